@@ -1,0 +1,1 @@
+"""Model-based reconstruction for flat-panel cone-beam CT."""

@@ -1,0 +1,3 @@
+from cbct_mbir.cli import main
+
+main()

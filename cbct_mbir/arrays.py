@@ -1,0 +1,15 @@
+"""Array types, and the one place that fixes dtype and contiguity."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+Floats = NDArray[np.float32]
+Doubles = NDArray[np.float64]
+
+
+def as_floats(values: ArrayLike) -> Floats:
+    """Native, C-ordered float32, copied only if need be."""
+    return np.ascontiguousarray(values, dtype=np.float32)

@@ -1,0 +1,65 @@
+"""Options and the summary that commands share."""
+
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+PATH = click.Path(path_type=Path)
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object.")
+
+
+def _stacked(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+    def decorate(function: F) -> F:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+config_options = _stacked(
+    click.option(
+        "-c", "--config", "config_files", type=PATH, multiple=True, help="A YAML config; later ones win."
+    ),
+    click.option(
+        "--set", "overrides", metavar="SECTION.KEY=VALUE", multiple=True, help="One setting; wins over -c."
+    ),
+)
+
+backend_options = _stacked(
+    click.option("--backend", type=click.Choice(["auto", "cpu", "cuda"]), default="auto", show_default=True),
+    click.option("--device", type=click.IntRange(min=0), help="Which visible GPU to use."),
+    click.option("--threads", type=click.IntRange(min=1), help="CPU threads.  [default: all cores]"),
+)
+
+
+def output_options(*, required: bool = True) -> Callable[[F], F]:
+    return _stacked(
+        click.option("-o", "--output", type=PATH, required=required, help="The file to write."),
+        click.option("--force", is_flag=True, help="Replace an existing output."),
+        json_option,
+    )
+
+
+def print_summary(summary: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(summary, default=str, allow_nan=False))
+        return
+    for key, value in summary.items():
+        click.echo(f"{key}: {_readable(value)}")
+
+
+def _readable(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key}: {_readable(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_readable, value)) + "]"
+    return str(value)

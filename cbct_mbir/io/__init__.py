@@ -1,0 +1,1 @@
+"""Reading and writing files. Nothing below this layer touches one."""

@@ -1,0 +1,1 @@
+"""Blur, noise covariance and penalties."""

@@ -1,0 +1,49 @@
+"""Threads for array work: NumPy and the FFTs release the GIL, and small pieces stay in cache."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+T = TypeVar("T")
+
+PIECE_ELEMENTS = 1 << 17
+
+_threads: int | None = None
+
+
+def set_threads(count: int | None) -> None:
+    """Use this many threads from now on; None means every core that the process may run on."""
+    global _threads
+    _threads = count
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def threads() -> int:
+    return _threads or usable_cores()
+
+
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers)
+
+
+def pieces(count: int, size: int) -> list[slice]:
+    """range(count) cut into slices of at most `size`."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def map_pieces(work: Callable[[slice], T], shape: tuple[int, ...]) -> list[T]:
+    """Call `work` on cache-sized slices of the first axis of `shape`. It must not call this again."""
+    elements = 1
+    for length in shape[1:]:
+        elements *= length
+    parts = pieces(shape[0], PIECE_ELEMENTS // max(elements, 1))
+    if len(parts) <= 1 or threads() == 1:
+        return [work(part) for part in parts]
+    return list(_pool(threads()).map(work, parts))

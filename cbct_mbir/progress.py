@@ -1,0 +1,36 @@
+"""Progress on stderr: a bar on a terminal, plain lines in a batch log, and nothing in library use."""
+
+import logging
+import sys
+import time
+from typing import Self
+
+from tqdm import tqdm
+
+log = logging.getLogger(__name__)
+
+SECONDS_BETWEEN_LINES = 5.0
+
+
+class Progress:
+    def __init__(self, label: str, total: int, done: int = 0) -> None:
+        self.label, self.total, self.done = label, total, done
+        self.last_line = time.monotonic()
+        shown = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
+        self.bar = tqdm(desc=label, total=total, initial=done, leave=False) if shown else None
+
+    def advance(self, count: int = 1, note: str = "") -> None:
+        self.done += count
+        if self.bar is not None:
+            self.bar.set_postfix_str(note, refresh=False)
+            self.bar.update(count)
+        elif time.monotonic() - self.last_line >= SECONDS_BETWEEN_LINES:
+            self.last_line = time.monotonic()
+            log.info("%s: %d of %d%s", self.label, self.done, self.total, note and f", {note}")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.bar is not None:
+            self.bar.close()

@@ -1,0 +1,1 @@
+"""Deblurring, FDK, objectives, solvers and preconditioners."""

@@ -1,0 +1,36 @@
+"""The config as frozen, validated values. docs/config.md describes every key."""
+
+from cbct_mbir.settings.acquisition import GeometrySettings, ScanSettings
+from cbct_mbir.settings.base import Section
+from cbct_mbir.settings.reconstruction import DeblurSettings, ReconstructionSettings, VolumeSettings
+from cbct_mbir.settings.simulation import SimulationSettings
+from cbct_mbir.settings.system import SystemSettings
+
+__all__ = [
+    "ALTERNATIVES",
+    "Config",
+    "DeblurSettings",
+    "GeometrySettings",
+    "ReconstructionSettings",
+    "ScanSettings",
+    "SimulationSettings",
+    "SystemSettings",
+    "VolumeSettings",
+]
+
+# Ways to say one thing. A layer of config that uses one drops the others from the layers below it.
+ALTERNATIVES = (
+    ("reconstruction", ("beta", "resolution_mm")),
+    ("system", ("detector_blur_fwhm_mm", "detector_mtf")),
+    ("system", ("source_blur_fwhm_mm", "focal_spot_fwhm_mm", "focal_spot_mtf", "focal_spot_image")),
+)
+
+
+class Config(Section):
+    geometry: GeometrySettings = GeometrySettings()
+    scan: ScanSettings = ScanSettings()
+    system: SystemSettings = SystemSettings()
+    deblur: DeblurSettings = DeblurSettings()
+    volume: VolumeSettings = VolumeSettings()
+    reconstruction: ReconstructionSettings = ReconstructionSettings()
+    simulation: SimulationSettings | None = None

@@ -1,0 +1,24 @@
+"""What all sections of the config share."""
+
+from typing import Annotated, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field
+
+T = TypeVar("T")
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+def pair(value: T | tuple[T, T]) -> tuple[T, T]:
+    """A setting that may be given once for both axes."""
+    return value if isinstance(value, tuple) else (value, value)
+
+
+def triple(value: T | tuple[T, T, T]) -> tuple[T, T, T]:
+    return value if isinstance(value, tuple) else (value, value, value)

@@ -1,0 +1,48 @@
+"""The `deblur`, `volume` and `reconstruction` sections."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from cbct_mbir.settings.base import Count, NonNegative, Positive, Section
+
+Method = Literal["correlated", "uncorrelated", "one-stage", "fdk", "deblurred-fdk"]
+Window = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"]
+
+
+class DeblurSettings(Section):
+    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.01
+    max_line_integral: Annotated[float, Field(gt=0, le=40)] = 8.0  # about 40 cm of water
+
+
+class VolumeSettings(Section):
+    shape: tuple[Count, Count, Count] | None = None
+    voxel_mm: Positive | tuple[Positive, Positive, Positive] | None = None
+    center_mm: tuple[float, float, float] | None = None
+
+
+class ReconstructionSettings(Section):
+    method: Method = "correlated"
+    beta: NonNegative | None = None
+    resolution_mm: Positive | None = None
+    tolerance: Annotated[float, Field(ge=0, lt=1)] = 1e-3
+    max_iterations: Count = 100
+    window: Window = "ramp"
+    solver: Literal["preconditioned", "nested-cg"] = "preconditioned"
+    inner_iterations: Count = 100
+    extend_grid: bool = True
+    penalty: Literal["quadratic", "huber"] = "quadratic"
+    huber_threshold_per_mm: Positive | None = None
+    non_negative: bool = False
+    model_blur: bool = True
+    model_correlation: bool = True
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.beta is not None and self.resolution_mm is not None:
+            raise ValueError("give beta or resolution_mm, not both")
+        return self
+
+    @property
+    def is_iterative(self) -> bool:
+        return self.method not in ("fdk", "deblurred-fdk")
