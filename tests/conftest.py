@@ -9,6 +9,23 @@ from cbct_mbir.cli import main
 MEASURED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--backend", choices=["cpu", "cuda"], default="cpu", help="what every_backend tests run on"
+    )
+
+
+@pytest.fixture(scope="session")
+def backend(pytestconfig):
+    if pytestconfig.getoption("backend") == "cpu":
+        from cbct_mbir.projector.cpu import CpuBackend
+
+        return CpuBackend()
+    from cbct_mbir.projector.backends import select_backend
+
+    return select_backend(pytestconfig.getoption("backend"))
+
+
 @pytest.fixture(scope="session")
 def measured_data():
     """The folder of real scans, which the project may not redistribute."""
@@ -20,7 +37,12 @@ def measured_data():
 class Commands:
     """Runs the command line in this process."""
 
+    def __init__(self, backend):
+        self.backend = backend
+
     def invoke(self, *arguments):
+        if arguments[:1] == ("reconstruct",) and "--backend" not in arguments:
+            arguments = (*arguments, "--backend", self.backend)
         return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
     def summary(self, *arguments):
@@ -35,5 +57,5 @@ class Commands:
 
 
 @pytest.fixture(scope="session")
-def cli():
-    return Commands()
+def cli(pytestconfig):
+    return Commands(pytestconfig.getoption("backend"))

@@ -1,0 +1,56 @@
+"""The CPU back end: the C++ in kernels/cpu."""
+
+import numpy as np
+
+from cbct_mbir import parallel
+from cbct_mbir.arrays import Floats, as_floats
+from cbct_mbir.projector import _cpu
+from cbct_mbir.projector.interface import Backend, Plan, Projector
+
+
+class CpuProjector(Projector):
+    def __init__(self, plan: Plan, avx2: bool) -> None:
+        super().__init__(plan)
+        self.avx2 = avx2
+        self.spans, self.directions = plan.spans(), plan.directions()
+
+    def forward(self, volume: Floats) -> Floats:
+        scanner, depth = self.plan.scanner, volume.shape[2]
+        rows = depth if scanner.is_fan_beam else scanner.shape[0]
+        frames = np.empty((scanner.views, rows, scanner.shape[1]), np.float32)
+        geometry = self.plan.packed(depth)
+        _cpu.forward(
+            geometry, self.spans, self.directions, as_floats(volume), frames, parallel.threads(), self.avx2
+        )
+        return frames
+
+    def adjoint(self, frames: Floats) -> Floats:
+        height, width, slices = self.plan.grid.native_shape
+        volume = np.zeros(
+            (height, width, frames.shape[1] if self.plan.scanner.is_fan_beam else slices), np.float32
+        )
+        self._add(frames, slice(None), volume, fdk=False)
+        return volume
+
+    def accumulate_fdk(self, frames: Floats, views: slice, volume: Floats) -> None:
+        self._add(frames, views, volume, fdk=True)
+
+    def _add(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
+        geometry, directions = self.plan.packed(volume.shape[2]), as_floats(self.directions[views])
+        _cpu.back(
+            geometry, self.spans, directions, as_floats(frames), volume, parallel.threads(), self.avx2, fdk
+        )
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+
+    def __init__(self, *, portable: bool = False) -> None:
+        self.avx2 = _cpu.has_avx2() and not portable
+
+    def describe(self) -> str:
+        count = parallel.threads()
+        return f"CPU, {'AVX2' if self.avx2 else 'portable'} kernels, {count} thread{'s' * (count > 1)}"
+
+    def projector(self, plan: Plan) -> Projector:
+        return CpuProjector(plan, self.avx2)

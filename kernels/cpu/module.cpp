@@ -1,0 +1,78 @@
+// The Python module cbct_mbir.projector._cpu.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+
+#include "driver.h"
+
+namespace nb = nanobind;
+
+namespace {
+
+using Input = nb::ndarray<const float, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
+using Output = nb::ndarray<float, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
+using Spans = nb::ndarray<const int32_t, nb::shape<-1, 2>, nb::c_contig, nb::device::cpu>;
+using Directions = nb::ndarray<const float, nb::shape<-1, 2>, nb::c_contig, nb::device::cpu>;
+
+bool has_avx2() {
+#ifdef WITH_AVX2
+  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+  return false;
+#endif
+}
+
+const TileKernels& choose_kernels([[maybe_unused]] bool avx2) {
+#ifdef WITH_AVX2
+  if (avx2 && has_avx2()) return avx2_kernels;
+#endif
+  return portable_kernels;
+}
+
+template <class Array>
+bool has_shape(const Array& array, int64_t a, int64_t b, int64_t c) {
+  return int64_t(array.shape(0)) == a && int64_t(array.shape(1)) == b && int64_t(array.shape(2)) == c;
+}
+
+template <class Volume, class Frames>
+Problem describe(const nb::bytes& geometry, const Spans& spans, const Directions& directions, const Volume& volume,
+                 const Frames& frames) {
+  Problem problem{{}, spans.data(), directions.data(), int(directions.shape(0))};
+  if (geometry.size() != sizeof problem.g) throw nb::value_error("the packed geometry has the wrong size");
+  std::memcpy(&problem.g, geometry.c_str(), sizeof problem.g);
+  const Geometry& g = problem.g;
+  if (!has_shape(volume, g.ny, g.nx, g.nz) || int(spans.shape(0)) != g.ny ||
+      !has_shape(frames, problem.views, g.rows, g.columns))
+    throw nb::value_error("the arrays do not match the projector's geometry");
+  return problem;
+}
+
+void check_signals() {
+  nb::gil_scoped_acquire gil;
+  if (PyErr_CheckSignals()) throw nb::python_error();
+}
+
+void forward(nb::bytes geometry, Spans spans, Directions directions, Input volume, Output frames, int threads,
+             bool avx2) {
+  const Problem problem = describe(geometry, spans, directions, volume, frames);
+  Crew crew(threads, check_signals);
+  nb::gil_scoped_release unlocked;
+  project_forward(choose_kernels(avx2), problem, volume.data(), frames.data(), crew);
+}
+
+void back(nb::bytes geometry, Spans spans, Directions directions, Input frames, Output volume, int threads, bool avx2,
+          bool fdk) {
+  const Problem problem = describe(geometry, spans, directions, volume, frames);
+  Crew crew(threads, check_signals);
+  nb::gil_scoped_release unlocked;
+  project_back(choose_kernels(avx2), problem, frames.data(), volume.data(), fdk, crew);
+}
+
+}  // namespace
+
+NB_MODULE(_cpu, m) {
+  m.def("has_avx2", has_avx2);
+  // Outputs are never converted: the result would land in a temporary copy.
+  m.def("forward", forward, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg());
+  m.def("back", back, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(),
+        nb::arg());
+}

@@ -1,0 +1,190 @@
+// Copies between the caller's arrays and the padded, cache-friendly layouts that the tile kernels use.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+#include <vector>
+
+#include "tiles.h"
+
+inline int64_t round_up(int64_t value, int64_t multiple) { return (value + multiple - 1) / multiple * multiple; }
+
+// Zeroed floats on a cache-line boundary.
+class Buffer {
+ public:
+  explicit Buffer(int64_t size) : storage_(size + 16) {}
+  float* data() { return storage_.data() + (-reinterpret_cast<uintptr_t>(storage_.data()) % 64) / 4; }
+
+ private:
+  std::vector<float> storage_;
+};
+
+struct Problem {
+  Geometry g;
+  const int32_t* spans;
+  const float* directions;
+  int views;
+};
+
+// The layout of one pass: a cone-beam volume, or up to eight fan-beam images from `first_image` on.
+class Staging {
+ public:
+  Staging(const Problem& problem, int first_image, bool fdk) : frame_(problem.g), first_image_(first_image) {
+    job_.g = problem.g, job_.spans = problem.spans;
+    if (frame_.fan_beam) lay_out_fan();
+    else lay_out_cone(problem, fdk);
+  }
+
+  int64_t view_stride() const { return job_.view_stride; }
+  int tiles() const { return tiles_across() * ((frame_.ny + TILE - 1) / TILE); }
+
+  // One worker's scratch memory.
+  struct Workspace {
+    Buffer voxels, lines, weights;
+  };
+
+  Workspace workspace() const {
+    return {Buffer(TILE * TILE * job_.voxel_stride + 2 * voxel_margin_ + 8),
+            Buffer(16 * job_.line_stride + 2 * line_margin_), Buffer(8 * (frame_.columns + 4))};
+  }
+
+  TileJob job(int tile, Workspace& space, float* staged, const float* directions, int views) const {
+    TileJob job = job_;
+    job.x0 = tile % tiles_across() * TILE, job.y0 = tile / tiles_across() * TILE;
+    job.height = std::min(TILE, frame_.ny - job.y0);
+    job.directions = directions, job.views = views, job.staged = staged;
+    job.voxels = space.voxels.data() + voxel_margin_;
+    job.lines = space.lines.data() + line_margin_;
+    job.weights = space.weights.data();
+    return job;
+  }
+
+  void read_tile(const TileJob& job, const float* volume) const {
+    for_each_column(job, [&](float* column, int64_t offset) { std::copy_n(volume + offset, depth_, column); });
+  }
+
+  // Adds the tile to the volume, and clears it for the next.
+  void flush_tile(const TileJob& job, float* volume) const {
+    for_each_column(job, [&](float* column, int64_t offset) {
+      for (int z = 0; z < depth_; z++) volume[offset + z] += column[z];
+      std::fill_n(column, std::min(job.voxel_stride, round_up(depth_, 8)), 0.0f);
+    });
+  }
+
+  void stage(const float* frame, float* staged) const {
+    if (job_.layout == Layout::fan_single) {
+      const float* row = frame + int64_t(first_image_) * frame_.columns;
+      for (int column = 0; column < frame_.columns; column++)
+        for (int k = 0; k < 4 && column + k < frame_.columns; k++) staged[4 * column + k] = row[column + k];
+      return;
+    }
+    for_each_pixel([&](int64_t pixel, int64_t place, float scale) { staged[place] = scale * frame[pixel]; });
+  }
+
+  void unstage(const float* staged, float* frame) const {
+    if (job_.layout == Layout::fan_single) {
+      float* row = frame + int64_t(first_image_) * frame_.columns;
+      for (int column = 0; column < frame_.columns; column++) {
+        row[column] = 0;
+        for (int k = 0; k < 4 && k <= column; k++) row[column] += staged[4 * (column - k) + k];
+      }
+      return;
+    }
+    for_each_pixel([&](int64_t pixel, int64_t place, float scale) { frame[pixel] = scale * staged[place]; });
+  }
+
+ private:
+  int tiles_across() const { return (frame_.nx + TILE - 1) / TILE; }
+
+  void lay_out_fan() {
+    depth_ = std::min(8, frame_.nz - first_image_);
+    const bool single = depth_ == 1;
+    job_.layout = single ? Layout::fan_single : Layout::fan_batch;
+    job_.voxel_stride = single ? 1 : 8;
+    job_.column_stride = single ? 4 : 8;
+    job_.view_stride = round_up((frame_.columns + 4) * job_.column_stride, 16);
+    for (int image = 0; image < depth_; image++) source_rows_.push_back(first_image_ + image);
+  }
+
+  void lay_out_cone(const Problem& problem, bool fdk) {
+    Geometry& g = job_.g;
+    job_.layout = Layout::cone;
+    depth_ = g.nz;
+    const double radius = furthest_column(problem);
+    const double nearest = g.source_to_axis - radius, furthest = g.source_to_axis + radius;
+
+    int first_row = 0;
+    if (fdk) {  // Stage just the rows that the volume projects to, repeating the outermost.
+      auto row_of = [&](double z, double depth) { return g.central_row + z * g.focal_rows / depth; };
+      const double top = g.bottom_z + double(g.nz) * g.dz;
+      first_row = int(std::floor(std::min(row_of(g.bottom_z, nearest), row_of(g.bottom_z, furthest)))) - 2;
+      g.rows = int(std::ceil(std::max(row_of(top, nearest), row_of(top, furthest)))) + 2 - first_row;
+      g.central_row -= first_row;
+    }
+    for (int row = 0; row < g.rows; row++)
+      source_rows_.push_back(frame_.rows - 1 - std::clamp(first_row + row, 0, frame_.rows - 1));
+    if (!fdk) tabulate_obliquity();
+
+    // A strip's columns share one range, rounded out to whole vectors, so each may read this far past its own.
+    const double spread = 8 * g.dx / nearest, step = g.dz * g.focal_rows;
+    line_margin_ = round_up(int64_t(10 * step / nearest + spread * (std::abs(g.central_row) + g.rows)) + 24, 8);
+    voxel_margin_ = round_up(int64_t(10 * furthest / step + spread * (std::abs(g.bottom_z / g.dz) + g.nz)) + 24, 8);
+    job_.line_stride = odd_multiple_of_8(std::max(g.rows, g.nz) + 8 + line_margin_);
+    job_.voxel_stride = odd_multiple_of_8(g.nz + voxel_margin_);
+    job_.column_stride = odd_multiple_of_8(g.rows);
+    job_.view_stride = g.columns * job_.column_stride;
+  }
+
+  // Power-of-two strides would map every column to the same few cache sets.
+  static int64_t odd_multiple_of_8(int64_t length) { return round_up(length, 8) | 8; }
+
+  static double furthest_column(const Problem& problem) {
+    const Geometry& g = problem.g;
+    double radius = 0;
+    for (int y = 0; y < g.ny; y++) {
+      const int32_t* span = problem.spans + 2 * y;
+      if (span[0] == span[1]) continue;
+      for (int x : {span[0], span[1] - 1})
+        radius = std::max(radius, std::hypot(g.first_x + double(x) * g.dx, g.first_y + double(y) * g.dy));
+    }
+    return radius;
+  }
+
+  void tabulate_obliquity() {
+    obliquity_.resize(int64_t(frame_.rows) * frame_.columns);
+    for (int row = 0; row < frame_.rows; row++)
+      for (int column = 0; column < frame_.columns; column++)
+        obliquity_[int64_t(source_rows_[row]) * frame_.columns + column] =
+            obliquity(frame_, column + 0.5f, row + 0.5f);
+  }
+
+  template <class Visit>
+  void for_each_column(const TileJob& job, Visit visit) const {
+    for (int row = 0; row < job.height; row++) {
+      const int32_t* span = job.spans + 2 * (job.y0 + row);
+      for (int x = std::max(span[0], job.x0); x < std::min(span[1], job.x0 + TILE); x++)
+        visit(job.voxels + (row * TILE + x - job.x0) * job.voxel_stride,
+              (int64_t(job.y0 + row) * frame_.nx + x) * frame_.nz + first_image_);
+    }
+  }
+
+  // A transpose, in bands of one cache line of columns.
+  template <class Visit>
+  void for_each_pixel(Visit visit) const {
+    const int columns = frame_.columns, rows = int(source_rows_.size());
+    for (int band = 0; band < columns; band += 16)
+      for (int row = 0; row < rows; row++) {
+        const int64_t line = int64_t(source_rows_[row]) * columns;
+        for (int column = band; column < std::min(band + 16, columns); column++)
+          visit(line + column, column * job_.column_stride + row, obliquity_.empty() ? 1.0f : obliquity_[line + column]);
+      }
+  }
+
+  Geometry frame_;  // as the caller's arrays have it
+  TileJob job_{};
+  int first_image_, depth_ = 0;
+  int64_t voxel_margin_ = 0, line_margin_ = 0;
+  std::vector<int> source_rows_;  // the frame row behind each staged row
+  std::vector<float> obliquity_;
+};

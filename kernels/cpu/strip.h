@@ -1,0 +1,85 @@
+// Transaxial footprints of a strip: up to eight neighbouring voxel columns, one in each lane.
+#pragma once
+
+#include "simd.h"
+// simd.h comes first: the footprint templates must see its overloads.
+#include "tiles.h"
+
+namespace {
+
+enum class Kind { footprint, fdk };
+
+struct Strip {
+  Vec x, y;  // mm. Spare lanes repeat the last column.
+  int count;
+  float* voxels;
+};
+
+template <class Visit>
+INLINE void for_each_strip(const TileJob& job, Visit visit) {
+  const Geometry& g = job.g;
+  for (int row = 0; row < job.height; row++) {
+    const int32_t* span = job.spans + 2 * (job.y0 + row);
+    const int end = span[1] < job.x0 + TILE ? span[1] : job.x0 + TILE;
+    for (int x = span[0] > job.x0 ? span[0] : job.x0; x < end; x += LANES) {
+      const Vec index = lesser(lane_numbers() + float(x), splat(float(end - 1)));
+      visit(Strip{g.first_x + index * g.dx, splat(g.first_y + float(job.y0 + row) * g.dy),
+                  end - x < LANES ? end - x : LANES,
+                  job.voxels + (row * TILE + x - job.x0) * job.voxel_stride});
+    }
+  }
+}
+
+// Every lane takes the same number of taps, so the loops over them have nothing to mispredict.
+template <Kind kind>
+struct Shadow {
+  Landing<Vec> at;
+  Trapezoid<Vec> shape;
+  Vec first;  // detector column of the first tap
+  int taps;   // 0 if the strip misses the detector
+
+  __attribute__((always_inline)) Shadow(const TileJob& job, const Strip& strip, int view) {
+    const Geometry& g = job.g;
+    const float cosine = job.directions[2 * view], sine = job.directions[2 * view + 1];
+    at = land(g, cosine, sine, strip.x, strip.y);
+    if constexpr (kind == Kind::fdk)  // linear interpolation is a box one pixel wide
+      shape = {at.column - 0.5f, splat(1), Vec{}, Vec{}, fdk_weight(g, at)};
+    else
+      shape = trapezoid(g, cosine, sine, at);
+    first = round_down(greater(shape.start, Vec{}));
+    const Vec width = lesser(shape.start + shape.wide + shape.narrow, splat(float(g.columns))) - first;
+    for (taps = 0; any_above(width, float(taps));) taps++;
+    first = lesser(first, splat(float(g.columns - taps)));
+  }
+
+  __attribute__((always_inline)) Vec integral(int tap) const { return integral_to(shape, first + float(tap)); }
+
+  __attribute__((always_inline)) void store_weights(float* weights, Vec scale) const {
+    Vec before = integral(0);
+    for (int tap = 0; tap < taps; tap++) {
+      const Vec after = integral(tap + 1);
+      store(weights + tap * LANES, (after - before) * scale);
+      before = after;
+    }
+  }
+};
+
+template <int N>
+struct Taps {
+  static constexpr int count = N;
+};
+
+// Calls run(Taps<N>, first tap) on groups of at most four, with N known at compile time.
+template <class Run>
+INLINE void for_tap_groups(int taps, Run run) {
+  for (int tap = 0; tap < taps; tap += 4) {
+    switch (taps - tap) {
+      case 1: run(Taps<1>{}, tap); break;
+      case 2: run(Taps<2>{}, tap); break;
+      case 3: run(Taps<3>{}, tap); break;
+      default: run(Taps<4>{}, tap);
+    }
+  }
+}
+
+}  // namespace
