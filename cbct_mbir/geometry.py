@@ -112,3 +112,18 @@ class Grid:
     def radii_mm(self) -> Doubles:
         """Each voxel column's distance from the rotation axis, as [y, x]."""
         return np.hypot(self.centres_mm(1)[:, None], self.centres_mm(2))
+
+    def window(self, first: tuple[int, ...], stop: tuple[int, ...]) -> "Grid":
+        """The voxels from `first` up to `stop` on the same lattice, which may lie outside this box."""
+        nz, ny, nx = (b - a for a, b in zip(first, stop, strict=True))
+        z, y, x = (self.origin_mm[a] + (first[a] + stop[a] - 1) / 2 * self.voxel_mm[a] for a in range(3))
+        return Grid(shape=(nz, ny, nx), voxel_mm=self.voxel_mm, center_mm=(z, y, x))
+
+    def place_of(self, part: "Grid") -> tuple[slice, slice, slice]:
+        """Where a box that this one contains lies, as (y, x, z) slices for a native volume."""
+
+        def along(axis: int) -> slice:
+            first = round((part.bounds_mm(axis)[0] - self.bounds_mm(axis)[0]) / self.voxel_mm[axis])
+            return slice(first, first + round(part.shape[axis] * part.voxel_mm[axis] / self.voxel_mm[axis]))
+
+        return (along(1), along(2), along(0))

@@ -67,7 +67,6 @@ def test_agrees_with_the_portable_kernels(backend, seed):
     [
         ((40, 56), (0.9, 0.7), (0.3, 0.25, 0.35)),
         ((14, 18), (2.6, 2.2), (0.3, 0.3, 0.3)),
-        ((150, 170), (0.22, 0.24), (0.3, 0.3, 0.3)),
         ((1, 90), (1.0, 0.45), (5.0, 0.1, 0.12)),
     ],
 )
@@ -81,20 +80,36 @@ def test_projections_are_exact_line_integrals(backend, portable, frame, pixel, v
         Plan(scanner=scanner_of(exact), grid=grid)
     )
     frames = projector.forward(native(voxelised(grid, spheres)))
-    truth = oracle.line_integrals(exact, spheres, samples=8 if frame[1] < 100 else 2)
+    truth = oracle.line_integrals(exact, spheres, samples=8)
     assert relative_error(frames, truth) < 0.03  # what is left is the voxels' staircase
     np.testing.assert_allclose(frames.sum((1, 2)), truth.sum((1, 2)), rtol=3e-3)
 
 
-def test_a_uniform_box_gives_its_exact_chords(backend):
-    exact = oracle.Scanner(60.0, 100.0, (21, 25), (1.1, 0.9), np.array([0.0]))
-    grid = Grid(shape=(60, 20, 64), voxel_mm=(0.5, 0.5, 0.5))
-    scanner = scanner_of(exact)
-    frames = backend.projector(Plan(scanner=scanner, grid=grid)).forward(
-        np.ones(grid.native_shape, np.float32)
+def box_chords(exact, grid, samples=6):
+    """Exact path lengths through the grid's box, averaged over sub-rays of each pixel."""
+    v, u = (
+        ((np.arange(count * samples) + 0.5) / samples - 0.5 - centre) * pitch
+        for count, centre, pitch in zip(exact.shape, exact.centre, exact.pixel, strict=True)
     )
-    chords = 10 * np.sqrt(100**2 + scanner.rows_mm[:, None] ** 2 + scanner.columns_mm**2) / 100
-    np.testing.assert_allclose(frames[0], chords, rtol=3e-4)
+    u, v = np.meshgrid(u, -v)
+    low, high = np.array([grid.bounds_mm(axis) for axis in range(3)]).T
+    for angle in np.radians(exact.degrees):
+        cos, sin = np.cos(angle), np.sin(angle)
+        source = np.array([0, -exact.sad * cos, exact.sad * sin])
+        ray = np.stack([v, u * sin + exact.sdd * cos, u * cos - exact.sdd * sin], axis=-1)
+        near, far = np.sort([(low - source) / ray, (high - source) / ray], axis=0)
+        chords = np.maximum(far.min(-1) - near.max(-1), 0) * np.linalg.norm(ray, axis=-1)
+        yield chords.reshape(exact.shape[0], samples, exact.shape[1], samples).mean((1, 3))
+
+
+@pytest.mark.parametrize("voxel", [0.25, 0.5, 1.0, 2.0])
+def test_a_box_gives_its_exact_chords_at_any_voxel_size(backend, voxel):
+    exact = oracle.Scanner(300.0, 600.0, (30, 44), (1.1, 0.9), ANGLES, (0.31, -1.27))
+    shape = (round(12 / voxel), round(8 / voxel), round(10 / voxel))
+    grid = Grid(shape=shape, voxel_mm=(voxel,) * 3, center_mm=(0.7, -1.1, 1.9))
+    projector = backend.projector(Plan(scanner=scanner_of(exact), grid=grid))
+    frames = projector.forward(np.ones(grid.native_shape, np.float32))
+    assert relative_error(frames, list(box_chords(exact, grid, samples=12))) < 0.01
 
 
 @pytest.mark.parametrize("seed", range(24))

@@ -1,0 +1,24 @@
+"""How far the image still is from the minimiser, judged by how its steps shrink."""
+
+import math
+from collections.abc import Sequence
+
+FEWEST_STEPS = 4
+
+
+def remaining_error(steps: Sequence[float]) -> float:
+    """The sum of all the steps to come, if they go on shrinking as they have. Infinite if they do not.
+
+    Steps are RMS changes of the image, relative to its own RMS. Their sum bounds the distance to the limit,
+    with room to spare, as successive steps point in different directions.
+    """
+    if len(steps) >= 2 and not any(steps[-2:]):
+        return 0.0
+    if len(steps) < FEWEST_STEPS:
+        return math.inf
+    window = max(len(steps) // 4, 2)
+    recent, earlier = sum(steps[-window:]), sum(steps[-2 * window : -window])
+    if not 0 < recent < earlier:
+        return math.inf
+    shrink = recent / earlier
+    return recent * shrink / (1 - shrink)

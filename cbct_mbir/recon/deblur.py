@@ -1,0 +1,76 @@
+"""From transmission to line integrals: equations 4 and 6."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from cbct_mbir.arrays import Floats
+from cbct_mbir.model.canvas import Canvas
+from cbct_mbir.model.filters import Filter
+from cbct_mbir.model.transfer import Blur
+from cbct_mbir.model.weighting import thresholded_inverse
+from cbct_mbir.scan import Scan
+from cbct_mbir.vectors import fill
+
+log = logging.getLogger(__name__)
+
+# Rows further off than this have next to no say in a deblurred row.
+CONTEXT_ROWS = 64
+
+
+def blur_of(scan: Scan) -> Blur:
+    return Blur.of(scan.system, scan.scanner)
+
+
+def note_blur(scan: Scan) -> None:
+    if not blur_of(scan):
+        log.warning(
+            "No blur is configured, so none is removed and the noise is taken as uncorrelated. "
+            "`cbct-mbir characterize` measures the blur for the system section."
+        )
+    elif scan.system.anode and scan.config.reconstruction.method != "one-stage":
+        log.warning("Only the one-stage method follows system.anode; the central ray's focal spot is used.")
+
+
+def lowest_transmission(scan: Scan) -> float:
+    return float(np.exp(-scan.config.deblur.max_line_integral))
+
+
+def line_integrals(transmission: Floats, floor: float) -> Floats:
+    """-log(max(t, floor)), in place."""
+    return fill(transmission, lambda part: -np.log(np.maximum(transmission[part], np.float32(floor))))
+
+
+def integral_reader(scan: Scan) -> Callable[[slice], Floats]:
+    return lambda views: line_integrals(scan.transmission(views), lowest_transmission(scan))
+
+
+def select_rows(scan: Scan, rows: slice) -> Scan:
+    if rows.indices(scan.scanner.shape[0])[:2] == (0, scan.scanner.shape[0]):
+        return scan
+    return replace(
+        scan,
+        scanner=scan.scanner.select_rows(rows),
+        transmission=lambda views: np.ascontiguousarray(scan.transmission(views)[:, rows]),
+    )
+
+
+def deblurred(scan: Scan, rows: slice = slice(None)) -> Scan:
+    """These rows of the scan with C' applied as they are read."""
+    blur = blur_of(scan)
+    if scan.deblurred or not blur:
+        return replace(select_rows(scan, rows), deblurred=True)
+    first, stop, _ = rows.indices(scan.scanner.shape[0])
+    margin = min(first, CONTEXT_ROWS)
+    context = select_rows(scan, slice(first - margin, stop + CONTEXT_ROWS))
+    canvas = Canvas.around(context.scanner, blur.total)
+    inverse = Filter(canvas, thresholded_inverse(canvas.sample(blur.total), scan.config.deblur.threshold))
+
+    def transmission(views: slice) -> Floats:
+        frames = context.transmission(views)
+        return fill(frames, lambda part: inverse.forward(frames[part]))
+
+    sharp = replace(context, transmission=transmission, deblurred=True)
+    return select_rows(sharp, slice(margin, margin + stop - first))

@@ -1,0 +1,175 @@
+"""Sets up and runs a model-based solve."""
+
+import logging
+import zlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cbct_mbir.arrays import Floats
+from cbct_mbir.errors import InputError
+from cbct_mbir.geometry import Grid
+from cbct_mbir.model.penalty import Penalty
+from cbct_mbir.progress import Progress
+from cbct_mbir.projector import Backend, Plan
+from cbct_mbir.recon.deblur import blur_of, deblurred, integral_reader, lowest_transmission, select_rows
+from cbct_mbir.recon.fdk import own_chunks
+from cbct_mbir.recon.keeper import Keeper
+from cbct_mbir.recon.preconditioner import Preconditioner
+from cbct_mbir.recon.region import Region, exact_region, extended_region, rows_seeing
+from cbct_mbir.recon.resolution import beta_for, default_width_mm, edge_width_mm
+from cbct_mbir.recon.solver import Solver, State
+from cbct_mbir.recon.spectrum import DataSpectrum
+from cbct_mbir.recon.start import Start, first_image
+from cbct_mbir.recon.statistics import NoiseModel
+from cbct_mbir.recon.truncation import Truncation
+from cbct_mbir.scan import Scan
+from cbct_mbir.settings import ReconstructionSettings
+from cbct_mbir.team import Team
+from cbct_mbir.vectors import add_scaled
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    volume: Floats  # [y, x, z] on the visible grid
+    settings: ReconstructionSettings  # with what was chosen filled in
+    beta: float
+    resolution_mm: float
+    costs: list[float]
+    steps: list[float]
+    error: float
+    resumed_from: int | None
+
+
+def _rows_of(scan: Scan, rows: slice) -> Scan:
+    if scan.config.reconstruction.method != "one-stage":
+        return deblurred(scan, rows)
+    if scan.deblurred and blur_of(scan):
+        raise InputError("The one-stage method fits the measurements themselves. Give it the scan before `deblur`.")
+    return replace(select_rows(scan, rows), deblurred=False)
+
+
+def _read_photons(scan: Scan, rows: slice, team: Team) -> tuple[Scan, Floats, int]:
+    """This member's views, and a checksum of the whole team's."""
+    checksums: list[int] = []
+
+    def summed(views: slice) -> Floats:
+        frames = scan.transmission(views)
+        checksums.extend(zlib.crc32(np.ascontiguousarray(frame[rows]).data) for frame in frames)
+        return frames
+
+    used = _rows_of(replace(scan, transmission=summed), rows)
+    own = team.share(scan.scanner.views)
+    photons = np.empty((own.stop - own.start, *used.scanner.shape), np.float32)
+    for views in own_chunks(scan.scanner, team):
+        photons[views.start - own.start : views.stop - own.start] = used.transmission(views)
+    if used.deblurred:
+        np.maximum(photons, lowest_transmission(scan), out=photons)
+    photons *= np.float32(scan.air_photons)
+    return used, photons, zlib.crc32(np.concatenate(team.gather(np.array(checksums, "<u4"))).data)
+
+
+def _choose_beta(scan: Scan, spectrum: DataSpectrum) -> tuple[ReconstructionSettings, float]:
+    settings = scan.config.reconstruction
+    if settings.beta is not None:
+        return settings, settings.beta
+    if settings.resolution_mm is not None:
+        return settings, beta_for(spectrum, settings.resolution_mm)
+    width = float(f"{default_width_mm(spectrum, blur_of(scan)):.3g}")
+    log.info("Neither beta nor resolution_mm is set; aiming at edges %g mm wide.", width)
+    return settings.model_copy(update={"resolution_mm": width}), beta_for(spectrum, width)
+
+
+def default_huber_threshold(volume: Floats) -> float:
+    """The noise of neighbour differences in the object: smaller steps are smoothed, larger ones kept."""
+    rows = volume[:: max(volume.size >> 22, 1)].astype(float)
+    level = np.percentile(np.abs(rows), 99)
+    differences = np.abs(np.diff(rows, axis=1))[np.abs(rows[:, 1:]) >= 0.2 * level]
+    noise = 1.4826 * np.median(differences) if differences.size else 0.0
+    # Noise-free data would give zero, which is no penalty at all.
+    return float(f"{max(noise, 0.005 * level, 1e-12):.3g}")
+
+
+def _identity(scan: Scan, checksum: int) -> dict[str, Any]:
+    """What a checkpoint must share with this job. More iterations may be allowed on resuming."""
+    ignored = {"reconstruction": {"max_iterations"}, "simulation": True}
+    return {**scan.config.model_dump(mode="json", exclude=ignored), "data": {"checksum": checksum}}  # type: ignore[arg-type]
+
+
+def _run(solver: Solver, state: State, settings: ReconstructionSettings, keeper: Keeper) -> None:
+    tolerance = settings.tolerance if settings.solver == "preconditioned" else 0.0
+    with keeper.watching(state), Progress("Iterations", settings.max_iterations, state.iterations) as progress:
+        while state.iterations < settings.max_iterations:
+            # One member decides, so that rounding cannot split the team.
+            if tolerance and solver.team.gather(state.error)[0] <= tolerance:
+                break
+            solver.iterate(state, keeper.uninterrupted)
+            progress.advance(note=f"estimated error {state.error:.2g}")
+            keeper.after_iteration(state)
+
+
+def _region(scan: Scan, requested: Grid, visible: Grid, team: Team) -> tuple[Region, Truncation]:
+    scanner = scan.scanner
+    seen = _rows_of(scan, rows_seeing(scanner, visible, scanner.field_radius_mm))
+    truncation = Truncation.measure(seen.scanner, integral_reader(seen), team)
+    if scan.config.reconstruction.extend_grid:
+        return extended_region(scanner, visible, truncation.columns), truncation
+    return exact_region(scanner, requested), truncation
+
+
+def solve(scan: Scan, requested: Grid, visible: Grid, backend: Backend, team: Team, keeper: Keeper) -> Solution:
+    region, truncation = _region(scan, requested, visible, team)
+    grid = region.working
+    scan, photons, checksum = _read_photons(scan, region.rows, team)
+    state = keeper.restore(_identity(scan, checksum))
+    resumed_from = state.iterations if state else None
+    plan = Plan(scanner=scan.scanner.select_views(team.share(scan.scanner.views)), grid=grid, radius_mm=region.radius_mm)
+
+    noise = NoiseModel(scan, photons, team)
+    spectrum = DataSpectrum(
+        scanner=scan.scanner, voxel_mm=grid.voxel_mm, response=noise.response, photons=noise.levels.typical
+    )
+    settings, beta = _choose_beta(scan, spectrum)
+    start: Start = first_image(scan, photons, spectrum, beta, region, truncation, backend, team)
+    place = grid.place_of(visible)
+    if settings.penalty == "huber" and settings.huber_threshold_per_mm is None:
+        settings = settings.model_copy(update={"huber_threshold_per_mm": default_huber_threshold(start.volume[place])})
+    plain = settings.solver == "nested-cg"
+    if state is None:
+        if plain:
+            start.volume[...] = 0
+        elif settings.non_negative:
+            np.maximum(start.volume, 0, out=start.volume)
+        state = State.at(start.volume)
+
+    watched = np.zeros(grid.native_shape[:2], bool)
+    watched[place[:2]] = visible.radii_mm() <= scan.scanner.field_radius_mm
+    solver = Solver(
+        projector=backend.projector(plan),
+        fit=noise.fit(),
+        penalty=Penalty(beta, settings.huber_threshold_per_mm if settings.penalty == "huber" else None),
+        preconditioner=None if plain else Preconditioner(spectrum, grid, beta),
+        non_negative=settings.non_negative,
+        watched=watched,
+        watched_slices=place[2],
+        team=team,
+    )
+    projections = solver.projector.forward(state.volume)
+    if start.background is not None:
+        add_scaled(projections, 1.0, start.background)
+    del start
+    solver.fit.start(projections)
+    _run(solver, state, settings, keeper)
+    return Solution(
+        volume=state.volume[place],
+        settings=settings,
+        beta=beta,
+        resolution_mm=edge_width_mm(spectrum, beta),
+        costs=state.costs,
+        steps=state.steps,
+        error=state.error,
+        resumed_from=resumed_from,
+    )

@@ -1,0 +1,31 @@
+"""How much memory a reconstruction takes, known before any frame is read."""
+
+import math
+
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.recon.fdk import views_per_chunk
+from cbct_mbir.recon.region import extended_region, requested_grid, visible_grid
+from cbct_mbir.settings import Config
+
+FLOAT = 4
+LIBRARIES = 300 << 20
+CHUNK_COPIES = 5  # as read, corrected, deblurred, filtered and staged
+
+
+def bytes_needed(scanner: Scanner, config: Config, ranks: int = 1) -> int:
+    """For each of `ranks` processes. An object wider than the detector takes somewhat more."""
+    settings = config.reconstruction
+    requested = requested_grid(scanner, config.volume)
+    visible = visible_grid(scanner, requested)
+    views = math.ceil(scanner.views / ranks)
+    chunk = CHUNK_COPIES * min(views_per_chunk(scanner), views) * math.prod(scanner.shape)
+    if not settings.is_iterative:
+        return LIBRARIES + FLOAT * (math.prod(visible.shape) + max(math.prod(requested.shape), chunk))
+
+    region = extended_region(scanner, visible, 0)
+    volume = math.prod(region.working.shape if settings.extend_grid else requested.shape)
+    around = math.prod(region.surroundings.shape) if region.surroundings else 0
+    frames = views * math.prod(scanner.select_rows(region.rows).shape)
+    starting = around + volume + 2 * frames + chunk
+    solving = 4.25 * volume + (5 if settings.method == "one-stage" else 3) * frames
+    return LIBRARIES + int(FLOAT * max(starting, solving, volume + math.prod(requested.shape)))
