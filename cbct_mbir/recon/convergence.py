@@ -4,13 +4,14 @@ import math
 from collections.abc import Sequence
 
 FEWEST_STEPS = 4
+STEPS_TO_COME = 6
 
 
 def remaining_error(steps: Sequence[float]) -> float:
     """The sum of all the steps to come, if they go on shrinking as they have. Infinite if they do not.
 
-    Steps are RMS changes of the image, relative to its own RMS. Their sum bounds the distance to the limit,
-    with room to spare, as successive steps point in different directions.
+    Steps are RMS changes of the image, relative to its own RMS. The first few shrink quickly whatever is
+    left, so the sum is never taken as less than several more steps of the present size.
     """
     if len(steps) >= 2 and not any(steps[-2:]):
         return 0.0
@@ -21,4 +22,4 @@ def remaining_error(steps: Sequence[float]) -> float:
     if not 0 < recent < earlier:
         return math.inf
     shrink = recent / earlier
-    return recent * shrink / (1 - shrink)
+    return max(recent * shrink / (1 - shrink), STEPS_TO_COME * sum(steps[-2:]) / 2)

@@ -19,6 +19,7 @@ from cbct_mbir.recon.keeper import Keeper
 from cbct_mbir.recon.preconditioner import Preconditioner
 from cbct_mbir.recon.region import Region, exact_region, extended_region, rows_seeing
 from cbct_mbir.recon.resolution import beta_for, default_width_mm, edge_width_mm
+from cbct_mbir.recon.shadow import only_air_beyond, sample_profiles
 from cbct_mbir.recon.solver import Solver, State
 from cbct_mbir.recon.spectrum import DataSpectrum
 from cbct_mbir.recon.start import Start, first_image
@@ -114,10 +115,13 @@ def _run(solver: Solver, state: State, settings: ReconstructionSettings, keeper:
 def _region(scan: Scan, requested: Grid, visible: Grid, team: Team) -> tuple[Region, Truncation]:
     scanner = scan.scanner
     seen = _rows_of(scan, rows_seeing(scanner, visible, scanner.field_radius_mm))
-    truncation = Truncation.measure(seen.scanner, integral_reader(seen), team)
-    if scan.config.reconstruction.extend_grid:
-        return extended_region(scanner, visible, truncation.columns), truncation
-    return exact_region(scanner, requested), truncation
+    profiles = sample_profiles(seen.scanner, integral_reader(seen), team)
+    truncation = Truncation.measure(seen.scanner, profiles)
+    if not scan.config.reconstruction.extend_grid:
+        return exact_region(scanner, requested), truncation
+    inscribed = min(min(-low, high) for low, high in map(visible.bounds_mm, (1, 2)))
+    encloses = inscribed > 0 and only_air_beyond(seen.scanner, profiles, inscribed)
+    return extended_region(scanner, visible, truncation.columns, encloses_object=encloses), truncation
 
 
 def solve(scan: Scan, requested: Grid, visible: Grid, backend: Backend, team: Team, keeper: Keeper) -> Solution:

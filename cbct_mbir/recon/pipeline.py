@@ -18,6 +18,7 @@ from cbct_mbir.recon.fdk import RampFilter, fdk
 from cbct_mbir.recon.iterative import Solution, solve
 from cbct_mbir.recon.keeper import Keeper
 from cbct_mbir.recon.region import requested_grid, rows_seeing, visible_grid
+from cbct_mbir.recon.shadow import sample_profiles
 from cbct_mbir.recon.truncation import Truncation
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config, VolumeSettings
@@ -40,7 +41,7 @@ def _filtered_backprojection(scan: Scan, visible: Grid, backend: Backend, team: 
     choose = deblurred if scan.config.reconstruction.method == "deblurred-fdk" else select_rows
     seen = choose(scan, rows_seeing(scan.scanner, visible, radius))
     integrals = integral_reader(seen)
-    truncation = Truncation.measure(seen.scanner, integrals, team)
+    truncation = Truncation.measure(seen.scanner, sample_profiles(seen.scanner, integrals, team))
     ramp = RampFilter(seen.scanner, truncation, scan.config.reconstruction.window)
     return fdk(ramp, integrals, visible, radius, backend, team)
 

@@ -101,7 +101,9 @@ def exact_region(scanner: Scanner, requested: Grid) -> Region:
     return Region(working=requested, surroundings=None, radius_mm=math.inf, rows=slice(0, scanner.shape[0]))
 
 
-def extended_region(scanner: Scanner, visible: Grid, overhang_columns: int) -> Region:
+def extended_region(scanner: Scanner, visible: Grid, overhang_columns: int, *, encloses_object: bool = False) -> Region:
+    """Where the grid is known to enclose the object sideways, the air around it is left out. With few
+    views, unknowns there would soak up fine detail."""
     axial, transaxial = scanner.pixel_at_axis_mm
     pixel, voxel = (axial, transaxial, transaxial), visible.voxel_mm
     margins = [MARGIN * max(sizes) for sizes in zip(voxel, pixel, strict=True)]
@@ -140,6 +142,8 @@ def extended_region(scanner: Scanner, visible: Grid, overhang_columns: int) -> R
     coarse = Grid(shape=(nz, ny, nx), voxel_mm=(dz, dy, dx), center_mm=working.center_mm)
     first, stop = [0, 0, 0], list(coarse.shape)
     for axis in axes:
+        if axis and encloses_object:
+            continue
         low, high = crossed(scanner.select_rows(rows))[axis]
         half = coarse.voxel_mm[axis] / 2
         a, b = _voxels_between(coarse, axis, (low - half, high + half))

@@ -77,7 +77,9 @@ class Solver:
             self._advance(state, data)
 
     def _advance(self, state: State, data: Parabola) -> None:
-        step, before, after = self._search(state, data, self.penalty.along(state.volume, state.direction))
+        penalty = self.penalty.along(state.volume, state.direction)
+        # All take one member's figures, so that rounding cannot send them down different branches.
+        step, before, after = self._search(state, data, lambda at: self.team.gather(penalty(at))[0])
         self.fit.accept(step)
         add_scaled(state.volume, step, state.direction)
         if self.non_negative:

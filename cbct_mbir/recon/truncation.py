@@ -4,7 +4,6 @@ A cylinder's squared line integral is a parabola, p^2 = 4 mu^2 (R^2 - u^2). Each
 and slope that it has at the edge; the curvature comes from the steepest flanks in the scan.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +11,8 @@ import numpy as np
 from cbct_mbir.arrays import Array, Floats
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.recon.coverage import Coverage
-from cbct_mbir.team import Team
+from cbct_mbir.recon.shadow import longest_path
 
-SAMPLED_VIEWS = 24
 SLOPE_COLUMNS = 4
 SHORTEST_FADE = 6  # columns; even a slightly wrong air level would otherwise leave a step
 SIGNIFICANT = 0.05  # of the longest path; less than this at an edge is air
@@ -39,14 +37,7 @@ class Truncation:
     columns: int  # how far the object reaches past the detector, at most
 
     @classmethod
-    def measure(cls, scanner: Scanner, integrals: Callable[[slice], Floats], team: Team) -> "Truncation":
-        own = team.share(scanner.views)
-        sampled = np.unique(np.linspace(0, scanner.views - 1, SAMPLED_VIEWS).astype(int))
-        bands = np.array_split(np.arange(scanner.shape[0]), min(scanner.shape[0], 16))
-        frames = [integrals(slice(view, view + 1))[0] for view in sampled if own.start <= view < own.stop]
-        averaged = [np.stack([frame[band].mean(axis=0) for band in bands]) for frame in frames]
-        profiles = np.array([profile for part in team.gather(averaged) for profile in part])
-
+    def measure(cls, scanner: Scanner, profiles: Array) -> "Truncation":
         coverage = Coverage(scanner)
         signs = [coverage.long_side] if coverage.is_offset else [1, -1]
         outward = np.stack([profiles[..., ::sign] for sign in signs])
@@ -54,7 +45,7 @@ class Truncation:
         flank = np.maximum(outward[..., -max(int(half_width / 2), 2) :], 0) ** 2
         lag = min(SLOPE_COLUMNS, flank.shape[-1] - 1)
         steepest = ((flank[..., :-lag] - flank[..., lag:]) / lag).max(axis=(0, 2, 3)) if lag else np.zeros(1)
-        longest = float(np.percentile(profiles, 99))
+        longest = longest_path(profiles)
         # An object is taken to be at most twice as wide as the field.
         curvature = max(float(np.median(steepest)) / (2 * half_width), (longest / half_width) ** 2 / 4, 1e-20)
 
