@@ -1,5 +1,24 @@
-"""The one error that users are meant to see."""
+"""The errors that users are meant to see."""
 
 
 class InputError(ValueError):
     """A wrong call, config or input. The message names the cause and the fix."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, or a scheduler's SIGTERM."""
+
+    def __init__(self, signal_number: int) -> None:
+        super().__init__()
+        self.signal_number = signal_number
+
+
+def explain(error: BaseException) -> tuple[str, int] | None:
+    """The message and exit status for an error that is no fault of the program's."""
+    if isinstance(error, KeyboardInterrupt):
+        return "Interrupted.", 128 + getattr(error, "signal_number", 2)
+    if isinstance(error, MemoryError):
+        return "Error: out of memory. Set scan.binning, or ask for a smaller volume.", 2
+    if isinstance(error, InputError | OSError):
+        return f"Error: {error}", 2
+    return None

@@ -12,6 +12,8 @@ class Team:
 
     rank = 0
     size = 1
+    local_rank = 0  # among the members on this machine
+    local_size = 1
 
     def share(self, count: int) -> slice:
         """This member's part of `count` views."""

@@ -5,11 +5,8 @@ from typing import Any
 
 import click
 
-from cbct_mbir.errors import InputError
-
-
-class Refusal(click.ClickException):
-    exit_code = 2
+from cbct_mbir.errors import explain
+from cbct_mbir.signals import interrupt, on_stop_signals
 
 
 class StderrHandler(logging.Handler):
@@ -25,12 +22,12 @@ class CommandGroup(click.Group):
         handler = StderrHandler()
         log.addHandler(handler)
         try:
-            return super().invoke(ctx)
-        except InputError as error:
-            raise Refusal(str(error)) from error
-        except MemoryError as error:
-            raise Refusal("Out of memory. Set scan.binning, or ask for a smaller volume.") from error
-        except OSError as error:
-            raise Refusal(str(error)) from error
+            with on_stop_signals(interrupt):  # so that SIGTERM too removes temporary files
+                return super().invoke(ctx)
+        except BaseException as error:
+            if not (explanation := explain(error)):
+                raise
+            click.echo(explanation[0], err=True)
+            ctx.exit(explanation[1])
         finally:
             log.removeHandler(handler)
