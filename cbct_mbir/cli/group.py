@@ -1,6 +1,7 @@
 """Turns errors into messages and exit codes, and sends the log to stderr."""
 
 import logging
+import os
 from typing import Any
 
 import click
@@ -17,6 +18,8 @@ class StderrHandler(logging.Handler):
 
 class CommandGroup(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
+        # Our own threads do the work in parallel; BLAS's would ignore --threads and fight them.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         log = logging.getLogger("cbct_mbir")
         log.setLevel(logging.INFO)
         handler = StderrHandler()

@@ -79,7 +79,9 @@ class Covariance:
 
     def _iterate(self, canvases: Floats, photons: Floats, tolerance: float) -> Floats:
         diagonal = self.diagonal(photons)
-        return conjugate_gradients(lambda v: self.apply(v, photons), canvases, diagonal, MAX_INNER_STEPS, tolerance)
+        return conjugate_gradients(
+            lambda v: self.apply(v, photons), canvases, diagonal, MAX_INNER_STEPS, tolerance
+        )
 
     def shortcut_error(self, photons: Floats, band: Array) -> float:
         """How wrong the diagonal is for one view, on noise passed through the filter `band`."""

@@ -1,6 +1,6 @@
 """Roughness penalties: beta times the sum of psi(difference) over first-order neighbours."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +17,10 @@ class Parabola(NamedTuple):
     value: float
     slope: float
     curvature: float
+
+    @classmethod
+    def total(cls, parts: Iterable["Parabola"]) -> "Parabola":
+        return cls(*np.sum(list(parts), axis=0).tolist())
 
     def moved(self, step: float) -> "Parabola":
         rise = step * self.curvature
@@ -81,7 +85,9 @@ class Penalty:
                     curvature += inner(change, change)
                 else:
                     value += inner(pull, at - pull / 2)
-                    curvature += self.threshold * inner(change, change / np.maximum(np.abs(at), self.threshold))
+                    curvature += self.threshold * inner(
+                        change, change / np.maximum(np.abs(at), self.threshold)
+                    )
             return [value, slope, curvature]
 
         return Parabola(*(self.beta * np.sum(map_pieces(work, volume.shape), axis=0)).tolist())

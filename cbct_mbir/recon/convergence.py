@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 
 FEWEST_STEPS = 4
-STEPS_TO_COME = 6
+STEPS_TO_COME = 8
+MARGIN = 1.5
 
 
 def remaining_error(steps: Sequence[float]) -> float:
@@ -22,4 +23,4 @@ def remaining_error(steps: Sequence[float]) -> float:
     if not 0 < recent < earlier:
         return math.inf
     shrink = recent / earlier
-    return max(recent * shrink / (1 - shrink), STEPS_TO_COME * sum(steps[-2:]) / 2)
+    return max(MARGIN * recent * shrink / (1 - shrink), STEPS_TO_COME * sum(steps[-2:]) / 2)

@@ -57,7 +57,9 @@ class RampFilter:
         left = max(int(np.ceil(reach - scanner.axis_column - 0.5)), truncation.padding)
         right = max(int(np.ceil(reach - (columns - 0.5 - scanner.axis_column))), truncation.padding)
         self.measured = slice(left, left + columns)
-        self.scanner = replace(scanner, shape=(rows, left + columns + right), axis_column=scanner.axis_column + left)
+        self.scanner = replace(
+            scanner, shape=(rows, left + columns + right), axis_column=scanner.axis_column + left
+        )
 
         distance = scanner.source_to_detector_mm
         slant = np.sqrt(distance**2 + self.scanner.rows_mm[:, None] ** 2 + self.scanner.columns_mm**2)
@@ -86,7 +88,12 @@ class RampFilter:
 
 
 def fdk(
-    ramp: RampFilter, integrals: Callable[[slice], Floats], grid: Grid, radius_mm: float, backend: Backend, team: Team
+    ramp: RampFilter,
+    integrals: Callable[[slice], Floats],
+    grid: Grid,
+    radius_mm: float,
+    backend: Backend,
+    team: Team,
 ) -> Floats:
     """The volume as [y, x, z]. Each member of the team asks only for its own views."""
     projector = backend.projector(Plan(scanner=ramp.scanner, grid=grid, radius_mm=radius_mm))

@@ -10,20 +10,23 @@ import numpy as np
 from cbct_mbir.arrays import Floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
+from cbct_mbir.model.filters import Filter
 from cbct_mbir.model.penalty import Penalty
 from cbct_mbir.progress import Progress
-from cbct_mbir.projector import Backend, Plan
+from cbct_mbir.projector import Backend, Plan, Projector
+from cbct_mbir.recon.completion import Completion
 from cbct_mbir.recon.deblur import blur_of, deblurred, integral_reader, lowest_transmission, select_rows
 from cbct_mbir.recon.fdk import own_chunks
 from cbct_mbir.recon.keeper import Keeper
-from cbct_mbir.recon.preconditioner import Preconditioner
+from cbct_mbir.recon.missing_cone import MissingCone
+from cbct_mbir.recon.preconditioner import Preconditioner, weight_map
 from cbct_mbir.recon.region import Region, exact_region, extended_region, rows_seeing
 from cbct_mbir.recon.resolution import beta_for, default_width_mm, edge_width_mm
 from cbct_mbir.recon.shadow import only_air_beyond, sample_profiles
 from cbct_mbir.recon.solver import Solver, State
 from cbct_mbir.recon.spectrum import DataSpectrum
-from cbct_mbir.recon.start import Start, first_image
-from cbct_mbir.recon.statistics import NoiseModel
+from cbct_mbir.recon.start import first_image
+from cbct_mbir.recon.statistics import Levels, NoiseModel
 from cbct_mbir.recon.truncation import Truncation
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import ReconstructionSettings
@@ -49,7 +52,9 @@ def _rows_of(scan: Scan, rows: slice) -> Scan:
     if scan.config.reconstruction.method != "one-stage":
         return deblurred(scan, rows)
     if scan.deblurred and blur_of(scan):
-        raise InputError("The one-stage method fits the measurements themselves. Give it the scan before `deblur`.")
+        raise InputError(
+            "The one-stage method fits the measurements themselves. Give it the scan before `deblur`."
+        )
     return replace(select_rows(scan, rows), deblurred=False)
 
 
@@ -102,7 +107,10 @@ def _identity(scan: Scan, checksum: int) -> dict[str, Any]:
 
 def _run(solver: Solver, state: State, settings: ReconstructionSettings, keeper: Keeper) -> None:
     tolerance = settings.tolerance if settings.solver == "preconditioned" else 0.0
-    with keeper.watching(state), Progress("Iterations", settings.max_iterations, state.iterations) as progress:
+    with (
+        keeper.watching(state),
+        Progress("Iterations", settings.max_iterations, state.iterations) as progress,
+    ):
         while state.iterations < settings.max_iterations:
             # One member decides, so that rounding cannot split the team.
             if tolerance and solver.team.gather(state.error)[0] <= tolerance:
@@ -124,48 +132,71 @@ def _region(scan: Scan, requested: Grid, visible: Grid, team: Team) -> tuple[Reg
     return extended_region(scanner, visible, truncation.columns, encloses_object=encloses), truncation
 
 
-def solve(scan: Scan, requested: Grid, visible: Grid, backend: Backend, team: Team, keeper: Keeper) -> Solution:
+def _project(projector: Projector, volume: Floats, background: Floats | None) -> Floats:
+    projections = projector.forward(volume)
+    if background is not None:
+        add_scaled(projections, 1.0, background)
+    return projections
+
+
+def solve(
+    scan: Scan, requested: Grid, visible: Grid, backend: Backend, team: Team, keeper: Keeper
+) -> Solution:
     region, truncation = _region(scan, requested, visible, team)
-    grid = region.working
+    grid, place = region.working, region.working.place_of(visible)
     scan, photons, checksum = _read_photons(scan, region.rows, team)
     state = keeper.restore(_identity(scan, checksum))
     resumed_from = state.iterations if state else None
-    plan = Plan(scanner=scan.scanner.select_views(team.share(scan.scanner.views)), grid=grid, radius_mm=region.radius_mm)
 
-    noise = NoiseModel(scan, photons, team)
+    noise = NoiseModel(scan, Levels.measure(photons, scan.air_photons, team), team)
     spectrum = DataSpectrum(
         scanner=scan.scanner, voxel_mm=grid.voxel_mm, response=noise.response, photons=noise.levels.typical
     )
     settings, beta = _choose_beta(scan, spectrum)
-    start: Start = first_image(scan, photons, spectrum, beta, region, truncation, backend, team)
-    place = grid.place_of(visible)
+    volume, around = first_image(scan, photons, spectrum, beta, region, truncation, backend, team)
     if settings.penalty == "huber" and settings.huber_threshold_per_mm is None:
-        settings = settings.model_copy(update={"huber_threshold_per_mm": default_huber_threshold(start.volume[place])})
-    plain = settings.solver == "nested-cg"
-    if state is None:
-        if plain:
-            start.volume[...] = 0
-        elif settings.non_negative:
-            np.maximum(start.volume, 0, out=start.volume)
-        state = State.at(start.volume)
+        settings = settings.model_copy(
+            update={"huber_threshold_per_mm": default_huber_threshold(volume[place])}
+        )
 
+    completion = (
+        Completion.around(scan.scanner, region) if settings.extend_grid else Completion.none(scan.scanner)
+    )
+    own_views = completion.scanner.select_views(team.share(scan.scanner.views))
+    plan = Plan(scanner=own_views, grid=grid, radius_mm=region.radius_mm)
+    background = None
+    if around is not None and region.surroundings:
+        background = backend.projector(replace(plan, grid=region.surroundings)).forward(around)
+    del around
+    projector = backend.projector(plan)
+    projections = _project(projector, volume, background)
+    blur = None if scan.deblurred else Filter.of(completion.scanner, blur_of(scan).total)
+    photons = completion.complete(photons, projections, scan.air_photons, blur)
+
+    has_cone = settings.extend_grid and not scan.scanner.is_fan_beam
+    missing_cone = MissingCone(spectrum, grid, volume) if has_cone else None
+    plain = settings.solver == "nested-cg"
+    if state or plain or settings.non_negative:
+        volume = state.volume if state else np.zeros_like(volume) if plain else np.maximum(volume, 0)
+        projections = _project(projector, volume, background)
+    del background
+    weights = weight_map(photons, plan, scan.scanner.views, backend, team)
+    fit = noise.fit(completion.scanner, photons)
+    fit.start(projections)
     watched = np.zeros(grid.native_shape[:2], bool)
     watched[place[:2]] = visible.radii_mm() <= scan.scanner.field_radius_mm
     solver = Solver(
-        projector=backend.projector(plan),
-        fit=noise.fit(),
+        projector=projector,
+        fit=fit,
         penalty=Penalty(beta, settings.huber_threshold_per_mm if settings.penalty == "huber" else None),
-        preconditioner=None if plain else Preconditioner(spectrum, grid, beta),
+        missing_cone=missing_cone,
+        preconditioner=None if plain else Preconditioner(spectrum, grid, beta, weights),
         non_negative=settings.non_negative,
         watched=watched,
         watched_slices=place[2],
         team=team,
     )
-    projections = solver.projector.forward(state.volume)
-    if start.background is not None:
-        add_scaled(projections, 1.0, start.background)
-    del start
-    solver.fit.start(projections)
+    state = state or State.at(volume)
     _run(solver, state, settings, keeper)
     return Solution(
         volume=state.volume[place],

@@ -34,7 +34,9 @@ class MeasurementModel:
         anode = mean_blur.system.anode
         self.spot = VaryingSpot(scanner, mean_blur, anode) if anode and mean_blur.has_source else None
         self.whiten = Filter(canvas, self.covariance.whitener)
-        self.band = canvas.sample(mean_blur.detector if self.spot else mean_blur.total) * self.covariance.whitener
+        self.band = (
+            canvas.sample(mean_blur.detector if self.spot else mean_blur.total) * self.covariance.whitener
+        )
         self.fixed_blur = Filter(canvas, self.band)
 
     def forward(self, frames: Floats) -> Floats:
@@ -47,7 +49,9 @@ class MeasurementModel:
     def weigh(self, frames: Floats, variance: Floats) -> Floats:
         if self.covariance.tolerance is None:
             return self.covariance.solve(frames, variance)
-        return self.canvas.crop(self.covariance.solve(self.canvas.embed(frames), self.canvas.extend(variance)))
+        return self.canvas.crop(
+            self.covariance.solve(self.canvas.embed(frames), self.canvas.extend(variance))
+        )
 
     def response(self, axial: Doubles, transaxial: Doubles) -> Array:
         noise = self.noise_blur.detector(axial, transaxial) ** 2 + self.readout_share
@@ -78,7 +82,9 @@ class OneStage(Fit):
 
     def gradient(self) -> Floats:
         residual = self.weighted_residual
-        return fill(residual, lambda part: self._arriving(self.projections[part]) * self.model.adjoint(residual[part]))
+        return fill(
+            residual, lambda part: self._arriving(self.projections[part]) * self.model.adjoint(residual[part])
+        )
 
     def aim(self, change: Floats) -> Parabola:
         """The curvature is Gauss and Newton's."""

@@ -84,7 +84,9 @@ def _solve_summary(solution: Solution) -> dict[str, Any]:
     }
 
 
-def reconstruct(scan: Scan, backend: Backend, team: Team = ALONE, keeper: Keeper | None = None) -> Reconstruction:
+def reconstruct(
+    scan: Scan, backend: Backend, team: Team = ALONE, keeper: Keeper | None = None
+) -> Reconstruction:
     scanner, settings = scan.scanner, scan.config.reconstruction
     if scanner.views < team.size:
         raise InputError(f"There are {team.size} ranks but only {scanner.views} views to share out.")

@@ -45,9 +45,13 @@ def requested_grid(scanner: Scanner, volume: VolumeSettings) -> Grid:
     voxel = triple(volume.voxel_mm or (transaxial if scanner.is_fan_beam else axial, transaxial, transaxial))
     field = _field(scanner)
     center = volume.center_mm or (0.0 if volume.shape else sum(field[0]) / 2, 0.0, 0.0)
-    nz, ny, nx = volume.shape or (max(round((b - a) / size), 1) for (a, b), size in zip(field, voxel, strict=True))
+    nz, ny, nx = volume.shape or (
+        max(round((b - a) / size), 1) for (a, b), size in zip(field, voxel, strict=True)
+    )
     if scanner.is_fan_beam and volume.shape and nz != 1:
-        raise InputError(f"A one-row scan gives one slice, but volume.shape asks for {nz}. Use [1, {ny}, {nx}].")
+        raise InputError(
+            f"A one-row scan gives one slice, but volume.shape asks for {nz}. Use [1, {ny}, {nx}]."
+        )
     return Grid(shape=(1 if scanner.is_fan_beam else nz, ny, nx), voxel_mm=voxel, center_mm=center)
 
 
@@ -76,16 +80,22 @@ def visible_grid(scanner: Scanner, requested: Grid) -> Grid:
     )
 
 
-def rows_seeing(scanner: Scanner, grid: Grid, radius_mm: float) -> slice:
-    """The detector rows onto which the grid projects in any view; at least two, to stay cone-beam."""
-    rows = scanner.shape[0]
+def row_range(scanner: Scanner, grid: Grid, radius_mm: float) -> tuple[int, int]:
+    """The rows onto which the grid projects in any view, whether the detector has them or not."""
     if scanner.is_fan_beam:
-        return slice(0, 1)
+        return (0, 1)
     nearness = min(radius_mm, float(grid.radii_mm().max())) / scanner.source_to_axis_mm
     low, high = _spread(grid.bounds_mm(0), 1 / (1 + nearness), 1 / (1 - nearness))
     pitch = scanner.pixel_at_axis_mm[0]
-    first = min(max(math.floor(scanner.central_row - high / pitch), 0), rows - 2)
-    return slice(first, max(min(math.ceil(scanner.central_row - low / pitch) + 1, rows), first + 2))
+    return (math.floor(scanner.central_row - high / pitch), math.ceil(scanner.central_row - low / pitch) + 1)
+
+
+def rows_seeing(scanner: Scanner, grid: Grid, radius_mm: float) -> slice:
+    """Those of them that the detector has; at least two of several, to stay cone-beam."""
+    rows = scanner.shape[0]
+    first, stop = row_range(scanner, grid, radius_mm)
+    first = max(min(first, rows - 2), 0)
+    return slice(first, min(max(stop, first + 2), rows))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +111,9 @@ def exact_region(scanner: Scanner, requested: Grid) -> Region:
     return Region(working=requested, surroundings=None, radius_mm=math.inf, rows=slice(0, scanner.shape[0]))
 
 
-def extended_region(scanner: Scanner, visible: Grid, overhang_columns: int, *, encloses_object: bool = False) -> Region:
+def extended_region(
+    scanner: Scanner, visible: Grid, overhang_columns: int, *, encloses_object: bool = False
+) -> Region:
     """Where the grid is known to enclose the object sideways, the air around it is left out. With few
     views, unknowns there would soak up fine detail."""
     axial, transaxial = scanner.pixel_at_axis_mm

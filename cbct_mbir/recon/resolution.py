@@ -22,7 +22,9 @@ def edge_width_mm(spectrum: DataSpectrum, beta: float) -> float:
     frequency = (np.arange(SAMPLES) + 0.5) / SAMPLES * highest
     kept = spectrum.passed(beta, ZERO, frequency)[0]
     # A voxel holds the mean over its box. Past the grid's limit that is all there is to go by.
-    kept = np.where(frequency * voxel <= 0.5, kept, kept[frequency * voxel <= 0.5][-1]) * np.sinc(frequency * voxel)
+    kept = np.where(frequency * voxel <= 0.5, kept, kept[frequency * voxel <= 0.5][-1]) * np.sinc(
+        frequency * voxel
+    )
 
     def misfit(log_width: float) -> float:
         """By Parseval, the squared difference of the two edges."""
@@ -30,7 +32,9 @@ def edge_width_mm(spectrum: DataSpectrum, beta: float) -> float:
         within = np.mean(((kept - gaussian(frequency, width)) / frequency) ** 2) * highest
         # The Gaussian's tail beyond `highest`, where the image has nothing.
         rate = np.pi * width / np.sqrt(2 * np.log(2))
-        beyond = np.exp(-((rate * highest) ** 2)) / highest - rate * np.sqrt(np.pi) * special.erfc(rate * highest)
+        beyond = np.exp(-((rate * highest) ** 2)) / highest - rate * np.sqrt(np.pi) * special.erfc(
+            rate * highest
+        )
         return float(within + beyond)
 
     bounds = (np.log(0.1 / highest), np.log(SAMPLES / 8 / highest))

@@ -32,7 +32,11 @@ def only_air_beyond(scanner: Scanner, profiles: Array, radius_mm: float) -> bool
     """Whether rays further than this from the axis were measured, and show nothing above their noise."""
     offsets = np.array([scanner.ray_offset_mm(across) for across in scanner.columns_mm])
     sides = [profiles[..., sign * offsets > radius_mm][..., ::sign] for sign in (1, -1)]
-    blocks = [side[..., i : i + BLOCK].mean(axis=2) for side in sides for i in range(0, side.shape[2] - BLOCK + 1, BLOCK)]
+    blocks = [
+        side[..., i : i + BLOCK].mean(axis=2)
+        for side in sides
+        for i in range(0, side.shape[2] - BLOCK + 1, BLOCK)
+    ]
     if not blocks:
         return False
     means = np.array(blocks)

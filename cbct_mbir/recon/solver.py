@@ -17,6 +17,7 @@ from cbct_mbir.parallel import map_pieces
 from cbct_mbir.projector import Projector
 from cbct_mbir.recon.convergence import remaining_error
 from cbct_mbir.recon.fits import Fit
+from cbct_mbir.recon.missing_cone import MissingCone
 from cbct_mbir.recon.preconditioner import Preconditioner
 from cbct_mbir.team import Team
 from cbct_mbir.vectors import add_scaled, dot, fill, inner
@@ -58,11 +59,16 @@ class Solver:
     projector: Projector
     fit: Fit
     penalty: Penalty
+    missing_cone: MissingCone | None
     preconditioner: Preconditioner | None
     non_negative: bool
     watched: Array  # [y, x]: the columns, and
     watched_slices: slice  # the slices, whose change is measured
     team: Team
+
+    @property
+    def volume_terms(self) -> list[Penalty | MissingCone]:
+        return [self.penalty, self.missing_cone] if self.missing_cone else [self.penalty]
 
     def iterate(self, state: State, uninterrupted: Guard = nullcontext) -> None:
         """`state` changes only inside `uninterrupted`, so anywhere else it is fit to be saved."""
@@ -72,14 +78,18 @@ class Solver:
                 self._turn(state, gradient)
             del gradient
         own = self.fit.aim(self.projector.forward(state.direction))
-        data = Parabola(*np.sum(self.team.gather(own), axis=0).tolist())
+        data = Parabola.total(self.team.gather(own))
         with uninterrupted():
             self._advance(state, data)
 
     def _advance(self, state: State, data: Parabola) -> None:
-        penalty = self.penalty.along(state.volume, state.direction)
-        # All take one member's figures, so that rounding cannot send them down different branches.
-        step, before, after = self._search(state, data, lambda at: self.team.gather(penalty(at))[0])
+        lines = [term.along(state.volume, state.direction) for term in self.volume_terms]
+
+        def penalty(step: float) -> Parabola:
+            # All take one member's figures, so that rounding cannot send them down different branches.
+            return self.team.gather(Parabola.total(line(step) for line in lines))[0]
+
+        step, before, after = self._search(state, data, penalty)
         self.fit.accept(step)
         add_scaled(state.volume, step, state.direction)
         if self.non_negative:
@@ -95,7 +105,8 @@ class Solver:
     def gradient(self, volume: Floats) -> Floats:
         gradient = self.projector.adjoint(self.fit.gradient())
         self.team.add_up(gradient)
-        self.penalty.add_gradient(volume, gradient)
+        for term in self.volume_terms:
+            term.add_gradient(volume, gradient)
         self._confine(gradient)
         return gradient
 
@@ -121,7 +132,7 @@ class Solver:
 
     def _pin(self, state: State, gradient: Floats) -> Array:
         """Voxels that their own gradient would push to zero. They leave the conjugate directions."""
-        curvature = np.float32(self.preconditioner.typical_curvature() if self.preconditioner else np.inf)
+        curvature = np.float32(self.preconditioner.typical_curvature if self.preconditioner else np.inf)
         pinned = np.empty(gradient.shape, bool)
 
         def work(part: slice) -> None:
@@ -140,7 +151,9 @@ class Solver:
 
         fill(state.direction, bent)
 
-    def _search(self, state: State, data: Parabola, penalty: Callable[[float], Parabola]) -> tuple[float, float, float]:
+    def _search(
+        self, state: State, data: Parabola, penalty: Callable[[float], Parabola]
+    ) -> tuple[float, float, float]:
         """A step that lowers the cost, or zero, with the cost before and after it."""
         step, rough = 0.0, penalty(0.0)
         before = data.value + rough.value

@@ -33,7 +33,14 @@ class DataSpectrum:
     @property
     def scale(self) -> float:
         (dz, dy, dx), (dv, du) = self.voxel_mm, self.scanner.pixel_at_axis_mm
-        return self.photons * self.scanner.views * dx * dy / (np.pi * du) * (1 if self.scanner.is_fan_beam else dz / dv)
+        return (
+            self.photons
+            * self.scanner.views
+            * dx
+            * dy
+            / (np.pi * du)
+            * (1 if self.scanner.is_fan_beam else dz / dv)
+        )
 
     @property
     def lowest_frequency(self) -> float:
@@ -53,7 +60,9 @@ class DataSpectrum:
 
     def radial(self, frequency: Doubles) -> Doubles:
         """In the plane, without the voxel's aperture."""
-        return np.asarray(self.scale * self._detected(frequency, 1) / np.hypot(frequency, self.lowest_frequency))
+        return np.asarray(
+            self.scale * self._detected(frequency, 1) / np.hypot(frequency, self.lowest_frequency)
+        )
 
     def plane(self, along_y: Doubles, along_x: Doubles) -> Doubles:
         """[y, x], with the nearest aliases that the voxel grid folds in."""
@@ -68,7 +77,9 @@ class DataSpectrum:
         if self.scanner.is_fan_beam:
             return np.ones_like(along_z)
         dz = self.voxel_mm[0]
-        return np.sum([self._detected(f, 0) * np.sinc(f * dz) ** 2 for f in (along_z, along_z - 1 / dz)], axis=0)
+        return np.sum(
+            [self._detected(f, 0) * np.sinc(f * dz) ** 2 for f in (along_z, along_z - 1 / dz)], axis=0
+        )
 
     def passed(self, beta: float, along_z: Doubles, across: Doubles) -> Array:
         """[z, across]: how much of each frequency the penalised solution keeps."""
@@ -81,4 +92,7 @@ class DataSpectrum:
 
     def cosine_frequencies(self, grid: Grid) -> list[Doubles]:
         """Of the grid's DCT-II, for z, y and x."""
-        return [np.arange(count) / (2 * count * size) for count, size in zip(grid.shape, grid.voxel_mm, strict=True)]
+        return [
+            np.arange(count) / (2 * count * size)
+            for count, size in zip(grid.shape, grid.voxel_mm, strict=True)
+        ]

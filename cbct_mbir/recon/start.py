@@ -1,7 +1,6 @@
 """A first image: FDK, filtered to the resolution that the solve will end at."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from cbct_mbir.arrays import Array, Doubles, Floats
 from cbct_mbir.model.canvas import Canvas
 from cbct_mbir.model.filters import Filter
 from cbct_mbir.model.weighting import thresholded_inverse
-from cbct_mbir.projector import Backend, Plan
+from cbct_mbir.projector import Backend
 from cbct_mbir.recon.deblur import blur_of, line_integrals, lowest_transmission
 from cbct_mbir.recon.fdk import RampFilter, fdk
 from cbct_mbir.recon.region import Region
@@ -20,12 +19,6 @@ from cbct_mbir.team import Team
 from cbct_mbir.vectors import fill
 
 FEWEST_PHOTONS = 0.5
-
-
-@dataclass(frozen=True)
-class Start:
-    volume: Floats  # on the working grid
-    background: Floats | None  # this member's projections of the surroundings
 
 
 def _expected_transfer(spectrum: DataSpectrum, beta: float) -> Callable[[Doubles, Doubles], Array]:
@@ -40,7 +33,9 @@ def _expected_transfer(spectrum: DataSpectrum, beta: float) -> Callable[[Doubles
 
     def transfer(axial: Doubles, transaxial: Doubles) -> Array:
         along_z, across = np.abs(axial) * scanner.magnification, np.abs(transaxial) * scanner.magnification
-        return np.asarray(spectrum.passed(beta, along_z, across) * np.outer(gain(along_z, dz, dv), gain(across, dx, du)))
+        return np.asarray(
+            spectrum.passed(beta, along_z, across) * np.outer(gain(along_z, dz, dv), gain(across, dx, du))
+        )
 
     return transfer
 
@@ -55,7 +50,9 @@ def _smoothed_integrals(
         # The one-stage method has no deblurred data. Smoothing before the log also keeps clear of the floor.
         floor = min(FEWEST_PHOTONS / scan.air_photons, 0.01)
         if scan.config.reconstruction.model_blur:
-            table = table * thresholded_inverse(canvas.sample(blur_of(scan).total), scan.config.deblur.threshold)
+            table = table * thresholded_inverse(
+                canvas.sample(blur_of(scan).total), scan.config.deblur.threshold
+            )
     smooth = Filter(canvas, table)
 
     def integrals(views: slice) -> Floats:
@@ -77,21 +74,18 @@ def first_image(
     truncation: Truncation,
     backend: Backend,
     team: Team,
-) -> Start:
+) -> tuple[Floats, Floats | None]:
+    """The working grid's volume, and that of the surroundings with the working grid left empty."""
     own = team.share(scan.scanner.views)
     integrals = _smoothed_integrals(scan, photons, spectrum, beta, own.start)
     ramp = RampFilter(scan.scanner, truncation, "ramp")
     working, surroundings = region.working, region.surroundings
     if surroundings is None:
-        return Start(fdk(ramp, integrals, working, region.radius_mm, backend, team), None)
+        return fdk(ramp, integrals, working, region.radius_mm, backend, team), None
 
     around = fdk(ramp, integrals, surroundings, region.radius_mm, backend, team)
     hole = around[surroundings.place_of(working)]
-    volume = hole.copy() if hole.shape == working.native_shape else None
+    same_voxels = hole.shape == working.native_shape
+    volume = hole.copy() if same_voxels else fdk(ramp, integrals, working, region.radius_mm, backend, team)
     hole[...] = 0
-    plan = Plan(scanner=scan.scanner.select_views(own), grid=surroundings, radius_mm=region.radius_mm)
-    background = backend.projector(plan).forward(around)
-    del around, hole
-    if volume is None:
-        volume = fdk(ramp, integrals, working, region.radius_mm, backend, team)
-    return Start(volume, background)
+    return volume, around

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbct_mbir.arrays import Array, Floats
+from cbct_mbir.geometry import Scanner
 from cbct_mbir.model.covariance import Covariance
 from cbct_mbir.model.transfer import Blur, Transfer
 from cbct_mbir.model.weighting import CorrelatedWeighting, NestedCgWeighting, UncorrelatedWeighting, Weighting
@@ -35,60 +36,55 @@ class Levels:
 
         def work(part: slice) -> list[float]:
             frames = photons[part, :, :columns]
-            level = np.maximum(frames.reshape(*frames.shape[:2], -1, run).mean(axis=3, dtype=float), 1e-9 * air_photons)
+            level = np.maximum(
+                frames.reshape(*frames.shape[:2], -1, run).mean(axis=3, dtype=float), 1e-9 * air_photons
+            )
             path = np.maximum(np.log(air_photons / level), 1e-6)
             return [level.size, level.sum(), path.sum(), (path * level).sum()]
 
-        count, total, path, weighted = np.sum(team.gather(np.sum(map_pieces(work, photons.shape), axis=0)), axis=0)
+        count, total, path, weighted = np.sum(
+            team.gather(np.sum(map_pieces(work, photons.shape), axis=0)), axis=0
+        )
         return cls(float(total / count), float(weighted / path))
 
 
+@dataclass(frozen=True)
 class NoiseModel:
-    def __init__(self, scan: Scan, photons: Floats, team: Team) -> None:
-        """`photons` are this member's views: as measured for one-stage, else deblurred and floored."""
-        self.scan, self.photons, self.team = scan, photons, team
-        self.levels = Levels.measure(photons, scan.air_photons, team)
-        self.model = self._one_stage() if scan.config.reconstruction.method == "one-stage" else self._weighting()
+    scan: Scan
+    levels: Levels
+    team: Team
 
     @property
     def response(self) -> Transfer:
-        return self.model.response
+        return self._operators(self.scan.scanner).response
 
-    def fit(self) -> Fit:
-        """It takes over the photons."""
-        if isinstance(self.model, MeasurementModel):
-            return OneStage(self.model, self.photons, self.scan.air_photons)
-        return LeastSquares(self.model, self.photons, self.scan.air_photons)
+    def fit(self, scanner: Scanner, photons: Floats) -> Fit:
+        """Takes over this member's views: as measured for one-stage, else deblurred and floored."""
+        operators = self._operators(scanner)
+        own = self.team.share(scanner.views)
+        probed_views = {scanner.views * index // PROBED_VIEWS for index in range(PROBED_VIEWS)}
+        probed = photons[[view - own.start for view in probed_views if own.start <= view < own.stop]]
+        if isinstance(operators, MeasurementModel):
+            self._choose_inner_solve(operators.covariance, operators.band, estimate_variance(probed))
+            return OneStage(operators, photons, self.scan.air_photons)
+        if type(operators) is CorrelatedWeighting:
+            self._choose_inner_solve(operators.covariance, operators.band, probed)
+        return LeastSquares(operators, photons, self.scan.air_photons)
 
-    def _weighting(self) -> Weighting:
-        scan, settings, mean = self.scan, self.scan.config.reconstruction, self.levels.mean
-        blur, threshold = blur_of(scan), scan.config.deblur.threshold
+    def _operators(self, scanner: Scanner) -> Weighting | MeasurementModel:
+        settings, threshold = self.scan.config.reconstruction, self.scan.config.deblur.threshold
+        blur, mean, readout = blur_of(self.scan), self.levels.mean, self.scan.system.readout_noise_photons
+        if settings.method == "one-stage":
+            none = Blur(SystemSettings(readout_noise_photons=readout), 0.0)
+            mean_blur, noise_blur = (
+                blur if on else none for on in (settings.model_blur, settings.model_correlation)
+            )
+            return MeasurementModel(scanner, mean_blur, noise_blur, mean)
         if settings.method == "uncorrelated" or not blur:
-            return UncorrelatedWeighting(scan.system.readout_noise_photons, mean)
+            return UncorrelatedWeighting(readout, mean)
         if settings.solver == "nested-cg":
-            return NestedCgWeighting(scan.scanner, blur, threshold, mean, settings.inner_iterations)
-        weighting = CorrelatedWeighting(scan.scanner, blur, threshold, mean)
-        self._choose_inner_solve(weighting.covariance, weighting.band, self._probed_views())
-        return weighting
-
-    def _one_stage(self) -> MeasurementModel:
-        scan, settings = self.scan, self.scan.config.reconstruction
-        blur = blur_of(scan)
-        none = Blur(SystemSettings(readout_noise_photons=scan.system.readout_noise_photons), 0.0)
-        model = MeasurementModel(
-            scan.scanner,
-            blur if settings.model_blur else none,
-            blur if settings.model_correlation else none,
-            self.levels.mean,
-        )
-        self._choose_inner_solve(model.covariance, model.band, estimate_variance(self._probed_views()))
-        return model
-
-    def _probed_views(self) -> Floats:
-        views = self.scan.scanner.views
-        own = self.team.share(views)
-        probed = {views * index // PROBED_VIEWS for index in range(PROBED_VIEWS)}
-        return self.photons[[view - own.start for view in probed if own.start <= view < own.stop]]
+            return NestedCgWeighting(scanner, blur, threshold, mean, settings.inner_iterations)
+        return CorrelatedWeighting(scanner, blur, threshold, mean)
 
     def _choose_inner_solve(self, covariance: Covariance, band: Array, probed: Floats) -> None:
         """An error in W moves the image by that fraction of its noise and blur, which is less than all of it."""

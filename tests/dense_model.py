@@ -1,0 +1,38 @@
+"""The paper's matrices written out in full, in double precision."""
+
+from functools import reduce
+
+import numpy as np
+
+
+def graph_laplacian(shape):
+    total = 0
+    for axis, length in enumerate(shape):
+        difference = np.diff(np.eye(length), axis=0)
+        factors = [difference.T @ difference if a == axis else np.eye(n) for a, n in enumerate(shape)]
+        total = total + reduce(np.kron, factors)
+    return total
+
+
+def gaussian_table(canvas, fwhm):
+    axial, transaxial = (
+        np.exp(-((np.pi * width * np.fft.fftfreq(length, pitch)) ** 2) / (4 * np.log(2)))
+        for length, pitch, width in zip(canvas.shape, canvas.pixel_mm, np.broadcast_to(fwhm, 2), strict=True)
+    )
+    return np.outer(axial, transaxial)
+
+
+def circulant(table):
+    units = np.eye(table.size).reshape(-1, *table.shape)
+    return np.fft.ifft2(np.fft.fft2(units) * table).real.reshape(table.size, -1).T
+
+
+def dense_weighting(canvas, photons, detector_fwhm, source_fwhm, readout, threshold=0.01):
+    """Equations 8 and 9 for one view, on the product's padded canvas."""
+    detector = gaussian_table(canvas, detector_fwhm)
+    total = detector * gaussian_table(canvas, source_fwhm)
+    spread = circulant(detector)
+    covariance = (spread * canvas.extend(photons[None]).ravel()) @ spread.T + readout**2 * np.eye(total.size)
+    measured = np.arange(total.size).reshape(canvas.shape)[: canvas.frame[0], : canvas.frame[1]].ravel()
+    blurred = circulant(np.where(total >= threshold, total, 0))[:, measured] * photons.ravel()
+    return blurred.T @ np.linalg.solve(covariance, blurred)
