@@ -1,12 +1,17 @@
 """A scan before and after correction. Frames are read on demand, so it need not fit in memory."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from cbct_mbir.arrays import Array, Doubles, Floats
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.settings import Config, SystemSettings
+
+if TYPE_CHECKING:
+    from cbct_mbir.characterize.alignment import Alignment
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,8 +22,21 @@ class RawScan:
     shape: tuple[int, int, int]  # views, rows, columns
     read: Callable[[slice], Array]  # some views, as [view, row, column] in their stored type
     angles_deg: Doubles | None = None
+    angles_have_units: bool = True
+    places: Array | None = None  # of each view in the sequence, if some frames are missing from it
     flat: Floats | None = None  # averaged, [row, column]
     dark: Floats | None = None
+
+    def rearranged(self, move: Callable[[Array], Array]) -> "RawScan":
+        """With every frame flipped or transposed by `move`, which acts on the last two axes."""
+        rows, columns = move(np.broadcast_to(0, self.shape[1:])).shape
+        return replace(
+            self,
+            shape=(self.shape[0], rows, columns),
+            read=lambda views: move(self.read(views)),
+            flat=None if self.flat is None else move(self.flat),
+            dark=None if self.dark is None else move(self.dark),
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,4 +49,5 @@ class Scan:
     transmission: Callable[[slice], Floats]  # some views, as a fresh finite array that is 1 in air
     deblurred: bool = False
     config: Config = field(default_factory=Config)  # resolved: repeats this run on the same input
+    alignment: "Alignment | None" = None  # what the data fit, whatever was given
     report: Mapping[str, Any] = field(default_factory=dict)  # estimates and repairs, for the summary

@@ -1,5 +1,6 @@
 """The processes that share one reconstruction. A lone process is a team of one."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 from cbct_mbir.arrays import Array
@@ -25,6 +26,10 @@ class Team:
 
     def add_up(self, array: Array) -> None:
         """Replace a contiguous array with its sum over the team."""
+
+    def from_first(self, work: Callable[[], T]) -> T:
+        """What rank 0 works out, for everyone."""
+        return self.gather([work()] if self.rank == 0 else [])[0][0]
 
     def total(self, value: float) -> float:
         return sum(self.gather(value))

@@ -10,6 +10,7 @@ import click
 F = TypeVar("F", bound=Callable[..., Any])
 
 PATH = click.Path(path_type=Path)
+POSITIVE = click.FloatRange(min=0, min_open=True)
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object.")
 
@@ -30,6 +31,11 @@ config_options = _stacked(
     click.option(
         "--set", "overrides", metavar="SECTION.KEY=VALUE", multiple=True, help="One setting; wins over -c."
     ),
+)
+
+disc_options = _stacked(
+    click.option("--center-mm", type=float, nargs=3, metavar="Z Y X", required=True, help="Of the disc."),
+    click.option("--radius-mm", type=POSITIVE, required=True, help="Of the disc."),
 )
 
 backend_options = _stacked(

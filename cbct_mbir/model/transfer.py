@@ -82,3 +82,15 @@ class Blur:
 
     def total(self, axial: Doubles, transaxial: Doubles) -> Array:
         return np.asarray(self.detector(axial, transaxial) * self.source(axial, transaxial))
+
+
+def compact_spot(spot: SpotImage, most: int = 64) -> SpotImage:
+    """Binned to at most `most` samples a side, which is finer than any detector sees it."""
+    image = np.array(spot.values)
+    down, across = (-(-length // most) for length in image.shape)
+    image = np.pad(image, ((0, -image.shape[0] % down), (0, -image.shape[1] % across)))
+    image = image.reshape(-1, down, image.shape[1] // across, across).sum(axis=(1, 3))
+    axial, transaxial = pair(spot.pixel_mm)
+    return SpotImage(
+        pixel_mm=(axial * down, transaxial * across), values=np.round(image / image.max(), 4).tolist()
+    )

@@ -84,7 +84,7 @@ def _choose_beta(scan: Scan, spectrum: DataSpectrum) -> tuple[ReconstructionSett
         return settings, settings.beta
     if settings.resolution_mm is not None:
         return settings, beta_for(spectrum, settings.resolution_mm)
-    width = float(f"{default_width_mm(spectrum, blur_of(scan)):.3g}")
+    width = float(f"{default_width_mm(scan.scanner, spectrum.voxel_mm[2], blur_of(scan)):.3g}")
     log.info("Neither beta nor resolution_mm is set; aiming at edges %g mm wide.", width)
     return settings.model_copy(update={"resolution_mm": width}), beta_for(spectrum, width)
 

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 from scipy import optimize, special
 
+from cbct_mbir.geometry import Scanner
 from cbct_mbir.model.transfer import Blur, gaussian
 from cbct_mbir.recon.spectrum import ZERO, DataSpectrum, roughness
 
@@ -57,10 +58,9 @@ def beta_for(spectrum: DataSpectrum, width_mm: float) -> float:
     return float(np.exp(optimize.brentq(lambda b: edge_width_mm(spectrum, np.exp(b)) - width_mm, low, high)))
 
 
-def default_width_mm(spectrum: DataSpectrum, blur: Blur) -> float:
+def default_width_mm(scanner: Scanner, voxel_mm: float, blur: Blur) -> float:
     """One and a half samples, or a little finer than the blur if that is wider."""
-    scanner = spectrum.scanner
     frequency = np.linspace(0, 1 / scanner.pixel_mm[1], SAMPLES)
     halved = frequency[np.abs(blur.total(ZERO, frequency)[0]) < 0.5]
     blur_mm = 2 * np.log(2) / (np.pi * halved[0] * scanner.magnification) if len(halved) else 0.0
-    return float(max(1.5 * spectrum.voxel_mm[2], 1.5 * scanner.pixel_at_axis_mm[1], 0.7 * blur_mm))
+    return float(max(1.5 * voxel_mm, 1.5 * scanner.pixel_at_axis_mm[1], 0.7 * blur_mm))

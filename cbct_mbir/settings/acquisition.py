@@ -1,8 +1,17 @@
 """The `geometry` and `scan` sections."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from cbct_mbir.settings.base import Positive, Section
+import numpy as np
+from pydantic import Field
+
+from cbct_mbir.arrays import Doubles
+from cbct_mbir.errors import InputError
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.settings.base import Count, Positive, Section, pair
+
+Index = Annotated[int, Field(ge=0)]
+Length = Annotated[float, Field(ge=1e-7, le=1e7)]
 
 
 class AngleSteps(Section):
@@ -11,19 +20,74 @@ class AngleSteps(Section):
 
 
 class GeometrySettings(Section):
-    source_to_axis_mm: Positive | None = None
-    source_to_detector_mm: Positive | None = None
-    pixel_mm: Positive | tuple[Positive, Positive] | None = None
+    """Describes the frames as stored, before cropping and binning."""
+
+    source_to_axis_mm: Length | None = None
+    source_to_detector_mm: Length | None = None
+    pixel_mm: Length | tuple[Length, Length] | None = None
     angles_deg: AngleSteps | tuple[float, ...] | None = None
+    direction: Literal["as-given", "reversed", "auto"] = "as-given"
     axis_column: float | Literal["auto"] | None = None
-    central_row: float | None = None
-    tilt_deg: float | Literal["auto"] = 0.0
+    central_row: Annotated[float, Field(ge=-1e6, le=1e6)] | None = None
+    tilt_deg: Annotated[float, Field(ge=-45, le=45)] | Literal["auto"] = 0.0
+
+    def missing_keys(self, *, has_angles: bool) -> list[str]:
+        needed = ["source_to_axis_mm", "source_to_detector_mm", "pixel_mm"] + ["angles_deg"] * (
+            not has_angles
+        )
+        return [f"geometry.{key}" for key in needed if getattr(self, key) is None]
+
+    def angles(self, views: int, stored: Doubles | None) -> Doubles:
+        given = self.angles_deg
+        if isinstance(given, AngleSteps):
+            angles = given.start + given.step * np.arange(views, dtype=float)
+        else:
+            angles = np.asarray(stored if given is None else given, float)
+        if len(angles) != views:
+            source = "The file has" if given is None else "geometry.angles_deg has"
+            raise InputError(
+                f"{source} {len(angles)} angles, but there are {views} views. Set geometry.angles_deg."
+            )
+        return -angles if self.direction == "reversed" else angles
+
+    def scanner(self, shape: tuple[int, int, int], stored_angles: Doubles | None = None) -> Scanner:
+        """For frames of shape (views, rows, columns). An axis that is not given is put in the middle."""
+        if missing := self.missing_keys(has_angles=stored_angles is not None):
+            raise InputError(f"Missing settings: {', '.join(missing)}. Give them with -c FILE.yaml or --set.")
+        assert self.source_to_axis_mm and self.source_to_detector_mm and self.pixel_mm
+        views, rows, columns = shape
+        return Scanner(
+            source_to_axis_mm=self.source_to_axis_mm,
+            source_to_detector_mm=self.source_to_detector_mm,
+            shape=(rows, columns),
+            pixel_mm=pair(self.pixel_mm),
+            angles_deg=tuple(self.angles(views, stored_angles).tolist()),
+            axis_column=self.axis_column if isinstance(self.axis_column, float) else (columns - 1) / 2,
+            central_row=(rows - 1) / 2 if self.central_row is None else self.central_row,
+        )
 
 
 class ScanSettings(Section):
     values: Literal["intensity", "line_integrals"] = "intensity"
     air_level: Positive | None = None
+    deblurred: bool = False  # `deblur` sets it
+
     dataset: str | None = None
+    flat_dataset: str | None = None
+    dark_dataset: str | None = None
+    angle_dataset: str | None = None
+    key_dataset: str | None = None
     pattern: str | None = None
+    flat_pattern: str | None = None
+    dark_pattern: str | None = None
     rotation_axis: Literal["vertical", "horizontal"] = "vertical"
-    deblurred: bool = False
+
+    rows: tuple[Index, Index] | None = None  # the first, and the one after the last
+    columns: tuple[Index, Index] | None = None
+    binning: Count | tuple[Count, Count] = 1
+    view_step: Count = 1
+
+    repair_pixels: bool = True
+    normalize_frames: bool = True
+    suppress_rings: bool = False
+    beam_hardening: Annotated[tuple[float, ...], Field(min_length=1, max_length=8)] | None = None

@@ -1,7 +1,44 @@
 """The `simulation` section."""
 
-from cbct_mbir.settings.base import Section
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from cbct_mbir.settings.base import Count, Positive, Section
+
+
+class Trabeculae(Section):
+    """A random network of plates that fills part of a shape."""
+
+    spacing_mm: Positive
+    fill: Annotated[float, Field(gt=0, lt=1)]
+
+
+class Shape(Section):
+    """Triples are (z, y, x). Attenuations add where shapes overlap."""
+
+    shape: Literal["ellipsoid", "cylinder", "box"]
+    center_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    size_mm: tuple[Positive, Positive, Positive]
+    angle_deg: float = 0.0  # about z, from x towards y
+    attenuation_per_mm: float
+    trabeculae: Trabeculae | None = None
+
+
+class EdgeSettings(Section):
+    place: Literal["detector", "axis"] = "detector"
+    angle_deg: float = 3.0  # 0 runs down a column, with air to its right; 90 runs along a row
+    transmission: Annotated[float, Field(ge=0, lt=1)] = 0.02
 
 
 class SimulationSettings(Section):
-    seed: int = 0
+    acquisition: Literal["scan", "edge", "pinhole", "air", "dark"] = "scan"
+    phantom: Literal["demo", "extremity", "wrist"] | tuple[Shape, ...] = "demo"
+    detector_shape: tuple[Count, Count] = (64, 192)  # rows, columns
+    views: Count | None = None
+    photons: Annotated[float, Field(gt=0, le=1e15)] = 1e5  # in air, for a pixel and a view
+    noise: bool = True
+    seed: Annotated[int, Field(ge=0)] = 0
+    oversampling: Annotated[int, Field(ge=1, le=16)] = 4
+    edge: EdgeSettings = EdgeSettings()
+    pinhole_magnification: Positive = 14.0  # the image's size over the spot's

@@ -1,0 +1,1 @@
+"""A scanner's blur, noise and alignment, from its own images."""

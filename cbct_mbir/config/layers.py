@@ -1,0 +1,80 @@
+"""Sources of settings, and how a later one wins over an earlier."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from cbct_mbir.config.yaml_text import MOST_BYTES, Document, Key, decode
+from cbct_mbir.errors import InputError
+from cbct_mbir.settings import ALTERNATIVES
+
+
+@dataclass
+class Layer:
+    name: str
+    values: dict[str, Any]
+    lines: Mapping[Key, int] = field(default_factory=dict)
+    folder: Path = Path()  # that the files it names are relative to
+
+    @classmethod
+    def from_text(cls, name: str, text: str, folder: Path = Path()) -> "Layer":
+        document = Document(name)
+        values = document.parse(text)
+        if not isinstance(values, dict | None):
+            raise InputError(f"{name} must hold sections such as `geometry:`, each with indented keys.")
+        # A section with every key commented out is empty, and undoes nothing.
+        return cls(
+            name, {key: {} if v is None else v for key, v in (values or {}).items()}, document.lines, folder
+        )
+
+    @classmethod
+    def from_file(cls, path: Path) -> "Layer":
+        try:
+            with path.open("rb") as file:
+                data = file.read(MOST_BYTES + 1)
+        except OSError as error:
+            raise InputError(f"The config {path} cannot be read: {error.strerror}.") from error
+        if len(data) > MOST_BYTES:
+            raise InputError(f"{path} is larger than the {MOST_BYTES >> 20} MiB that a config may be.")
+        return cls.from_text(str(path), decode(data), path.parent)
+
+    @classmethod
+    def from_override(cls, text: str) -> "Layer":
+        key, equals, written = text.partition("=")
+        parts = key.strip().split(".")
+        if not equals or len(parts) < 2:
+            raise InputError(
+                f"--set {text}: write it as SECTION.KEY=VALUE, such as reconstruction.method=fdk."
+            )
+        is_name = (
+            parts[-1].endswith(("pattern", "dataset")) and written[:1] not in "\"'" and written != "null"
+        )
+        value = written if is_name else Document(f"--set {text}").parse(written)
+        for part in reversed(parts):
+            value = {part: value}
+        return cls(f"--set {text}", value)
+
+
+def _overlay(below: Any, above: Any) -> Any:
+    """A null brings back the default."""
+    if not isinstance(above, dict):
+        return above
+    below = below if isinstance(below, dict) else {}
+    merged = below | {key: _overlay(below.get(key), value) for key, value in above.items()}
+    return {key: value for key, value in merged.items() if value is not None}
+
+
+def merge(layers: list[Layer]) -> dict[str, Any]:
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        for section, keys in ALTERNATIVES:
+            new, old = layer.values.get(section), merged.get(section)
+            if (
+                isinstance(new, dict)
+                and isinstance(old, dict)
+                and any(new.get(key) is not None for key in keys)
+            ):
+                merged[section] = {key: value for key, value in old.items() if key not in keys or key in new}
+        merged = _overlay(merged, layer.values)
+    return merged

@@ -1,0 +1,1 @@
+"""Image quality, measured on any volume."""

@@ -1,0 +1,72 @@
+"""Outputs appear whole or not at all."""
+
+import glob
+import os
+import secrets
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from cbct_mbir.errors import InputError
+
+PARTIAL = ".partial"
+ABANDONED_SECONDS = 3600
+
+
+def beside(path: Path, suffix: str) -> Path:
+    """The picture or YAML that goes with an output."""
+    stem = Path(path.name.removesuffix(".gz")).stem
+    if not stem or path.suffix.lower() == suffix:
+        raise InputError(
+            f"The output {path} needs a name such as result.h5: a {suffix} file is written beside it."
+        )
+    return path.with_name(stem + suffix)
+
+
+def check_output(path: Path, *, force: bool, inputs: Iterable[Path]) -> None:
+    if path.is_dir():
+        raise InputError(f"The output {path} is a folder. Give a file name.")
+    if path.exists():
+        if any(source.exists() and source.samefile(path) for source in inputs):
+            raise InputError(f"The output {path} is also an input. Choose another name.")
+        if not force:
+            raise InputError(f"{path} exists. Use --force to replace it.")
+        if not path.is_file():
+            raise InputError(f"The output {path} is not an ordinary file.")
+    probe = _temporary(path.resolve())
+    try:
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        cause = error.strerror if path.parent.is_dir() else f"there is no folder {path.parent}"
+        raise InputError(f"{path} cannot be written: {cause}.") from error
+
+
+def _temporary(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}{PARTIAL}")
+
+
+def _remove_abandoned(path: Path) -> None:
+    """What an earlier run left when it was killed as it wrote."""
+    for partial in path.parent.glob(f".{glob.escape(path.name[:100])}.????????{PARTIAL}"):
+        with suppress(OSError):
+            if time.time() - partial.stat().st_mtime > ABANDONED_SECONDS:
+                partial.unlink()
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """A temporary name to write to, which becomes `path` once the data are on the disk."""
+    target = path.resolve()
+    temporary = _temporary(target)
+    _remove_abandoned(target)
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    except OSError as error:
+        raise InputError(f"{path} could not be written: {error.strerror or error}.") from error
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,163 @@
+"""Reading other people's HDF5: links, virtual datasets, units and text in all their forms."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import hdf5plugin  # noqa: F401  (registers Blosc, bitshuffle, LZ4 and others)
+import numpy as np
+
+from cbct_mbir.arrays import Array, Doubles
+from cbct_mbir.errors import InputError
+
+
+MM_PER_UNIT = {
+    **dict.fromkeys(("m", "meter", "metre", "meters", "metres"), 1e3),
+    **dict.fromkeys(("mm", "millimeter", "millimetre", "millimeters", "millimetres"), 1.0),
+    **dict.fromkeys(("um", "\u00b5m", "\u03bcm", "micron", "microns", "micrometer", "micrometre"), 1e-3),
+    "cm": 10.0,
+    "nm": 1e-6,
+}
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """A damaged file makes the libraries raise almost anything."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{name} does not exist.") from error
+    except Exception as error:
+        raise InputError(f"{name} cannot be read, and may be damaged or incomplete: {error}") from error
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    with reading(path):
+        return h5py.File(path, "r")
+
+
+def text(value: Any) -> str:
+    """A string, whether it is stored as one, as bytes or in an array of one."""
+    value = value[()] if isinstance(value, h5py.Dataset) and value.size == 1 else value
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    return (
+        value.decode(errors="replace") if isinstance(value, bytes) else "" if value is None else str(value)
+    ).strip()
+
+
+def find(group: h5py.Group, name: str) -> Any:
+    """The object, or None if there is no such name. A link that leads nowhere is refused."""
+    here = group.file if name.startswith("/") else group
+    for part in filter(None, name.split("/")):
+        link = here.get(part, getlink=True) if isinstance(here, h5py.Group) else None
+        if link is None:
+            return None
+        if (found := here.get(part)) is None:
+            target = f"{getattr(link, 'path', part)} in {getattr(link, 'filename', 'the same file')}"
+            raise InputError(
+                f"{group.file.filename}: {here.name}/{part} links to {target}, which is missing."
+            )
+        here = found
+    return here
+
+
+def units_of(dataset: h5py.Dataset) -> str:
+    return text(dataset.attrs.get("units", dataset.attrs.get("unit"))).lower()
+
+
+def number(dataset: Any) -> float | None:
+    """The first value, if it is a finite number, even one stored as text."""
+    try:
+        value = float(text(np.ravel(dataset[()])[0]))
+    except (TypeError, ValueError, IndexError, AttributeError):
+        return None
+    return value if np.isfinite(value) else None
+
+
+def length_mm(group: h5py.Group, name: str, default_unit: str) -> float | None:
+    """None if it is absent, zero or unintelligible: then the config must give it."""
+    dataset = group.get(name)
+    value = number(dataset) if isinstance(dataset, h5py.Dataset) else None
+    scale = MM_PER_UNIT.get(units_of(dataset) or default_unit) if value else None
+    return float(f"{abs(value) * scale:.8g}") if value and scale else None
+
+
+def angles_in(dataset: h5py.Dataset) -> tuple[Doubles, bool]:
+    """In degrees, and whether the file states its unit."""
+    values, units = np.ravel(dataset[()]).astype(float), units_of(dataset)
+    if units and not units.startswith(("rad", "deg", "\u00b0")):
+        raise InputError(
+            f"{dataset.file.filename}: {dataset.name} is in {units!r}. Give geometry.angles_deg."
+        )
+    return (np.degrees(values) if units.startswith("rad") else values), bool(units)
+
+
+def _check_virtual_sources(dataset: h5py.Dataset, depth: int = 0) -> None:
+    """HDF5 fills in for a missing source without a word."""
+    folder = Path(dataset.file.filename).parent
+    for file_name, name in {(source.file_name, source.dset_name) for source in dataset.virtual_sources()}:
+        if "%b" in file_name + name:  # a numbered series, whose length is as many as exist
+            continue
+        prefix = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(folder))
+        places = [Path(prefix, file_name), folder / file_name, folder / Path(file_name).name]
+        path = Path(dataset.file.filename) if file_name == "." else next(filter(Path.is_file, places), None)
+        if path is None:
+            raise InputError(
+                f"{dataset.file.filename}: {dataset.name} takes frames from {file_name}, which is missing."
+            )
+        with open_hdf5(path) as file:
+            if not isinstance(source := find(file, name), h5py.Dataset):
+                raise InputError(
+                    f"{dataset.file.filename}: {dataset.name} takes frames from {name} in {path}, which is missing."
+                )
+            if source.is_virtual and depth < 8:
+                _check_virtual_sources(source, depth + 1)
+
+
+class FrameStack:
+    """A dataset as [view, row, column], whatever order its `axes` attribute gives."""
+
+    def __init__(self, dataset: Any, name: str, *, sinogram: bool = False) -> None:
+        """A 2D dataset is one frame, or with `sinogram` one row of every view."""
+        self.dataset, self.name = dataset, name
+        if (
+            not isinstance(dataset, h5py.Dataset)
+            or dataset.dtype.kind not in "iuf"
+            or dataset.ndim not in (2, 3)
+        ):
+            raise InputError(f"{name} is not a stack of frames: that takes a 3D array of real numbers.")
+        if not dataset.size:
+            raise InputError(f"{name} holds no frames: its shape is {dataset.shape}.")
+        if dataset.is_virtual:
+            _check_virtual_sources(dataset)
+        named = [axis.strip().split("_")[0] for axis in text(dataset.attrs.get("axes")).lower().split(":")]
+        known = sorted(named) == ["theta", "x", "y"] and dataset.ndim == 3
+        self.order = [named.index(axis) for axis in ("theta", "y", "x")] if known else [0, 1, 2]
+        self.added_axis = None if dataset.ndim == 3 else int(sinogram)
+        shape = list(dataset.shape)
+        if self.added_axis is not None:
+            shape.insert(self.added_axis, 1)
+        self.shape = (shape[self.order[0]], shape[self.order[1]], shape[self.order[2]])
+
+    def read(self, views: slice) -> Array:
+        with reading(self.name):
+            if self.added_axis is not None:
+                return self.dataset[views][:, None] if self.added_axis else self.dataset[()][None][views]  # type: ignore[no-any-return]
+            return np.asarray(self.dataset[(slice(None),) * self.order[0] + (views,)]).transpose(self.order)
+
+    def read_some(self, indices: Array) -> Array:
+        """Runs of consecutive frames are read at once."""
+        runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+        return np.concatenate([self.read(slice(run[0], run[-1] + 1)) for run in runs])
+
+    def mean(self, indices: Array | None = None) -> Array | None:
+        """None for no frames, or for the single frame of zeros that stands for none."""
+        chosen = np.arange(self.shape[0]) if indices is None else indices
+        total = sum((self.read(slice(index, index + 1))[0] for index in chosen), np.zeros(self.shape[1:]))
+        return (total / len(chosen)).astype(np.float32) if total.any() else None

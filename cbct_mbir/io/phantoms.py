@@ -1,0 +1,14 @@
+"""The phantoms that come with the package."""
+
+from importlib import resources
+
+import yaml
+
+from cbct_mbir.settings.simulation import Shape, SimulationSettings
+
+
+def phantom_shapes(settings: SimulationSettings) -> tuple[Shape, ...]:
+    if not isinstance(settings.phantom, str):
+        return settings.phantom
+    text = resources.files("cbct_mbir").joinpath("phantoms", f"{settings.phantom}.yaml").read_text("utf-8")
+    return tuple(Shape.model_validate(shape) for shape in yaml.safe_load(text))

@@ -1,0 +1,89 @@
+"""HDF5 outputs, each marked with its format, the product's version and the config."""
+
+import io
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import h5py
+from numpy.typing import ArrayLike
+
+from cbct_mbir.config import dump_config
+from cbct_mbir.errors import InputError
+from cbct_mbir.io.atomic import atomic_path
+from cbct_mbir.settings import Config
+
+FORMAT_VERSION = 1
+
+
+def provenance(config: Config) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "cbct_mbir_version": version("cbct-mbir"),
+        "config": dump_config(config),
+    }
+
+
+def check_format(attributes: Mapping[str, Any], name: object) -> bool:
+    """Whether this product wrote the file. One from a later release is refused."""
+    if "cbct_mbir_version" not in attributes:
+        return False
+    if attributes.get("format_version", 0) > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format_version {attributes['format_version']}, but this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade cbct-mbir."
+        )
+    return True
+
+
+class _ForgivingFile(io.FileIO):
+    """Keeps a failed write to itself: HDF5 cannot close a file after one, and may crash."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
+@contextmanager
+def open_output(path: Path, config: Config) -> Iterator[h5py.File]:
+    with atomic_path(path) as temporary, _ForgivingFile(temporary, "w+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                file.attrs.update(provenance(config))
+                yield file
+        finally:
+            if raw.failure:
+                raise raw.failure
+
+
+def store_summary(file: h5py.File, summary: Mapping[str, Any]) -> None:
+    """Whole as JSON, and its plain values as attributes too."""
+    file.attrs["summary"] = json.dumps(summary, default=str)
+    file.attrs.update({key: value for key, value in summary.items() if isinstance(value, int | float)})
+
+
+def write_results(
+    path: Path, datasets: Mapping[str, ArrayLike], summary: Mapping[str, Any], config: Config
+) -> None:
+    with open_output(path, config) as file:
+        store_summary(file, summary)
+        for name, values in datasets.items():
+            file[name] = values

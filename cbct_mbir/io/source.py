@@ -1,0 +1,16 @@
+"""What a reader finds in an input."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from cbct_mbir.scan import RawScan
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    layout: str
+    raw: RawScan
+    geometry: dict[str, Any] = field(default_factory=dict)  # settings that the input gives; None is unknown
+    scan: dict[str, Any] = field(default_factory=dict)
+    files: tuple[Path, ...] = ()  # others that hold its data

@@ -1,0 +1,119 @@
+"""Pictures for `characterize`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cbct_mbir.arrays import Array
+from cbct_mbir.characterize.alignment import Alignment
+from cbct_mbir.characterize.edge import EdgeResponse
+from cbct_mbir.characterize.noise import NoiseEstimate
+from cbct_mbir.characterize.spot import Pinhole, SpotProfile
+from cbct_mbir.model.transfer import gaussian
+from cbct_mbir.plots.style import plain, saved_figure
+
+AT_SOURCE = "frequency at the source, 1/mm"
+
+
+def draw_detector_mtf(axes: Axes, frequency: Array, mtf: Array, fitted: Array, fwhm_mm: float) -> None:
+    axes.plot(frequency, mtf, label="measured")
+    axes.plot(frequency, fitted, "--", label=f"Gaussian of {fwhm_mm:.3g} mm times sinc")
+    axes.set(xlabel="frequency, 1/mm", ylabel="presampled MTF", ylim=(0, 1.05))
+    axes.legend()
+    axes.grid()
+
+
+def draw_spot_profiles(axes: Axes, profiles: Mapping[str, SpotProfile], *, with_fits: bool = True) -> None:
+    for name, profile in sorted(profiles.items()):
+        frequency = profile.frequency_per_mm
+        (line,) = axes.plot(frequency, np.abs(profile.transfer), label=name)
+        if with_fits and name != "diagonal":
+            fwhm = profile.main_lobe_fit[0]
+            axes.plot(
+                frequency,
+                gaussian(frequency, fwhm),
+                "--",
+                color=line.get_color(),
+                label=f"Gaussian of {fwhm:.3g} mm",
+            )
+    axes.set(xlabel=AT_SOURCE, ylabel="source MTF", ylim=(0, 1.05))
+    axes.legend()
+    axes.grid()
+
+
+def draw_spot(axes: Axes, image: Array, pixel_mm: tuple[float, float]) -> None:
+    height, width = np.multiply(image.shape, pixel_mm) / 2
+    axes.imshow(image, "gray", extent=(-width, width, -height, height))
+    axes.set(xlabel="transaxial, mm at the source", ylabel="axial, mm")
+
+
+def draw_spot_mtf(axes: Axes, mtf_2d: Array, highest: float) -> None:
+    axes.imshow(mtf_2d, vmin=0, vmax=1, extent=(-highest, highest, -highest, highest))
+    axes.set(xlabel=f"transaxial {AT_SOURCE}", ylabel="axial frequency, 1/mm")
+
+
+def plot_detector(path: Path, edge: EdgeResponse, fitted: Array, fwhm_mm: float, title: str) -> None:
+    with saved_figure(path, figsize=(10, 4)) as figure:
+        profile, mtf = figure.subplots(1, 2)
+        profile.plot(edge.distance_mm, edge.profile)
+        reach = min(edge.distance_mm[-1], 5 * (fwhm_mm + edge.pixel_mm[1]))
+        profile.set(xlabel="distance from the edge, mm", ylabel="edge response", xlim=(-reach, reach))
+        profile.grid()
+        draw_detector_mtf(mtf, edge.frequency_per_mm, edge.mtf, fitted, fwhm_mm)
+        figure.suptitle(plain(title))
+
+
+def plot_source(path: Path, profiles: Mapping[str, SpotProfile], title: str) -> None:
+    with saved_figure(path, figsize=(6, 4.2)) as figure:
+        draw_spot_profiles(figure.subplots(), profiles)
+        figure.suptitle(plain(title))
+
+
+def plot_pinhole(path: Path, pinhole: Pinhole, title: str) -> None:
+    with saved_figure(path, figsize=(13, 4.2)) as figure:
+        image, plane, lines = figure.subplots(1, 3)
+        draw_spot(image, pinhole.image, pinhole.pixel_mm)
+        draw_spot_mtf(plane, pinhole.mtf_2d, pinhole.frequency_per_mm[-1])
+        draw_spot_profiles(lines, pinhole.profiles)
+        figure.suptitle(plain(title))
+
+
+def plot_air_noise(path: Path, noise: NoiseEstimate, pixel_mm: tuple[float, float], title: str) -> None:
+    fy, fx = (
+        np.fft.fftfreq(length, pitch) for length, pitch in zip(noise.power.shape, pixel_mm, strict=True)
+    )
+    radius = np.hypot(fy[:, None], fx).ravel()[1:]
+    with saved_figure(path, figsize=(10, 4)) as figure:
+        plane, radial = figure.subplots(1, 2)
+        top, right = (0.5 / pitch for pitch in pixel_mm)
+        power = np.where(np.hypot(fy[:, None], fx) > 0, noise.power, np.nan)
+        figure.colorbar(
+            plane.imshow(np.fft.fftshift(power), extent=(-right, right, -top, top)), label="counts²"
+        )
+        plane.set(xlabel="transaxial frequency, 1/mm", ylabel="axial frequency, 1/mm")
+        radial.plot(radius, noise.power.ravel()[1:], ".", markersize=3, label="measured")
+        radial.plot(radius, noise.model.ravel()[1:], ".", markersize=1.5, label="Gaussian blur")
+        radial.plot(
+            0,
+            noise.mean / noise.photons_per_count,
+            "k*",
+            label=f"{noise.photons_per_count:.3g} photons a count",
+        )
+        radial.set(xlabel="frequency, 1/mm", ylabel="noise power, counts²", ylim=(0, None))
+        radial.legend()
+        figure.suptitle(plain(title))
+
+
+def plot_alignment(path: Path, found: Alignment, columns: Array, axis_column: float, title: str) -> None:
+    with saved_figure(path, figsize=(7, 4.2)) as figure:
+        axes = figure.subplots()
+        for mismatch, label in zip(found.mismatch, ("angles as given", "angles reversed"), strict=True):
+            axes.semilogy(columns, mismatch, label=label)
+        axes.axvline(
+            axis_column, color="k", linestyle=":", label=f"axis {axis_column:.2f}, tilt {found.tilt_deg:.2f}°"
+        )
+        axes.set(xlabel="axis_column", ylabel="mismatch of opposite rays")
+        axes.legend()
+        figure.suptitle(plain(title))

@@ -1,0 +1,112 @@
+"""Pictures for `evaluate`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cbct_mbir.arrays import Array
+from cbct_mbir.evaluate.edge import Edge
+from cbct_mbir.evaluate.noise import Noise
+from cbct_mbir.evaluate.tradeoff import Measurement, Score
+from cbct_mbir.geometry import Grid
+from cbct_mbir.plots.style import grey_window, plain, saved_figure, show_slice
+
+COLOURS = {"correlated": "C0", "uncorrelated": "C1", "one-stage": "C2", "fdk": "k", "deblurred-fdk": "C3"}
+FREQUENCY = "frequency, 1/mm"
+POWER = "noise power, (1/mm)² mm²"
+
+
+def plot_edge(path: Path, edge: Edge, title: str) -> None:
+    with saved_figure(path, figsize=(10, 4)) as figure:
+        profile, mtf = figure.subplots(1, 2)
+        near = np.abs(edge.distance_mm - edge.radius_mm) < 6 * edge.fwhm_mm
+        profile.plot(edge.distance_mm[near], edge.profile[near], ".", markersize=3, label="measured")
+        profile.plot(edge.distance_mm[near], edge.fitted[near], label=f"fit, FWHM {edge.fwhm_mm:.3g} mm")
+        profile.set(xlabel="distance from the centre, mm", ylabel="attenuation, 1/mm")
+        profile.legend()
+        mtf.plot(edge.frequency_per_mm, edge.mtf)
+        mtf.set(xlabel=FREQUENCY, ylabel="MTF", ylim=(0, None))
+        mtf.grid()
+        figure.suptitle(plain(title))
+
+
+def plot_noise(path: Path, noise: Noise, grid: Grid, title: str) -> None:
+    with saved_figure(path, figsize=(10, 4)) as figure:
+        plane, radial = figure.subplots(1, 2)
+        top, right = (0.5 / size for size in grid.voxel_mm[1:])
+        figure.colorbar(
+            plane.imshow(noise.power_2d, origin="lower", extent=(-right, right, -top, top)), label=POWER
+        )
+        plane.set(xlabel=f"x {FREQUENCY}", ylabel=f"y {FREQUENCY}")
+        radial.plot(noise.frequency_per_mm, noise.power)
+        radial.set(xlabel=FREQUENCY, ylabel=POWER, ylim=(0, None))
+        radial.grid()
+        figure.suptitle(f"{plain(title)}: variance {noise.variance:.3g} per mm²")
+
+
+def plot_comparison(path: Path, images: Sequence[tuple[str, Array]], grid: Grid) -> None:
+    """Slices side by side, the reference first, with their differences from it below."""
+    reference = images[0][1]
+    window = grey_window(reference)
+    span = window[1] - window[0]
+    window, limits = (window[0] - 0.1 * span, window[1] + 0.1 * span), (-span / 2, span / 2)
+    across, up = grid.bounds_mm(2), grid.bounds_mm(1)
+    aspect = float(np.clip((up[1] - up[0]) / (across[1] - across[0]), 0.4, 1.5))
+    with saved_figure(path, figsize=(1 + 3.4 * len(images), 0.9 + 6.6 * aspect)) as figure:
+        panels = figure.subplots(2, len(images), sharex=True, sharey=True, squeeze=False)
+        for (above, below), (label, image) in zip(panels.T, images, strict=True):
+            shown = show_slice(above, image, across, up, window)
+            above.set_title(plain(label))
+            if image is reference:
+                below.axis("off")
+                above.set(xlabel="x, mm", ylabel="y, mm")
+                above.tick_params(labelbottom=True)
+            else:
+                difference = show_slice(below, image - reference, across, up, limits)
+                below.set_xlabel("x, mm")
+        figure.colorbar(shown, ax=panels[0], label="attenuation, 1/mm", shrink=0.8)
+        figure.colorbar(difference, ax=panels[1], label="less the reference, 1/mm", shrink=0.8)
+
+
+def draw_tradeoff(axes: Axes, scores: Sequence[Score], matched: Mapping[str, Score]) -> None:
+    for method in dict.fromkeys(score.method for score in scores):
+        curve = sorted((score.fwhm_mm, score.variance) for score in scores if score.method == method)
+        style, size = ("*", 11) if method.endswith("fdk") else ("o-", 4)
+        axes.semilogy(*zip(*curve, strict=True), style, color=COLOURS[method], markersize=size, label=method)
+    for score in matched.values():
+        axes.plot(
+            score.fwhm_mm, score.variance, "s", color=COLOURS[score.method], markersize=9, fillstyle="none"
+        )
+    axes.set(xlabel="edge FWHM, mm", ylabel="variance, 1/mm²")
+    axes.grid()
+
+
+def plot_tradeoff(
+    path: Path,
+    scores: Sequence[Score],
+    matched: Mapping[str, Score],
+    solved: Mapping[str, Measurement],
+    title: str,
+) -> None:
+    with saved_figure(path, figsize=(13 if solved else 6, 4.2)) as figure:
+        panels = figure.subplots(1, 3 if solved else 1, squeeze=False)[0]
+        draw_tradeoff(panels[0], scores, matched)
+        panels[0].legend()
+        for name, point in solved.items():
+            label = f"{point.score.method}, {name.replace('_', '-')}"
+            style = {
+                "color": COLOURS[point.score.method],
+                "linestyle": "--" if name == "resolution_matched" else "-",
+            }
+            panels[1].plot(point.edge.frequency_per_mm, point.edge.mtf, label=label, **style)
+            panels[2].semilogy(point.noise.frequency_per_mm[1:], point.noise.power[1:], **style)
+        if solved:
+            panels[1].set(xlabel=FREQUENCY, ylabel="MTF", ylim=(0, 1.3))
+            panels[1].legend()
+            highest = max(point.noise.power.max() for point in solved.values())
+            panels[2].set(xlabel=FREQUENCY, ylabel=POWER, ylim=(highest * 1e-4, highest * 2))
+            panels[1].grid()
+            panels[2].grid()
+        figure.suptitle(plain(title))

@@ -1,0 +1,54 @@
+"""One look for every picture, and one way to write it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+from cbct_mbir.arrays import Array
+from cbct_mbir.io.atomic import atomic_path
+
+STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "grid.alpha": 0.3,
+    "savefig.dpi": 110,
+    "legend.frameon": False,
+}
+
+
+def plain(text: str) -> str:
+    """Users' text, safe from being read as a formula."""
+    return text.encode(errors="replace").decode().replace("$", r"\$")
+
+
+@contextmanager
+def saved_figure(path: Path, **options: Any) -> Iterator[Figure]:
+    """Pass users' text through `plain`: formulas stay on, since logarithmic axes need them."""
+    with mpl.rc_context(STYLE):
+        figure = Figure(layout="constrained", **options)
+        yield figure
+        with atomic_path(path) as temporary:
+            figure.savefig(temporary, format="png")
+
+
+def grey_window(*images: Array) -> tuple[float, float]:
+    """Display limits that a few extreme voxels do not spoil."""
+    low, high = np.percentile(np.concatenate([image.ravel() for image in images]), [0.5, 99.8])
+    return float(low), float(max(high, low + 1e-9))
+
+
+def show_slice(
+    axes: Axes,
+    image: Array,
+    across: tuple[float, float],
+    up: tuple[float, float],
+    window: tuple[float, float],
+) -> AxesImage:
+    return axes.imshow(image, "gray", vmin=window[0], vmax=window[1], origin="lower", extent=(*across, *up))

@@ -1,0 +1,71 @@
+"""Corrections to transmission frames: rings, beam hardening and the detector's tilt."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft, ndimage
+
+from cbct_mbir.arrays import Floats
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.model.canvas import Canvas
+
+RING_COLUMNS = 9
+STRONGEST_RING = 0.1  # anything stronger is taken for the object
+
+
+def ring_gains(mean: Floats) -> Floats:
+    """The factors that remove narrow stripes from the mean of all views, where only rings stand still."""
+    logarithm = np.log(np.maximum(mean, 1e-6))
+    # A median follows a slope exactly, stripes and all, so the slope is taken out first.
+    trend = ndimage.gaussian_filter1d(
+        ndimage.median_filter(logarithm, (1, RING_COLUMNS), mode="nearest"), 2, mode="nearest"
+    )
+    detail = logarithm - trend
+    stripes = detail - ndimage.median_filter(detail, (1, RING_COLUMNS), mode="nearest")
+    return np.exp(-np.where(np.abs(stripes) < STRONGEST_RING, stripes, 0)).astype(np.float32)
+
+
+def harden(transmission: Floats, coefficients: Sequence[float]) -> Floats:
+    """l becomes c1 l + c2 l^2 + ..."""
+    integrals = -np.log(np.maximum(transmission, 1e-9))
+    return np.exp(-np.clip(np.polynomial.polynomial.polyval(integrals, (0, *coefficients)), -5, 40)).astype(
+        np.float32
+    )
+
+
+class Untilt:
+    """Turns frames about the point where the central ray lands.
+
+    It takes three shears, each a Fourier shift. Unlike interpolation, that neither blurs the image nor
+    changes the spectrum of its noise.
+    """
+
+    def __init__(self, scanner: Scanner, tilt_deg: float) -> None:
+        angle, (down, across) = np.radians(tilt_deg), scanner.pixel_mm
+        up, right = scanner.rows_mm, scanner.columns_mm
+        shifts = (
+            np.abs(right).max() * abs(np.sin(angle)) / down,
+            np.abs(up).max() * abs(np.sin(angle)) / across,
+        )
+        rows, columns = (
+            fft.next_fast_len(n + 32 + 4 * int(shift + 1), real=True)
+            for n, shift in zip(scanner.shape, shifts, strict=True)
+        )
+        self.canvas = Canvas(frame=scanner.shape, shape=(rows, columns), pixel_mm=scanner.pixel_mm)
+
+        def positions(size: int, length: int) -> Floats:
+            """The far half of the padding lies before the frame."""
+            index = np.arange(size, dtype=np.float32)
+            return np.where(index < (size + length) / 2, index, index - size)
+
+        height = (scanner.central_row - positions(rows, scanner.shape[0])) * down
+        offset = (positions(columns, scanner.shape[1]) - scanner.axis_column) * across
+        sideways, downwards = np.tan(angle / 2) * height / across, np.sin(angle) * offset / down
+        self.along_rows = np.exp(2j * np.pi * np.outer(sideways, fft.rfftfreq(columns))).astype(np.complex64)
+        self.along_columns = np.exp(2j * np.pi * np.outer(fft.rfftfreq(rows), downwards)).astype(np.complex64)
+
+    def apply(self, frame: Floats) -> Floats:
+        canvas = self.canvas.extend(frame[None])
+        for axis, phases in ((2, self.along_rows), (1, self.along_columns), (2, self.along_rows)):
+            canvas = fft.irfft(fft.rfft(canvas, axis=axis) * phases, canvas.shape[axis], axis=axis)
+        return self.canvas.crop(canvas)[0]

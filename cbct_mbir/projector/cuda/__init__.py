@@ -1,0 +1,1 @@
+"""The CUDA back end: PyCUDA compiling kernels/*.cu."""

@@ -1,0 +1,100 @@
+"""A simulated scan, or a stack of calibration frames, made a few views at a time."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cbct_mbir.arrays import Floats
+from cbct_mbir.errors import InputError
+from cbct_mbir.geometry import Grid
+from cbct_mbir.model.filters import source_blur
+from cbct_mbir.model.transfer import Blur
+from cbct_mbir.progress import Progress
+from cbct_mbir.projector import Backend
+from cbct_mbir.recon.fdk import own_chunks
+from cbct_mbir.recon.region import requested_grid
+from cbct_mbir.settings import Config, ScanSettings, SimulationSettings
+from cbct_mbir.settings.simulation import Shape
+from cbct_mbir.simulate.detection import Detector
+from cbct_mbir.simulate.phantom import Phantom
+from cbct_mbir.simulate.targets import edge_image, pinhole_image
+from cbct_mbir.team import ALONE
+from cbct_mbir.vectors import fill
+
+DEFAULT_VIEWS, DEFAULT_FRAMES = 360, 32
+
+
+def _angles(config: Config, settings: SimulationSettings) -> tuple[float, ...]:
+    given = config.geometry.angles_deg
+    if settings.acquisition != "scan":
+        return (0.0,) * (settings.views or DEFAULT_FRAMES)
+    if isinstance(given, tuple):
+        if settings.views not in (None, len(given)):
+            raise InputError(
+                f"simulation.views is {settings.views}, but geometry.angles_deg lists {len(given)}."
+            )
+        return given
+    if given and not given.step:
+        raise InputError("geometry.angles_deg.step is zero, so nothing would turn.")
+    start, step = (given.start, given.step) if given else (0.0, 360 / (settings.views or DEFAULT_VIEWS))
+    return tuple(start + step * view for view in range(settings.views or max(round(360 / abs(step)), 1)))
+
+
+class Acquisition:
+    def __init__(self, config: Config, shapes: Sequence[Shape], backend: Backend) -> None:
+        self.settings = settings = config.simulation or SimulationSettings()
+        geometry = config.geometry
+        if geometry.axis_column == "auto" or geometry.tilt_deg != 0:
+            raise InputError("simulate takes an untilted detector, and a number for geometry.axis_column.")
+        angles = _angles(config, settings)
+        geometry = geometry.model_copy(update={"angles_deg": None})
+        self.scanner = geometry.scanner((len(angles), *settings.detector_shape), np.array(angles))
+        self.blur, self.backend = Blur.of(config.system, self.scanner), backend
+        self.detector = Detector(self.scanner, self.blur, settings)
+        self.grid = requested_grid(self.scanner, config.volume)
+        is_scan = settings.acquisition == "scan"
+        self.phantom = Phantom(shapes, self.scanner, self.grid, settings.oversampling) if is_scan else None
+
+        gain = config.system.photons_per_count or 1.0
+        # With this stored beside the frames, `reconstruct` needs nothing more.
+        self.config = config.model_copy(
+            update={
+                "geometry": geometry,
+                "scan": ScanSettings(air_level=settings.photons / gain),
+                "system": config.system.model_copy(update={"photons_per_count": gain}),
+                "simulation": settings,
+            }
+        )
+
+    def truth(self) -> tuple[Floats, Grid] | None:
+        return (self.phantom.truth(), self.grid) if self.phantom else None
+
+    def chunks(self) -> Iterator[Floats]:
+        with Progress("Simulated views", self.scanner.views) as progress:
+            for views in own_chunks(self.scanner, ALONE):
+                mean, arriving = self._scan(self.phantom, views) if self.phantom else self._still(views)
+                yield self.detector.counts(mean, arriving, views.start)
+                progress.advance(len(mean))
+
+    def _scan(self, phantom: Phantom, views: slice) -> tuple[Floats, Floats]:
+        frames, spot = phantom.line_integrals(views, self.backend), source_blur(self.scanner, self.blur)
+        arriving = fill(
+            frames, lambda part: spot.forward(np.float32(self.settings.photons) * np.exp(-frames[part]))
+        )
+        return fill(
+            np.empty_like(arriving), lambda part: self.detector.scintillator.forward(arriving[part])
+        ), arriving
+
+    def _still(self, views: slice) -> tuple[Floats, Floats]:
+        settings = self.settings
+        if settings.acquisition == "edge":
+            transfer = self.blur.total if settings.edge.place == "axis" else self.blur.detector
+            image = edge_image(self.scanner, transfer, settings.edge)
+        elif settings.acquisition == "pinhole":
+            image = pinhole_image(self.scanner, self.blur, settings.pinhole_magnification)
+        else:
+            image = np.full(self.scanner.shape, float(settings.acquisition == "air"))
+        mean = np.broadcast_to(
+            (settings.photons * image).astype(np.float32), (views.stop - views.start, *image.shape)
+        )
+        return mean, mean

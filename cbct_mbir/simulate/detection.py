@@ -1,0 +1,41 @@
+"""Blur and noise, as in section 2.4 of the paper."""
+
+import numpy as np
+
+from cbct_mbir.arrays import Floats
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.model.filters import Filter
+from cbct_mbir.model.transfer import Blur
+from cbct_mbir.settings import SimulationSettings
+from cbct_mbir.vectors import fill
+
+POISSON_BELOW = 100.0  # photons; above it the paper's Gaussian is as good, and faster
+
+
+class Detector:
+    def __init__(self, scanner: Scanner, blur: Blur, settings: SimulationSettings) -> None:
+        self.scintillator = Filter.of(scanner, blur.detector)
+        self.system, self.settings = blur.system, settings
+
+    def _noise(self, arriving: Floats, view: int) -> Floats:
+        """Each view has its own stream, so that the result does not depend on how views are grouped."""
+        rng = np.random.default_rng((self.settings.seed, view))
+        canvas = self.scintillator.canvas
+        # Photons that land just off the frame light it too.
+        mean = np.maximum(canvas.extend(arriving[None]), 0)
+        quantum = np.sqrt(mean) * rng.standard_normal(mean.shape, np.float32)
+        few = mean < POISSON_BELOW
+        quantum[few] = rng.poisson(mean[few]) - mean[few]
+        spread = canvas.crop(canvas.convolve(quantum, self.scintillator.table))[0]
+        return spread + self.system.readout_noise_photons * rng.standard_normal(spread.shape, np.float32)
+
+    def counts(self, mean: Floats, arriving: Floats, first_view: int) -> Floats:
+        """Readings, from the photons arriving at the scintillator and their mean after it."""
+
+        def read(part: slice) -> Floats:
+            frames = mean[part].copy()
+            for view in range(part.start, part.stop) if self.settings.noise else ():
+                frames[view - part.start] += self._noise(arriving[view], first_view + view)
+            return frames / np.float32(self.system.photons_per_count or 1)
+
+        return fill(np.empty(mean.shape, np.float32), read)
