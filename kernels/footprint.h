@@ -98,8 +98,15 @@ FOOTPRINT Real obliquity(const Geometry& g, Real column_centre, Real row_centre)
   return root(1.0f + up * up / (1.0f + across * across));
 }
 
+// FDK interpolates linearly, which is a footprint one pixel wide, and weights by (SAD / depth)^2.
 template <class Real>
-FOOTPRINT Real fdk_weight(const Geometry& g, Landing<Real> at) {
+FOOTPRINT Trapezoid<Real> fdk_box(const Geometry& g, Landing<Real> at) {
   const Real nearness = g.source_to_axis * at.inverse_depth;
-  return nearness * nearness;
+  return {at.column - 0.5f, Real{} + 1.0f, Real{}, Real{}, nearness * nearness};
+}
+
+// The length that a slice shares with a row, in rows.
+FOOTPRINT float axial_overlap(Ladder<float> l, int slice, int row) {
+  const float bottom = fmaf(float(slice), l.step, l.start - float(row));
+  return greater(lesser(bottom + l.step, 1.0f) - greater(bottom, 0.0f), 0.0f);
 }

@@ -15,27 +15,14 @@ class CpuProjector(Projector):
         self.spans, self.directions = plan.spans(), plan.directions()
 
     def forward(self, volume: Floats) -> Floats:
-        scanner, depth = self.plan.scanner, volume.shape[2]
-        rows = depth if scanner.is_fan_beam else scanner.shape[0]
-        frames = np.empty((scanner.views, rows, scanner.shape[1]), np.float32)
-        geometry = self.plan.packed(depth)
+        frames = np.empty(self.plan.frames_shape(volume.shape[2]), np.float32)
+        geometry = self.plan.packed(volume.shape[2])
         _cpu.forward(
             geometry, self.spans, self.directions, as_floats(volume), frames, parallel.threads(), self.avx2
         )
         return frames
 
-    def adjoint(self, frames: Floats) -> Floats:
-        height, width, slices = self.plan.grid.native_shape
-        volume = np.zeros(
-            (height, width, frames.shape[1] if self.plan.scanner.is_fan_beam else slices), np.float32
-        )
-        self._add(frames, slice(None), volume, fdk=False)
-        return volume
-
-    def accumulate_fdk(self, frames: Floats, views: slice, volume: Floats) -> None:
-        self._add(frames, views, volume, fdk=True)
-
-    def _add(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
+    def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
         geometry, directions = self.plan.packed(volume.shape[2]), as_floats(self.directions[views])
         _cpu.back(
             geometry, self.spans, directions, as_floats(frames), volume, parallel.threads(), self.avx2, fdk

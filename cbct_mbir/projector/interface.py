@@ -38,10 +38,19 @@ class Plan:
         radians = np.radians(self.scanner.angles_deg)
         return np.stack([np.cos(radians), np.sin(radians)], axis=1).astype(np.float32)
 
+    def volume_shape(self, depth: int) -> tuple[int, int, int]:
+        """`depth` counts the images of a fan-beam batch, and is ignored in cone-beam."""
+        height, width, slices = self.grid.native_shape
+        return (height, width, depth if self.scanner.is_fan_beam else slices)
+
+    def frames_shape(self, depth: int) -> tuple[int, int, int]:
+        views, rows, columns = self.scanner.frames_shape
+        return (views, depth if self.scanner.is_fan_beam else rows, columns)
+
     def packed(self, depth: int) -> bytes:
         """`struct Geometry` of kernels/footprint.h, for volumes with `depth` slices or images."""
         scanner, grid = self.scanner, self.grid
-        rows = depth if scanner.is_fan_beam else scanner.shape[0]
+        rows, depth = self.frames_shape(depth)[1], self.volume_shape(depth)[2]
         counts = (grid.shape[2], grid.shape[1], depth, scanner.shape[1], rows, scanner.is_fan_beam)
         lengths = (
             grid.origin_mm[2],
@@ -71,15 +80,20 @@ class Projector(ABC):
         """A x."""
 
     @abstractmethod
+    def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None: ...
+
     def adjoint(self, frames: Floats) -> Floats:
         """A^T y."""
+        volume = np.zeros(self.plan.volume_shape(frames.shape[1]), np.float32)
+        self._add_back(frames, slice(None), volume, fdk=False)
+        return volume
 
-    @abstractmethod
     def accumulate_fdk(self, frames: Floats, views: slice, volume: Floats) -> None:
         """Add these views to `volume`, interpolated linearly and weighted by (SAD / depth)^2.
 
         Columns beyond the detector count as zero; rows beyond it repeat the nearest one.
         """
+        self._add_back(frames, views, volume, fdk=True)
 
 
 class Backend(ABC):

@@ -45,11 +45,8 @@ class _Proxy(Projector):
     def forward(self, volume: Floats) -> Floats:
         return self._ask("forward", volume)
 
-    def adjoint(self, frames: Floats) -> Floats:
-        return self._ask("adjoint", frames)
-
-    def accumulate_fdk(self, frames: Floats, views: slice, volume: Floats) -> None:
-        volume += self._ask("fdk", frames, views)
+    def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
+        volume += self._ask("fdk" if fdk else "adjoint", frames, views)
 
 
 class _Desk(Backend):

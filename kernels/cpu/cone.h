@@ -43,12 +43,12 @@ INLINE void with_axial_taps(float widest, Run run) {
   else run(Taps<0>{}, int(widest) + 2);
 }
 
-INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, int view) {
-  const Shadow<Kind::footprint> shadow(job, strip, view);
+INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, Shadow<Kind::footprint>& shadow, int view) {
+  const int columns = shadow.place_evenly(job.g);
   const Reach reach = reach_of(job.g, shadow.at, 0);
   const Range rows = reach.rows;
-  if (!shadow.taps || rows.count <= 0) return;
-  shadow.store_weights(job.weights, reach.ladder.step * (1 / ONE));
+  if (!columns || rows.count <= 0) return;
+  shadow.store_weights(job.weights, columns, reach.ladder.step * (1 / ONE));
   const Ints first = truncate_lanes(shadow.first);
   const int64_t line_stride = job.line_stride, column_stride = job.column_stride;
 
@@ -65,7 +65,7 @@ INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, int view)
   });
 
   float* frame = job.staged + view * job.view_stride + rows.first;
-  for_tap_groups(shadow.taps, [&](auto taps, int tap) {
+  for_tap_groups(columns, [&](auto taps, int tap) {
     for (int i = 0; i < strip.count; i++) {
       Vec weight[taps.count];
       for (int k = 0; k < taps.count; k++) weight[k] = splat(job.weights[(tap + k) * LANES + i]);
@@ -81,18 +81,18 @@ INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, int view)
 }
 
 template <Kind kind>
-INLINE void cone_back_strip(const TileJob& job, const Strip& strip, int view) {
+INLINE void cone_back_strip(const TileJob& job, const Strip& strip, Shadow<kind>& shadow, int view) {
   constexpr bool fdk = kind == Kind::fdk;
-  const Shadow<kind> shadow(job, strip, view);
+  const int columns = shadow.place_evenly(job.g);
   const Reach reach = reach_of(job.g, shadow.at, fdk ? 0.5f : 0.0f);
   const Range rows = reach.rows, slices = reach.slices;
-  if (!shadow.taps || rows.count <= 0 || slices.count <= 0) return;
-  shadow.store_weights(job.weights, splat(1 / ONE));
+  if (!columns || rows.count <= 0 || slices.count <= 0) return;
+  shadow.store_weights(job.weights, columns, splat(1 / ONE));
   const Ints first = truncate_lanes(shadow.first);
   const int64_t line_stride = job.line_stride, column_stride = job.column_stride;
 
   const float* frame = job.staged + view * job.view_stride + rows.first;
-  for_tap_groups(shadow.taps, [&](auto taps, int tap) {
+  for_tap_groups(columns, [&](auto taps, int tap) {
     for (int i = 0; i < strip.count; i++) {
       Vec weight[taps.count];
       for (int k = 0; k < taps.count; k++) weight[k] = splat(job.weights[(tap + k) * LANES + i]);
@@ -128,6 +128,23 @@ INLINE void cone_back_strip(const TileJob& job, const Strip& strip, int view) {
   for (int i = 0; i < strip.count; i++) {
     float *line = resampled + i * line_stride, *column = voxels + i * job.voxel_stride;
     for (int z = 0; z < slices.count; z += LANES) store(column + z, load(column + z) + load(line + z));
+  }
+}
+
+template <Kind kind, bool forward>
+INLINE void cone_tile(const TileJob& job) {
+  Strip strips[TILE * TILE / LANES];
+  Shadow<kind> shadows[TILE * TILE / LANES];
+  int count = 0;
+  for_each_strip(job, [&](const Strip& strip) { strips[count++] = strip; });
+  for (int view = 0; view < job.views; view++) {
+    // In loops of their own, so that the strips' divisions overlap.
+    for (int i = 0; i < count; i++) shadows[i].at = Shadow<kind>::landing(job, strips[i], view);
+    for (int i = 0; i < count; i++) shadows[i].take_shape(job, view);
+    for (int i = 0; i < count; i++) {
+      if constexpr (forward) cone_forward_strip(job, strips[i], shadows[i], view);
+      else cone_back_strip(job, strips[i], shadows[i], view);
+    }
   }
 }
 

@@ -5,25 +5,63 @@
 
 namespace {
 
-template <Kind kind, bool forward>
-INLINE void fan_batch_strip(const TileJob& job, const Strip& strip, int view) {
-  const Shadow<kind> shadow(job, strip, view);
-  shadow.store_weights(job.weights, splat(1));
+constexpr int FAN_VIEWS_TOGETHER = 16;
+
+// Four taps of eight voxels in one view.
+struct Quartet {
+  Vec weights[4];
   alignas(32) int32_t first[LANES];
-  *reinterpret_cast<Ints*>(first) = truncate_lanes(shadow.first) * LANES;
-  for_tap_groups(shadow.taps, [&](auto taps, int tap) {
-    float* frame = job.staged + view * job.view_stride + tap * LANES;
-    const float* weights = job.weights + tap * LANES;
-    float* voxel = strip.voxels;
-    for (int i = 0, count = strip.count; i < count; i++, voxel += LANES) {
-      float* column = frame + first[i];
-      Vec images = load(voxel);
-      for (int k = 0; k < taps.count; k++) {
-        const float weight = weights[k * LANES + i];
-        if (forward) store(column + k * LANES, load(column + k * LANES) + weight * images);
-        else images += weight * load(column + k * LANES);
+  float* frame;
+};
+
+// Footprints are long chains of divisions. Finding those of many views in one loop, before using any,
+// lets the processor overlap them.
+template <Kind kind, class Use>
+INLINE void for_each_quartet(const TileJob& job, const Strip& strip, Use use) {
+  for (int group = 0; group < job.views; group += FAN_VIEWS_TOGETHER) {
+    const int views = job.views - group < FAN_VIEWS_TOGETHER ? job.views - group : FAN_VIEWS_TOGETHER;
+    Shadow<kind> shadows[FAN_VIEWS_TOGETHER];
+    Quartet quartets[FAN_VIEWS_TOGETHER];
+    for (int i = 0; i < views; i++) shadows[i].at = Shadow<kind>::landing(job, strip, group + i);
+    for (int i = 0; i < views; i++) shadows[i].take_shape(job, group + i);
+    Vec widest{};
+    for (int i = 0; i < views; i++) widest = greater(widest, shadows[i].place(job.g));
+    for (int tap = 0; any_above(widest, float(tap)); tap += 4) {
+      for (int i = 0; i < views; i++) {
+        Vec before = shadows[i].integral(tap);
+        for (int k = 0; k < (kind == Kind::fdk ? 2 : 4); k++) {
+          const Vec after = shadows[i].integral(tap + k + 1);
+          quartets[i].weights[k] = after - before;
+          before = after;
+        }
+        if (kind == Kind::fdk) quartets[i].weights[2] = quartets[i].weights[3] = Vec{};
+        // Taps past the detector land in its padding.
+        const Vec column = lesser(shadows[i].first + float(tap), splat(float(job.g.columns)));
+        *reinterpret_cast<Ints*>(quartets[i].first) = truncate_lanes(column);
+        quartets[i].frame = job.staged + (group + i) * job.view_stride;
       }
-      if (!forward) store(voxel, images);
+      use(quartets, views);
+    }
+  }
+}
+
+template <Kind kind, bool forward>
+INLINE void fan_batch_strip(const TileJob& job, const Strip& strip) {
+  constexpr int taps = kind == Kind::fdk ? 2 : 4;
+  for_each_quartet<kind>(job, strip, [&](const Quartet* quartets, int views) {
+    for (int lane = 0; lane < strip.count; lane++) {
+      const Vec images = load(strip.voxels + lane * LANES);
+      Vec sums[taps] = {};
+      for (const Quartet* quartet = quartets; quartet < quartets + views; quartet++) {
+        float* column = quartet->frame + quartet->first[lane] * LANES;
+        for (int k = 0; k < taps; k++) {
+          const float weight = reinterpret_cast<const float*>(quartet->weights + k)[lane];
+          if (forward) store(column + k * LANES, load(column + k * LANES) + weight * images);
+          else sums[k] += weight * load(column + k * LANES);
+        }
+      }
+      for (int k = 1; k < taps; k++) sums[0] += sums[k];
+      if (!forward) store(strip.voxels + lane * LANES, images + sums[0]);
     }
   });
 }
@@ -33,24 +71,18 @@ INLINE void fan_single_strip(const TileJob& job, const Strip& strip) {
   const Vec used = lesser(greater(float(strip.count) - lane_numbers(), Vec{}), splat(1));
   const Vec values = forward ? used * load(strip.voxels) : Vec{};
   Vec sum{};
-  for (int view = 0; view < job.views; view++) {
-    const Shadow<kind> shadow(job, strip, view);
-    alignas(32) int32_t first[LANES];
-    *reinterpret_cast<Ints*>(first) = truncate_lanes(shadow.first);
-    Vec before = shadow.integral(0);
-    for (int tap = 0; tap < shadow.taps; tap += 4) {
-      float* quads = job.staged + view * job.view_stride + 4 * tap;
-      Vec taps[4];
-      if (!forward) gather_quads(quads, first, taps);
-      for (int k = 0; k < 4; k++) {
-        const Vec after = shadow.integral(tap + k + 1);
-        if (forward) taps[k] = (after - before) * values;
-        else sum += (after - before) * taps[k];
-        before = after;
+  for_each_quartet<kind>(job, strip, [&](const Quartet* quartets, int views) {
+    for (const Quartet* quartet = quartets; quartet < quartets + views; quartet++) {
+      const Vec* weights = quartet->weights;
+      Vec taps[4] = {weights[0] * values, weights[1] * values, weights[2] * values, weights[3] * values};
+      if (forward) {
+        scatter_quads(quartet->frame, quartet->first, taps);
+      } else {
+        gather_quads(quartet->frame, quartet->first, taps);
+        sum += (weights[0] * taps[0] + weights[1] * taps[1]) + (weights[2] * taps[2] + weights[3] * taps[3]);
       }
-      if (forward) scatter_quads(quads, first, taps);
     }
-  }
+  });
   if (!forward) store(strip.voxels, load(strip.voxels) + used * sum);
 }
 

@@ -103,7 +103,7 @@ class Staging {
     job_.layout = single ? Layout::fan_single : Layout::fan_batch;
     job_.voxel_stride = single ? 1 : 8;
     job_.column_stride = single ? 4 : 8;
-    job_.view_stride = round_up((frame_.columns + 4) * job_.column_stride, 16);
+    job_.view_stride = round_up((frame_.columns + 4) * job_.column_stride, 1024) + 80;  // spreads views over cache sets
     for (int image = 0; image < depth_; image++) source_rows_.push_back(first_image_ + image);
   }
 

@@ -30,31 +30,42 @@ INLINE void for_each_strip(const TileJob& job, Visit visit) {
   }
 }
 
-// Every lane takes the same number of taps, so the loops over them have nothing to mispredict.
+#define METHOD inline __attribute__((always_inline))
+
 template <Kind kind>
 struct Shadow {
   Landing<Vec> at;
   Trapezoid<Vec> shape;
   Vec first;  // detector column of the first tap
-  int taps;   // 0 if the strip misses the detector
 
-  __attribute__((always_inline)) Shadow(const TileJob& job, const Strip& strip, int view) {
-    const Geometry& g = job.g;
-    const float cosine = job.directions[2 * view], sine = job.directions[2 * view + 1];
-    at = land(g, cosine, sine, strip.x, strip.y);
-    if constexpr (kind == Kind::fdk)  // linear interpolation is a box one pixel wide
-      shape = {at.column - 0.5f, splat(1), Vec{}, Vec{}, fdk_weight(g, at)};
-    else
-      shape = trapezoid(g, cosine, sine, at);
-    first = round_down(greater(shape.start, Vec{}));
-    const Vec width = lesser(shape.start + shape.wide + shape.narrow, splat(float(g.columns))) - first;
-    for (taps = 0; any_above(width, float(taps));) taps++;
-    first = lesser(first, splat(float(g.columns - taps)));
+  static METHOD Landing<Vec> landing(const TileJob& job, const Strip& strip, int view) {
+    return land(job.g, job.directions[2 * view], job.directions[2 * view + 1], strip.x, strip.y);
   }
 
-  __attribute__((always_inline)) Vec integral(int tap) const { return integral_to(shape, first + float(tap)); }
+  METHOD void take_shape(const TileJob& job, int view) {
+    const float* direction = job.directions + 2 * view;
+    shape = kind == Kind::fdk ? fdk_box(job.g, at) : trapezoid(job.g, direction[0], direction[1], at);
+  }
 
-  __attribute__((always_inline)) void store_weights(float* weights, Vec scale) const {
+  // Sets `first`, and returns how many columns from there on the footprint reaches on the detector.
+  METHOD Vec place(const Geometry& g) {
+    first = round_down(greater(shape.start, Vec{}));
+    return lesser(shape.start + shape.wide + shape.narrow, splat(float(g.columns))) - first;
+  }
+
+  // Gives every lane the same number of taps, all on the detector, so the loops over them have nothing
+  // to mispredict. It is 0 if the strip misses the detector.
+  METHOD int place_evenly(const Geometry& g) {
+    const Vec width = place(g);
+    int taps = 0;
+    while (any_above(width, float(taps))) taps++;
+    first = lesser(first, splat(float(g.columns - taps)));
+    return taps;
+  }
+
+  METHOD Vec integral(int tap) const { return integral_to(shape, first + float(tap)); }
+
+  METHOD void store_weights(float* weights, int taps, Vec scale) const {
     Vec before = integral(0);
     for (int tap = 0; tap < taps; tap++) {
       const Vec after = integral(tap + 1);

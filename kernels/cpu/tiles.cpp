@@ -4,26 +4,15 @@
 
 namespace {
 
-// A strip's voxels stay in the L1 cache over this many views, and their shadows stay for the next strip.
-constexpr int CONE_VIEWS_TOGETHER = 1;
-
 template <Kind kind, bool forward>
 void run_tile(const TileJob& shared) {
   const TileJob job = shared;  // a private copy cannot alias the arrays, so it stays in registers
   if (job.layout == Layout::fan_single) {
     for_each_strip(job, [&](const Strip& strip) { fan_single_strip<kind, forward>(job, strip); });
   } else if (job.layout == Layout::fan_batch) {
-    for_each_strip(job, [&](const Strip& strip) {
-      for (int view = 0; view < job.views; view++) fan_batch_strip<kind, forward>(job, strip, view);
-    });
+    for_each_strip(job, [&](const Strip& strip) { fan_batch_strip<kind, forward>(job, strip); });
   } else {
-    for (int group = 0; group < job.views; group += CONE_VIEWS_TOGETHER)
-      for_each_strip(job, [&](const Strip& strip) {
-        for (int view = group; view < group + CONE_VIEWS_TOGETHER && view < job.views; view++) {
-          if constexpr (forward) cone_forward_strip(job, strip, view);
-          else cone_back_strip<kind>(job, strip, view);
-        }
-      });
+    cone_tile<kind, forward>(job);
   }
 }
 

@@ -1,0 +1,63 @@
+# Every target sets up what it needs in .venv. Results go to out/.
+SYSTEM_PYTHON ?= python3
+VENV ?= .venv
+PYTHON := $(VENV)/bin/python
+CBCT := $(VENV)/bin/cbct-mbir
+INSTALLED := $(VENV)/installed
+DEV_INSTALLED := $(VENV)/dev-installed
+
+.PHONY: help demo test test-cuda lint bench clean
+.DELETE_ON_ERROR:
+
+help:
+	@echo "make demo         a small 3D scan, by FDK and by the correlated method"
+	@echo "make test         the tests; make lint for ruff and mypy"
+	@echo "make test-cuda    the tests through PyCUDA, on a GPU or a stand-in driver"
+	@echo "make paper        the paper's figures at full size; make paper-quick does them small"
+	@echo "make beyond       the Huber penalty, the one-stage method and a varying focal spot"
+	@echo "make bench        speed, beside RTK, mbirjax and ASTRA"
+
+$(PYTHON):
+	$(SYSTEM_PYTHON) -m venv $(VENV)
+	$(PYTHON) -m pip install --quiet "pip>=25.1"
+
+$(INSTALLED): pyproject.toml CMakeLists.txt kernels/footprint.h $(wildcard kernels/cpu/*) | $(PYTHON)
+	$(PYTHON) -m pip install --quiet --editable .
+	touch $@
+
+$(DEV_INSTALLED): pyproject.toml | $(INSTALLED)
+	$(PYTHON) -m pip install --quiet --group dev
+	touch $@
+
+demo: | $(INSTALLED)
+	mkdir -p out/demo
+	$(CBCT) simulate -c configs/demo.yaml -o out/demo/truth.h5 --force
+	$(CBCT) reconstruct out/demo/truth.h5 --set reconstruction.method=fdk -o out/demo/fdk.h5 --force
+	$(CBCT) reconstruct out/demo/truth.h5 -o out/demo/correlated.h5 --force
+	$(CBCT) evaluate compare out/demo/fdk.h5 out/demo/correlated.h5 out/demo/truth.h5 -o out/demo/side-by-side.h5 --force
+	@echo "Look at out/demo/side-by-side.png"
+
+test: $(INSTALLED) $(DEV_INSTALLED)
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest --quiet --numprocesses 2 --dist loadfile
+
+test-cuda: $(INSTALLED) $(DEV_INSTALLED)
+	tests/cuda/run $(PYTHON) $(CUDA_TESTS)
+
+lint: $(INSTALLED) $(DEV_INSTALLED)
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	$(PYTHON) -m mypy
+
+# The peers get an environment of their own.
+build/peers/installed:
+	$(SYSTEM_PYTHON) -m venv build/peers
+	build/peers/bin/pip install --quiet itk-rtk mbirjax astra-toolbox
+	touch $@
+
+bench: build/peers/installed $(INSTALLED) $(DEV_INSTALLED)
+	$(PYTHON) -m benchmarks --peer-python build/peers/bin/python $(BENCH)
+
+clean:
+	rm -rf build out
+
+include experiments/experiments.mk

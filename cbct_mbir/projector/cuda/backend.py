@@ -1,0 +1,139 @@
+"""Launches the kernels, splitting by views and by slabs of y whatever does not fit on the device."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from cbct_mbir.arrays import Floats, as_floats
+from cbct_mbir.errors import InputError
+from cbct_mbir.parallel import pieces
+from cbct_mbir.projector.cuda.device import CudaUnavailable, choose_device, compile_kernels, find_nvcc, load_driver
+from cbct_mbir.projector.cuda.memory import FLOAT, DeviceMemory, Layout
+from cbct_mbir.projector.interface import Backend, Plan, Projector
+
+# As in kernels/device.cuh and stage.cu.
+BLOCK_THREADS, PER_THREAD, STAGED_COLUMNS, WARP = 128, 4, 8, 32
+GEOMETRY = "68s"
+# Pointers come first, because PyCUDA does not align a struct.
+SIGNATURES = {
+    "stage": f"PP{GEOMETRY}i",
+    "unstage": f"PP{GEOMETRY}i",
+    "forward": f"PPPP{GEOMETRY}iif",
+    "adjoint": f"PPPP{GEOMETRY}ii",
+    "fdk": f"PPPP{GEOMETRY}ii",
+}
+VIEWS_PER_LAUNCH = 64  # keeps launches short, for Ctrl-C and for a display's watchdog
+
+
+class CudaBackend(Backend):
+    name = "cuda"
+
+    def __init__(self, device: int | None = None, local_rank: int = 0) -> None:
+        self.driver = driver = load_driver()
+        self.index, self.device = choose_device(driver, device, local_rank)
+        find_nvcc()
+        try:
+            self.context = self.device.retain_primary_context()
+            with self._current():
+                module = compile_kernels(driver)
+                self.kernels = {name: module.get_function(name).prepare(types) for name, types in SIGNATURES.items()}
+                self.memory = DeviceMemory(driver)
+        except driver.Error as error:
+            raise CudaUnavailable(f"GPU {self.index} cannot be used ({error})", "Is another job holding it?") from error
+
+    def describe(self) -> str:
+        return f"CUDA, GPU {self.index}: {self.device.name()}, {self.device.total_memory() / 2**30:.3g} GiB"
+
+    def projector(self, plan: Plan) -> Projector:
+        return CudaProjector(plan, self)
+
+    @contextmanager
+    def _current(self) -> Iterator[None]:
+        self.context.push()
+        try:
+            yield
+        finally:
+            self.context.pop()
+
+    @contextmanager
+    def working(self) -> Iterator[DeviceMemory]:
+        with self._current():
+            try:
+                yield self.memory
+            except self.driver.Error as error:
+                raise InputError(f"GPU {self.index} failed: {error}. Run `cbct-mbir doctor`, or use --backend cpu.") from error
+
+    def launch(self, name: str, fastest: int, middle: int, slowest: int, *arguments: object, each: int = PER_THREAD) -> None:
+        """Threads run along `fastest`, `each` elements apiece, and then along `middle`."""
+        across = min(WARP, 1 << (math.ceil(fastest / each) - 1).bit_length())
+        block = (across, BLOCK_THREADS // across, 1)
+        grid = (math.ceil(middle / block[1]), slowest, math.ceil(fastest / (across * each)))
+        self.kernels[name].prepared_async_call(grid, block, self.memory.stream, *arguments)
+
+
+class CudaProjector(Projector):
+    def __init__(self, plan: Plan, backend: CudaBackend) -> None:
+        super().__init__(plan)
+        self.backend, self.spans, self.directions = backend, plan.spans(), plan.directions()
+        nearest = plan.scanner.source_to_axis_mm - min(plan.radius_mm, float(plan.grid.radii_mm().max()))
+        # A footprint is drawn for the ray through the voxel's centre, which differs from the wedge's edge.
+        self.slack = 1.02 / (1 - min(sum(plan.grid.voxel_mm[1:]) / (2 * nearest), 0.95))
+
+    def _lay_out(self, memory: DeviceMemory, volume: Floats, frames: Floats, views: slice) -> Layout:
+        directions, depth = self.directions[views], volume.shape[2]
+        if (volume.shape, frames.shape) != (self.plan.volume_shape(depth), (len(directions), *self.plan.frames_shape(depth)[1:])):
+            raise ValueError("the arrays do not match the projector's geometry")
+        layout = memory.lay_out(volume.shape, frames.shape)
+        memory.upload(layout.spans, self.spans)
+        memory.upload(layout.directions, as_floats(directions))
+        return layout
+
+    def _transpose(self, name: str, layout: Layout, frames: Floats, geometry: bytes, oblique: bool) -> None:
+        views, rows, columns = frames.shape
+        groups = math.ceil(columns / STAGED_COLUMNS)
+        self.backend.launch(name, rows, groups, views, layout.frames, layout.staged, geometry, oblique, each=1)
+
+    def _launches(self, layout: Layout, chunk: slice, frame_size: int) -> Iterator[tuple[int, tuple[int, int, int]]]:
+        """The number of views in each, and the addresses of their staged frames, the spans and their directions."""
+        for part in pieces(chunk.stop - chunk.start, VIEWS_PER_LAUNCH):
+            staged, directions = layout.staged + FLOAT * frame_size * part.start, layout.directions + 8 * (chunk.start + part.start)
+            yield part.stop - part.start, (staged, layout.spans, directions)
+            self.backend.memory.stream.synchronize()
+
+    def forward(self, volume: Floats) -> Floats:
+        volume, geometry = as_floats(volume), self.plan.packed(volume.shape[2])
+        frames = np.zeros(self.plan.frames_shape(volume.shape[2]), np.float32)
+        _, rows, columns = frames.shape
+        with self.backend.working() as memory:
+            layout = self._lay_out(memory, volume, frames, slice(None))
+            slabs = pieces(len(volume), layout.slab_rows)
+            for chunk in pieces(len(frames), layout.views):
+                memory.clear(layout.staged, frames[chunk].size)
+                for slab in slabs:
+                    if len(slabs) > 1 or not chunk.start:
+                        memory.upload(layout.slab, volume[slab])
+                    for views, addresses in self._launches(layout, chunk, rows * columns):
+                        arguments = (layout.slab, *addresses, geometry, slab.start, slab.stop, self.slack)
+                        self.backend.launch("forward", rows, columns, views, *arguments)
+                self._transpose("unstage", layout, frames[chunk], geometry, oblique=True)
+                memory.add_to(frames[chunk], layout.frames)
+        return frames
+
+    def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
+        frames, geometry = as_floats(frames), self.plan.packed(volume.shape[2])
+        _, width, depth = volume.shape
+        with self.backend.working() as memory:
+            layout = self._lay_out(memory, volume, frames, views)
+            chunks = pieces(len(frames), layout.views)
+            for slab in pieces(len(volume), layout.slab_rows):
+                memory.clear(layout.slab, volume[slab].size)
+                for chunk in chunks:
+                    if len(chunks) > 1 or not slab.start:
+                        memory.upload(layout.frames, frames[chunk])
+                        self._transpose("stage", layout, frames[chunk], geometry, oblique=not fdk)
+                    for count, addresses in self._launches(layout, chunk, frames[0].size):
+                        arguments = (layout.slab, *addresses, geometry, slab.start, count)
+                        self.backend.launch("fdk" if fdk else "adjoint", depth, width, slab.stop - slab.start, *arguments)
+                memory.add_to(volume[slab], layout.slab)

@@ -1,0 +1,51 @@
+# Finished files are kept, so an interrupted target goes on where it stopped.
+SIZE ?= full
+OUT ?= out/$(SIZE)
+QUICK := $(filter quick,$(SIZE))
+PAPER := configs/paper
+EXTREMITY := -c $(PAPER)/extremity.yaml $(if $(QUICK),-c $(PAPER)/extremity-quick.yaml)
+SCENARIOS := a b c d e f g
+EXPERIMENT := $(PYTHON) -m experiments
+
+.PHONY: paper paper-quick figures-5-6 figures-7-8 figure-9 figures-10-11 measured-spot beyond pepper
+.SECONDARY:
+
+paper: figures-5-6 figures-7-8 figure-9 figures-10-11
+
+paper-quick:
+	$(MAKE) paper SIZE=quick
+
+$(OUT)/extremity/%-noisy.h5: $(PAPER)/scenario-%.yaml $(PAPER)/extremity.yaml | $(INSTALLED)
+	mkdir -p $(@D)
+	$(CBCT) simulate $(EXTREMITY) -c $< -o $@ --force
+
+$(OUT)/extremity/%-clean.h5: $(PAPER)/scenario-%.yaml $(PAPER)/extremity.yaml | $(INSTALLED)
+	mkdir -p $(@D)
+	$(CBCT) simulate $(EXTREMITY) -c $< --set simulation.noise=false -o $@ --force
+
+# The quick grid is too coarse to be as noisy as the paper's variance, so it is matched lower down.
+$(OUT)/extremity/%-tradeoff.h5: $(OUT)/extremity/%-noisy.h5 $(OUT)/extremity/%-clean.h5
+	$(CBCT) evaluate tradeoff $< --clean $(word 2,$^) --center-mm 0 0 30 --radius-mm 5 \
+		$(if $(QUICK),--variance 8e-9,--variance 6.9e-8) $(if $(filter d,$*),--solve-matched) -o $@ --force
+
+figures-5-6: $(OUT)/extremity/d-tradeoff.h5
+	$(EXPERIMENT).extremity matched $(OUT)
+
+figures-7-8: $(SCENARIOS:%=$(OUT)/extremity/%-tradeoff.h5)
+	$(EXPERIMENT).extremity scenarios $(OUT)
+
+figure-9: | $(INSTALLED)
+	$(EXPERIMENT).bench_characterization $(OUT)
+
+figures-10-11: | $(INSTALLED)
+	$(EXPERIMENT).wrist $(OUT) $(SIZE)
+
+measured-spot: | $(INSTALLED)
+	$(EXPERIMENT).measured_spot $(OUT)
+
+beyond: | $(INSTALLED)
+	$(EXPERIMENT).beyond $(OUT)
+
+# make pepper PEPPER=FOLDER: the two doses of the measured pepper, which the project cannot ship.
+pepper: | $(INSTALLED)
+	$(EXPERIMENT).pepper $(OUT) $(or $(PEPPER),$(error Give the folder of the pepper scans as PEPPER=FOLDER))
