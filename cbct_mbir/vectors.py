@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cbct_mbir.arrays import Floats
+from cbct_mbir.arrays import Array, Floats
 from cbct_mbir.parallel import map_pieces
 
 
-def inner(a: Floats, b: Floats) -> float:
+def inner(a: Array, b: Array) -> float:
     """The inner product of two small arrays, accumulated in float64."""
     return float(np.multiply(a, b).sum(dtype=float))
 
@@ -17,7 +17,7 @@ def dot(a: Floats, b: Floats) -> float:
     return sum(map_pieces(lambda part: inner(a[part], b[part]), a.shape))
 
 
-def fill(target: Floats, values: Callable[[slice], Floats]) -> Floats:
+def fill(target: Floats, values: Callable[[slice], Array]) -> Floats:
     """Set each piece of `target` to `values` of that piece."""
 
     def work(part: slice) -> None:

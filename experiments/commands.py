@@ -12,7 +12,9 @@ CONFIGS = Path(__file__).parents[1] / "configs"
 def cbct(*arguments: object) -> Any:
     words = list(map(str, arguments))
     print("cbct-mbir", *words, file=sys.stderr)
-    done = subprocess.run([sys.executable, "-m", "cbct_mbir", *words, "--json"], stdout=subprocess.PIPE, check=False)
+    done = subprocess.run(
+        [sys.executable, "-m", "cbct_mbir", *words, "--json"], stdout=subprocess.PIPE, check=False
+    )
     if done.returncode:
         sys.exit(done.returncode)
     return json.loads(done.stdout)
@@ -30,7 +32,9 @@ def make(output: Path, *arguments: object) -> Any:
 
 
 def setting(section: str, **values: object) -> list[str]:
-    return [word for key, value in values.items() for word in ("--set", f"{section}.{key}={json.dumps(value)}")]
+    return [
+        word for key, value in values.items() for word in ("--set", f"{section}.{key}={json.dumps(value)}")
+    ]
 
 
 def report(path: Path, header: list[str], rows: list[list[Any]]) -> None:

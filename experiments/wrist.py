@@ -22,7 +22,9 @@ def matching_beta(scan: Path, method: str, target: float) -> float:
     choice, tried = {"resolution_mm": 0.45}, []
     for trial in range(6):
         output = scan.with_name(f"trial-{method}-{trial}.h5")
-        beta = make(output, "reconstruct", scan, *region, *setting("reconstruction", method=method, **choice))["beta"]
+        beta = make(
+            output, "reconstruct", scan, *region, *setting("reconstruction", method=method, **choice)
+        )["beta"]
         tried.append((math.log(beta), math.log(variance(output) / target)))
         slope = (tried[-1][1] - tried[-2][1]) / (tried[-1][0] - tried[-2][0]) if trial else -1.0
         choice = {"beta": float(f"{beta * math.exp(-tried[-1][1] / slope):.3g}")}
@@ -33,24 +35,45 @@ def matching_beta(scan: Path, method: str, target: float) -> float:
 
 def main(out: Path, size: str) -> None:
     folder = out / "wrist"
-    configs = ["-c", CONFIGS / "paper/wrist.yaml", *["-c", CONFIGS / "paper/wrist-quick.yaml"] * (size == "quick")]
+    configs = [
+        "-c",
+        CONFIGS / "paper/wrist.yaml",
+        *["-c", CONFIGS / "paper/wrist-quick.yaml"] * (size == "quick"),
+    ]
     scan, small_spot, reference = (folder / f"{name}.h5" for name in ("scan", "small-spot", "reference"))
     make(scan, "simulate", *configs)
     make(small_spot, "simulate", *configs, "-c", CONFIGS / "paper/wrist-small-spot.yaml")
     make(reference, "reconstruct", small_spot, *setting("reconstruction", method="fdk"))
 
-    volumes = {method: folder / f"{method}.h5" for method in ("fdk", "deblurred-fdk", "uncorrelated", "correlated")}
+    volumes = {
+        method: folder / f"{method}.h5" for method in ("fdk", "deblurred-fdk", "uncorrelated", "correlated")
+    }
     summaries = {}
     for method, path in volumes.items():
-        beta = {} if method.endswith("fdk") else {"beta": matching_beta(scan, method, variance(volumes["fdk"]))}
+        beta = (
+            {} if method.endswith("fdk") else {"beta": matching_beta(scan, method, variance(volumes["fdk"]))}
+        )
         summaries[method] = make(path, "reconstruct", scan, *setting("reconstruction", method=method, **beta))
     to_reference = make(out / "figures-10-11.h5", "evaluate", "compare", *volumes.values(), reference, *BONE)
     to_truth = make(folder / "to-truth.h5", "evaluate", "compare", *volumes.values(), scan, *BONE)
     rows = [
-        [method, summary["beta"] or "", variance(volumes[method]), near["rmse"], true["rmse"], summary["iterations"]]
-        for (method, summary), near, true in zip(summaries.items(), to_reference["volumes"], to_truth["volumes"], strict=True)
+        [
+            method,
+            summary["beta"] or "",
+            variance(volumes[method]),
+            near["rmse"],
+            true["rmse"],
+            summary["iterations"],
+        ]
+        for (method, summary), near, true in zip(
+            summaries.items(), to_reference["volumes"], to_truth["volumes"], strict=True
+        )
     ]
-    report(out / "wrist.md", ["Method", "beta", "Variance", "RMSE to reference", "RMSE to truth", "Iterations"], rows)
+    report(
+        out / "wrist.md",
+        ["Method", "beta", "Variance", "RMSE to reference", "RMSE to truth", "Iterations"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -5,11 +5,30 @@ import pytest
 from click.testing import CliRunner
 
 from cbct_mbir.cli import main
+from cbct_mbir.projector.backends import select_backend
 
 MEASURED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("backend") == "cpu":
+        items[:] = [
+            item
+            for item in items
+            if not any(mark.name in ("cuda", "stand_in") for mark in item.iter_markers())
+        ]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and item.config.getoption("no_skips"):
+        report.outcome = "failed"
+    return report
+
+
 def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="count a skipped test as a failure")
     parser.addoption(
         "--backend", choices=["cpu", "cuda"], default="cpu", help="what every_backend tests run on"
     )
@@ -17,12 +36,6 @@ def pytest_addoption(parser):
 
 @pytest.fixture(scope="session")
 def backend(pytestconfig):
-    if pytestconfig.getoption("backend") == "cpu":
-        from cbct_mbir.projector.cpu import CpuBackend
-
-        return CpuBackend()
-    from cbct_mbir.projector.backends import select_backend
-
     return select_backend(pytestconfig.getoption("backend"))
 
 

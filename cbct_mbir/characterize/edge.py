@@ -34,7 +34,9 @@ class EdgeResponse:
             np.sin(np.radians(self.angle_deg)) * self.pixel_mm[0],
             np.cos(np.radians(self.angle_deg)) * self.pixel_mm[1],
         )
-        return np.sinc(self.frequency_per_mm * along[0]) * np.sinc(self.frequency_per_mm * along[1])
+        return np.asarray(
+            np.sinc(self.frequency_per_mm * along[0]) * np.sinc(self.frequency_per_mm * along[1])
+        )
 
 
 def _trace(image: Array) -> tuple[float, float, Array]:
@@ -63,7 +65,7 @@ def _trace(image: Array) -> tuple[float, float, Array]:
 def measure_edge_response(
     image: Array, pixel_mm: tuple[float, float], *, coarsest_sampling: float = 0.35
 ) -> EdgeResponse:
-    """For any orientation and polarity. Samples across the edge must be at most `coarsest_sampling` pixels apart."""
+    """For any orientation and polarity. `coarsest_sampling` is in pixels, across the edge."""
     image = image.astype(float)
     if min(image.shape) < 8:
         raise InputError(f"A frame of shape {image.shape} is too small to show an edge. {ADVICE}")
@@ -83,7 +85,8 @@ def measure_edge_response(
         raise InputError(f"No edge stands out from the noise. {ADVICE} Average more frames.")
     if np.diff(np.sort(distance[np.abs(distance) < 3 * pitch])).max() > coarsest_sampling * pitch:
         raise InputError(
-            f"The edge lies along a pixel row, column or diagonal ({np.degrees(slant):.2f} degrees off), so it is "
+            f"The edge lies along a pixel row, column or diagonal ({np.degrees(slant):.2f} degrees "
+            "off), so it is "
             "not sampled finely enough. Turn it by 2 to 5 degrees."
         )
 
@@ -110,7 +113,7 @@ def measure_edge_response(
     return EdgeResponse(
         angle_deg=float(90 - np.degrees(slant) if along_row else np.degrees(slant)),
         pixel_mm=pixel_mm,
-        distance_mm=offsets,
+        distance_mm=offsets.astype(float),
         profile=(profile - np.median(low)) / (np.median(high) - np.median(low)),
         frequency_per_mm=frequency,
         transfer=transfer * np.exp(-1j * delay * frequency),
@@ -119,9 +122,11 @@ def measure_edge_response(
 
 def fit_gaussian(frequency: Doubles, values: Doubles, envelope: Doubles | float = 1.0) -> tuple[float, float]:
     """The FWHM whose Gaussian, times the envelope, fits best, and the RMS misfit."""
-    fit = optimize.least_squares(
-        lambda width: gaussian(frequency, width[0]) * envelope - values, [0.5 / frequency[-1]]
-    )
+
+    def misfit(width: Array) -> Doubles:
+        return gaussian(frequency, width[0]) * envelope - values
+
+    fit = optimize.least_squares(misfit, [0.5 / frequency[-1]])
     return float(abs(fit.x[0])), float(np.sqrt(np.mean(fit.fun**2)))
 
 

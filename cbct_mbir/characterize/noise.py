@@ -105,7 +105,7 @@ def _fit(
 def noise_from_scan(
     frames: Floats, air_level: float, *, readout_counts: float = 0.0, aspect: float = 1.0
 ) -> NoiseEstimate | None:
-    """From successive frames in counts. `aspect` is row pitch over column pitch. None without enough noisy air."""
+    """From successive frames in counts; None without enough noisy air. `aspect` is row over column pitch."""
     _, rows, columns = frames.shape
     for side in TILES_1D if rows < 4 else TILES_2D:
         size = (min(side, rows), min(side, columns))

@@ -83,7 +83,8 @@ def _remove_background(image: Array) -> tuple[Doubles, Array]:
         smooth = ndimage.gaussian_filter(flat, 1.5, mode="nearest")
         if not smooth.max() > max(10 * smooth[around].std(), 1e-4 * np.abs(image).max()):
             raise InputError(
-                "No spot stands out from the background. Image a pinhole at high magnification, and average more frames."
+                "No spot stands out from the background. Image a pinhole at high magnification, and "
+                "average more frames."
             )
         bright = smooth > 0.1 * smooth.max()
         if bright[[0, -1]].any() or bright[:, [0, -1]].any():

@@ -1,7 +1,6 @@
 """The command line. Commands import their work when they run, so that --help is instant."""
 
 from importlib import import_module
-from importlib.util import find_spec
 
 import click
 
@@ -17,5 +16,4 @@ def main() -> None:
 
 
 for _name in COMMANDS:
-    if find_spec(f"cbct_mbir.cli.{_name}"):
-        main.add_command(import_module(f"cbct_mbir.cli.{_name}").command, _name)
+    main.add_command(import_module(f"cbct_mbir.cli.{_name}").command, _name)

@@ -50,7 +50,8 @@ def noise(
                 calibration.check(force, source.files)
                 if (count := source.raw.shape[0]) < 2:
                     raise InputError(
-                        f"{name} has one frame, and noise shows between frames. Acquire 16 or more with the tube {tube}."
+                        f"{name} has one frame, and noise shows between frames. Acquire 16 or more "
+                        f"with the tube {tube}."
                     )
                 samples.append(
                     noise_sample(Frames(source.raw, source.config.scan), np.arange(count), thorough=True)

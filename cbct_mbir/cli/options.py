@@ -1,7 +1,7 @@
 """Options and the summary that commands share."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -57,8 +57,17 @@ def print_summary(summary: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(summary, default=str, allow_nan=False))
         return
+    click.echo("\n".join(_lines(summary)))
+
+
+def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
     for key, value in summary.items():
-        click.echo(f"{key}: {_readable(value)}")
+        is_table = isinstance(value, list) and value and isinstance(value[0], Mapping)
+        if is_table or (isinstance(value, Mapping) and value):
+            yield f"{key}:"
+            yield from (f"  {line}" for line in (map(_readable, value) if is_table else _lines(value)))
+        else:
+            yield f"{key}: {_readable(value)}"
 
 
 def _readable(value: Any) -> str:

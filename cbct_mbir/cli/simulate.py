@@ -16,7 +16,7 @@ def command(
 ) -> None:
     """Simulate a scan of a phantom, or calibration frames.
 
-    The output holds its settings and the true volume, so `reconstruct` and `evaluate compare` take it as it is.
+    The output holds its settings and the true volume, for `reconstruct` and `evaluate compare`.
     """
     from cbct_mbir.config import load_config
     from cbct_mbir.io.atomic import check_output

@@ -89,6 +89,7 @@ def command(
     from cbct_mbir.plots.quality import plot_tradeoff
     from cbct_mbir.prepare import prepare_scan
     from cbct_mbir.projector.backends import select_backend
+    from cbct_mbir.scan import Scan
 
     if shard and not 0 <= shard[0] < shard[1]:
         raise InputError(
@@ -96,7 +97,7 @@ def command(
         )
     picture = beside(output, ".png")
     parallel.set_threads(threads)
-    scans = []
+    scans: list[Scan] = []
     for path in filter(None, (scan_path, clean_path)):
         with open_scan(path, config_files, overrides) as source:
             for written in (output, picture):

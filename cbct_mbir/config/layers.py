@@ -50,7 +50,7 @@ class Layer:
         is_name = (
             parts[-1].endswith(("pattern", "dataset")) and written[:1] not in "\"'" and written != "null"
         )
-        value = written if is_name else Document(f"--set {text}").parse(written)
+        value: Any = written if is_name else Document(f"--set {text}").parse(written)
         for part in reversed(parts):
             value = {part: value}
         return cls(f"--set {text}", value)

@@ -37,7 +37,7 @@ def _dotted(key: Key) -> str:
 
 def _nearest(key: Key) -> str:
     schema = Config.model_json_schema()
-    known = list(schema["properties"])
+    known: list[str] = list(schema["properties"])
     for section, described in schema["properties"].items():
         (model,) = re.findall(r"#/\$defs/(\w+)", str(described))
         known += [f"{section}.{name}" for name in schema["$defs"][model]["properties"]]

@@ -46,7 +46,7 @@ def structural_similarity(volume: Array, reference: Array) -> float | None:
 
 
 def plate_thickness_mm(bone: Array, voxel_mm: tuple[float, float, float]) -> float | None:
-    """2 BV / BS, with the surface from how often lines along the axes cross it: BS / TV = 2 crossings a mm."""
+    """2 BV / BS, where BS / TV is twice the number of surfaces that a line crosses in a mm."""
     crossings = [
         np.diff(bone, axis=axis).mean() / voxel_mm[axis] for axis in range(3) if bone.shape[axis] > 1
     ]

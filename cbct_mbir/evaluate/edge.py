@@ -53,8 +53,12 @@ def measure_edge(volume: Array, grid: Grid, center_mm: Point, radius_mm: float) 
     inner, outer = values[inside].mean(), values[~inside].mean()
     guess = np.array([(inner + outer) / 2, (outer - inner) / 2, radius_mm, 3 * voxel])
     size = abs(guess[1]) or 1.0
+
+    def misfit(parameters: Array) -> Array:
+        return np.asarray((_error_function(distance, *parameters) - values) / size)
+
     fit = optimize.least_squares(
-        lambda p: (_error_function(distance, *p) - values) / size,
+        misfit,
         guess,
         x_scale=[size, size, voxel, voxel],
         bounds=([-np.inf, -np.inf, 0, 1e-3 * voxel], np.inf),

@@ -49,7 +49,7 @@ class Measurement:
 
 @dataclass(frozen=True, kw_only=True)
 class Study:
-    """Width from the noise-free scan if there is one, and variance in the disc's inner half from the noisy."""
+    """Width from the noise-free scan, if any; variance from the noisy one, in the disc's inner half."""
 
     noisy: Scan
     clean: Scan | None

@@ -60,7 +60,9 @@ class Checkpoints(Keeper):
         if not outline:
             return None
         shape, numbers = outline
-        state = state or State(**{name: np.zeros(shape, np.float32) for name in VOLUMES}, **numbers)
+        if state is None:
+            empty: dict[str, Any] = {name: np.zeros(shape, np.float32) for name in VOLUMES}
+            state = State(**empty, **numbers)
         for name in VOLUMES:
             self.team.add_up(getattr(state, name))
         log.info("Resuming from iteration %d of %s.", state.iterations, self.path)

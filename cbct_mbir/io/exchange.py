@@ -96,8 +96,8 @@ def read_exchange(file: h5py.File, settings: ScanSettings) -> Source:
     data = named(file, settings.dataset, "dataset", "exchange/data")
     if data is None:
         raise InputError(
-            f"{file.filename} has neither /exchange/data nor an NXtomo entry. Name the frames with scan.dataset. "
-            + stacks_in(file)
+            f"{file.filename} has neither /exchange/data nor an NXtomo entry. Name the frames with "
+            "scan.dataset. " + stacks_in(file)
         )
     group = (settings.dataset or "exchange/data").rpartition("/")[0]
     keys = named(file, settings.key_dataset, "key_dataset")

@@ -1,6 +1,5 @@
-"""A folder of numbered frames, with or without Nikon's .xtekct."""
+"""A folder of numbered frames."""
 
-import configparser
 import fnmatch
 import logging
 import re
@@ -12,7 +11,6 @@ from pathlib import Path
 import numpy as np
 
 from cbct_mbir.arrays import Array, Floats
-from cbct_mbir.config.yaml_text import MOST_BYTES, decode
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.hdf5 import reading
 from cbct_mbir.io.images import SUFFIXES, read_image, read_stack
@@ -101,14 +99,14 @@ def _references(folder: Path, images: list[Path], kind: str, pattern: str | None
         path
         for sub in folder.iterdir()
         if sub.is_dir() and USUAL_NAMES[kind].match(sub.name)
-        for path in _images(sub)
+        for path in images_in(sub)
     ]
     named = [path for path in images if USUAL_NAMES[kind].search(path.stem)]
     # If most names have the word, it describes the object: white_pepper_001.tif.
     return inner + (named if len(named) < len(images) / 2 else [])
 
 
-def _images(folder: Path) -> list[Path]:
+def images_in(folder: Path) -> list[Path]:
     return [
         path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
     ]
@@ -124,7 +122,7 @@ def with_references(raw: RawScan, folder: Path, settings: ScanSettings) -> RawSc
 
 
 def read_folder(folder: Path, settings: ScanSettings) -> Source:
-    images = _images(folder)
+    images = images_in(folder)
     flats = _references(folder, images, "flat", settings.flat_pattern)
     darks = _references(folder, images, "dark", settings.dark_pattern)
     others = {*flats, *darks}
@@ -162,39 +160,3 @@ def read_folder(folder: Path, settings: ScanSettings) -> Source:
         dark=_averaged(darks),
     )
     return Source(layout="image folder", raw=raw, files=tuple(used))
-
-
-def read_nikon(path: Path, settings: ScanSettings) -> Source:
-    """Readers disagree on the file's sense of rotation and its centre, so those come from the data."""
-    parser = configparser.ConfigParser(interpolation=None, strict=False, allow_no_value=True)
-    with reading(path), path.open("rb") as file:
-        parser.read_string(decode(file.read(MOST_BYTES)))
-
-    def value(key: str) -> float:
-        try:
-            return float(parser["XTekCT"][key].replace(",", "."))
-        except (KeyError, ValueError, AttributeError) as error:
-            raise InputError(f"{path} has no number for {key} in its [XTekCT] section.") from error
-
-    geometry = {
-        "source_to_axis_mm": value("SrcToObject"),
-        "source_to_detector_mm": value("SrcToDetector"),
-        "pixel_mm": [value("DetectorPixelSizeY"), value("DetectorPixelSizeX")],
-        "angles_deg": {"start": value("InitialAngle"), "step": value("AngularStep")},
-        "direction": "auto",
-        "axis_column": "auto",
-    }
-    scan = {"air_level": value("WhiteLevel") if "WhiteLevel" in parser["XTekCT"] else None}
-    stated, folder = int(value("Projections")), path.parent / (parser["XTekCT"].get("InputFolderName") or "")
-    folder = folder if folder.is_dir() else path.parent
-    if not _images(folder):
-        described = ", ".join(
-            f"{key} {geometry[key]}" for key in ("source_to_axis_mm", "source_to_detector_mm", "pixel_mm")
-        )
-        raise InputError(
-            f"{path} describes {stated} frames ({described}), but there are no TIFF files beside it."
-        )
-    found = read_folder(folder, settings)
-    if found.raw.shape[0] not in (stated, stated + 1):  # a last frame may repeat the first
-        log.warning("%s states %d projections, but %d frames are there.", path, stated, found.raw.shape[0])
-    return replace(found, layout="Nikon XT", geometry=geometry, scan=scan, files=(path, *found.files))

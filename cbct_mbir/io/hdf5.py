@@ -13,7 +13,6 @@ import numpy as np
 from cbct_mbir.arrays import Array, Doubles
 from cbct_mbir.errors import InputError
 
-
 MM_PER_UNIT = {
     **dict.fromkeys(("m", "meter", "metre", "meters", "metres"), 1e3),
     **dict.fromkeys(("mm", "millimeter", "millimetre", "millimeters", "millimetres"), 1.0),
@@ -114,7 +113,8 @@ def _check_virtual_sources(dataset: h5py.Dataset, depth: int = 0) -> None:
         with open_hdf5(path) as file:
             if not isinstance(source := find(file, name), h5py.Dataset):
                 raise InputError(
-                    f"{dataset.file.filename}: {dataset.name} takes frames from {name} in {path}, which is missing."
+                    f"{dataset.file.filename}: {dataset.name} takes frames from {name} in {path}, "
+                    "which is missing."
                 )
             if source.is_virtual and depth < 8:
                 _check_virtual_sources(source, depth + 1)

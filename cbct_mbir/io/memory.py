@@ -55,6 +55,7 @@ def check_memory(raw: RawScan, config: Config, team: Team = ALONE) -> None:
             advice = f"It would fit with --set scan.binning={binning}, or ask for a smaller volume.shape"
             break
     raise InputError(
-        f"{raw.name}: this job needs about {needed / 2**30:.1f} GiB of memory, but {available / 2**30:.1f} GiB "
+        f"{raw.name}: this job needs about {needed / 2**30:.1f} GiB of memory, but "
+        f"{available / 2**30:.1f} GiB "
         f"is available{' to each rank' * (team.size > 1)}. {advice}."
     )

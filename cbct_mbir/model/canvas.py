@@ -18,7 +18,7 @@ def _reach(transfer: Transfer, axis: int, pitch: float) -> int:
     frequency = np.linspace(0, 0.5 / pitch, 513)
     axes = (frequency, np.zeros(1)) if axis == 0 else (np.zeros(1), frequency)
     below = np.abs(transfer(*axes)).ravel() < 0.5
-    return int(2.5 / (frequency[max(below.argmax(), 1)] * pitch)) if below.any() else 0
+    return int(2.5 / (frequency[max(int(below.argmax()), 1)] * pitch)) if below.any() else 0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -41,7 +41,8 @@ def check_kind(frames: Floats, values: str, name: str) -> None:
         or (bright_air and abs(high - 1) < 0.05)
     ):
         raise InputError(
-            f"{name} looks like intensities: {max(levels):.4g} at the sides, where air is. Set scan.values: intensity."
+            f"{name} looks like intensities: {max(levels):.4g} at the sides, where air is. Set "
+            "scan.values: intensity."
         )
 
 

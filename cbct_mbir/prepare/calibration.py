@@ -58,7 +58,8 @@ def settle_alignment(
         fitting = "as-given" if geometry.direction == "reversed" else "reversed"
         step = -float(np.median(np.diff(scanner.angles_deg))) / selection.view_step
         log.warning(
-            "The data fit the opposite direction of rotation, a step of %.4g degrees. Set geometry.direction: %s.",
+            "The data fit the opposite direction of rotation, a step of %.4g degrees. Set "
+            "geometry.direction: %s.",
             *(step, fitting),
         )
     return geometry, found

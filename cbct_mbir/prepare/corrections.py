@@ -68,4 +68,4 @@ class Untilt:
         canvas = self.canvas.extend(frame[None])
         for axis, phases in ((2, self.along_rows), (1, self.along_columns), (2, self.along_rows)):
             canvas = fft.irfft(fft.rfft(canvas, axis=axis) * phases, canvas.shape[axis], axis=axis)
-        return self.canvas.crop(canvas)[0]
+        return np.asarray(self.canvas.crop(canvas)[0], np.float32)

@@ -26,7 +26,7 @@ class Frames:
         )
         self.dark = dark
         self.flat_level: float | None = None
-        self.gain: Floats | None = None
+        self.gain: Array | None = None
         if flat is not None:
             response = flat if dark is None else flat - dark
             lit = np.isfinite(response) & (response > 0)
@@ -43,7 +43,8 @@ class Frames:
     def _reference(self, frame: Floats | None, name: str) -> Floats | None:
         if frame is not None and frame.shape != self.raw.shape[1:]:
             raise InputError(
-                f"{self.raw.name}: the {name} frames have shape {frame.shape}, but the views {self.raw.shape[1:]}."
+                f"{self.raw.name}: the {name} frames have shape {frame.shape}, but the views "
+                f"{self.raw.shape[1:]}."
             )
         return None if frame is None else frame[self.selection.rows, self.selection.columns]
 

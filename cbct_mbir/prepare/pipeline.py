@@ -59,7 +59,8 @@ def _air_level(frames: Frames, air: Air) -> float:
         return float(f"{air.level:.7g}")
     if air.level > 1.2 * level or air.level < 1e-3 * level:
         log.warning(
-            "The air level is %.6g, but the frames' bright parts are near %.6g. Check scan.air_level and scan.values.",
+            "The air level is %.6g, but the frames' bright parts are near %.6g. Check scan.air_level "
+            "and scan.values.",
             level,
             air.level,
         )

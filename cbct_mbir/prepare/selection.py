@@ -23,8 +23,8 @@ def stored_scanner(raw: RawScan, geometry: GeometrySettings) -> Scanner:
     span = float(np.ptp(scanner.angles_deg))
     if views > 1 and 0 < span < 7 and (given is not None or not raw.angles_have_units):
         raise InputError(
-            f"{raw.name}: the angles span only {span:.3g} degrees. Are they radians? Give geometry.angles_deg "
-            "in degrees, or mark the file's angles with a `units` attribute."
+            f"{raw.name}: the angles span only {span:.3g} degrees. Are they radians? Give "
+            "geometry.angles_deg in degrees, or mark the file's angles with a `units` attribute."
         )
     return scanner
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbct_mbir.arrays import Array, Doubles, Floats
+from cbct_mbir.arrays import Array, Doubles, Floats, as_floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.prepare.air import Air, level_at
 from cbct_mbir.prepare.frames import Frames
@@ -54,17 +54,13 @@ class Survey:
             log.warning(
                 "Left out %d blank frames: views %s.", blank.sum(), ", ".join(map(str, views[blank][:12]))
             )
-        mean = (
-            (sum(team.gather(total)) / len(views)).astype(np.float32)
-            if frames.settings.suppress_rings
-            else None
-        )
+        mean = as_floats(sum(team.gather(total)) / len(views)) if frames.settings.suppress_rings else None
         pixels = dict(sorted(sum(team.gather(tally), Counter()).items()))
         return cls(views[~blank], _drift(levels[~blank], air), mean, pixels, kept)
 
 
 def _drift(levels: Doubles, air: Air) -> Doubles:
-    """Ones, unless it stands clear of the noise in measuring it, which would otherwise be added to every view."""
+    """Ones, unless it stands clear of the noise in measuring it, which dividing would add to every view."""
     if air.pixels is None or levels.min() <= 0:
         return np.ones(len(levels))
     drift = levels / np.median(levels)

@@ -18,6 +18,8 @@ def cuda_backend(device: int | None = None, local_rank: int = 0) -> Backend:
 
 def select_backend(name: str, device: int | None = None, local_rank: int = 0) -> Backend:
     """Without a `device`, the ranks on a machine take its GPUs in turn."""
+    if name not in ("auto", "cpu", "cuda"):
+        raise InputError(f"The back end must be auto, cpu or cuda, not {name!r}.")
     if name == "cpu" and device is not None:
         raise InputError("--device chooses a GPU, so it does not go with --backend cpu.")
     try:

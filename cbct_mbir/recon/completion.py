@@ -79,6 +79,6 @@ class Completion:
             mismatch = np.log(np.maximum(photons[part], floor) / predicted[:, *measured])
             frames = predicted * np.exp(np.pad(mismatch, ((0, 0), *self.padding), "edge") * fade)
             frames[:, *measured] = photons[part]
-            return frames
+            return np.asarray(frames, np.float32)
 
         return fill(np.empty_like(projections), completed)

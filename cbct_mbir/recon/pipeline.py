@@ -58,7 +58,8 @@ def _present(volume: Floats, visible: Grid, requested: Grid, scanner: Scanner) -
 
     if not all(map_pieces(copy, volume.shape)):
         raise InputError(
-            "The arithmetic overflowed. Check scan.air_level, system.photons_per_count and reconstruction.beta."
+            "The arithmetic overflowed. Check scan.air_level, system.photons_per_count and "
+            "reconstruction.beta."
         )
     return result
 

@@ -77,13 +77,16 @@ class Preconditioner:
 
     def _curvature(self, part: slice) -> Floats:
         data = self.plane[part] * self.axial / np.sqrt(self.radial2[part] + self.cone2)
-        return data + self.rough_plane[part] + self.rough_axial
+        return np.asarray(data + self.rough_plane[part] + self.rough_axial, np.float32)
 
     def _scale(self, volume: Floats) -> Floats:
         def scaled(part: slice) -> Floats:
             position = self.coarse_y[part]
             below, above = self.scaling[position.astype(int)], self.scaling[np.ceil(position).astype(int)]
-            return volume[part] * (below + (above - below) * (position % 1).astype(np.float32)[:, None, None])
+            return np.asarray(
+                volume[part] * (below + (above - below) * (position % 1).astype(np.float32)[:, None, None]),
+                np.float32,
+            )
 
         return fill(volume, scaled)
 

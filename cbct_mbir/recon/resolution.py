@@ -51,7 +51,8 @@ def beta_for(spectrum: DataSpectrum, width_mm: float) -> float:
     if not finest <= width_mm < coarsest:
         reachable = min(max(width_mm, finest), 0.99 * coarsest)
         log.warning(
-            "reconstruction.resolution_mm of %.3g is out of reach of these pixels, voxels and blur; using %.3g.",
+            "reconstruction.resolution_mm of %.3g is out of reach of these pixels, voxels and blur; "
+            "using %.3g.",
             *(width_mm, reachable),
         )
         width_mm = reachable

@@ -77,8 +77,8 @@ class DataSpectrum:
         if self.scanner.is_fan_beam:
             return np.ones_like(along_z)
         dz = self.voxel_mm[0]
-        return np.sum(
-            [self._detected(f, 0) * np.sinc(f * dz) ** 2 for f in (along_z, along_z - 1 / dz)], axis=0
+        return np.asarray(
+            np.sum([self._detected(f, 0) * np.sinc(f * dz) ** 2 for f in (along_z, along_z - 1 / dz)], axis=0)
         )
 
     def passed(self, beta: float, along_z: Doubles, across: Doubles) -> Array:

@@ -87,7 +87,7 @@ class NoiseModel:
         return CorrelatedWeighting(scanner, blur, threshold, mean)
 
     def _choose_inner_solve(self, covariance: Covariance, band: Array, probed: Floats) -> None:
-        """An error in W moves the image by that fraction of its noise and blur, which is less than all of it."""
+        """An error in W moves the image by that fraction of its noise and blur, not of all of it."""
         tolerance = max(self.scan.config.reconstruction.tolerance, TIGHTEST_INNER_TOLERANCE)
         errors = [covariance.shortcut_error(covariance.canvas.extend(view[None]), band) for view in probed]
         if max(self.team.gather(max(errors, default=0.0))) > tolerance:

@@ -64,4 +64,6 @@ class Truncation:
         chord = np.sqrt(np.maximum(value**2 - fall * distance - self.curvature * distance**2, 0))
         fade = np.cos(np.pi / 2 * np.minimum(distance / SHORTEST_FADE, 1)) ** 2
         closing = np.minimum((self.padding + 1 - distance) / SHORTEST_FADE, 1)
-        return np.where(value > 0, np.maximum(chord * closing, value * fade), value * fade).astype(np.float32)
+        return np.asarray(
+            np.where(value > 0, np.maximum(chord * closing, value * fade), value * fade), np.float32
+        )

@@ -27,7 +27,10 @@ class Detector:
         few = mean < POISSON_BELOW
         quantum[few] = rng.poisson(mean[few]) - mean[few]
         spread = canvas.crop(canvas.convolve(quantum, self.scintillator.table))[0]
-        return spread + self.system.readout_noise_photons * rng.standard_normal(spread.shape, np.float32)
+        return np.asarray(
+            spread + self.system.readout_noise_photons * rng.standard_normal(spread.shape, np.float32),
+            np.float32,
+        )
 
     def counts(self, mean: Floats, arriving: Floats, first_view: int) -> Floats:
         """Readings, from the photons arriving at the scintillator and their mean after it."""

@@ -1,4 +1,4 @@
-"""Mean images of calibration targets. Blur and the pixel's aperture act before sampling, as on a real panel."""
+"""Mean images of calibration targets. As on a real panel, blur and aperture act before sampling."""
 
 import numpy as np
 from scipy import fft

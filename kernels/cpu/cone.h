@@ -43,7 +43,8 @@ INLINE void with_axial_taps(float widest, Run run) {
   else run(Taps<0>{}, int(widest) + 2);
 }
 
-INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, Shadow<Kind::footprint>& shadow, int view) {
+INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, int view) {
+  auto shadow = Shadow<Kind::footprint>::of(job, strip, view);
   const int columns = shadow.place_evenly(job.g);
   const Reach reach = reach_of(job.g, shadow.at, 0);
   const Range rows = reach.rows;
@@ -81,8 +82,9 @@ INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, Shadow<Ki
 }
 
 template <Kind kind>
-INLINE void cone_back_strip(const TileJob& job, const Strip& strip, Shadow<kind>& shadow, int view) {
+INLINE void cone_back_strip(const TileJob& job, const Strip& strip, int view) {
   constexpr bool fdk = kind == Kind::fdk;
+  auto shadow = Shadow<kind>::of(job, strip, view);
   const int columns = shadow.place_evenly(job.g);
   const Reach reach = reach_of(job.g, shadow.at, fdk ? 0.5f : 0.0f);
   const Range rows = reach.rows, slices = reach.slices;
@@ -128,23 +130,6 @@ INLINE void cone_back_strip(const TileJob& job, const Strip& strip, Shadow<kind>
   for (int i = 0; i < strip.count; i++) {
     float *line = resampled + i * line_stride, *column = voxels + i * job.voxel_stride;
     for (int z = 0; z < slices.count; z += LANES) store(column + z, load(column + z) + load(line + z));
-  }
-}
-
-template <Kind kind, bool forward>
-INLINE void cone_tile(const TileJob& job) {
-  Strip strips[TILE * TILE / LANES];
-  Shadow<kind> shadows[TILE * TILE / LANES];
-  int count = 0;
-  for_each_strip(job, [&](const Strip& strip) { strips[count++] = strip; });
-  for (int view = 0; view < job.views; view++) {
-    // In loops of their own, so that the strips' divisions overlap.
-    for (int i = 0; i < count; i++) shadows[i].at = Shadow<kind>::landing(job, strips[i], view);
-    for (int i = 0; i < count; i++) shadows[i].take_shape(job, view);
-    for (int i = 0; i < count; i++) {
-      if constexpr (forward) cone_forward_strip(job, strips[i], shadows[i], view);
-      else cone_back_strip(job, strips[i], shadows[i], view);
-    }
   }
 }
 

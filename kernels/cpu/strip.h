@@ -47,6 +47,12 @@ struct Shadow {
     shape = kind == Kind::fdk ? fdk_box(job.g, at) : trapezoid(job.g, direction[0], direction[1], at);
   }
 
+  static METHOD Shadow of(const TileJob& job, const Strip& strip, int view) {
+    Shadow shadow{landing(job, strip, view), {}, {}};
+    shadow.take_shape(job, view);
+    return shadow;
+  }
+
   // Sets `first`, and returns how many columns from there on the footprint reaches on the detector.
   METHOD Vec place(const Geometry& g) {
     first = round_down(greater(shape.start, Vec{}));

@@ -12,7 +12,11 @@ void run_tile(const TileJob& shared) {
   } else if (job.layout == Layout::fan_batch) {
     for_each_strip(job, [&](const Strip& strip) { fan_batch_strip<kind, forward>(job, strip); });
   } else {
-    cone_tile<kind, forward>(job);
+    for (int view = 0; view < job.views; view++)
+      for_each_strip(job, [&](const Strip& strip) {
+        if constexpr (forward) cone_forward_strip(job, strip, view);
+        else cone_back_strip<kind>(job, strip, view);
+      });
   }
 }
 

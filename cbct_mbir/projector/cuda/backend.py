@@ -9,7 +9,13 @@ import numpy as np
 from cbct_mbir.arrays import Floats, as_floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.parallel import pieces
-from cbct_mbir.projector.cuda.device import CudaUnavailable, choose_device, compile_kernels, find_nvcc, load_driver
+from cbct_mbir.projector.cuda.device import (
+    CudaUnavailable,
+    choose_device,
+    compile_kernels,
+    find_nvcc,
+    load_driver,
+)
 from cbct_mbir.projector.cuda.memory import FLOAT, DeviceMemory, Layout
 from cbct_mbir.projector.interface import Backend, Plan, Projector
 
@@ -38,10 +44,14 @@ class CudaBackend(Backend):
             self.context = self.device.retain_primary_context()
             with self._current():
                 module = compile_kernels(driver)
-                self.kernels = {name: module.get_function(name).prepare(types) for name, types in SIGNATURES.items()}
+                self.kernels = {
+                    name: module.get_function(name).prepare(types) for name, types in SIGNATURES.items()
+                }
                 self.memory = DeviceMemory(driver)
         except driver.Error as error:
-            raise CudaUnavailable(f"GPU {self.index} cannot be used ({error})", "Is another job holding it?") from error
+            raise CudaUnavailable(
+                f"GPU {self.index} cannot be used ({error})", "Is another job holding it?"
+            ) from error
 
     def describe(self) -> str:
         return f"CUDA, GPU {self.index}: {self.device.name()}, {self.device.total_memory() / 2**30:.3g} GiB"
@@ -63,9 +73,13 @@ class CudaBackend(Backend):
             try:
                 yield self.memory
             except self.driver.Error as error:
-                raise InputError(f"GPU {self.index} failed: {error}. Run `cbct-mbir doctor`, or use --backend cpu.") from error
+                raise InputError(
+                    f"GPU {self.index} failed: {error}. Run `cbct-mbir doctor`, or use --backend cpu."
+                ) from error
 
-    def launch(self, name: str, fastest: int, middle: int, slowest: int, *arguments: object, each: int = PER_THREAD) -> None:
+    def launch(
+        self, name: str, fastest: int, middle: int, slowest: int, *arguments: object, each: int = PER_THREAD
+    ) -> None:
         """Threads run along `fastest`, `each` elements apiece, and then along `middle`."""
         across = min(WARP, 1 << (math.ceil(fastest / each) - 1).bit_length())
         block = (across, BLOCK_THREADS // across, 1)
@@ -83,7 +97,10 @@ class CudaProjector(Projector):
 
     def _lay_out(self, memory: DeviceMemory, volume: Floats, frames: Floats, views: slice) -> Layout:
         directions, depth = self.directions[views], volume.shape[2]
-        if (volume.shape, frames.shape) != (self.plan.volume_shape(depth), (len(directions), *self.plan.frames_shape(depth)[1:])):
+        if (volume.shape, frames.shape) != (
+            self.plan.volume_shape(depth),
+            (len(directions), *self.plan.frames_shape(depth)[1:]),
+        ):
             raise ValueError("the arrays do not match the projector's geometry")
         layout = memory.lay_out(volume.shape, frames.shape)
         memory.upload(layout.spans, self.spans)
@@ -93,12 +110,19 @@ class CudaProjector(Projector):
     def _transpose(self, name: str, layout: Layout, frames: Floats, geometry: bytes, oblique: bool) -> None:
         views, rows, columns = frames.shape
         groups = math.ceil(columns / STAGED_COLUMNS)
-        self.backend.launch(name, rows, groups, views, layout.frames, layout.staged, geometry, oblique, each=1)
+        self.backend.launch(
+            name, rows, groups, views, layout.frames, layout.staged, geometry, oblique, each=1
+        )
 
-    def _launches(self, layout: Layout, chunk: slice, frame_size: int) -> Iterator[tuple[int, tuple[int, int, int]]]:
-        """The number of views in each, and the addresses of their staged frames, the spans and their directions."""
+    def _launches(
+        self, layout: Layout, chunk: slice, frame_size: int
+    ) -> Iterator[tuple[int, tuple[int, int, int]]]:
+        """For each, the number of views and the addresses of staged frames, spans and directions."""
         for part in pieces(chunk.stop - chunk.start, VIEWS_PER_LAUNCH):
-            staged, directions = layout.staged + FLOAT * frame_size * part.start, layout.directions + 8 * (chunk.start + part.start)
+            staged, directions = (
+                layout.staged + FLOAT * frame_size * part.start,
+                layout.directions + 8 * (chunk.start + part.start),
+            )
             yield part.stop - part.start, (staged, layout.spans, directions)
             self.backend.memory.stream.synchronize()
 
@@ -135,5 +159,7 @@ class CudaProjector(Projector):
                         self._transpose("stage", layout, frames[chunk], geometry, oblique=not fdk)
                     for count, addresses in self._launches(layout, chunk, frames[0].size):
                         arguments = (layout.slab, *addresses, geometry, slab.start, count)
-                        self.backend.launch("fdk" if fdk else "adjoint", depth, width, slab.stop - slab.start, *arguments)
+                        self.backend.launch(
+                            "fdk" if fdk else "adjoint", depth, width, slab.stop - slab.start, *arguments
+                        )
                 memory.add_to(volume[slab], layout.slab)

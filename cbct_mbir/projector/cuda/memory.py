@@ -55,13 +55,24 @@ class DeviceMemory:
             grown = [max(pair) for pair in zip(sizes, self.sizes, strict=True)]
             self._allocate(grown if sum(grown) <= room else sizes)
         spans, directions, frames, staged, slab = map(int, self.buffers)
-        return Layout(slab_rows=slab_rows, views=chunk, slab=slab, frames=frames, staged=staged, spans=spans, directions=directions)
+        return Layout(
+            slab_rows=slab_rows,
+            views=chunk,
+            slab=slab,
+            frames=frames,
+            staged=staged,
+            spans=spans,
+            directions=directions,
+        )
 
-    def _allocate(self, sizes: list[int]) -> None:
+    def release(self) -> None:
         self.stream.synchronize()
         while self.buffers:
             self.buffers.pop().free()
-        self.sizes = [0] * len(sizes)
+        self.sizes = [0] * len(self.sizes)
+
+    def _allocate(self, sizes: list[int]) -> None:
+        self.release()
         self.buffers, self.sizes = [self.driver.mem_alloc(size) for size in sizes], sizes
 
     def clear(self, address: int, floats: int) -> None:
@@ -85,7 +96,9 @@ class DeviceMemory:
         for index in range(len(parts) + 1):
             if index < len(parts):
                 (buffer, copied), part = self.pinned[index % 2], parts[index]
-                self.driver.memcpy_dtoh_async(buffer[: part.stop - part.start], address + FLOAT * part.start, self.stream)
+                self.driver.memcpy_dtoh_async(
+                    buffer[: part.stop - part.start], address + FLOAT * part.start, self.stream
+                )
                 copied.record(self.stream)
             if index:
                 (buffer, copied), part = self.pinned[(index - 1) % 2], parts[index - 1]

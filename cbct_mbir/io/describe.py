@@ -1,0 +1,132 @@
+"""What `inspect` reports, and the config that it starts a user with."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from cbct_mbir.io.folder import images_in
+from cbct_mbir.io.hdf5 import open_hdf5, reading
+from cbct_mbir.io.memory import available_bytes, job_bytes
+from cbct_mbir.io.nikon import read_nikon_settings
+from cbct_mbir.io.results import check_format
+from cbct_mbir.io.scans import Input
+from cbct_mbir.io.volumes import read_volume
+from cbct_mbir.settings import Config
+
+# Each key's example, shown commented out while it has no value, and what it means.
+TEMPLATE: dict[str, dict[str, tuple[Any, str]]] = {
+    "geometry": {
+        "source_to_axis_mm": (None, "from the focal spot to the rotation axis"),
+        "source_to_detector_mm": (None, "from the focal spot to the detector"),
+        "pixel_mm": (None, "of the stored frames; or [row pitch, column pitch]"),
+        "angles_deg": (
+            {"start": 0, "step": 1},
+            "or a list; the step is negative if the scanner turns the other way",
+        ),
+        "axis_column": ("auto", "where the rotation axis projects, from 0; default: the middle"),
+        "tilt_deg": ("auto", "the detector's rotation in its own plane"),
+    },
+    "scan": {
+        "air_level": (60000, "the unattenuated signal; default: from flat frames, else estimated"),
+        "binning": (4, "for a quick first look"),
+    },
+    "system": {
+        "detector_blur_fwhm_mm": (0.3, "`cbct-mbir characterize` measures these three"),
+        "focal_spot_fwhm_mm": (0.5, "at the source"),
+        "photons_per_count": (1, "default: estimated from the noise in air"),
+    },
+    "volume": {
+        "shape": ([100, 500, 500], "z, y, x; default: the field of view"),
+        "voxel_mm": (0.1, "default: the pixel at the axis"),
+    },
+    "reconstruction": {
+        "method": ("fdk", "or correlated, the default; uncorrelated, one-stage, deblurred-fdk"),
+        "resolution_mm": (0.3, "the width of an edge; coarser is less noisy"),
+    },
+}
+
+
+def starting_config(config: Config, *, has_angles: bool) -> str:
+    given, missing = (
+        config.model_dump(mode="json", exclude_defaults=True),
+        config.geometry.missing_keys(has_angles=has_angles),
+    )
+    lines = []
+    for section in dict.fromkeys([*TEMPLATE, *given]):
+        lines.append(f"{section}:")
+        values, notes = given.get(section, {}), TEMPLATE.get(section, {})
+        for key in dict.fromkeys([*notes, *values]):
+            example, note = notes.get(key, (None, ""))
+            if key in values:
+                line = f"{key}: {json.dumps(values[key], ensure_ascii=False)}"
+            elif f"{section}.{key}" in missing:
+                line, note = (
+                    f"{key}:",
+                    f"REQUIRED: {note}" + f"; such as {json.dumps(example)}" * bool(example),
+                )
+            else:
+                line = f"# {key}: {json.dumps(example)}"
+            lines.append(f"  {line:<34} # {note}" if note else f"  {line}")
+    return "\n".join(lines) + "\n"
+
+
+def describe_scan(source: Input) -> dict[str, Any]:
+    raw, config = source.raw, source.config
+    missing = config.geometry.missing_keys(has_angles=raw.angles_deg is not None)
+    angles = (
+        raw.angles_deg if raw.angles_deg is not None and np.isfinite(raw.angles_deg).all() else np.zeros(0)
+    )
+    return {
+        "layout": source.layout,
+        "shape": list(raw.shape),
+        "dtype": raw.read(slice(0, 1)).dtype.name,
+        "angles_deg": {"count": len(angles), "first": angles[0], "last": angles[-1]} if len(angles) else None,
+        "flat": raw.flat is not None,
+        "dark": raw.dark is not None,
+        "geometry": config.geometry.model_dump(mode="json", exclude_defaults=True),
+        "missing": missing,
+        "memory_needed_gib": job_bytes(raw, _with_stand_ins(config, raw.shape, missing)) / 2**30,
+        "memory_available_gib": available_bytes() / 2**30,
+    }
+
+
+def _with_stand_ins(config: Config, shape: tuple[int, int, int], missing: list[str]) -> Config:
+    """A usual geometry for what is missing: the default volume's size hardly depends on it."""
+    known = config.geometry
+    orbit = known.source_to_axis_mm or (known.source_to_detector_mm or 1000.0) / 2
+    distance = known.source_to_detector_mm or 2 * orbit
+    usual = {
+        "source_to_axis_mm": orbit,
+        "source_to_detector_mm": distance,
+        "pixel_mm": distance / 5 / max(shape[1:]),
+        "angles_deg": tuple(np.linspace(0, 360, shape[0], endpoint=False)),
+    }
+    geometry = known.model_copy(
+        update={key: value for key, value in usual.items() if f"geometry.{key}" in missing}
+    )
+    return config.model_copy(update={"geometry": geometry})
+
+
+def describe_other(path: Path) -> dict[str, Any] | None:
+    """A volume, a result, or a settings file without its frames. None for anything else."""
+    if path.suffix.lower() == ".xtekct":
+        nikon = read_nikon_settings(path)
+        described = {
+            "layout": "Nikon XT",
+            "views": nikon.views,
+            "geometry": nikon.geometry,
+            "missing": ["frames"],
+        }
+        return None if images_in(nikon.folder) else described
+    if path.name.lower().endswith((".nii", ".nii.gz")):
+        return {"layout": "volume", **vars(read_volume(path)[1])}
+    if not (path.is_file() and h5py.is_hdf5(path)):
+        return None
+    with open_hdf5(path) as file, reading(path):
+        if not check_format(file.attrs, path) or "exchange" in file:
+            return None
+        summary = json.loads(file.attrs.get("summary", "{}"))
+        return {"layout": "volume" if "volume" in file else "results", "contents": list(file), **summary}

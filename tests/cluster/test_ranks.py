@@ -1,0 +1,72 @@
+import json
+import sys
+
+import h5py
+import pytest
+
+from tests.builders import relative_error
+from tests.scans import MPIEXEC, run_process, small_job, volume_in
+
+
+def ranks(count):
+    return [MPIEXEC, "-n", count]
+
+
+@pytest.mark.parametrize(
+    ("count", "settings"),
+    [
+        (2, {}),
+        (3, {}),
+        (3, {"method": "fdk"}),
+        (
+            2,
+            {
+                "method": "one-stage",
+                "penalty": "huber",
+                "non_negative": True,
+                "tolerance": 0,
+                "max_iterations": 5,
+            },
+        ),
+    ],
+)
+def test_ranks_give_the_single_runs_volume(cli, tmp_path, count, settings):
+    cli.summary(*small_job(tmp_path, "alone.h5", **settings))
+    done = run_process(*small_job(tmp_path, **settings), "--json", launcher=ranks(count))
+    assert json.loads(done.stdout)["ranks"] == count, done.stderr
+    assert done.stderr.count("Back end") == 1
+    assert relative_error(volume_in(tmp_path / "volume.h5"), volume_in(tmp_path / "alone.h5")) < 1e-4
+
+
+def test_a_failure_on_one_rank_ends_all_with_its_message(tmp_path):
+
+    job = small_job(tmp_path)
+    with h5py.File(tmp_path / "scan.h5", "r+") as file:
+        frames = file["exchange"].pop("data")[()]
+        data = file.create_dataset(
+            "exchange/data", data=frames, chunks=(1, *frames.shape[1:]), compression="gzip"
+        )
+        data.id.write_direct_chunk((45, 0, 0), b"damaged")  # a view of rank 1 that is not among the samples
+    done = run_process(*job, launcher=ranks(2))
+    assert done.returncode == 2
+    assert "Rank 1: Error:" in done.stderr
+    assert "damaged or incomplete" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert not (tmp_path / "volume.h5").exists()
+
+
+@pytest.mark.parametrize("variable", ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
+def test_several_ranks_without_mpi4py_are_refused(cli, tmp_path, monkeypatch, variable):
+    monkeypatch.setenv(variable, "4")
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    assert "`mpi` extra" in cli.refusal(*small_job(tmp_path))
+
+
+def test_ranks_that_mpi_does_not_see_are_refused(tmp_path):
+    done = run_process(*small_job(tmp_path), SLURM_STEP_NUM_TASKS="4")
+    assert (done.returncode, "started 4 ranks, but MPI sees 1" in done.stderr) == (2, True)
+
+
+def test_a_plain_command_in_a_batch_script_runs_alone(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "4")
+    assert cli.summary(*small_job(tmp_path, method="fdk"))["ranks"] == 1

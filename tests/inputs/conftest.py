@@ -1,0 +1,59 @@
+import itertools
+import json
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from tests import oracle
+from tests.scans import EXACT, small_frames, volume_in, write_config
+
+
+@dataclass
+class Outcome:
+    volume: np.ndarray
+    log: str
+    summary: dict
+
+
+class Bench:
+    """Reconstructs by FDK, unless told otherwise."""
+
+    def __init__(self, cli, folder):
+        self.cli, self.folder, self.numbers = cli, folder, itertools.count()
+
+    def write(self, frames, degrees=EXACT.degrees, dtype="f4"):
+        path = self.folder / f"scan-{next(self.numbers)}.h5"
+        oracle.write_scan(path, frames, degrees, dtype)
+        return path
+
+    def job(self, scan, exact=EXACT, **sections):
+        number = next(self.numbers)
+        sections["reconstruction"] = {"method": "fdk", **sections.get("reconstruction", {})}
+        config = write_config(self.folder / f"{number}.yaml", exact, **sections)
+        scan = self.write(scan, exact.degrees) if isinstance(scan, np.ndarray) else scan
+        return ["reconstruct", scan, "-c", config, "-o", self.folder / f"volume-{number}.h5"]
+
+    def run(self, scan, exact=EXACT, **sections):
+
+        job = self.job(scan, exact, **sections)
+        result = self.cli.invoke(*job, "--json")
+        assert result.exit_code == 0, result.stderr
+        return Outcome(volume_in(job[-1]), result.stderr, json.loads(result.stdout))
+
+    def refusal(self, scan, exact=EXACT, **sections):
+        return self.cli.refusal(*self.job(scan, exact, **sections))
+
+
+@pytest.fixture
+def bench(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("cbct_mbir.plots.slices.plot_slices", lambda *_: None)  # most of a tiny job's time
+    return Bench(cli, tmp_path)
+
+
+@pytest.fixture(scope="session")
+def expected(cli, tmp_path_factory):
+    """FDK of the small scan, stored plainly."""
+    outcome = Bench(cli, tmp_path_factory.mktemp("plain")).run(small_frames())
+    assert "Warning" not in outcome.log
+    return outcome.volume
