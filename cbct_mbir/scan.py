@@ -22,7 +22,6 @@ class RawScan:
     shape: tuple[int, int, int]  # views, rows, columns
     read: Callable[[slice], Array]  # some views, as [view, row, column] in their stored type
     angles_deg: Doubles | None = None
-    angles_have_units: bool = True
     places: Array | None = None  # of each view in the sequence, if some frames are missing from it
     flat: Floats | None = None  # averaged, [row, column]
     dark: Floats | None = None

@@ -48,13 +48,13 @@ __device__ __forceinline__ void backproject(float* slab, const float* staged, co
     if (own_element(j) < g.nz) voxels[own_element(j)] += sums[j];
 }
 
-extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)
+extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
     adjoint(float* __restrict__ slab, const float* __restrict__ staged, const int* __restrict__ spans,
             const float* __restrict__ directions, Geometry g, int y0, int views) {
   backproject<false>(slab, staged, spans, directions, g, y0, views);
 }
 
-extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)
+extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
     fdk(float* __restrict__ slab, const float* __restrict__ staged, const int* __restrict__ spans,
         const float* __restrict__ directions, Geometry g, int y0, int views) {
   backproject<true>(slab, staged, spans, directions, g, y0, views);

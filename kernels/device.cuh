@@ -10,6 +10,7 @@
 typedef long long Offset;
 
 constexpr int BLOCK_THREADS = 128;
+constexpr int RESIDENT_BLOCKS = 4;  // on a multiprocessor; left to itself, ptxas spills registers to fit more
 constexpr int PER_THREAD = 4;  // rows or slices that one footprint is reused for
 
 // The thread's j-th row or slice. They are a block's width apart, which keeps each access coalesced.

@@ -23,7 +23,7 @@ __device__ __forceinline__ void clip(float rate, float offset, int& low, int& hi
 }
 
 // Adds the slab of rows y0 <= y < y1 to the staged frames. `slack` widens the wedge for voxels near the source.
-extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)
+extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
     forward(const float* __restrict__ slab, float* __restrict__ staged, const int* __restrict__ spans,
             const float* __restrict__ directions, Geometry g, int y0, int y1, float slack) {
   const int column = blockIdx.x * blockDim.y + threadIdx.y, view = blockIdx.y;

@@ -49,7 +49,7 @@ def stack_source(
 ) -> Source:
     """`keys` tell projections from flats and darks in the same stack; `found` may give those two apart."""
     name = file.filename
-    angles, has_units = angles_in(theta) if isinstance(theta, h5py.Dataset) else (found.get("angles"), True)
+    angles = angles_in(theta) if isinstance(theta, h5py.Dataset) else found.get("angles")
     sinogram = angles is not None and getattr(data, "shape", ())[:1] == (len(angles),)
     stack = FrameStack(data, f"{name}: {data.name}", sinogram=sinogram)
     count = stack.shape[0]
@@ -72,7 +72,6 @@ def stack_source(
         shape=(len(views), *stack.shape[1:]),
         read=lambda part: stack.read_some(views[part]),
         angles_deg=angles,
-        angles_have_units=has_units,
         flat=averaged("flat", FLAT),
         dark=averaged("dark", DARK),
     )

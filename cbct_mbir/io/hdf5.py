@@ -87,14 +87,14 @@ def length_mm(group: h5py.Group, name: str, default_unit: str) -> float | None:
     return float(f"{abs(value) * scale:.8g}") if value and scale else None
 
 
-def angles_in(dataset: h5py.Dataset) -> tuple[Doubles, bool]:
-    """In degrees, and whether the file states its unit."""
+def angles_in(dataset: h5py.Dataset) -> Doubles:
+    """In degrees."""
     values, units = np.ravel(dataset[()]).astype(float), units_of(dataset)
     if units and not units.startswith(("rad", "deg", "\u00b0")):
         raise InputError(
             f"{dataset.file.filename}: {dataset.name} is in {units!r}. Give geometry.angles_deg."
         )
-    return (np.degrees(values) if units.startswith("rad") else values), bool(units)
+    return np.asarray(np.degrees(values) if units.startswith("rad") else values)
 
 
 def _check_virtual_sources(dataset: h5py.Dataset, depth: int = 0) -> None:

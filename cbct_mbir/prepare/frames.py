@@ -74,7 +74,7 @@ class Frames:
         if tally is not None:
             tally.update(
                 {name: int(count) for name, count in found.items()},
-                below_dark=int(np.count_nonzero(frame < 0)),
+                below_dark=int(np.count_nonzero((frame < 0) & np.isfinite(frame))),
             )
         if bad.any():
             fill_in(frame, bad)

@@ -21,7 +21,7 @@ def stored_scanner(raw: RawScan, geometry: GeometrySettings) -> Scanner:
         return geometry.scanner((int(raw.places[-1]) + 1, rows, columns)).select_views(raw.places)
     scanner = geometry.scanner(raw.shape, raw.angles_deg)
     span = float(np.ptp(scanner.angles_deg))
-    if views > 1 and 0 < span < 7 and (given is not None or not raw.angles_have_units):
+    if views > 1 and 0 < span < 7:
         raise InputError(
             f"{raw.name}: the angles span only {span:.3g} degrees. Are they radians? Give "
             "geometry.angles_deg in degrees, or mark the file's angles with a `units` attribute."

@@ -18,6 +18,7 @@ from cbct_mbir.settings import SystemSettings
 from cbct_mbir.team import Team
 
 PROBED_VIEWS = 4
+INNER_SHARE = 0.3  # of the tolerance
 TIGHTEST_INNER_TOLERANCE = 1e-5
 RUN = 8  # columns averaged, so that noise does not bias the typical level
 
@@ -88,7 +89,7 @@ class NoiseModel:
 
     def _choose_inner_solve(self, covariance: Covariance, band: Array, probed: Floats) -> None:
         """An error in W moves the image by that fraction of its noise and blur, not of all of it."""
-        tolerance = max(self.scan.config.reconstruction.tolerance, TIGHTEST_INNER_TOLERANCE)
+        tolerance = max(INNER_SHARE * self.scan.config.reconstruction.tolerance, TIGHTEST_INNER_TOLERANCE)
         errors = [covariance.shortcut_error(covariance.canvas.extend(view[None]), band) for view in probed]
         if max(self.team.gather(max(errors, default=0.0))) > tolerance:
             covariance.tolerance = tolerance

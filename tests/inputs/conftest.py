@@ -27,22 +27,22 @@ class Bench:
         oracle.write_scan(path, frames, degrees, dtype)
         return path
 
-    def job(self, scan, exact=EXACT, **sections):
+    def job(self, source, exact=EXACT, **sections):
         number = next(self.numbers)
         sections["reconstruction"] = {"method": "fdk", **sections.get("reconstruction", {})}
         config = write_config(self.folder / f"{number}.yaml", exact, **sections)
-        scan = self.write(scan, exact.degrees) if isinstance(scan, np.ndarray) else scan
-        return ["reconstruct", scan, "-c", config, "-o", self.folder / f"volume-{number}.h5"]
+        source = self.write(source, exact.degrees) if isinstance(source, np.ndarray) else source
+        return ["reconstruct", source, "-c", config, "-o", self.folder / f"volume-{number}.h5"]
 
-    def run(self, scan, exact=EXACT, **sections):
+    def run(self, source, exact=EXACT, **sections):
 
-        job = self.job(scan, exact, **sections)
+        job = self.job(source, exact, **sections)
         result = self.cli.invoke(*job, "--json")
         assert result.exit_code == 0, result.stderr
         return Outcome(volume_in(job[-1]), result.stderr, json.loads(result.stdout))
 
-    def refusal(self, scan, exact=EXACT, **sections):
-        return self.cli.refusal(*self.job(scan, exact, **sections))
+    def refusal(self, source, exact=EXACT, **sections):
+        return self.cli.refusal(*self.job(source, exact, **sections))
 
 
 @pytest.fixture

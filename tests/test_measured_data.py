@@ -1,0 +1,95 @@
+"""Real scans, edges and a focal spot, against their publishers' figures."""
+
+import h5py
+import numpy as np
+import pytest
+
+from tests.scans import volume_in
+
+DISTANCES = ["--set=geometry.source_to_axis_mm=410.66", "--set=geometry.source_to_detector_mm=553.74"]
+FDK = "--set=reconstruction.method=fdk"
+
+
+def geometry(pitch, axis):
+    return [*DISTANCES, f"--set=geometry.pixel_mm={pitch}", f"--set=geometry.axis_column={axis}"]
+
+
+def assert_alike(image, reference, correlation):
+    assert np.corrcoef(image.ravel(), reference.ravel())[0, 1] > correlation
+    assert np.vdot(image, reference) / np.vdot(reference, reference) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("name", ["ta", "solid-disc"])
+def test_fdk_matches_the_publishers_image(cli, measured_data, tmp_path, name):
+    scan = measured_data / "htc2022" / f"{name}.h5"
+    grid = [
+        "--set=volume.shape=[1, 512, 512]",
+        "--set=volume.voxel_mm=0.148322",
+        "--set=scan.values=line_integrals",
+    ]
+    cli.summary("reconstruct", scan, *geometry(0.2, 279.5), *grid, FDK, "-o", tmp_path / "v.h5")
+    with h5py.File(scan) as file:
+        assert_alike(volume_in(tmp_path / "v.h5")[0], file["reference_fbp"][()], 0.995)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("high-dose.h5", [*geometry(0.4, 139.45), "--set=scan.binning=3", "--set=scan.view_step=2"]),
+        ("slab-high-dose.h5", [*geometry(0.2, 279.45), "--set=scan.binning=2"]),
+        ("slab-low-dose.h5", [*geometry(0.2, 279.45), "--set=scan.binning=2"]),
+    ],
+)
+def test_the_pepper_converges_and_agrees_with_fdk(cli, measured_data, tmp_path, name, options):
+    """Binned, to be quick; `make pepper` runs them whole."""
+    job = [
+        "reconstruct",
+        measured_data / "pepper" / name,
+        *options,
+        "--set=system.detector_blur_fwhm_mm=0.25",
+    ]
+    assert cli.summary(*job, "-o", tmp_path / "solved.h5")["converged"]
+    cli.summary(*job, FDK, "-o", tmp_path / "fdk.h5")
+    solved, fdk = (volume_in(tmp_path / name) for name in ("solved.h5", "fdk.h5"))
+    assert_alike(solved[len(fdk) // 2], fdk[len(fdk) // 2], 0.98)
+
+
+@pytest.mark.parametrize(("pitch", "half", "tenth"), [(0.194, 1.17, 3.17), (0.388, 0.94, 1.96)])
+def test_real_edges(cli, measured_data, tmp_path, pitch, half, tenth):
+    edge = measured_data / "edge" / f"edge-{pitch}mm.tif"
+    summary = cli.summary(
+        "characterize", "edge", edge, f"--set=geometry.pixel_mm={pitch}", "-o", tmp_path / "e.h5"
+    )
+    assert (summary["mtf50_per_mm"], summary["mtf10_per_mm"]) == pytest.approx((half, tenth), rel=0.1)
+
+
+def test_a_real_focal_spot(cli, measured_data, tmp_path):
+    options = ["--set=geometry.pixel_mm=0.003723", "--magnification", 1, "-o", tmp_path / "s.h5"]
+    summary = cli.summary("characterize", "pinhole", measured_data / "focal-spot/small-spot.tif", *options)
+    assert summary["spot_size_mm"] == pytest.approx([0.56, 0.90], rel=0.1)
+
+
+def test_both_doses_give_one_gain(cli, measured_data, tmp_path):
+    high, low = (
+        cli.summary(
+            "characterize",
+            "noise",
+            measured_data / f"pepper/air-{dose}-dose.h5",
+            "--set=geometry.pixel_mm=0.2",
+            "-o",
+            tmp_path / f"{dose}.h5",
+        )
+        for dose in ("high", "low")
+    )
+    assert high["photons_per_count"] == pytest.approx(13, rel=0.15)
+    assert low["photons_per_count"] == pytest.approx(high["photons_per_count"], rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("name", "pitch", "axis"),
+    [("high-dose.h5", 0.4, 139.45), ("low-dose-tiff", 0.4, 139.45), ("slab-high-dose.h5", 0.2, 279.45)],
+)
+def test_the_peppers_axis_is_found(cli, measured_data, tmp_path, name, pitch, axis):
+    options = [*geometry(pitch, "auto"), "--set=geometry.angles_deg.step=1", "-o", tmp_path / "g.h5"]
+    summary = cli.summary("characterize", "geometry", measured_data / "pepper" / name, *options)
+    assert (summary["axis_column"], summary["direction"]) == (pytest.approx(axis, abs=0.2), "as-given")
