@@ -10,7 +10,7 @@ from experiments.commands import make
 def best_of(
     name: Path, job: list[object], choices: Iterable[list[str]], against: list[object]
 ) -> dict[str, Any]:
-    """The choice with the least RMSE, with its summaries. `against` is the reference and region to compare in."""
+    """The summaries of the choice with the least RMSE. `against` is the reference, and any region."""
     choices = list(choices)
     volumes = [name.with_name(f"{name.name}-{index}.h5") for index in range(len(choices))]
     summaries = [

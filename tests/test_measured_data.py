@@ -29,15 +29,17 @@ def test_fdk_matches_the_publishers_image(cli, measured_data, tmp_path, name):
     ]
     cli.summary("reconstruct", scan, *geometry(0.2, 279.5), *grid, FDK, "-o", tmp_path / "v.h5")
     with h5py.File(scan) as file:
-        assert_alike(volume_in(tmp_path / "v.h5")[0], file["reference_fbp"][()], 0.995)
+        # Beyond the field of view we write zero, and theirs holds the usual bright corners of FBP.
+        seen = np.hypot(*np.mgrid[:512, :512] - 255.5) * 0.148322 < 41.3
+        assert_alike(volume_in(tmp_path / "v.h5")[0][seen], file["reference_fbp"][()][seen], 0.995)
 
 
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("high-dose.h5", [*geometry(0.4, 139.45), "--set=scan.binning=3", "--set=scan.view_step=2"]),
-        ("slab-high-dose.h5", [*geometry(0.2, 279.45), "--set=scan.binning=2"]),
-        ("slab-low-dose.h5", [*geometry(0.2, 279.45), "--set=scan.binning=2"]),
+        ("high-dose.h5", [*geometry(0.4, 139.45), "--set=scan.binning=4", "--set=scan.view_step=2"]),
+        ("slab-high-dose.h5", [*geometry(0.2, 279.45), "--set=scan.binning=4"]),
+        ("slab-low-dose.h5", [*geometry(0.2, 279.45), "--set=scan.binning=4"]),
     ],
 )
 def test_the_pepper_converges_and_agrees_with_fdk(cli, measured_data, tmp_path, name, options):

@@ -16,6 +16,7 @@ from cbct_mbir.model.transfer import gaussian
 TILES_2D, TILES_1D = (32, 16, 8), (64, 32, 16)
 AIR_TOLERANCE = 0.05
 FEWEST_SAMPLES = 4000
+BORDER = 4  # pixels at a frame's edge, where light is lost
 FINE = 256  # frequencies at which a model is drawn
 READOUT_SHARE = 0.05  # of the power at zero, that may be readout noise when no dark frames say more
 
@@ -106,9 +107,11 @@ def noise_from_scan(
     frames: Floats, air_level: float, *, readout_counts: float = 0.0, aspect: float = 1.0
 ) -> NoiseEstimate | None:
     """From successive frames in counts; None without enough noisy air. `aspect` is row over column pitch."""
+    down, across = (BORDER if length >= 6 * BORDER else 0 for length in frames.shape[1:])
+    frames = frames[:, down : frames.shape[1] - down, across : frames.shape[2] - across]
     _, rows, columns = frames.shape
     for side in TILES_1D if rows < 4 else TILES_2D:
-        size = (min(side, rows), min(side, columns))
+        size = (rows // -(-rows // side), columns // -(-columns // side))
         differences, level = _air_differences(frames, air_level, size)
         if differences.size >= FEWEST_SAMPLES:
             break
@@ -118,9 +121,12 @@ def noise_from_scan(
     if np.median(differences.std(axis=(1, 2))) < 2e-5 * level or power.mean() <= readout_counts**2:
         return None
     floor = readout_counts**2
-    _, width, model, _ = min(
+    fits = sorted(
         (_fit(power, aspect, form, floor, READOUT_SHARE) for form in (True, False)), key=lambda fit: fit[0]
     )
+    # Where the blur is wide the two forms fit alike, with widths a few percent apart: weigh them by likelihood.
+    doubt = np.exp((fits[0][0] - fits[1][0]) * differences.size / 8)
+    width, model = float((fits[0][1] + doubt * fits[1][1]) / (1 + doubt)), fits[0][2]
     # A real scintillator is not Gaussian. A freer fit follows its spectrum down to zero frequency.
     at_zero = min((_fit(power, aspect, form, floor, 4.0) for form in (True, False)), key=lambda fit: fit[0])[
         3

@@ -20,6 +20,8 @@ from cbct_mbir.errors import InputError
 
 log = logging.getLogger(__name__)
 
+MOST_EXTENSIONS = 3
+
 
 @click.command()
 @click.argument("scan_path", metavar="SCAN", type=PATH)
@@ -80,6 +82,7 @@ def command(
         gains,
         held_in_memory,
         matched_points,
+        reaching_further,
         sweep_settings,
     )
     from cbct_mbir.io.atomic import beside, check_output
@@ -117,8 +120,12 @@ def command(
         return
 
     scores = [measurement.score for measurement in sweep.measure(settings)]
-    first, second = ([score for score in scores if score.method == method] for method in (*methods, None)[:2])
-    matched = matched_points(first, second, variance or next(s.variance for s in scores if s.method == "fdk"))
+    variance = variance or next(score.variance for score in scores if score.method == "fdk")
+    for remaining in reversed(range(MOST_EXTENSIONS + 1)):
+        first, second = ([score for score in scores if score.method == name] for name in (*methods, None)[:2])
+        if remaining and not (betas or widths):
+            scores += [point.score for point in sweep.measure(reaching_further(first, second, variance))]
+    matched = matched_points(first, second, variance)
     if second and len(matched) < 3:
         log.warning(
             "The curves do not reach every matched point. Add --resolution-mm points, or set --variance."

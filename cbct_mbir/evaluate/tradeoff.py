@@ -19,6 +19,7 @@ from cbct_mbir.recon.resolution import default_width_mm
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings.reconstruction import Method
 
+BETA_STRIDE = 4
 WIDTH_FACTORS = (0.8, 0.95, 1.15, 1.4, 1.75, 2.2)  # of the default resolution
 
 
@@ -132,6 +133,21 @@ def matched_points(first: Sequence[Score], second: Sequence[Score], variance: fl
         "resolution_matched": reference and point_on(second, "fwhm_mm", reference.fwhm_mm),
     }
     return {name: score for name, score in points.items() if score}
+
+
+def reaching_further(first: Sequence[Score], second: Sequence[Score], variance: float) -> list[Setting]:
+    """One more point at each end of a curve that stops short of a matched point."""
+    reference = point_on(first, "variance", variance)
+    goals = [(first, "variance", variance), (second, "variance", variance)]
+    goals += [(second, "fwhm_mm", reference.fwhm_mm)] if reference else []
+    settings = []
+    for curve, key, value in goals:
+        if curve and not point_on(curve, key, value):
+            betas = [score.beta or 0.0 for score in curve]
+            needs_less = (value > getattr(curve[0], key)) == (key == "variance")
+            beta = min(betas) / BETA_STRIDE if needs_less else max(betas) * BETA_STRIDE
+            settings.append(Setting(curve[0].method, float(f"{beta:.3g}")))
+    return list(dict.fromkeys(settings))
 
 
 def gains(matched: dict[str, Score]) -> dict[str, float | None]:

@@ -122,7 +122,8 @@ def test_axis_tilt_and_direction_fed_back_give_a_sharp_image(cli, tmp_path, degr
     scanner = oracle.Scanner(100.0, 200.0, (72, 96), (0.6, 0.55), degrees, (0, shift))
     settings = {"reconstruction": {"method": "fdk"}, "volume": {"shape": [48, 60, 60], "voxel_mm": 0.35}}
     for name, turned, angles in (("scan", tilt, sign * degrees), ("level", 0, degrees)):
-        frames = np.random.default_rng(0).poisson(AIR * np.exp(-exact.tilted_scan(scanner, SPHERES, turned)))
+        frames = oracle.detect(exact.tilted_scan(scanner, SPHERES, turned), scanner.pixel, 0.8, 1.0, 1e8)[1]
+        frames *= AIR / 1e8
         oracle.write_scan(tmp_path / f"{name}.h5", frames, angles)
     unknown = write_config(tmp_path / "job.yaml", scanner, geometry={"axis_column": None}, **settings)
     summary = cli.summary(
@@ -149,7 +150,7 @@ def test_axis_tilt_and_direction_fed_back_give_a_sharp_image(cli, tmp_path, degr
         "-o",
         tmp_path / "b.h5",
     )
-    assert relative_error(volume_in(tmp_path / "a.h5"), volume_in(tmp_path / "b.h5")) < 0.05
+    assert relative_error(volume_in(tmp_path / "a.h5"), volume_in(tmp_path / "b.h5")) < 0.015
 
 
 @pytest.mark.parametrize("degrees", [np.arange(0, 360, 2.0), np.arange(0, 198, 1.0), -np.arange(0, 198, 1.0)])

@@ -5,7 +5,7 @@ from scipy import ndimage, special
 from skimage.metrics import structural_similarity
 
 from cbct_mbir.evaluate.compare import plate_thickness_mm
-from cbct_mbir.evaluate.tradeoff import Score, matched_points
+from cbct_mbir.evaluate.tradeoff import Score, Setting, matched_points, reaching_further
 from tests import oracle
 from tests.scans import volume_in, write_config
 
@@ -83,6 +83,12 @@ def test_matched_points_on_power_laws():
     assert matched["noise_matched"].fwhm_mm == pytest.approx(2 * matched["reference"].fwhm_mm)
     assert matched["resolution_matched"].variance == pytest.approx(1.6)
     assert matched_points(curve("correlated", 1), curve("uncorrelated", 16), 99) == {}
+    assert reaching_further(curve("correlated", 1), curve("uncorrelated", 16), 2) == [
+        Setting("correlated", 0.25)
+    ]
+    assert reaching_further(curve("correlated", 1), curve("uncorrelated", 16), 0.01) == [
+        Setting("uncorrelated", 4000)
+    ]
 
 
 def test_a_sweep_splits_resumes_and_shows_the_gain(cli, tmp_path):

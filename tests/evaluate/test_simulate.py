@@ -42,11 +42,11 @@ def test_a_seed_repeats_and_few_photons_are_counted():
 
 
 @pytest.mark.parametrize("kind", ["box", "cylinder", "ellipsoid"])
-@pytest.mark.parametrize("trabeculae", [None, {"spacing_mm": 2, "fill": 0.3}])
+@pytest.mark.parametrize("trabeculae", [None, {"spacing_mm": 0.6, "fill": 0.3}])
 def test_the_truth_projects_to_the_scan(kind, trabeculae):
     shape = Shape(
         shape=kind,
-        center_mm=(0.5, 1, -2),
+        center_mm=(0.4, 1, -2),
         size_mm=(6, 8, 13),
         angle_deg=25,
         attenuation_per_mm=0.1,

@@ -146,7 +146,8 @@ def test_cropping_binning_and_skipping_keep_the_object_in_place(bench):
     settings = {"volume": grid, "reconstruction": {"method": "uncorrelated", "beta": 3e4}}
     outcome = bench.run(exact_frames(fine) / 4, fine, scan={**chosen, "air_level": AIR / 4}, **settings)
     assert outcome.summary["axis_column"] == 49.5
-    assert relative_error(outcome.volume, bench.run(exact_frames(EXACT), **settings).volume) < 0.01
+    by_hand = exact_frames(fine)[::2, 1:33, 2:98].reshape(48, 16, 2, 48, 2).mean((2, 4))
+    assert relative_error(outcome.volume, bench.run(by_hand, **settings).volume) < 1e-3
     assert "scan.rows" in bench.refusal(small_frames(), scan={"rows": [3, 17]})
 
 

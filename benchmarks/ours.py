@@ -1,0 +1,104 @@
+"""The product, set up for the workloads."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from benchmarks.workloads import Contender, Workload
+from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.projector import Backend, Plan, Projector
+from cbct_mbir.projector.cpu import CpuBackend
+from cbct_mbir.recon import reconstruct
+from cbct_mbir.recon.keeper import Keeper
+from cbct_mbir.recon.solver import State
+from cbct_mbir.scan import Scan
+from cbct_mbir.settings import Config
+
+BLUR = {"detector_blur_fwhm_mm": 0.34, "source_blur_fwhm_mm": 0.7, "readout_noise_photons": 1.9}
+ATTENUATION = 0.02
+
+
+def plan_of(work: Workload) -> Plan:
+    scanner = Scanner(
+        source_to_axis_mm=work.source_to_axis,
+        source_to_detector_mm=work.source_to_detector,
+        shape=(work.rows, work.columns),
+        pixel_mm=(work.pixel, work.pixel),
+        angles_deg=tuple(work.degrees),
+        axis_column=(work.columns - 1) / 2,
+        central_row=(work.rows - 1) / 2,
+    )
+    return Plan(
+        scanner=scanner, grid=Grid(shape=(work.slices, work.width, work.width), voxel_mm=(work.voxel,) * 3)
+    )
+
+
+def ball_scan(work: Workload, **settings: object) -> Scan:
+    plan, frames = plan_of(work), np.exp(-ATTENUATION * work.chords())
+    volume = {"shape": plan.grid.shape, "voxel_mm": work.voxel}
+    config = Config.model_validate({"system": BLUR, "volume": volume, "reconstruction": settings})
+    return Scan(
+        scanner=plan.scanner,
+        system=config.system,
+        air_photons=1e6,
+        transmission=lambda views: frames[views].copy(),
+        config=config,
+    )
+
+
+def contender(work: Workload, backend: Backend) -> Contender:
+    """FDK is the whole pipeline, from transmission to the volume in the order that users get."""
+    projector, scan = backend.projector(plan_of(work)), ball_scan(work, method="fdk")
+
+    def fdk(_: np.ndarray) -> np.ndarray:
+        return reconstruct(scan, backend).volume.transpose(1, 2, 0) / ATTENUATION
+
+    return Contender(projector.forward, projector.adjoint, fdk, axes=(1, 2, 0))
+
+
+class Stopwatch(Keeper, CpuBackend):
+    """As back end and keeper of a solve, it notes when each iteration ends and the projector's part of that."""
+
+    def __init__(
+        self, clock: Callable[[], float] = time.perf_counter, look: Callable[[State], None] | None = None
+    ) -> None:
+        CpuBackend.__init__(self)
+        self.clock, self.look = clock, look
+        self.in_projector, self.ignored, self.started = 0.0, 0.0, clock()
+        self.marks: list[tuple[float, float]] = []
+
+    def projector(self, plan: Plan) -> Projector:
+        projector = super().projector(plan)
+        projector.forward, projector.adjoint = map(self._timed, (projector.forward, projector.adjoint))
+        return projector
+
+    def _timed(self, operator: Callable) -> Callable:
+        def run(values: np.ndarray) -> np.ndarray:
+            start = self.clock()
+            result = operator(values)
+            self.in_projector += self.clock() - start
+            return result
+
+        return run
+
+    def _mark(self) -> None:
+        self.marks.append((self.clock() - self.started - self.ignored, self.in_projector))
+
+    @contextmanager
+    def watching(self, state: State) -> Iterator[None]:
+        self._mark()
+        yield
+
+    def after_iteration(self, state: State) -> None:
+        self._mark()
+        if self.look:
+            start = self.clock()
+            self.look(state)
+            self.ignored += self.clock() - start
+
+    def iteration(self) -> tuple[float, float]:
+        """Seconds for the quickest iteration, and the share of it outside the projector."""
+        whole, inside = min(map(tuple, np.diff(self.marks, axis=0)))
+        return whole, 1 - inside / whole

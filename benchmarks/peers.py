@@ -1,0 +1,98 @@
+"""Times one peer on one core, in the peers' own environment: python -m benchmarks.peers NAME REPEATS"""
+
+import json
+import os
+import sys
+from importlib.metadata import version
+
+import numpy as np
+
+from benchmarks.workloads import WORKLOADS, Contender, Workload, measure
+
+
+def rtk(work: Workload) -> Contender:
+    import itk
+
+    itk.MultiThreaderBase.SetGlobalMaximumNumberOfThreads(1)
+    image = itk.Image[itk.F, 3]
+    geometry = itk.RTK.ThreeDCircularProjectionGeometry.New()
+    for angle in work.degrees:
+        geometry.AddProjection(work.source_to_axis, work.source_to_detector, float(angle))
+    volume = (work.width, work.slices, work.width), [work.voxel] * 3  # RTK turns about y
+    frames = (work.views, work.rows, work.columns), [work.pixel, work.pixel, 1.0]
+
+    def centred(array: np.ndarray, spacing: list[float]) -> object:
+        view = itk.image_view_from_array(array)
+        view.SetSpacing(spacing)
+        view.SetOrigin(
+            [-(count - 1) * step / 2 for count, step in zip(array.shape[::-1], spacing, strict=True)]
+        )
+        return view
+
+    def operator(kind: type, source: tuple, target: tuple) -> object:
+        def apply(array: np.ndarray) -> np.ndarray:
+            zeros, step = np.zeros(target[0], np.float32), kind.New()
+            inputs = centred(zeros, target[1]), centred(array, source[1])
+            for index, given in enumerate(inputs):
+                step.SetInput(index, given)
+            step.SetGeometry(geometry)
+            step.Update()
+            return itk.array_from_image(step.GetOutput())
+
+        return apply
+
+    return Contender(
+        forward=operator(itk.RTK.JosephForwardProjectionImageFilter[image, image], volume, frames),
+        back=operator(itk.RTK.JosephBackProjectionImageFilter[image, image], frames, volume),
+        fdk=operator(itk.RTK.FDKConeBeamReconstructionFilter[image], frames, volume),
+        axes=(1, 0, 2),
+    )
+
+
+def mbirjax(work: Workload) -> Contender:
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    from mbirjax import ConeBeamModel
+
+    model = ConeBeamModel(
+        (work.views, work.rows, work.columns),
+        np.radians(work.degrees).astype(np.float32),
+        source_detector_dist=work.source_to_detector,
+        source_iso_dist=work.source_to_axis,
+    )
+    model.set_params(delta_det_channel=work.pixel, delta_det_row=work.pixel, verbose=0)
+    model.set_params(recon_shape=(work.width, work.width, work.slices), delta_voxel=work.voxel)
+    return Contender(
+        lambda x: np.asarray(model.forward_project(x)),
+        lambda y: np.asarray(model.back_project(y)),
+        axes=(1, 2, 0),
+    )
+
+
+def astra_line(work: Workload) -> Contender:
+    import astra
+
+    half, beyond = work.width * work.voxel / 2, work.source_to_detector - work.source_to_axis
+    volume = astra.create_vol_geom(work.width, work.width, -half, half, -half, half)
+    detector = astra.create_proj_geom(
+        "fanflat", work.pixel, work.columns, np.radians(work.degrees), work.source_to_axis, beyond
+    )
+    projector = astra.create_projector("line_fanflat", detector, volume)
+
+    def run(function: object, array: np.ndarray) -> np.ndarray:
+        handle, result = function(array, projector)
+        astra.data2d.delete(handle)
+        return result
+
+    return Contender(
+        lambda x: run(astra.create_sino, x[0])[:, None],
+        lambda y: run(astra.create_backprojection, y[:, 0])[None],
+    )
+
+
+PEERS = {"itk-rtk": (rtk, "cone"), "mbirjax": (mbirjax, "cone"), "astra-toolbox": (astra_line, "fan")}
+
+if __name__ == "__main__":
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # JAX sizes its pool by this
+    make, workload = PEERS[sys.argv[1]]
+    seconds = measure(make(WORKLOADS[workload]), WORKLOADS[workload], int(sys.argv[2]))
+    print(json.dumps({**seconds, "version": version(sys.argv[1])}))

@@ -1,0 +1,104 @@
+"""The work that every contender is given, and the check that its answer must pass. It needs only NumPy."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A full turn with a centred flat detector. Lengths are in mm."""
+
+    width: int
+    slices: int
+    voxel: float
+    columns: int
+    rows: int
+    pixel: float
+    source_to_axis: float
+    source_to_detector: float
+    ball_radius: float
+    views: int = 90
+
+    @property
+    def degrees(self) -> np.ndarray:
+        return np.arange(self.views) * 360 / self.views
+
+    @property
+    def updates(self) -> int:
+        return self.width**2 * self.slices * self.views
+
+    def radii(self) -> np.ndarray:
+        z, x = _centres(self.slices, self.voxel), _centres(self.width, self.voxel)
+        return np.sqrt(z[:, None, None] ** 2 + x[:, None] ** 2 + x**2)
+
+    def ball(self) -> np.ndarray:
+        return np.clip((self.ball_radius - self.radii()) / self.voxel + 0.5, 0, 1).astype(np.float32)
+
+    def chords(self) -> np.ndarray:
+        offset = np.hypot(_centres(self.rows, self.pixel)[:, None], _centres(self.columns, self.pixel))
+        miss = self.source_to_axis * offset / np.hypot(offset, self.source_to_detector)
+        chords = 2 * np.sqrt(np.maximum(self.ball_radius**2 - miss**2, 0))
+        return np.tile(chords.astype(np.float32), (self.views, 1, 1))
+
+
+WORKLOADS = {
+    "cone": Workload(256, 96, 0.15, 224, 96, 0.388, 600, 1180, ball_radius=6),
+    "fan": Workload(1000, 1, 0.1, 1750, 1, 0.14, 600, 1200, ball_radius=40),
+}
+
+
+@dataclass(frozen=True)
+class Contender:
+    """Operators from array to array. `axes` transposes [z, y, x] to its own volume layout."""
+
+    forward: Callable | None = None
+    back: Callable | None = None
+    fdk: Callable | None = None
+    axes: tuple[int, int, int] = (0, 1, 2)
+
+
+def _centres(count: int, step: float) -> np.ndarray:
+    return (np.arange(count) - (count - 1) / 2) * step
+
+
+def timed(work: Callable[[], object], repeats: int, clock: Callable[[], float] = time.process_time) -> float:
+    """The best of the runs. The caller has warmed it up."""
+    seconds = []
+    for _ in range(repeats):
+        start = clock()
+        work()
+        seconds.append(clock() - start)
+    return min(seconds)
+
+
+def measure(
+    contender: Contender, work: Workload, repeats: int, clock: Callable[[], float] = time.process_time
+) -> dict[str, float]:
+    """Seconds for each operator, once it has given the right answer for a ball."""
+
+    def native(volume: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(volume.transpose(contender.axes))
+
+    chords, seconds = work.chords(), {}
+    if contender.fdk:
+        level = contender.fdk(chords.copy())[native(work.radii() < 0.8 * work.ball_radius)].mean()
+        assert abs(level - 1) < 0.01, f"FDK gives {level} for a ball of 1"
+        seconds["fdk"] = timed(lambda: contender.fdk(chords), repeats, clock)
+    if contender.forward and contender.back:
+        ball = native(work.ball())
+        projected = contender.forward(ball)
+        error = np.linalg.norm(projected - chords) / np.linalg.norm(chords)
+        mismatch = (
+            np.vdot(contender.back(chords.copy()).astype(float), ball)
+            / np.vdot(projected.astype(float), chords)
+            - 1
+        )
+        assert error < 0.03 and abs(mismatch) < 0.01, f"projection error {error}, adjoint mismatch {mismatch}"
+        # Dense input, so that nobody gains by skipping zeros.
+        volume, frames = ball + 0.5, chords + 0.5
+        seconds["forward"] = timed(lambda: contender.forward(volume), repeats, clock)
+        seconds["back"] = timed(lambda: contender.back(frames), repeats, clock)
+    return seconds
