@@ -59,7 +59,7 @@ def contender(work: Workload, backend: Backend) -> Contender:
 
 
 class Stopwatch(Keeper, CpuBackend):
-    """As back end and keeper of a solve, it notes when each iteration ends and the projector's part of that."""
+    """As a solve's back end and keeper, it notes when each iteration ends, and the projector's part."""
 
     def __init__(
         self, clock: Callable[[], float] = time.perf_counter, look: Callable[[State], None] | None = None

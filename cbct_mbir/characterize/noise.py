@@ -124,7 +124,7 @@ def noise_from_scan(
     fits = sorted(
         (_fit(power, aspect, form, floor, READOUT_SHARE) for form in (True, False)), key=lambda fit: fit[0]
     )
-    # Where the blur is wide the two forms fit alike, with widths a few percent apart: weigh them by likelihood.
+    # With a wide blur the two forms fit alike, their widths a few percent apart: weigh them by likelihood.
     doubt = np.exp((fits[0][0] - fits[1][0]) * differences.size / 8)
     width, model = float((fits[0][1] + doubt * fits[1][1]) / (1 + doubt)), fits[0][2]
     # A real scintillator is not Gaussian. A freer fit follows its spectrum down to zero frequency.

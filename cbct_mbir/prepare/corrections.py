@@ -9,20 +9,17 @@ from cbct_mbir.arrays import Floats
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.model.canvas import Canvas
 
-RING_COLUMNS = 9
+RING_COLUMNS = 5  # a wider median takes more of the object's own curvature for stripes
 STRONGEST_RING = 0.1  # anything stronger is taken for the object
 
 
 def ring_gains(mean: Floats) -> Floats:
     """The factors that remove narrow stripes from the mean of all views, where only rings stand still."""
     logarithm = np.log(np.maximum(mean, 1e-6))
-    stripes = np.zeros_like(logarithm)
-    # A median follows a slope exactly, stripes and all, so the slope is taken out first. Stripes bend that
-    # estimate of the slope, less so each time round.
-    for _ in range(3):
-        level = ndimage.median_filter(logarithm - stripes, (1, RING_COLUMNS), mode="nearest")
-        detail = logarithm - ndimage.gaussian_filter1d(level, 1, mode="nearest")
-        stripes = detail - ndimage.median_filter(detail, (1, RING_COLUMNS), mode="nearest")
+    # A median follows a slope exactly, stripes and all, so the slope is taken out first.
+    level = ndimage.median_filter(logarithm, (1, RING_COLUMNS), mode="nearest")
+    detail = logarithm - ndimage.gaussian_filter1d(level, 2, mode="nearest")
+    stripes = detail - ndimage.median_filter(detail, (1, RING_COLUMNS), mode="nearest")
     return np.exp(-np.where(np.abs(stripes) < STRONGEST_RING, stripes, 0)).astype(np.float32)
 
 
