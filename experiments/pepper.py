@@ -27,7 +27,7 @@ METHODS = {
 
 
 def smoothing_of(volume: Path, reference: Path) -> float:
-    """The FWHM in mm of the Gaussian that best turns the reference into this volume: its measured extra blur."""
+    """The FWHM in mm of the Gaussian that best turns the reference into this volume."""
     (values, grid), sharp = read_volume(volume), read_volume(reference)[0]
 
     def misfit(sigma: float) -> float:

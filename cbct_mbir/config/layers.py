@@ -1,5 +1,6 @@
 """Sources of settings, and how a later one wins over an earlier."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any
 from cbct_mbir.config.yaml_text import MOST_BYTES, Document, Key, decode
 from cbct_mbir.errors import InputError
 from cbct_mbir.settings import ALTERNATIVES
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -37,7 +40,10 @@ class Layer:
             raise InputError(f"The config {path} cannot be read: {error.strerror}.") from error
         if len(data) > MOST_BYTES:
             raise InputError(f"{path} is larger than the {MOST_BYTES >> 20} MiB that a config may be.")
-        return cls.from_text(str(path), decode(data), path.parent)
+        layer = cls.from_text(str(path), decode(data), path.parent)
+        if not layer.values:
+            log.warning("The config %s holds no settings.", path)
+        return layer
 
     @classmethod
     def from_override(cls, text: str) -> "Layer":
