@@ -187,6 +187,41 @@ def scaling(_: Namespace) -> Rows:
         yield "Iterations on two MPI ranks against one", f"{one / iterating(ranks, 1):.2f} times"
 
 
+def growth(_: Namespace) -> Rows:
+    """Whole FDK commands, from the file to the volume."""
+
+    def cost(folder: str, views: int) -> tuple[float, float]:
+        work = replace(CONE, views=views, rows=256, columns=256)
+        frame = 3e4 * np.exp(-0.02 * replace(work, views=1).chords())
+        oracle.write_scan(
+            Path(folder, "scan.h5"),
+            np.broadcast_to(frame.astype("u2"), (views, 256, 256)),
+            work.degrees,
+            "u2",
+        )
+        settings = ["source_to_axis_mm=600", "source_to_detector_mm=1180", "pixel_mm=0.388"]
+        line = [
+            sys.executable,
+            "-m",
+            "cbct_mbir",
+            "reconstruct",
+            "scan.h5",
+            "-o",
+            "v.h5",
+            "--force",
+            "--threads=1",
+        ]
+        line += ["--set=reconstruction.method=fdk", *(f"--set=geometry.{value}" for value in settings)]
+        process = subprocess.Popen(line, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+        assert status == 0
+        return usage.ru_utime + usage.ru_stime, usage.ru_maxrss
+
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, memory = np.divide(cost(folder, 3600), cost(folder, 360))
+    yield "FDK of 3600 views of 256 x 256 over 360: time, memory", f"{seconds:.1f}, {memory:.2f} times"
+
+
 def bench_size(_: Namespace) -> Rows:
     parallel.set_threads(None)
     watch = Stopwatch()
@@ -204,5 +239,6 @@ def bench_size(_: Namespace) -> Rows:
 
 
 MEASURES = {
-    measure.__name__: measure for measure in (peers, rates, convergence, batching, scaling, bench_size)
+    measure.__name__: measure
+    for measure in (peers, rates, convergence, batching, scaling, growth, bench_size)
 }

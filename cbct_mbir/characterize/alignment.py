@@ -17,6 +17,7 @@ from cbct_mbir.recon.coverage import Coverage
 SMOOTHING = 1.2  # pixels; interpolating sharper or noisier data would favour certain positions
 MOST_TILT_DEG = 6.0
 MOST_VIEWS, FEWEST_VIEWS, PIXEL_BUDGET = 180, 45, 1 << 26
+MOST_VIEWS_IN_MEAN = 720
 WORST_MISMATCH = 0.08  # of the sinogram's variance
 CANDIDATES = 160
 
@@ -126,47 +127,47 @@ def _mirror_tilt(mean: Array, scanner: Scanner, axis: float) -> float:
     return float(guess[1])
 
 
-def _sampled_views(scanner: Scanner, all_of_them: bool) -> Array:
-    angles = np.round(np.mod(scanner.angles_deg, 360), 4) % 360
-    distinct = np.unique(angles, return_index=True)[1]
-    most = (
-        4 * MOST_VIEWS
-        if all_of_them
-        else np.clip(PIXEL_BUDGET // np.prod(scanner.shape), FEWEST_VIEWS, MOST_VIEWS)
+def _sample(scanner: Scanner, most: int) -> tuple[list[int], Scanner, Coverage]:
+    """Views at distinct, increasing angles."""
+    angles, views = np.unique(np.round(np.mod(scanner.angles_deg, 360), 4) % 360, return_index=True)
+    step = -(-len(views) // most)
+    sampled = replace(scanner, angles_deg=tuple(angles[::step]))
+    return views[::step].tolist(), sampled, Coverage(replace(sampled, axis_column=(scanner.shape[1] - 1) / 2))
+
+
+def _integrals(transmission: Floats) -> Array:
+    return np.asarray(-np.log(np.maximum(transmission, 1e-3)))
+
+
+def _mean_of_a_turn(transmission: Callable[[int], Floats], scanner: Scanner) -> Array:
+    views, _, coverage = _sample(scanner, MOST_VIEWS_IN_MEAN)
+    weighted = (
+        weight * _integrals(transmission(view)) for view, weight in zip(views, coverage.radians, strict=True)
     )
-    return np.asarray(distinct[:: -(-len(distinct) // most)])
+    return np.asarray(sum(weighted))
 
 
 def estimate_alignment(
     transmission: Callable[[int], Floats], scanner: Scanner, tilt_deg: float | None
 ) -> Alignment | None:
     """The tilt is estimated unless it is given. None if the scan does not determine the axis."""
-    rows, columns = scanner.shape
+    (rows, columns), (down, across) = scanner.shape, scanner.pixel_mm
     fit_tilt = tilt_deg is None and rows >= 8
-    views = _sampled_views(scanner, fit_tilt)
-    if (
-        len(views) < 8
-        or columns < 16
-        or not (scanner.is_fan_beam or -0.5 <= scanner.central_row <= rows - 0.5)
-    ):
+    middle = 0 if scanner.is_fan_beam else round(scanner.central_row)
+    if scanner.views < 8 or columns < 16 or not 0 <= middle < rows:
         return None
-    sampled = replace(scanner, angles_deg=tuple(np.round(np.mod(scanner.angles_deg, 360)[views], 4) % 360))
-    coverage = Coverage(replace(sampled, axis_column=(columns - 1) / 2))
-    slope = np.tan(np.radians(MOST_TILT_DEG if fit_tilt else abs(tilt_deg or 0)))
-    half = int(slope * columns * scanner.pixel_mm[1] / scanner.pixel_mm[0]) + 5
-    near = (
-        slice(0, 1)
-        if rows == 1
-        else slice(max(round(scanner.central_row) - half, 0), round(scanner.central_row) + half + 1)
+    views, sampled, coverage = _sample(
+        scanner, min(max(PIXEL_BUDGET // (rows * columns), FEWEST_VIEWS), MOST_VIEWS)
     )
-    band, mean = [], np.zeros(scanner.shape)
-    for view, weight in zip(views.tolist(), coverage.radians, strict=True):
-        frame = transmission(view)
-        band.append(
-            ndimage.gaussian_filter(-np.log(np.maximum(frame[near], 1e-3)), SMOOTHING, mode="nearest")
-        )
-        if fit_tilt:
-            mean -= weight * np.log(np.maximum(frame, 1e-3))
+    half = (
+        int(np.tan(np.radians(MOST_TILT_DEG if fit_tilt else abs(tilt_deg or 0))) * columns * across / down)
+        + 5
+    )
+    near = slice(max(middle - half, 0), middle + half + 1)
+    band = [
+        ndimage.gaussian_filter(_integrals(transmission(view)[near]), SMOOTHING, mode="nearest")
+        for view in views
+    ]
     rays = _OppositeRays(np.array(band), sampled.select_rows(near))
 
     tilt, stride = tilt_deg or 0.0, columns // CANDIDATES + 1
@@ -185,7 +186,9 @@ def estimate_alignment(
             optimize.minimize_scalar(lambda t: rays.best_axis(start, 2 * stride, t, sign)[0], bounds=bounds).x
         )
     elif fit_tilt:
-        tilt = _mirror_tilt(mean, scanner, starts[mismatch.min(axis=1).argmin()])
+        tilt = _mirror_tilt(
+            _mean_of_a_turn(transmission, scanner), scanner, starts[mismatch.min(axis=1).argmin()]
+        )
     given, negated = (
         rays.best_axis(start, 2 * stride, tilt, sign) for start, sign in zip(starts, (1, -1), strict=True)
     )

@@ -85,6 +85,7 @@ def command(
                 "seconds": time.monotonic() - started,
             }
             write_volume(output, result.volume, result.grid, result.config, summary, result.history)
-            checkpoints.discard()
+            if force or result.config.reconstruction.is_iterative:
+                checkpoints.discard()
             plot_slices(picture, result.volume, result.grid, f"{scan_path.name}, {summary['method']}")
             print_summary({**summary, "output": str(output)}, as_json)

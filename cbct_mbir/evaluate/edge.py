@@ -1,6 +1,7 @@
 """The width and MTF of a disc's edge."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -10,7 +11,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.evaluate.regions import Point, crop, distances_in_plane
 from cbct_mbir.geometry import Grid
 
-INNERMOST = 0.02  # of the radius: the paper fits from 0.1 to 10 mm around a disc of 5 mm
+INNERMOST = 0.01  # of the outermost: the paper fits from 0.1 to 10 mm around a disc of 5 mm
 BINS_PER_VOXEL = 8
 MTF_POINTS = 201
 
@@ -41,35 +42,49 @@ def _error_function(distance: Array, level: float, step: float, position: float,
     return np.asarray(level + step * special.erf(2 * np.sqrt(np.log(2)) * (distance - position) / width))
 
 
-def measure_edge(volume: Array, grid: Grid, center_mm: Point, radius_mm: float) -> Edge:
-    """In the slice through the centre, out to twice the radius."""
-    image, part = crop(volume, grid, center_mm, (0, 2 * radius_mm, 2 * radius_mm))
-    radii, voxel = distances_in_plane(part, center_mm), min(grid.voxel_mm[1:])
-    near = (radii > INNERMOST * radius_mm) & (radii < 2 * radius_mm)
-    distance, values = radii[near], image[0][near].astype(float)
-    inside = distance < radius_mm
+class _Fit(NamedTuple):
+    parameters: Array
+    misfit: float  # RMS, relative to the step
+    distance: Array
+    values: Array
+
+
+def _fit(radii: Array, image: Array, expected: float, limit: float, voxel: float) -> _Fit | None:
+    """None unless a clear edge lies within the limit."""
+    near = (radii > INNERMOST * limit) & (radii < limit)
+    distance, values = radii[near], image[near].astype(float)
+    inside = distance < expected
     if min(inside.sum(), (~inside).sum()) < 8:
-        raise InputError(f"Too few voxels lie on each side of an edge of --radius-mm {radius_mm:g}.")
+        return None
     inner, outer = values[inside].mean(), values[~inside].mean()
-    guess = np.array([(inner + outer) / 2, (outer - inner) / 2, radius_mm, 3 * voxel])
-    size = abs(guess[1]) or 1.0
+    size = abs(outer - inner) / 2 or 1.0
 
     def misfit(parameters: Array) -> Array:
         return np.asarray((_error_function(distance, *parameters) - values) / size)
 
-    fit = optimize.least_squares(
-        misfit,
-        guess,
-        x_scale=[size, size, voxel, voxel],
-        bounds=([-np.inf, -np.inf, 0, 1e-3 * voxel], np.inf),
-    )
-    _, step, position, width = map(float, fit.x)
-    if not (abs(position - radius_mm) < radius_mm / 2 and width < 1.5 * radius_mm) or abs(step) <= (
-        6 * size * fit.fun.std() / np.sqrt(inside.sum())
-    ):
+    guess = [(inner + outer) / 2, (outer - inner) / 2, expected, 3 * voxel]
+    bounds = ([-np.inf, -np.inf, 0, 1e-3 * voxel], np.inf)
+    fit = optimize.least_squares(misfit, guess, x_scale=[size, size, voxel, voxel], bounds=bounds)
+    _, step, position, width = fit.x
+    spread = size * fit.fun.std()
+    is_clear = abs(step) > max(6 * spread / np.sqrt(inside.sum()), 1e-4 * np.abs(values).max())
+    if not (is_clear and 0.1 * limit < position < 0.9 * limit and width < 1.5 * position):
+        return None
+    return _Fit(fit.x, spread / abs(step), distance, values)
+
+
+def measure_edge(volume: Array, grid: Grid, center_mm: Point, radius_mm: float) -> Edge:
+    """In the slice through the centre, out to twice the radius, or to the radius around a smaller disc."""
+    image, part = crop(volume, grid, center_mm, (0, 2 * radius_mm, 2 * radius_mm))
+    radii, voxel = distances_in_plane(part, center_mm), min(grid.voxel_mm[1:])
+    fits = [_fit(radii, image[0], limit / 2, limit, voxel) for limit in (2 * radius_mm, radius_mm)]
+    best = min(filter(None, fits), key=lambda fit: fit.misfit, default=None)
+    if best is None:
         raise InputError(
-            f"No edge was found {radius_mm:g} mm from the centre. Check --center-mm and --radius-mm."
+            f"No edge was found near {radius_mm:g} mm from the centre. Check --center-mm and --radius-mm."
         )
+    parameters, _, distance, values = best
+    _, step, position, width = map(float, parameters)
 
     pitch = voxel / BINS_PER_VOXEL
     bins = (distance / pitch).astype(int)
@@ -93,7 +108,7 @@ def measure_edge(volume: Array, grid: Grid, center_mm: Point, radius_mm: float) 
         contrast_per_mm=-2 * step,
         distance_mm=centres,
         profile=means,
-        fitted=_error_function(centres, *fit.x),
+        fitted=_error_function(centres, *parameters),
         frequency_per_mm=frequency,
         mtf=spectrum / spectrum[0],
     )

@@ -25,7 +25,10 @@ def check_kind(frames: Floats, values: str, name: str) -> None:
     levels = [float(np.median(part)) for part in sides]
     if values == "intensity":
         zero_air = all(abs(level) < 0.03 * high for level in levels) or min(map(abs, levels)) < 1e-3 * high
-        if zero_air and high < LONGEST_PATH:
+        # A collimator's shadow is dark too, but inside it lies a plateau of air around a darker object.
+        middle = np.median(frames[..., frames.shape[2] // 2])
+        collimated = np.mean(frames > 0.97 * high) > 0.15 and middle < 0.95 * high
+        if zero_air and high < LONGEST_PATH and not collimated:
             raise InputError(
                 f"{name} looks like line integrals: near zero at the sides, and {high:.3g} at most. "
                 "Set scan.values: line_integrals, or crop shaded edges with scan.columns."

@@ -59,7 +59,7 @@ class Acquisition:
         # With this stored beside the frames, `reconstruct` needs nothing more.
         self.config = config.model_copy(
             update={
-                "geometry": geometry,
+                "geometry": geometry.model_copy(update={"direction": "as-given"}),
                 "scan": ScanSettings(air_level=settings.photons / gain),
                 "system": config.system.model_copy(update={"photons_per_count": gain}),
                 "simulation": settings,

@@ -40,6 +40,8 @@ INLINE void with_axial_taps(float widest, Run run) {
   if (widest <= 1) run(Taps<2>{}, 2);
   else if (widest <= 2) run(Taps<3>{}, 3);
   else if (widest <= 3) run(Taps<4>{}, 4);
+  else if (widest <= 4) run(Taps<5>{}, 5);
+  else if (widest <= 5) run(Taps<6>{}, 6);
   else run(Taps<0>{}, int(widest) + 2);
 }
 

@@ -27,6 +27,8 @@ def test_the_width_and_mtf_of_a_known_edge(cli, tmp_path, fwhm, contrast):
     )
     assert (summary["fwhm_mm"], summary["contrast_per_mm"]) == pytest.approx((fwhm, contrast), rel=1e-3)
     assert summary["mtf50_per_mm"] == pytest.approx(2 * np.log(2) / (np.pi * fwhm), rel=0.01)
+    wider = cli.summary("evaluate", "edge", path, "--center-mm", 5.1, 6.53, 12.2, "--radius-mm", 8)
+    assert (wider["fwhm_mm"], wider["radius_mm"]) == pytest.approx((fwhm, 4), rel=1e-3)
     assert "No edge" in cli.refusal("evaluate", "edge", path, "--center-mm", 5, 6, 12, "--radius-mm", 4)
     assert "Z Y X" in cli.refusal("evaluate", "edge", path, "--center-mm", 12, 6, 5, "--radius-mm", 4)
 

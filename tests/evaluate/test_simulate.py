@@ -34,6 +34,15 @@ def test_mean_and_noise_follow_the_oracles_chain():
         assert statistic(ours) == pytest.approx(statistic(theirs), rel=0.07)
 
 
+def test_a_reversed_scan_is_not_reversed_again():
+    geometry = {**EXACT.config(), "direction": "reversed"}
+    scan = cbct_mbir.simulate_scan({"geometry": geometry, "simulation": {"phantom": BALLS, "views": 4}})
+    assert (scan.config["geometry"]["angles_deg"][1], scan.config["geometry"]["direction"]) == (
+        -90,
+        "as-given",
+    )
+
+
 def test_a_seed_repeats_and_few_photons_are_counted():
     np.testing.assert_array_equal(simulated(seed=3), simulated(seed=3))
     assert not np.array_equal(simulated(seed=3), simulated(seed=4))

@@ -131,6 +131,12 @@ def test_line_integrals_and_intensities_are_told_apart(bench, expected):
     assert relative_error(bench.run(integrals, scan=as_integrals).volume, expected) < 1e-5
 
 
+def test_a_collimators_shadow_is_not_taken_for_line_integrals(bench):
+    frames = small_frames() / AIR
+    frames[..., :2] = frames[..., -2:] = 0.01
+    assert bench.run(frames, scan={"air_level": 1}).summary["views"] == 48
+
+
 def test_the_air_level_and_its_drift_are_estimated(bench, expected):
     drift = 1 + 0.05 * np.sin(np.arange(48) * 0.7)[:, None, None]
     outcome = bench.run(small_frames() * drift, scan={"air_level": None})

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import h5py
@@ -104,6 +105,25 @@ def test_deblurring_first_gives_the_same_volume(cli, tmp_path, method, changes):
     again = ["reconstruct", tmp_path / "sharp.h5", "-o", tmp_path / "x.h5"]
     assert "deblurred with other" in cli.refusal(*again, "--set=system.detector_blur_fwhm_mm=1")
     assert "before `deblur`" in cli.refusal(*again, "--set=reconstruction.method=one-stage")
+
+
+@pytest.mark.parametrize("command", ["deblur", "reconstruct"])
+def test_fdk_and_deblur_never_hold_the_whole_scan(bench, monkeypatch, command):
+    monkeypatch.setattr("cbct_mbir.recon.fdk.CHUNK_PIXELS", 1 << 14)
+    monkeypatch.setattr("cbct_mbir.prepare.survey.KEPT_BYTES", 0)
+    monkeypatch.setattr("cbct_mbir.prepare.calibration.NOISE_VIEWS", 8)
+
+    def peak(repeats):
+        scan = bench.write(np.repeat(small_frames(), repeats, axis=0), np.repeat(EXACT.degrees, repeats))
+        job = bench.job(scan, system={"detector_blur_fwhm_mm": 0.7})
+        tracemalloc.start()
+        bench.cli.summary(command, *job[1:])
+        highest = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return highest
+
+    peak(1)  # imports
+    assert peak(20) - peak(2) < 0.25 * 18 * small_frames().astype("f4").nbytes
 
 
 def test_no_blur_is_said_and_goes_on(bench):
