@@ -4,6 +4,7 @@ OUT ?= out/$(SIZE)
 QUICK := $(filter quick,$(SIZE))
 PAPER := configs/paper
 EXTREMITY := -c $(PAPER)/extremity.yaml $(if $(QUICK),-c $(PAPER)/extremity-quick.yaml)
+DISC := $(if $(QUICK),--center-mm 0 0 7 --radius-mm 2.5,--center-mm 0 0 30 --radius-mm 5)
 SCENARIOS := a b c d e f g
 EXPERIMENT := $(PYTHON) -m experiments
 
@@ -23,13 +24,12 @@ $(OUT)/extremity/%-clean.h5: $(PAPER)/scenario-%.yaml $(PAPER)/extremity.yaml | 
 	mkdir -p $(@D)
 	$(CBCT) simulate $(EXTREMITY) -c $< --set simulation.noise=false -o $@ --force
 
-# The quick grid is too coarse to be as noisy as the paper's variance, so it is matched lower down.
 $(OUT)/extremity/%-tradeoff.h5: $(OUT)/extremity/%-noisy.h5 $(OUT)/extremity/%-clean.h5
-	$(CBCT) evaluate tradeoff $< --clean $(word 2,$^) --center-mm 0 0 30 --radius-mm 5 \
-		$(if $(QUICK),--variance 8e-9,--variance 6.9e-8) $(if $(filter d,$*),--solve-matched) -o $@ --force
+	$(CBCT) evaluate tradeoff $< --clean $(word 2,$^) $(DISC) --variance 6.9e-8 \
+		$(if $(filter d,$*),--solve-matched) -o $@ --force
 
 figures-5-6: $(OUT)/extremity/d-tradeoff.h5
-	$(EXPERIMENT).extremity matched $(OUT)
+	$(EXPERIMENT).extremity matched $(OUT) $(SIZE)
 
 figures-7-8: $(SCENARIOS:%=$(OUT)/extremity/%-tradeoff.h5)
 	$(EXPERIMENT).extremity scenarios $(OUT)

@@ -1,4 +1,4 @@
-"""Figures 5 to 8, from the sweeps: python -m experiments.extremity matched|scenarios OUT"""
+"""Figures 5 to 8, from the sweeps: python -m experiments.extremity (matched OUT SIZE | scenarios OUT)"""
 
 import json
 import shutil
@@ -15,7 +15,11 @@ from cbct_mbir.plots.quality import draw_tradeoff
 from cbct_mbir.plots.style import saved_figure, show_slice
 from experiments.commands import report
 
-BONE, LINE_PAIRS = ((0, 6, -6), (0, 9, 9)), ((0, -24.5, 18), (0, 5, 5))  # centre and half size, mm
+# The centre and half size, in mm, of the bone and of the line pairs.
+VIEWS = {
+    "full": (((0, 6, -6), (0, 9, 9)), ((0, -24.5, 18), (0, 5, 5))),
+    "quick": (((0, 2, -5), (0, 5, 5)), ((0, -6.5, 0), (0, 2.5, 2.5))),
+}
 TITLES = {
     "noise_matched": "uncorrelated, same noise",
     "reference": "correlated",
@@ -24,7 +28,8 @@ TITLES = {
 FIGURES = {7: "abcde", 8: "fdg"}
 
 
-def matched(out: Path) -> None:
+def matched(out: Path, size: str) -> None:
+    bone, line_pairs = VIEWS[size]
     shutil.copy(out / "extremity/d-tradeoff.png", out / "figure-5.png")
     truth, grid = read_volume(out / "extremity/d-noisy.h5")
     with h5py.File(out / "extremity/d-tradeoff.h5") as file:
@@ -38,9 +43,9 @@ def matched(out: Path) -> None:
         for column, title in zip(panels.T, ["truth", *points], strict=True):
             image = points[title].image if title in points else truth
             rows = [
-                (image, BONE, (0.01, 0.065)),
-                (image, LINE_PAIRS, (0.015, 0.034)),
-                (image - truth, BONE, (-0.015, 0.015)),
+                (image, bone, (0.01, 0.065)),
+                (image, line_pairs, (0.015, 0.034)),
+                (image - truth, bone, (-0.015, 0.015)),
             ]
             for axes, (values, region, window) in zip(column, rows, strict=True):
                 part, box = crop(values, grid, *region)
@@ -99,4 +104,4 @@ def scenarios(out: Path) -> None:
 
 
 if __name__ == "__main__":
-    {"matched": matched, "scenarios": scenarios}[sys.argv[1]](Path(sys.argv[2]))
+    {"matched": matched, "scenarios": scenarios}[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])
