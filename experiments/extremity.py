@@ -6,9 +6,11 @@ import sys
 from pathlib import Path
 
 import h5py
+import numpy as np
+from scipy import interpolate
 
 from cbct_mbir.evaluate.regions import crop
-from cbct_mbir.evaluate.tradeoff import Score, point_on
+from cbct_mbir.evaluate.tradeoff import Score
 from cbct_mbir.io.sweep import load_measurement
 from cbct_mbir.io.volumes import read_volume
 from cbct_mbir.plots.quality import draw_tradeoff
@@ -72,11 +74,13 @@ def _row(name: str, summary: dict) -> list[object]:
         for method in {score.method for score in scores}
     }
 
+    along = np.log(sorted((score.fwhm_mm, score.variance) for score in curves["uncorrelated"]))
+    uncorrelated = interpolate.make_interp_spline(*along.T, k=1)  # deblurred FDK lies past its end
+
     def over_uncorrelated(method: str) -> list[float]:
-        pairs = [
-            (score, point_on(curves["uncorrelated"], "fwhm_mm", score.fwhm_mm)) for score in curves[method]
+        return [
+            score.variance / float(np.exp(uncorrelated(np.log(score.fwhm_mm)))) for score in curves[method]
         ]
-        return [score.variance / other.variance for score, other in pairs if other] or [float("nan")]
 
     widths = [summary["matched"].get(key, {}).get("fwhm_mm") for key in ("reference", "noise_matched")]
     ratios = [max(over_uncorrelated(method)) for method in ("correlated", "fdk", "deblurred-fdk")]
