@@ -7,6 +7,7 @@ Korhonen, Ville Suokas and Bobby Huggins (University of Helsinki, 2021).
 import sys
 from pathlib import Path
 
+import numpy as np
 from scipy import ndimage, optimize
 
 from cbct_mbir.io.volumes import read_volume
@@ -34,6 +35,13 @@ def smoothing_of(volume: Path, reference: Path) -> float:
         return float((values - ndimage.gaussian_filter(sharp, (0, sigma, sigma))).std())
 
     return float(2.355 * grid.voxel_mm[2] * optimize.minimize_scalar(misfit, bounds=(0.1, 4)).x)
+
+
+def smoothed_to(volume: Path, reference: Path, extra_mm: float) -> float:
+    """The RMSE of the volume once a Gaussian has added this much blur."""
+    (values, grid), sharp = read_volume(volume), read_volume(reference)[0]
+    sigma = extra_mm / 2.355 / grid.voxel_mm[2]
+    return float(np.sqrt(np.mean((ndimage.gaussian_filter(values, (0, sigma, sigma)) - sharp) ** 2)))
 
 
 def main(out: Path, scans: Path) -> None:
@@ -72,6 +80,13 @@ def main(out: Path, scans: Path) -> None:
         [name, smoothing_of(path, reference), score["rmse"]]
         for name, path, score in zip(choices, volumes, scores, strict=True)
     ]
+    blurs = {name: blur for name, blur, _ in rows}
+    for mm in WIDTHS_MM:
+        target = blurs[f"correlated, {mm} mm"]
+        extra = np.sqrt(max(target**2 - blurs["fdk, hann"] ** 2, 0))
+        rows.append(
+            [f"fdk, hann, smoothed to match {mm} mm", target, smoothed_to(volumes[1], reference, extra)]
+        )
     report(out / "pepper.md", ["Method", "Blur past the reference, mm", "RMSE, 1/mm"], rows)
 
 
