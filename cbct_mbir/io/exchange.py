@@ -1,5 +1,6 @@
 """The Data Exchange layout, and any HDF5 file whose datasets the config names."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,14 @@ from cbct_mbir.arrays import Array, Doubles, Floats
 from cbct_mbir.config import dump_config
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
-from cbct_mbir.io.hdf5 import FrameStack, angles_in, find, length_mm, number
+from cbct_mbir.io.hdf5 import FrameStack, angles_in, find, length_mm, number, spread
 from cbct_mbir.io.results import open_output
 from cbct_mbir.io.source import Source
 from cbct_mbir.io.volumes import store_volume
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import Config, ScanSettings
+
+log = logging.getLogger(__name__)
 
 PROJECTION, FLAT, DARK = 0, 1, 2
 ROTATION = "process/acquisition/rotation"
@@ -81,6 +84,13 @@ def stack_source(
     return Source(layout=layout, raw=raw, geometry=found.get("geometry", {}), files=tuple(files))
 
 
+def warn_of_motion(dataset: h5py.Dataset) -> None:
+    log.warning(
+        "%s: %s changes between views, and is not applied. Only a fixed circular orbit is modelled.",
+        *(dataset.file.filename, dataset.name),
+    )
+
+
 def _rotation_angles(file: h5py.File, views: int) -> Doubles | None:
     def value(*names: str) -> float | None:
         return next(
@@ -100,6 +110,9 @@ def read_exchange(file: h5py.File, settings: ScanSettings) -> Source:
         )
     group = (settings.dataset or "exchange/data").rpartition("/")[0]
     keys = named(file, settings.key_dataset, "key_dataset")
+    for shifts in (file.get(f"{group}/data_shift_{axis}") for axis in "xy"):
+        if spread(shifts) > 0:
+            warn_of_motion(shifts)
     detector = "measurement/instrument/detector"
     pitch = [
         length_mm(file, f"{detector}/pixel_size_{axis}", "m")

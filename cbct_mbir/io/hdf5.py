@@ -87,6 +87,14 @@ def length_mm(group: h5py.Group, name: str, default_unit: str) -> float | None:
     return float(f"{abs(value) * scale:.8g}") if value and scale else None
 
 
+def spread(dataset: Any, chosen: Array | slice = slice(None)) -> float:
+    """The range of the chosen values of an optional dataset with one number a frame, or else zero."""
+    try:
+        return float(np.ptp(np.ravel(dataset[()]).astype(float)[chosen]))
+    except (TypeError, ValueError, IndexError, OSError):
+        return 0.0
+
+
 def angles_in(dataset: h5py.Dataset) -> Doubles:
     """In degrees."""
     values, units = np.ravel(dataset[()]).astype(float), units_of(dataset)

@@ -7,12 +7,13 @@ import numpy as np
 
 from cbct_mbir.arrays import Array
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.exchange import named, stack_source
-from cbct_mbir.io.hdf5 import find, length_mm, number, text, units_of
+from cbct_mbir.io.exchange import PROJECTION, named, stack_source, warn_of_motion
+from cbct_mbir.io.hdf5 import MM_PER_UNIT, find, length_mm, number, spread, text, units_of
 from cbct_mbir.io.source import Source
 from cbct_mbir.settings import ScanSettings
 
 INVALID, ALIGNMENT = 3, -1
+STAGE_JITTER_MM = 0.002  # what the encoders of a stage at rest may read
 
 
 def tomo_entries(group: h5py.Group, depth: int = 2) -> list[h5py.Group]:
@@ -63,6 +64,15 @@ def _keys(entry: h5py.Group, settings: ScanSettings) -> Array | None:
     return keys
 
 
+def _check_sample_stays(entry: h5py.Group, keys: Array | None) -> None:
+    """It moves aside for the flats, so only the projections count."""
+    projections = slice(None) if keys is None else keys == PROJECTION
+    for positions in (entry.get(f"sample/{axis}_translation") for axis in "xyz"):
+        travel = spread(positions, projections)
+        if travel and travel * MM_PER_UNIT.get(units_of(positions), 1.0) > STAGE_JITTER_MM:
+            warn_of_motion(positions)
+
+
 def read_nxtomo(entry: h5py.Group, settings: ScanSettings) -> Source:
     file = entry.file
     data = find(entry, "instrument/detector/data")
@@ -80,6 +90,8 @@ def read_nxtomo(entry: h5py.Group, settings: ScanSettings) -> Source:
         "pixel_mm": pitch if all(pitch) else None,
     }
     theta = named(file, settings.angle_dataset, "angle_dataset", f"{entry.name}/sample/rotation_angle")
-    found = stack_source("NXtomo", file, data, theta, _keys(entry, settings), settings, geometry=geometry)
+    keys = _keys(entry, settings)
+    _check_sample_stays(entry, keys)
+    found = stack_source("NXtomo", file, data, theta, keys, settings, geometry=geometry)
     axes = tuple(axis for axis, flipped in zip((-2, -1), _flips(entry), strict=True) if flipped)
     return replace(found, raw=found.raw.rearranged(lambda frames: np.flip(frames, axes)))

@@ -9,11 +9,16 @@ from typing import Any
 from cbct_mbir.config.yaml_text import MOST_BYTES, decode
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.folder import images_in, read_folder
-from cbct_mbir.io.hdf5 import reading
+from cbct_mbir.io.hdf5 import MM_PER_UNIT, reading
 from cbct_mbir.io.source import Source
 from cbct_mbir.settings import ScanSettings
 
 log = logging.getLogger(__name__)
+
+UNAPPLIED = {
+    "DetectorOffsetY": "Set geometry.central_row to the row that the central ray meets.",
+    "ObjectTilt": "The axis is taken to be parallel to the detector.",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,15 +41,26 @@ def read_nikon_settings(path: Path) -> NikonSettings:
         except (KeyError, ValueError, AttributeError) as error:
             raise InputError(f"{path} has no number for {key} in its [XTekCT] section.") from error
 
+    def optional(key: str) -> float:
+        return value(key) if parser.get("XTekCT", key, fallback=None) else 0.0
+
+    units = parser.get("XTekCT", "Units", fallback=None) or "mm"
+    if (to_mm := MM_PER_UNIT.get(units.lower())) is None:
+        raise InputError(f"{path} gives its lengths in {units!r}, which is not a known unit.")
     geometry = {
-        "source_to_axis_mm": value("SrcToObject"),
-        "source_to_detector_mm": value("SrcToDetector"),
-        "pixel_mm": [value("DetectorPixelSizeY"), value("DetectorPixelSizeX")],
+        "source_to_axis_mm": to_mm * value("SrcToObject"),
+        "source_to_detector_mm": to_mm * value("SrcToDetector"),
+        "pixel_mm": [to_mm * value(f"DetectorPixelSize{axis}") for axis in "YX"],
         "angles_deg": {"start": value("InitialAngle"), "step": value("AngularStep")},
         "direction": "auto",
         "axis_column": "auto",
     }
-    folder = path.parent / (parser["XTekCT"].get("InputFolderName") or "")
+    if optional("ObjectRoll") or optional("CentreOfRotationTop") != optional("CentreOfRotationBottom"):
+        geometry["tilt_deg"] = "auto"
+    for key, advice in UNAPPLIED.items():
+        if optional(key):
+            log.warning("%s: %s of %g is not applied. %s", path, key, optional(key), advice)
+    folder = path.parent / (parser["XTekCT"].get("InputFolderName") or "").replace("\\", "/")
     return NikonSettings(
         geometry=geometry,
         air_level=value("WhiteLevel") if "WhiteLevel" in parser["XTekCT"] else None,

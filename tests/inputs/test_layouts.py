@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from cbct_mbir.errors import InputError
+from cbct_mbir.io.nikon import read_nikon_settings
 from cbct_mbir.io.scans import open_scan
 from tests.builders import relative_error
 from tests.scans import AIR, EXACT, small_frames
@@ -215,6 +216,38 @@ def test_nikon_takes_direction_and_centre_from_the_data(cli, expected, tmp_path)
     assert summary["axis_column"] == pytest.approx(23.5, abs=0.1)
     with h5py.File(tmp_path / "v.h5") as file:
         assert relative_error(file["volume"][()], expected) < 0.03
+
+
+def test_nikon_units_roll_and_what_is_not_applied(tmp_path, caplog):
+    keys = "SrcToObject=10 SrcToDetector=20 DetectorPixelSizeX=0.1 DetectorPixelSizeY=0.2 Projections=48"
+    keys += " InitialAngle=0 AngularStep=7.5 Units=cm ObjectRoll=0.3 DetectorOffsetY=2 ObjectTilt=0"
+    (tmp_path / "a.xtekct").write_text("\n".join(["[XTekCT]", *keys.split()]))
+    geometry = read_nikon_settings(tmp_path / "a.xtekct").geometry
+    assert (geometry["source_to_axis_mm"], geometry["pixel_mm"], geometry["tilt_deg"]) == (
+        100,
+        [2, 1],
+        "auto",
+    )
+    assert "DetectorOffsetY" in caplog.text and "ObjectTilt" not in caplog.text
+
+
+@pytest.mark.parametrize(("travel", "warned"), [(0, False), (1e-4, False), (5, True)])
+def test_a_sample_that_moves_between_projections_is_warned_of(tmp_path, caplog, travel, warned):
+    with h5py.File(tmp_path / "a.nxs", "w") as file:
+        file["entry/definition"] = "NXtomo"
+        file["entry/instrument/detector/data"] = FRAMES
+        file["entry/instrument/detector/image_key"] = [1] + [0] * 47
+        file["entry/sample/z_translation"] = [40, *np.linspace(0, travel, 47)]
+    with open_scan(tmp_path / "a.nxs"):
+        assert ("z_translation" in caplog.text) == warned
+
+
+def test_data_exchange_shifts_are_warned_of(tmp_path, caplog):
+    exchange(tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        file["exchange/data_shift_x"], file["exchange/data_shift_y"] = np.arange(48), np.zeros(48)
+    with open_scan(tmp_path / "a.h5"):
+        assert "data_shift_x" in caplog.text and "data_shift_y" not in caplog.text
 
 
 @pytest.mark.parametrize("name", ["a.h5", "a.tif"])
