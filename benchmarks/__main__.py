@@ -1,20 +1,43 @@
 import argparse
+import multiprocessing
 import os
+import sys
+from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
-from benchmarks.measures import MEASURES
+from benchmarks.commands import growth, scaling
+from benchmarks.projector import peers, rates
+from benchmarks.solver import batching, bench_size, convergence, pepper
 from cbct_mbir import parallel
+
+MEASURES = {
+    measure.__name__: measure
+    for measure in (peers, rates, convergence, pepper, batching, scaling, growth, bench_size)
+}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("measures", nargs="*", help=f"some of: {', '.join(MEASURES)} (default: all)")
 parser.add_argument("--peer-python", help="an interpreter that has itk-rtk, mbirjax and astra-toolbox")
+parser.add_argument("--pepper", type=Path, help="the folder that holds the measured pepper's high-dose.h5")
 parser.add_argument("--repeats", type=int, default=5)
 parser.add_argument("--peer-repeats", type=int, default=2)
 options = parser.parse_args()
+if unknown := set(options.measures) - set(MEASURES):
+    parser.error(f"there is no measure called {unknown.pop()}")
 
-print("| Measure | Figure |\n| --- | --- |")
-for name in options.measures or MEASURES:
+
+def run(name: str) -> None:
     parallel.set_threads(1)
     for what, figure in MEASURES[name](options):
         print(f"| {what} | {figure} |", flush=True)
+
+
+print("| Measure | Figure |\n| --- | --- |", flush=True)
+for name in options.measures or MEASURES:
+    # A process each, so that none inherits another's peak memory.
+    process = multiprocessing.get_context("fork").Process(target=run, args=(name,))
+    process.start()
+    process.join()
+    if process.exitcode:
+        sys.exit(1)

@@ -18,6 +18,9 @@ from cbct_mbir.settings import Config
 
 BLUR = {"detector_blur_fwhm_mm": 0.34, "source_blur_fwhm_mm": 0.7, "readout_noise_photons": 1.9}
 ATTENUATION = 0.02
+FIXED = {"tolerance": 0, "max_iterations": 2}
+
+Rows = Iterator[tuple[str, str]]  # what was measured, and the figure
 
 
 def plan_of(work: Workload) -> Plan:
@@ -76,6 +79,7 @@ class Stopwatch(Keeper, CpuBackend):
 
     def _timed(self, operator: Callable) -> Callable:
         def run(values: np.ndarray) -> np.ndarray:
+            self.solved_grid = operator.__self__.plan.grid  # the solve is the last to project
             start = self.clock()
             result = operator(values)
             self.in_projector += self.clock() - start

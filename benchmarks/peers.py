@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from benchmarks.workloads import WORKLOADS, Contender, Workload, measure
+from benchmarks.workloads import CONE, FAN, Contender, Workload, measure
 
 
 def rtk(work: Workload) -> Contender:
@@ -89,10 +89,10 @@ def astra_line(work: Workload) -> Contender:
     )
 
 
-PEERS = {"itk-rtk": (rtk, "cone"), "mbirjax": (mbirjax, "cone"), "astra-toolbox": (astra_line, "fan")}
+PEERS = {"itk-rtk": (rtk, CONE), "mbirjax": (mbirjax, CONE), "astra-toolbox": (astra_line, FAN)}
 
 if __name__ == "__main__":
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # JAX sizes its pool by this
     make, workload = PEERS[sys.argv[1]]
-    seconds = measure(make(WORKLOADS[workload]), WORKLOADS[workload], int(sys.argv[2]))
+    seconds = measure(make(workload), workload, int(sys.argv[2]))
     print(json.dumps({**seconds, "version": version(sys.argv[1])}))

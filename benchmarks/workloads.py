@@ -44,10 +44,9 @@ class Workload:
         return np.tile(chords.astype(np.float32), (self.views, 1, 1))
 
 
-WORKLOADS = {
-    "cone": Workload(256, 96, 0.15, 224, 96, 0.388, 600, 1180, ball_radius=6),
-    "fan": Workload(1000, 1, 0.1, 1750, 1, 0.14, 600, 1200, ball_radius=40),
-}
+CONE = Workload(256, 96, 0.15, 224, 96, 0.388, 600, 1180, ball_radius=6)
+FAN = Workload(1000, 1, 0.1, 1750, 1, 0.14, 600, 1200, ball_radius=40)
+BENCH = Workload(600, 210, 0.15, 512, 176, 0.388, 600, 1180, ball_radius=40, views=720)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,65 @@
+"""Whole commands: over threads and ranks, and over the size of the scan."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.ours import Rows, ball_scan
+from benchmarks.workloads import CONE
+from tests import oracle
+
+GEOMETRY = {"source_to_axis_mm": 600, "source_to_detector_mm": 1180, "pixel_mm": CONE.pixel}
+COMMAND = [sys.executable, "-m", "cbct_mbir", "reconstruct", "scan.h5", "-c", "job.yaml", "-o", "v.h5"]
+COMMAND += ["--force", "--backend=cpu", "--json"]
+
+
+def scaling(_: Namespace) -> Rows:
+    """Start-up, reading and writing are taken out, as the time of a run of one iteration."""
+    work = replace(CONE, views=360)
+    mpiexec = [os.environ.get("MPIEXEC", Path(sys.executable).with_name("mpiexec")), "-n", "2"]
+    with tempfile.TemporaryDirectory() as folder:
+        scan = ball_scan(work, tolerance=0)
+        oracle.write_scan(Path(folder, "scan.h5"), 1e6 * scan.transmission(slice(None)), work.degrees)
+        config = {**scan.config.model_dump(mode="json"), "geometry": GEOMETRY}
+        Path(folder, "job.yaml").write_text(json.dumps(config))
+
+        def seconds(launcher: list, threads: int, count: int) -> float:
+            line = [
+                *launcher,
+                *COMMAND,
+                f"--threads={threads}",
+                f"--set=reconstruction.max_iterations={count}",
+            ]
+            done = subprocess.run(line, cwd=folder, capture_output=True, check=True)
+            return json.loads(done.stdout)["seconds"]
+
+        one, threads, ranks = (
+            seconds(*how, 9) - seconds(*how, 1) for how in (([], 1), ([], 2), (mpiexec, 1))
+        )
+    yield "Iterations on two threads against one", f"{one / threads:.2f} times"
+    yield "Iterations on two MPI ranks against one", f"{one / ranks:.2f} times"
+
+
+def growth(_: Namespace) -> Rows:
+    frame = (3e4 * np.exp(-0.02 * replace(CONE, views=1, rows=256, columns=256).chords())).astype("u2")
+
+    def cost(folder: str, views: int) -> tuple[float, float]:
+        frames = np.broadcast_to(frame, (views, 256, 256))
+        oracle.write_scan(Path(folder, "scan.h5"), frames, replace(CONE, views=views).degrees, "u2")
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        _, status, usage = os.wait4(subprocess.Popen([*COMMAND, "--threads=1"], cwd=folder, **quiet).pid, 0)
+        assert status == 0
+        return usage.ru_utime + usage.ru_stime, usage.ru_maxrss
+
+    with tempfile.TemporaryDirectory() as folder:
+        config = {"geometry": GEOMETRY, "reconstruction": {"method": "fdk"}}
+        Path(folder, "job.yaml").write_text(json.dumps(config))
+        seconds, memory = np.divide(cost(folder, 3600), cost(folder, 360))
+    yield "FDK of 3600 views of 256 x 256 over 360: time, memory", f"{seconds:.1f}, {memory:.2f} times"

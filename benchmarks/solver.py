@@ -1,0 +1,124 @@
+"""The solver: its iterations, and what they cost outside the projector."""
+
+import resource
+import time
+from argparse import Namespace
+from functools import partial
+
+import numpy as np
+
+from benchmarks.ours import FIXED, Rows, Stopwatch, ball_scan
+from benchmarks.workloads import BENCH, timed
+from cbct_mbir import parallel
+from cbct_mbir.io.scans import open_scan
+from cbct_mbir.prepare import prepare_scan
+from cbct_mbir.projector.cpu import CpuBackend
+from cbct_mbir.recon import reconstruct
+from cbct_mbir.recon.batch import run_batched
+from cbct_mbir.recon.solver import State
+from cbct_mbir.scan import Scan
+from tests import oracle
+from tests.builders import relative_error, scan_of
+
+PEPPER = [
+    "geometry.source_to_axis_mm=410.66",
+    "geometry.source_to_detector_mm=553.74",
+    "geometry.pixel_mm=0.4",
+    "geometry.axis_column=139.45",
+    "system.detector_blur_fwhm_mm=0.25",
+    "reconstruction.tolerance=2e-4",
+    "reconstruction.max_iterations=60",
+]
+
+
+def _disc_scan(**settings: object) -> Scan:
+    exact = oracle.Scanner(600.0, 1200.0, (1, 900), (0.14, 0.14), np.arange(360.0))
+    photons = oracle.detect(oracle.line_integrals(exact, oracle.DISCS), exact.pixel, 0.34, 0.7)[1]
+    system = {"detector_blur_fwhm_mm": 0.34, "source_blur_fwhm_mm": 0.7, "readout_noise_photons": 1.9}
+    return scan_of(
+        exact,
+        photons,
+        system=system,
+        volume={"shape": (1, 500, 500), "voxel_mm": 0.1},
+        reconstruction=settings,
+    )
+
+
+def _approach(scan: Scan, kept: int, limit: np.ndarray | None = None) -> tuple[list, list, np.ndarray]:
+    """The error and the CPU-seconds after each of the first iterations. By default the limit is the last."""
+    images = []
+
+    def keep(state: State) -> None:
+        if len(images) < kept:
+            images.append(state.volume.copy())
+
+    watch = Stopwatch(time.process_time, keep)
+    result = reconstruct(scan, watch, keeper=watch)
+    limit = result.volume.transpose(1, 2, 0) if limit is None else limit
+    place = watch.solved_grid.place_of(result.grid)  # the solve has a margin
+    seen = limit != 0
+    errors = [relative_error(image[place][seen], limit[seen]) for image in images]
+    return errors, [seconds for seconds, _ in watch.marks[1:]], limit
+
+
+def _first_within(errors: list[float], bound: float) -> int:
+    return next(count for count, error in enumerate(errors, 1) if error < bound)
+
+
+def convergence(_: Namespace) -> Rows:
+    for beta, iterations in ((3e4, 90), (3e5, 30)):
+        errors, _, limit = _approach(
+            _disc_scan(beta=beta, tolerance=0, max_iterations=iterations), iterations
+        )
+        count = _first_within(errors, 1e-3)
+        yield f"Iterations to 0.1% of converged, disc case d at beta {beta:g}", str(count)
+    errors, seconds, _ = _approach(_disc_scan(beta=beta), 30, limit)
+    plain_errors, plain_seconds, _ = _approach(
+        _disc_scan(beta=beta, solver="nested-cg", max_iterations=120), 120, limit
+    )
+    count, plain_count = _first_within(errors, 1e-3), _first_within(plain_errors, 1e-3)
+    yield (
+        f"Time to that image against plain nested CG ({plain_count} iterations)",
+        f"{plain_seconds[plain_count - 1] / seconds[count - 1]:.1f} times",
+    )
+
+
+def pepper(options: Namespace) -> Rows:
+    if not options.pepper:
+        yield "The measured pepper", "not run: give --pepper FOLDER"
+        return
+    parallel.set_threads(None)
+    with open_scan(options.pepper / "high-dose.h5", (), PEPPER) as source:
+        errors = _approach(prepare_scan(source.raw, source.config, needs_gain=True), 30)[0]
+    yield (
+        "The measured pepper, error after 5, 10 and 15 iterations",
+        ", ".join(f"{e:.2%}" for e in errors[4:15:5]),
+    )
+    yield "Its iterations to 0.5% of converged", str(_first_within(errors, 5e-3))
+
+
+def batching(_: Namespace) -> Rows:
+    jobs = [
+        partial(reconstruct, _disc_scan(beta=3e5 * 1.5**k, tolerance=0, max_iterations=10)) for k in range(8)
+    ]
+    alone, together = (
+        timed(lambda: jobs[0](CpuBackend()), 1),
+        timed(lambda: list(run_batched(jobs, CpuBackend())), 1),
+    )
+    yield "A solve in a batch of eight, over its cost alone", f"{together / 8 / alone:.2f}"
+
+
+def bench_size(_: Namespace) -> Rows:
+    parallel.set_threads(None)
+    watch = Stopwatch()
+    reconstruct(ball_scan(BENCH, **FIXED), watch, keeper=watch)
+    seconds, outside = watch.iteration()
+    yield (
+        f"600 x 600 x 210, 720 views, {parallel.threads()} threads: set-up, iteration",
+        f"{watch.marks[0][0]:.0f} s, {seconds:.0f} s",
+    )
+    yield "Share of that iteration outside the projector", f"{outside:.0%}"
+    yield (
+        "Peak memory, with the scan held in memory",
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB",
+    )
