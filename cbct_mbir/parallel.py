@@ -38,12 +38,15 @@ def pieces(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def map_pieces(work: Callable[[slice], T], shape: tuple[int, ...]) -> list[T]:
-    """Call `work` on cache-sized slices of the first axis of `shape`. It must not call this again."""
+def map_pieces(work: Callable[[slice], T], shape: tuple[int, ...], *, touches_next: bool = False) -> list[T]:
+    """Call `work` on cache-sized slices of the first axis of `shape`. It must not call this again.
+
+    If it writes into the next piece too, the even pieces go first and then the odd.
+    """
     elements = 1
     for length in shape[1:]:
         elements *= length
     parts = pieces(shape[0], PIECE_ELEMENTS // max(elements, 1))
-    if len(parts) <= 1 or threads() == 1:
-        return [work(part) for part in parts]
-    return list(_pool(threads()).map(work, parts))
+    run = map if len(parts) <= 1 or threads() == 1 else _pool(threads()).map
+    rounds = (parts[::2], parts[1::2]) if touches_next else (parts,)
+    return [result for together in rounds for result in run(work, together)]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.arrays import Floats
+from cbct_mbir.arrays import Doubles, Floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.model.filters import Filter
@@ -17,6 +17,7 @@ from cbct_mbir.projector import Backend, Plan, Projector
 from cbct_mbir.recon.completion import Completion
 from cbct_mbir.recon.deblur import blur_of, deblurred, integral_reader, lowest_transmission, select_rows
 from cbct_mbir.recon.fdk import own_chunks
+from cbct_mbir.recon.huber_preconditioner import HuberPreconditioner
 from cbct_mbir.recon.keeper import Keeper
 from cbct_mbir.recon.missing_cone import MissingCone
 from cbct_mbir.recon.preconditioner import Preconditioner, weight_map
@@ -89,10 +90,15 @@ def _choose_beta(scan: Scan, spectrum: DataSpectrum) -> tuple[ReconstructionSett
     return settings.model_copy(update={"resolution_mm": width}), beta_for(spectrum, width)
 
 
+def _some_rows(volume: Floats) -> tuple[Doubles, float]:
+    """A sample of the volume, and the attenuation of its dense parts."""
+    rows = volume[:: max(volume.size >> 22, 1)].astype(float)
+    return rows, float(np.percentile(np.abs(rows), 99))
+
+
 def default_huber_threshold(volume: Floats) -> float:
     """The noise of neighbour differences in the object: smaller steps are smoothed, larger ones kept."""
-    rows = volume[:: max(volume.size >> 22, 1)].astype(float)
-    level = np.percentile(np.abs(rows), 99)
+    rows, level = _some_rows(volume)
     differences = np.abs(np.diff(rows, axis=1))[np.abs(rows[:, 1:]) >= 0.2 * level]
     noise = 1.4826 * np.median(differences) if differences.size else 0.0
     # Noise-free data would give zero, which is no penalty at all.
@@ -113,10 +119,10 @@ def _run(solver: Solver, state: State, settings: ReconstructionSettings, keeper:
     ):
         while state.iterations < settings.max_iterations:
             # One member decides, so that rounding cannot split the team.
-            if tolerance and solver.team.gather(state.error)[0] <= tolerance:
+            if tolerance and solver.team.gather(solver.error(state))[0] <= tolerance:
                 break
             solver.iterate(state, keeper.uninterrupted)
-            progress.advance(note=f"estimated error {state.error:.2g}")
+            progress.advance(note=f"estimated error {solver.error(state):.2g}")
             keeper.after_iteration(state)
 
 
@@ -154,10 +160,11 @@ def solve(
     )
     settings, beta = _choose_beta(scan, spectrum)
     volume, around = first_image(scan, photons, spectrum, beta, region, truncation, backend, team)
-    if settings.penalty == "huber" and settings.huber_threshold_per_mm is None:
-        settings = settings.model_copy(
-            update={"huber_threshold_per_mm": default_huber_threshold(volume[place])}
-        )
+    threshold, level = None, 0.0
+    if settings.penalty == "huber":
+        threshold = settings.huber_threshold_per_mm or default_huber_threshold(volume[place])
+        settings = settings.model_copy(update={"huber_threshold_per_mm": threshold})
+        level = team.gather(_some_rows(volume[place])[1])[0]
 
     completion = (
         Completion.around(scan.scanner, region) if settings.extend_grid else Completion.none(scan.scanner)
@@ -185,12 +192,14 @@ def solve(
     fit.start(projections)
     watched = np.zeros(grid.native_shape[:2], bool)
     watched[place[:2]] = visible.radii_mm() <= scan.scanner.field_radius_mm
+    linear = None if plain else Preconditioner(spectrum, grid, beta, weights)
     solver = Solver(
         projector=projector,
         fit=fit,
-        penalty=Penalty(beta, settings.huber_threshold_per_mm if settings.penalty == "huber" else None),
+        penalty=Penalty(beta, threshold),
         missing_cone=missing_cone,
-        preconditioner=None if plain else Preconditioner(spectrum, grid, beta, weights),
+        preconditioner=linear,
+        huber_preconditioner=HuberPreconditioner(linear, threshold, level) if linear and threshold else None,
         non_negative=settings.non_negative,
         watched=watched,
         watched_slices=place[2],
@@ -205,6 +214,6 @@ def solve(
         resolution_mm=edge_width_mm(spectrum, beta),
         costs=state.costs,
         steps=state.steps,
-        error=state.error,
+        error=solver.error(state),
         resumed_from=resumed_from,
     )

@@ -27,5 +27,7 @@ def bytes_needed(scanner: Scanner, config: Config, ranks: int = 1) -> int:
     around = math.prod(region.surroundings.shape) if region.surroundings else 0
     frames = views * math.prod(scanner.select_rows(region.rows).shape)
     starting = around + volume + 2 * frames + chunk
-    solving = 4.25 * volume + (5 if settings.method == "one-stage" else 3) * frames
+    solving = (9.25 if settings.penalty == "huber" else 4.25) * volume + (
+        5 if settings.method == "one-stage" else 3
+    ) * frames
     return LIBRARIES + int(FLOAT * max(starting, solving, volume + math.prod(requested.shape)))

@@ -51,6 +51,7 @@ class Preconditioner:
     def __init__(self, spectrum: DataSpectrum, grid: Grid, beta: float, weights: Floats) -> None:
         fz, fy, fx = spectrum.cosine_frequencies(grid)
         dz, dy, dx = grid.voxel_mm
+        self.beta = beta
         self.axes = (0, 1) if grid.shape[0] == 1 else (0, 1, 2)
         radial2 = fy[:, None] ** 2 + fx**2 + spectrum.lowest_frequency**2
         # Off the orbit's plane, rays are slanted, and 1 / |f| levels off inside the cone.
@@ -70,33 +71,34 @@ class Preconditioner:
         # Held coarse along y, to spare a whole volume.
         scaling = ((1 - PENALTY_SHARE) * weights / spectrum.photons + PENALTY_SHARE) ** -0.5
         zoom = (1, grid.shape[2] / scaling.shape[1], grid.shape[0] / scaling.shape[2])
-        self.scaling = ndimage.zoom(scaling, zoom, np.float32, order=1, mode="nearest", grid_mode=True)
+        self.coarse = ndimage.zoom(scaling, zoom, np.float32, order=1, mode="nearest", grid_mode=True)
         self.coarse_y = np.clip(
             (np.arange(len(fy)) + 0.5) * len(scaling) / len(fy) - 0.5, 0, len(scaling) - 1
         )
 
-    def _curvature(self, part: slice) -> Floats:
+    def _curvature(self, part: slice, share: float = 1.0) -> Floats:
         data = self.plane[part] * self.axial / np.sqrt(self.radial2[part] + self.cone2)
-        return np.asarray(data + self.rough_plane[part] + self.rough_axial, np.float32)
+        return np.asarray(data + share * self.rough_plane[part] + share * self.rough_axial, np.float32)
 
-    def _scale(self, volume: Floats) -> Floats:
-        def scaled(part: slice) -> Floats:
-            position = self.coarse_y[part]
-            below, above = self.scaling[position.astype(int)], self.scaling[np.ceil(position).astype(int)]
-            return np.asarray(
-                volume[part] * (below + (above - below) * (position % 1).astype(np.float32)[:, None, None]),
-                np.float32,
-            )
+    def scaling(self, part: slice) -> Floats:
+        position = self.coarse_y[part]
+        below, above = self.coarse[position.astype(int)], self.coarse[np.ceil(position).astype(int)]
+        return np.asarray(
+            below + (above - below) * (position % 1).astype(np.float32)[:, None, None], np.float32
+        )
 
-        return fill(volume, scaled)
+    def scale(self, volume: Floats) -> Floats:
+        return fill(volume, lambda part: volume[part] * self.scaling(part))
+
+    def invert(self, volume: Floats, share: float = 1.0) -> Floats:
+        """The filter alone, for this share of beta. It overwrites its argument."""
+        workers = parallel.threads()
+        spectrum = fft.dctn(volume, axes=self.axes, norm="ortho", overwrite_x=True, workers=workers)
+        fill(spectrum, lambda part: spectrum[part] / self._curvature(part, share))
+        return np.asarray(
+            fft.idctn(spectrum, axes=self.axes, norm="ortho", overwrite_x=True, workers=workers)
+        )
 
     def apply(self, volume: Floats) -> Floats:
         """It overwrites its argument."""
-        workers = parallel.threads()
-        spectrum = fft.dctn(
-            self._scale(volume), axes=self.axes, norm="ortho", overwrite_x=True, workers=workers
-        )
-        fill(spectrum, lambda part: spectrum[part] / self._curvature(part))
-        return self._scale(
-            fft.idctn(spectrum, axes=self.axes, norm="ortho", overwrite_x=True, workers=workers)
-        )
+        return self.scale(self.invert(self.scale(volume)))

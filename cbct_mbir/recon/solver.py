@@ -17,6 +17,7 @@ from cbct_mbir.parallel import map_pieces
 from cbct_mbir.projector import Projector
 from cbct_mbir.recon.convergence import remaining_error
 from cbct_mbir.recon.fits import Fit
+from cbct_mbir.recon.huber_preconditioner import HuberPreconditioner
 from cbct_mbir.recon.missing_cone import MissingCone
 from cbct_mbir.recon.preconditioner import Preconditioner
 from cbct_mbir.team import Team
@@ -24,8 +25,9 @@ from cbct_mbir.vectors import add_scaled, dot, fill, inner
 
 Guard = Callable[[], AbstractContextManager[None]]
 
-HUBER_LINE_STEPS = 3
+HUBER_LINE_STEPS, LINE_TOLERANCE = 6, 0.02
 BACKTRACKS = 6
+NONLINEAR_PATIENCE = 3
 
 
 @dataclass(kw_only=True)
@@ -49,10 +51,6 @@ class State:
     def iterations(self) -> int:
         return len(self.steps)
 
-    @property
-    def error(self) -> float:
-        return remaining_error(self.steps)
-
 
 @dataclass(frozen=True, kw_only=True)
 class Solver:
@@ -61,6 +59,7 @@ class Solver:
     penalty: Penalty
     missing_cone: MissingCone | None
     preconditioner: Preconditioner | None
+    huber_preconditioner: HuberPreconditioner | None
     non_negative: bool
     watched: Array  # [y, x]: the columns, and
     watched_slices: slice  # the slices, whose change is measured
@@ -70,13 +69,15 @@ class Solver:
     def volume_terms(self) -> list[Penalty | MissingCone]:
         return [self.penalty, self.missing_cone] if self.missing_cone else [self.penalty]
 
+    def error(self, state: State) -> float:
+        """Off the quadratic, a few short steps in a row may be a pause, so the worst recent estimate holds."""
+        recent = NONLINEAR_PATIENCE if self.non_negative or self.penalty.threshold else 1
+        return max(remaining_error(state.steps[: max(state.iterations - back, 0)]) for back in range(recent))
+
     def iterate(self, state: State, uninterrupted: Guard = nullcontext) -> None:
         """`state` changes only inside `uninterrupted`, so anywhere else it is fit to be saved."""
         if not state.has_turned:
-            gradient = self.gradient(state.volume)
-            with uninterrupted():
-                self._turn(state, gradient)
-            del gradient
+            self._turn(state, self.gradient(state.volume), uninterrupted)
         own = self.fit.aim(self.projector.forward(state.direction))
         data = Parabola.total(self.team.gather(own))
         with uninterrupted():
@@ -114,21 +115,30 @@ class Solver:
         for row, (first, stop) in zip(volume, self.projector.plan.spans(), strict=True):
             row[:first] = row[stop:] = 0
 
-    def _turn(self, state: State, gradient: Floats) -> None:
+    def _scaled_for_huber(self, state: State, gradient: Floats) -> Floats | None:
+        """None where the plain filter, which always leads downhill, must serve."""
+        if not self.huber_preconditioner or not state.gradient_size:
+            return None
+        scaled = self.huber_preconditioner.apply(gradient, state.volume, state.iterations)
+        return scaled if dot(gradient, scaled) > 0 else None
+
+    def _turn(self, state: State, gradient: Floats, uninterrupted: Guard) -> None:
         """Choose the next direction."""
         pinned = self._pin(state, gradient) if self.non_negative else None
         overlap = dot(gradient, state.scaled_gradient)
-        scaled = fill(state.scaled_gradient, lambda part: gradient[part])
-        if self.preconditioner:
-            state.scaled_gradient = scaled = self.preconditioner.apply(scaled)
+        scaled = self._scaled_for_huber(state, gradient)
+        with uninterrupted():
+            if scaled is None:
+                scaled = fill(state.scaled_gradient, lambda part: gradient[part])
+                scaled = self.preconditioner.apply(scaled) if self.preconditioner else scaled
             self._confine(scaled)
-        size = dot(gradient, scaled)
-        memory = np.float32(max((size - overlap) / state.gradient_size, 0) if state.gradient_size else 0)
-        state.gradient_size = size
-        fill(state.direction, lambda part: memory * state.direction[part] - scaled[part])
-        if pinned is not None:
-            self._bend(state, pinned)
-        state.has_turned = True
+            size = dot(gradient, scaled)
+            memory = np.float32(max((size - overlap) / state.gradient_size, 0) if state.gradient_size else 0)
+            state.scaled_gradient, state.gradient_size = scaled, size
+            fill(state.direction, lambda part: memory * state.direction[part] - state.scaled_gradient[part])
+            if pinned is not None:
+                self._bend(state, pinned)
+            state.has_turned = True
 
     def _pin(self, state: State, gradient: Floats) -> Array:
         """Voxels that their own gradient would push to zero. They leave the conjugate directions."""
@@ -157,12 +167,16 @@ class Solver:
         """A step that lowers the cost, or zero, with the cost before and after it."""
         step, rough = 0.0, penalty(0.0)
         before = data.value + rough.value
+        bend = rough.curvature
         for remaining in reversed(range(1 if self.penalty.threshold is None else HUBER_LINE_STEPS)):
-            curvature = data.curvature + rough.curvature
-            if curvature > 0:
-                step -= (data.moved(step).slope + rough.slope) / curvature
-            if remaining:
-                rough = penalty(step)
+            curvature = data.curvature + bend
+            move = -(data.moved(step).slope + rough.slope) / curvature if curvature > 0 else 0.0
+            step += move
+            if not remaining or abs(move) <= LINE_TOLERANCE * abs(step):
+                break
+            # Huber's bounding parabola is too stiff, so go on by the secant of the slope.
+            slope, rough = rough.slope, penalty(step)
+            bend = max((rough.slope - slope) / move, 0.0)
         if self.non_negative:
             longest = state.step_guess
             state.step_guess = float(np.clip(1.2 * step, longest / 4, longest * 2))
