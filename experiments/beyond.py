@@ -1,13 +1,14 @@
 """Huber, the one-stage method and a varying spot: python -m experiments.beyond OUT [PART...]"""
 
 import sys
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from experiments.commands import CONFIGS, cbct, make, report, setting
-from experiments.search import best_of
+from experiments.search import BETAS, HUBER_THRESHOLDS, WINDOWS, best_of
 
 DISCS = ("-c", CONFIGS / "beyond/discs.yaml")
-HUBER = setting("reconstruction", method="one-stage", penalty="huber", tolerance=0.005)
 RODS_MM = [(0, 0), (0, 19), (0, -19), (19, 0), (-19, 0)]
 
 
@@ -23,70 +24,53 @@ def full_dose(folder: Path) -> None:
     report(folder / "full-dose.md", ["Method", "FWHM, mm", "Iterations", "Seconds"], rows)
 
 
+def _bests(scan: Path, beta: float, threshold: float, names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """The search starts from this beta for the quadratic penalty, and from this threshold for Huber's."""
+    betas = {"reconstruction.beta": (BETAS, beta)}
+    huber = {
+        "reconstruction.beta": (BETAS, 10 * beta),
+        "reconstruction.huber_threshold_per_mm": (HUBER_THRESHOLDS, threshold),
+    }
+    searches = {
+        "fdk": ({"method": "fdk"}, WINDOWS),
+        "correlated": ({}, betas | {"deblur.threshold": ([0.01, 0.1, 0.3], 0.1)}),
+        "one-stage": ({"method": "one-stage"}, betas),
+        "one-stage-huber": ({"method": "one-stage", "penalty": "huber"}, huber),
+    }
+    return {
+        name: best_of(
+            scan.with_name(f"{scan.stem}-{name}"),
+            [scan, *setting("reconstruction", tolerance=0.01, **searches[name][0])],
+            searches[name][1],
+            [scan],
+        )
+        for name in names
+    }
+
+
 def low_dose(folder: Path) -> None:
     scan = folder / "discs-1000.h5"
     make(scan, "simulate", *DISCS, *setting("simulation", photons=1000))
-    loose = setting("reconstruction", tolerance=0.005)
-    searches = {
-        "correlated": (
-            loose,
-            [
-                setting("deblur", threshold=cut) + setting("reconstruction", beta=beta)
-                for cut in (0.05, 0.3)
-                for beta in (5e4, 1.5e5, 5e5)
-            ],
-        ),
-        "one-stage": (
-            loose + setting("reconstruction", method="one-stage"),
-            [setting("reconstruction", beta=beta) for beta in (5e4, 1.5e5, 5e5)],
-        ),
-        "one-stage-huber": (
-            HUBER,
-            [setting("reconstruction", beta=beta, huber_threshold_per_mm=2e-4) for beta in (3e5, 1e6, 3e6)],
-        ),
-    }
-    best = {
-        name: best_of(folder / f"low-{name}", [scan, *job], choices, [scan])
-        for name, (job, choices) in searches.items()
-    }
+    best = _bests(scan, 5e4, 3e-4, ("correlated", "one-stage", "one-stage-huber"))
     make(folder / "low-dose.h5", "evaluate", "compare", *(found["volume"] for found in best.values()), scan)
     rows = [[name, found["setting"], found["rmse"], found["iterations"]] for name, found in best.items()]
     report(folder / "low-dose.md", ["Method", "Best setting", "RMSE, 1/mm", "Iterations"], rows)
 
 
 def wrist(folder: Path) -> None:
-    """A slab through the radius, at the bench's voxel size."""
-    region = setting("volume", shape=[4, 120, 150], center_mm=[0, 3, -10])
+    """The slice through the radius in the orbit's plane, with the bench's voxels and pixels."""
+    region = setting("volume", shape=[1, 120, 150], center_mm=[0, 3, -10])
     rows = []
-    for photons in (1e5, 1e4):
+    for photons, beta in ((1e5, 2e3), (1e4, 1e3)):
         scan = folder / f"wrist-{photons:.0f}.h5"
-        acquisition = setting("simulation", detector_shape=[16, 420], views=360, photons=photons)
+        acquisition = setting("simulation", detector_shape=[1, 512], photons=photons)
         make(scan, "simulate", "-c", CONFIGS / "paper/wrist.yaml", *region, *acquisition)
-        betas = [photons**0.5 * factor for factor in (3, 12, 50)]
-        searches = {
-            "fdk": [
-                setting("reconstruction", method="fdk", window=name)
-                for name in ("ramp", "shepp-logan", "hann")
-            ],
-            "correlated": [setting("reconstruction", beta=round(beta)) for beta in betas],
-            "one-stage-huber": [
-                HUBER + setting("reconstruction", beta=round(3 * beta), huber_threshold_per_mm=2e-3)
-                for beta in betas
-            ],
-        }
-        for name, choices in searches.items():
-            best = best_of(folder / f"{scan.stem}-{name}", [scan], choices, [scan])
-            sizes = best["bone_thickness_mm"], best["reference_bone_thickness_mm"]
-            rows.append([photons, name, best["setting"], best["rmse"], best["bone_dice"], *sizes])
-    header = [
-        "Photons",
-        "Method",
-        "Best setting",
-        "RMSE, 1/mm",
-        "Bone overlap",
-        "Thickness, mm",
-        "True thickness, mm",
-    ]
+        best = _bests(scan, beta, 3e-3, ("fdk", "correlated", "one-stage-huber"))
+        volumes = [found["volume"] for found in best.values()]
+        make(scan.with_stem(f"{scan.stem}-best"), "evaluate", "compare", *volumes, scan)
+        keys = ("setting", "rmse", "bone_dice", "bone_thickness_mm", "reference_bone_thickness_mm")
+        rows += [[f"{photons:.0f}", name, *map(found.get, keys)] for name, found in best.items()]
+    header = ["Photons", "Method", "Best setting", "RMSE, 1/mm", "Bone overlap", "Thickness, mm", "True, mm"]
     report(folder / "wrist.md", header, rows)
 
 

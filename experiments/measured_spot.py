@@ -5,7 +5,7 @@ from pathlib import Path
 
 from experiments.bench_characterization import BENCH, characterize
 from experiments.commands import make, report, setting
-from experiments.search import best_of
+from experiments.search import BETAS, best_of
 
 
 def main(out: Path) -> None:
@@ -19,10 +19,11 @@ def main(out: Path) -> None:
     }
     rows = []
     for index, (name, model) in enumerate(models.items()):
-        betas = (setting("reconstruction", beta=beta) for beta in (1e3, 3e3, 1e4, 3e4, 1e5, 3e5, 1e6, 3e6))
-        best = best_of(folder / f"model{index}", [scan, *model], betas, [scan])
+        best = best_of(
+            folder / f"model{index}", [scan, *model], {"reconstruction.beta": (BETAS, 2e4)}, [scan]
+        )
         rows.append([name, best["setting"], best["rmse"], best["bone_dice"]])
-    report(out / "measured-spot.md", ["Model", "Best setting", "RMSE, 1/mm", "Bone overlap"], rows)
+    report(out / "measured-spot.md", ["Model", "Best beta", "RMSE, 1/mm", "Bone overlap"], rows)
 
 
 if __name__ == "__main__":

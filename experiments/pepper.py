@@ -1,7 +1,7 @@
-"""The measured pepper at low dose, against itself at high dose: python -m experiments.pepper OUT FOLDER
+"""The measured pepper: python -m experiments.pepper OUT FOLDER [PART...]
 
-FOLDER holds slab-high-dose.h5 and slab-low-dose.h5: the middle 48 rows, at 0.2 mm, of the scans by Keijo
-Korhonen, Ville Suokas and Bobby Huggins (University of Helsinki, 2021).
+FOLDER holds the scans by Keijo Korhonen, Ville Suokas and Bobby Huggins (University of Helsinki, 2021):
+high-dose.h5 at 0.4 mm, and slab-high-dose.h5 and slab-low-dose.h5, which are the middle 48 rows at 0.2 mm.
 """
 
 import sys
@@ -12,83 +12,93 @@ from scipy import ndimage, optimize
 
 from cbct_mbir.io.volumes import read_volume
 from experiments.commands import make, report, setting
+from experiments.search import BETAS, HUBER_THRESHOLDS, WINDOWS, best_of
 
-GEOMETRY = setting(
-    "geometry", source_to_axis_mm=410.66, source_to_detector_mm=553.74, pixel_mm=0.2, axis_column=279.45
-)
-SLAB = setting("volume", shape=[2, 380, 380])  # inside the field of view
+DISTANCES = setting("geometry", source_to_axis_mm=410.66, source_to_detector_mm=553.74)
+COARSE = DISTANCES + setting("geometry", pixel_mm=0.4, axis_column=139.45)
+FINE = DISTANCES + setting("geometry", pixel_mm=0.2, axis_column=279.45)
+MIDDLE = setting("volume", shape=[2, 380, 380])  # inside the field of view
 TURNED = setting("geometry", angles_deg={"start": -3.9, "step": 1})  # between the two scans
+FDK = setting("reconstruction", method="fdk")
 WIDTHS_MM = (0.35, 0.5)
-METHODS = {
-    "uncorrelated": {"method": "uncorrelated"},
-    "correlated": {"method": "correlated"},
-    "one-stage": {"method": "one-stage"},
-    "one-stage, Huber": {"method": "one-stage", "penalty": "huber"},
-}
 
 
-def smoothing_of(volume: Path, reference: Path) -> float:
-    """The FWHM in mm of the Gaussian that best turns the reference into this volume."""
-    (values, grid), sharp = read_volume(volume), read_volume(reference)[0]
-
-    def misfit(sigma: float) -> float:
-        return float((values - ndimage.gaussian_filter(sharp, (0, sigma, sigma))).std())
-
-    return float(2.355 * grid.voxel_mm[2] * optimize.minimize_scalar(misfit, bounds=(0.1, 4)).x)
+def calibrated(folder: Path, scan: Path, geometry: list[str]) -> list[object]:
+    """The arguments for this scan, with the gain and blur of its own air."""
+    noise = folder / f"{scan.stem}-noise.h5"
+    make(noise, "characterize", "noise", scan, *geometry)
+    return [scan, *geometry, "-c", noise.with_suffix(".yaml")]
 
 
-def smoothed_to(volume: Path, reference: Path, extra_mm: float) -> float:
-    """The RMSE of the volume once a Gaussian has added this much blur."""
-    (values, grid), sharp = read_volume(volume), read_volume(reference)[0]
-    sigma = extra_mm / 2.355 / grid.voxel_mm[2]
-    return float(np.sqrt(np.mean((ndimage.gaussian_filter(values, (0, sigma, sigma)) - sharp) ** 2)))
+def whole(folder: Path, scans: Path) -> None:
+    rows = []
+    for name, geometry in (("high-dose", COARSE), ("slab-high-dose", FINE), ("slab-low-dose", FINE)):
+        job = calibrated(folder, scans / f"{name}.h5", geometry)
+        paths = folder / f"{name}-correlated.h5", folder / f"{name}-fdk.h5"
+        summary = make(paths[0], "reconstruct", *job)
+        make(paths[1], "reconstruct", *job, *FDK, *setting("reconstruction", window="hann"))
+        solved, fdk = (volume[len(volume) // 2].ravel() for volume, _ in map(read_volume, paths))
+        agreement = float(np.corrcoef(solved, fdk)[0, 1]), float(solved.mean() / fdk.mean())
+        rows.append([name, summary["shape"], summary["converged"], summary["iterations"], *agreement])
+    header = ["Scan", "Voxels", "Converged", "Iterations", "Correlation with FDK", "Mean over FDK's"]
+    report(folder / "whole.md", header, rows)
 
 
-def main(out: Path, scans: Path) -> None:
-    folder, low = out / "pepper", scans / "slab-low-dose.h5"
+def _low_and_reference(folder: Path, scans: Path) -> tuple[list[object], Path]:
     reference = folder / "reference.h5"
-    make(
-        reference,
-        "reconstruct",
-        scans / "slab-high-dose.h5",
-        *GEOMETRY,
-        *SLAB,
-        *setting("reconstruction", method="fdk"),
-    )
-    print(make(folder / "noise.h5", "characterize", "noise", low, *GEOMETRY))
-    choices = {f"fdk, {window}": {"method": "fdk", "window": window} for window in ("ramp", "hann")}
-    choices |= {
-        f"{name}, {mm} mm": {**values, "resolution_mm": mm}
-        for mm in WIDTHS_MM
-        for name, values in METHODS.items()
-    }
-    job = [
-        "reconstruct",
-        low,
-        *GEOMETRY,
-        *TURNED,
-        *SLAB,
-        "-c",
-        folder / "noise.yaml",
-        *setting("reconstruction", tolerance=0.01),
-    ]
-    volumes = [folder / f"low-{index}.h5" for index in range(len(choices))]
-    for path, values in zip(volumes, choices.values(), strict=True):
-        make(path, *job, *setting("reconstruction", **values))
-    scores = make(folder / "scores.h5", "evaluate", "compare", *volumes, reference)["volumes"]
-    rows = [
-        [name, smoothing_of(path, reference), score["rmse"]]
-        for name, path, score in zip(choices, volumes, scores, strict=True)
-    ]
-    blurs = {name: blur for name, blur, _ in rows}
+    make(reference, "reconstruct", scans / "slab-high-dose.h5", *FINE, *MIDDLE, *FDK)
+    low = calibrated(folder, scans / "slab-low-dose.h5", FINE)
+    return [*low, *TURNED, *MIDDLE, *setting("reconstruction", tolerance=0.01)], reference
+
+
+def matched(folder: Path, scans: Path) -> None:
+    """Resolution is the FWHM of the Gaussian that best turns the reference into the volume."""
+    job, reference = _low_and_reference(folder, scans)
+    sharp, grid = read_volume(reference)
+
+    def blurred(volume: np.ndarray, fwhm_mm: float) -> np.ndarray:
+        return ndimage.gaussian_filter(volume, fwhm_mm / 2.355 / grid.voxel_mm[2], axes=(1, 2))
+
+    def blur_of(volume: np.ndarray) -> float:
+        return optimize.minimize_scalar(lambda mm: (volume - blurred(sharp, mm)).std(), bounds=(0.05, 1.5)).x
+
+    def solved(name: str, **values: object) -> np.ndarray:
+        make(folder / f"{name}.h5", "reconstruct", *job, *setting("reconstruction", **values))
+        return read_volume(folder / f"{name}.h5")[0]
+
+    hann, rows = solved("hann", method="fdk", window="hann"), []
     for mm in WIDTHS_MM:
-        target = blurs[f"correlated, {mm} mm"]
-        extra = np.sqrt(max(target**2 - blurs["fdk, hann"] ** 2, 0))
-        rows.append(
-            [f"fdk, hann, smoothed to match {mm} mm", target, smoothed_to(volumes[1], reference, extra)]
-        )
-    report(out / "pepper.md", ["Method", "Blur past the reference, mm", "RMSE, 1/mm"], rows)
+        volumes = {
+            method: solved(f"{method}-{mm}", method=method, resolution_mm=mm)
+            for method in ("uncorrelated", "correlated")
+        }
+        goal = blur_of(volumes["correlated"])
+        extra = optimize.brentq(lambda more, goal=goal: blur_of(blurred(hann, more)) - goal, 0, 1.5)
+        for name, volume in {"fdk, smoothed": blurred(hann, extra), **volumes}.items():
+            rows.append([name, float(blur_of(volume)), float(np.sqrt(np.mean((volume - sharp) ** 2)))])
+    report(folder / "matched.md", ["Method", "Blur past the reference, mm", "RMSE, 1/mm"], rows)
+
+
+def best(folder: Path, scans: Path) -> None:
+    job, reference = _low_and_reference(folder, scans)
+    betas = {"reconstruction.beta": (BETAS, 2e4)}
+    huber = betas | {"reconstruction.huber_threshold_per_mm": (HUBER_THRESHOLDS, 1e-3)}
+    searches = {
+        "fdk": (FDK, WINDOWS),
+        "correlated": ([], betas),
+        "one-stage": (setting("reconstruction", method="one-stage"), betas),
+        "one-stage-huber": (setting("reconstruction", method="one-stage", penalty="huber"), huber),
+    }
+    found = {
+        name: best_of(folder / f"best-{name}", [*job, *choice], ladders, [reference])
+        for name, (choice, ladders) in searches.items()
+    }
+    make(folder / "best.h5", "evaluate", "compare", *(each["volume"] for each in found.values()), reference)
+    rows = [[name, each["setting"], each["rmse"], each["ssim"]] for name, each in found.items()]
+    report(folder / "best.md", ["Method", "Best setting", "RMSE, 1/mm", "SSIM"], rows)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]))
+    parts = {part.__name__: part for part in (whole, matched, best)}
+    for name in sys.argv[3:] or parts:
+        parts[name](Path(sys.argv[1]) / "pepper", Path(sys.argv[2]))

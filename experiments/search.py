@@ -1,22 +1,45 @@
-"""Finds each method's best setting by trying a list of them."""
+"""Finds each method's best setting, so that none is compared at a disadvantage."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from experiments.commands import make
 
+Ladders = Mapping[
+    str, tuple[Sequence[object], object]
+]  # for each config key, its values and the first to try
+WORTHWHILE = 0.995  # a smaller fall in the error ends the walk
 
-def best_of(
-    name: Path, job: list[object], choices: Iterable[list[str]], against: list[object]
-) -> dict[str, Any]:
-    """The summaries of the choice with the least RMSE. `against` is the reference, and any region."""
-    choices = list(choices)
-    volumes = [name.with_name(f"{name.name}-{index}.h5") for index in range(len(choices))]
-    summaries = [
-        make(path, "reconstruct", *job, *choice) for path, choice in zip(volumes, choices, strict=True)
-    ]
-    scores = make(name.with_name(f"{name.name}-scores.h5"), "evaluate", "compare", *volumes, *against)
-    best = min(range(len(choices)), key=lambda index: scores["volumes"][index]["rmse"])
-    chosen = ", ".join(word.partition(".")[2] for word in choices[best] if word != "--set").replace('"', "")
-    return {**scores, **summaries[best], **scores["volumes"][best], "setting": chosen}
+BETAS = [float(f"{10 ** (step / 3):.1g}") for step in range(3, 28)]  # 1, 2, 5, 10, ...
+HUBER_THRESHOLDS = [1e-4, 3e-4, 1e-3, 3e-3, 1e-2]
+WINDOWS = {"reconstruction.window": (["ramp", "shepp-logan", "cosine", "hamming", "hann"], "cosine")}
+
+
+def best_of(name: Path, job: list[object], ladders: Ladders, against: list[object]) -> dict[str, Any]:
+    """The summaries of the setting with the least RMSE. `against` is the reference, and any region.
+
+    It walks along one ladder at a time, until no neighbouring rung of any is better.
+    """
+
+    def trial(rungs: dict[str, int]) -> dict[str, Any]:
+        values = {key: ladders[key][0][rung] for key, rung in rungs.items()}
+        volume = name / f"{'-'.join(map(str, rungs.values()))}.h5"
+        summary = make(
+            volume, "reconstruct", *job, *(f"--set={key}={value}" for key, value in values.items())
+        )
+        scores = make(volume.with_stem(f"{volume.stem}-score"), "evaluate", "compare", volume, *against)
+        words = (f"{value:g}" if isinstance(value, float) else value for value in values.values())
+        return {**scores, **summary, **scores["volumes"][0], "setting": ", ".join(map(str, words))}
+
+    here, previous = {key: values.index(first) for key, (values, first) in ladders.items()}, None
+    while here != previous:
+        previous = here
+        for key, (values, _) in ladders.items():
+            for way in (1, -1):
+                while 0 <= here[key] + way < len(values):
+                    there = {**here, key: here[key] + way}
+                    if trial(there)["rmse"] > WORTHWHILE * trial(here)["rmse"]:
+                        break
+                    here = there
+    return trial(here)
