@@ -18,6 +18,9 @@ log = logging.getLogger(__name__)
 
 # Rows further off than this have next to no say in a deblurred row.
 CONTEXT_ROWS = 64
+# Over the signal. Half its square is the bias of a line integral.
+HARMLESS_NOISE, HARMFUL_NOISE = 0.08, 0.1
+THRESHOLDS = (0.01, 0.02, 0.03, 0.05, 0.1, 0.2, 0.3)
 
 
 def blur_of(scan: Scan) -> Blur:
@@ -32,6 +35,25 @@ def note_blur(scan: Scan) -> None:
         )
     elif scan.system.anode and scan.config.reconstruction.method != "one-stage":
         log.warning("Only the one-stage method follows system.anode; the central ray's focal spot is used.")
+
+
+def check_deblurring_noise(scan: Scan, photons: float) -> None:
+    """The log is only linear for noise well under the signal. `photons` reach a dark pixel."""
+    blur, threshold = blur_of(scan), scan.config.deblur.threshold
+    canvas = Canvas.around(scan.scanner, blur.total)
+    total = canvas.sample(blur.total)
+    power = photons * np.abs(canvas.sample(blur.detector)) ** 2 + scan.system.readout_noise_photons**2
+
+    def noise(threshold: float) -> float:
+        return float(np.sqrt(np.mean(power * np.abs(thresholded_inverse(total, threshold)) ** 2)) / photons)
+
+    if noise(threshold) > max(HARMFUL_NOISE, 2 * noise(THRESHOLDS[-1])):
+        advised = next((value for value in THRESHOLDS if noise(value) <= HARMLESS_NOISE), THRESHOLDS[-1])
+        log.warning(
+            "At this dose, deblurring raises the noise to %.0f%% of the signal, which gives streaks and too "
+            "low an attenuation. Set deblur.threshold to %g, or use reconstruction.method one-stage.",
+            *(100 * noise(threshold), advised),
+        )
 
 
 def lowest_transmission(scan: Scan) -> float:

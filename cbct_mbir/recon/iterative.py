@@ -15,7 +15,14 @@ from cbct_mbir.model.penalty import Penalty
 from cbct_mbir.progress import Progress
 from cbct_mbir.projector import Backend, Plan, Projector
 from cbct_mbir.recon.completion import Completion
-from cbct_mbir.recon.deblur import blur_of, deblurred, integral_reader, lowest_transmission, select_rows
+from cbct_mbir.recon.deblur import (
+    blur_of,
+    check_deblurring_noise,
+    deblurred,
+    integral_reader,
+    lowest_transmission,
+    select_rows,
+)
 from cbct_mbir.recon.fdk import own_chunks
 from cbct_mbir.recon.huber_preconditioner import HuberPreconditioner
 from cbct_mbir.recon.keeper import Keeper
@@ -155,6 +162,8 @@ def solve(
     resumed_from = state.iterations if state else None
 
     noise = NoiseModel(scan, Levels.measure(photons, scan.air_photons, team), team)
+    if scan.deblurred and blur_of(scan):
+        check_deblurring_noise(scan, noise.levels.dark)
     spectrum = DataSpectrum(
         scanner=scan.scanner, voxel_mm=grid.voxel_mm, response=noise.response, photons=noise.levels.typical
     )

@@ -70,7 +70,7 @@ class Solver:
         return [self.penalty, self.missing_cone] if self.missing_cone else [self.penalty]
 
     def error(self, state: State) -> float:
-        """Off the quadratic, a few short steps in a row may be a pause, so the worst recent estimate holds."""
+        """Off the quadratic, a few short steps may be a pause, so the worst recent estimate holds."""
         recent = NONLINEAR_PATIENCE if self.non_negative or self.penalty.threshold else 1
         return max(remaining_error(state.steps[: max(state.iterations - back, 0)]) for back in range(recent))
 

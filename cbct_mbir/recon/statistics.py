@@ -29,6 +29,7 @@ class Levels:
 
     mean: float
     typical: float  # each ray counted by how much of the object it crosses
+    dark: float  # behind its thick parts
 
     @classmethod
     def measure(cls, photons: Floats, air_photons: float, team: Team) -> "Levels":
@@ -41,12 +42,21 @@ class Levels:
                 frames.reshape(*frames.shape[:2], -1, run).mean(axis=3, dtype=float), 1e-9 * air_photons
             )
             path = np.maximum(np.log(air_photons / level), 1e-6)
-            return [level.size, level.sum(), path.sum(), (path * level).sum()]
+            return [
+                level.size,
+                level.sum(),
+                path.sum(),
+                (path * level).sum(),
+                (path**2).sum(),
+                (path**3).sum(),
+            ]
 
-        count, total, path, weighted = np.sum(
+        count, total, path, weighted, squares, cubes = np.sum(
             team.gather(np.sum(map_pieces(work, photons.shape), axis=0)), axis=0
         )
-        return cls(float(total / count), float(weighted / path))
+        return cls(
+            float(total / count), float(weighted / path), air_photons * float(np.exp(-cubes / squares))
+        )
 
 
 @dataclass(frozen=True)
