@@ -1,12 +1,17 @@
 """Huber, the one-stage method and a varying spot: python -m experiments.beyond OUT [PART...]"""
 
+import itertools
 import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from cbct_mbir.evaluate.edge import measure_edge
+from cbct_mbir.io.volumes import read_volume
 from experiments.commands import CONFIGS, cbct, make, report, setting
-from experiments.search import BETAS, HUBER_THRESHOLDS, WINDOWS, best_of
+from experiments.search import BETAS, HUBER_THRESHOLDS, RMSE, WINDOWS, Loss, best_of
 
 DISCS = ("-c", CONFIGS / "beyond/discs.yaml")
 RODS_MM = [(0, 0), (0, 19), (0, -19), (19, 0), (-19, 0)]
@@ -24,7 +29,9 @@ def full_dose(folder: Path) -> None:
     report(folder / "full-dose.md", ["Method", "FWHM, mm", "Iterations", "Seconds"], rows)
 
 
-def _bests(scan: Path, beta: float, threshold: float, names: Iterable[str]) -> dict[str, dict[str, Any]]:
+def _bests(
+    scan: Path, beta: float, threshold: float, names: Iterable[str], loss: Loss = RMSE
+) -> dict[str, dict[str, Any]]:
     """The search starts from this beta for the quadratic penalty, and from this threshold for Huber's."""
     betas = {"reconstruction.beta": (BETAS, beta)}
     huber = {
@@ -33,7 +40,7 @@ def _bests(scan: Path, beta: float, threshold: float, names: Iterable[str]) -> d
     }
     searches = {
         "fdk": ({"method": "fdk"}, WINDOWS),
-        "correlated": ({}, betas | {"deblur.threshold": ([0.01, 0.1, 0.3], 0.1)}),
+        "correlated": ({}, betas | {"deblur.threshold": ([0.01, 0.1], 0.1)}),
         "one-stage": ({"method": "one-stage"}, betas),
         "one-stage-huber": ({"method": "one-stage", "penalty": "huber"}, huber),
     }
@@ -43,6 +50,7 @@ def _bests(scan: Path, beta: float, threshold: float, names: Iterable[str]) -> d
             [scan, *setting("reconstruction", tolerance=0.01, **searches[name][0])],
             searches[name][1],
             [scan],
+            loss,
         )
         for name in names
     }
@@ -51,21 +59,23 @@ def _bests(scan: Path, beta: float, threshold: float, names: Iterable[str]) -> d
 def low_dose(folder: Path) -> None:
     scan = folder / "discs-1000.h5"
     make(scan, "simulate", *DISCS, *setting("simulation", photons=1000))
-    best = _bests(scan, 5e4, 3e-4, ("correlated", "one-stage", "one-stage-huber"))
+    best = _bests(scan, 2e4, 5e-4, ("correlated", "one-stage", "one-stage-huber"))
     make(folder / "low-dose.h5", "evaluate", "compare", *(found["volume"] for found in best.values()), scan)
     rows = [[name, found["setting"], found["rmse"], found["iterations"]] for name, found in best.items()]
     report(folder / "low-dose.md", ["Method", "Best setting", "RMSE, 1/mm", "Iterations"], rows)
 
 
 def wrist(folder: Path) -> None:
-    """The slice through the radius in the orbit's plane, with the bench's voxels and pixels."""
-    region = setting("volume", shape=[1, 120, 150], center_mm=[0, 3, -10])
+    """A slab through the radius, with the bench's voxels and pixels. Settings are judged by bone overlap."""
+    region = setting("volume", shape=[4, 100, 120], center_mm=[0, 3, -10])
     rows = []
-    for photons, beta in ((1e5, 2e3), (1e4, 1e3)):
+    for photons in (2e5, 2e4):
         scan = folder / f"wrist-{photons:.0f}.h5"
-        acquisition = setting("simulation", detector_shape=[1, 512], photons=photons)
+        acquisition = setting("simulation", detector_shape=[16, 420], views=360, photons=photons)
         make(scan, "simulate", "-c", CONFIGS / "paper/wrist.yaml", *region, *acquisition)
-        best = _bests(scan, beta, 3e-3, ("fdk", "correlated", "one-stage-huber"))
+        best = _bests(
+            scan, 5e2, 2e-3, ("fdk", "correlated", "one-stage-huber"), lambda found: 1 - found["bone_dice"]
+        )
         volumes = [found["volume"] for found in best.values()]
         make(scan.with_stem(f"{scan.stem}-best"), "evaluate", "compare", *volumes, scan)
         keys = ("setting", "rmse", "bone_dice", "bone_thickness_mm", "reference_bone_thickness_mm")
@@ -76,21 +86,20 @@ def wrist(folder: Path) -> None:
 
 def varying_spot(folder: Path) -> None:
     rows = []
-    for views in (360, 196):
+    for views, mm in itertools.product((196, 360), (0.35, 0.25)):
         scan = folder / f"rods-{views}.h5"
         turn = setting("simulation", views=views) + setting("geometry", angles_deg={"step": 1})
         make(scan, "simulate", "-c", CONFIGS / "beyond/varying-spot.yaml", *turn)
+        rows.append([views, mm])
         for name, model in (("fixed", setting("system", anode=None)), ("varying", [])):
-            volume = folder / f"rods-{views}-{name}.h5"
-            make(volume, "reconstruct", scan, *model)
-            widths = [
-                cbct("evaluate", "edge", volume, "--center-mm", 0, y, x, "--radius-mm", 2)["fwhm_mm"]
-                for y, x in RODS_MM
-            ]
-            rows.append([views, name, min(widths), max(widths), f"{max(widths) / min(widths) - 1:.1%}"])
-    report(
-        folder / "varying-spot.md", ["Degrees", "Blur model", "Narrowest, mm", "Widest, mm", "Spread"], rows
-    )
+            path = folder / f"rods-{views}-{mm}-{name}.h5"
+            make(path, "reconstruct", scan, *model, *setting("reconstruction", resolution_mm=mm))
+            volume, grid = read_volume(path)
+            widths = [measure_edge(volume, grid, (0, y, x), 2).fwhm_mm for y, x in RODS_MM]
+            error = float(np.sqrt(np.mean((volume - read_volume(scan)[0]) ** 2)))
+            rows[-1] += [f"{min(widths):.3f} to {max(widths):.3f}", error]
+    header = ["Degrees", "Asked, mm", "One blur: widths", "RMSE", "Varying: widths", "RMSE"]
+    report(folder / "varying-spot.md", header, rows)
 
 
 if __name__ == "__main__":

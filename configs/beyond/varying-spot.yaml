@@ -5,7 +5,7 @@ system:
   source_blur_fwhm_mm: 1.0
   anode: {angle_deg: 10, side: left}
 volume: {voxel_mm: 0.15}
-reconstruction: {method: one-stage, resolution_mm: 0.35}
+reconstruction: {method: one-stage, tolerance: 5.0e-3}
 simulation:
   detector_shape: [1, 400]
   noise: false
