@@ -30,13 +30,13 @@ def full_dose(folder: Path) -> None:
 
 
 def _bests(
-    scan: Path, beta: float, threshold: float, names: Iterable[str], loss: Loss = RMSE
+    scan: Path, beta: float, huber_start: tuple[float, float], names: Iterable[str], loss: Loss = RMSE
 ) -> dict[str, dict[str, Any]]:
-    """The search starts from this beta for the quadratic penalty, and from this threshold for Huber's."""
+    """The search starts from this beta for the quadratic penalty, or from Huber's beta and threshold."""
     betas = {"reconstruction.beta": (BETAS, beta)}
     huber = {
-        "reconstruction.beta": (BETAS, 10 * beta),
-        "reconstruction.huber_threshold_per_mm": (HUBER_THRESHOLDS, threshold),
+        "reconstruction.beta": (BETAS, huber_start[0]),
+        "reconstruction.huber_threshold_per_mm": (HUBER_THRESHOLDS, huber_start[1]),
     }
     searches = {
         "fdk": ({"method": "fdk"}, WINDOWS),
@@ -59,7 +59,7 @@ def _bests(
 def low_dose(folder: Path) -> None:
     scan = folder / "discs-1000.h5"
     make(scan, "simulate", *DISCS, *setting("simulation", photons=1000))
-    best = _bests(scan, 2e4, 5e-4, ("correlated", "one-stage", "one-stage-huber"))
+    best = _bests(scan, 5e4, (1e6, 2e-4), ("correlated", "one-stage", "one-stage-huber"))
     make(folder / "low-dose.h5", "evaluate", "compare", *(found["volume"] for found in best.values()), scan)
     rows = [[name, found["setting"], found["rmse"], found["iterations"]] for name, found in best.items()]
     report(folder / "low-dose.md", ["Method", "Best setting", "RMSE, 1/mm", "Iterations"], rows)
@@ -74,7 +74,11 @@ def wrist(folder: Path) -> None:
         acquisition = setting("simulation", detector_shape=[16, 420], views=360, photons=photons)
         make(scan, "simulate", "-c", CONFIGS / "paper/wrist.yaml", *region, *acquisition)
         best = _bests(
-            scan, 5e2, 2e-3, ("fdk", "correlated", "one-stage-huber"), lambda found: 1 - found["bone_dice"]
+            scan,
+            2e3,
+            (5e3, 5e-3),
+            ("fdk", "correlated", "one-stage-huber"),
+            lambda found: 1 - found["bone_dice"],
         )
         volumes = [found["volume"] for found in best.values()]
         make(scan.with_stem(f"{scan.stem}-best"), "evaluate", "compare", *volumes, scan)

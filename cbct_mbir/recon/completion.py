@@ -55,6 +55,23 @@ class Completion:
         )
         return cls(larger, ((above, below), (left, right)))
 
+    def continue_rows(self, projections: Floats) -> Floats:
+        """Repeat the outermost measured rows over the stand-in rows, and return what that added to those.
+
+        Their rays leave the grid early, and would show as a bright rim that the blur spreads inwards.
+        """
+        above, below = self.padding[0]
+        rows = projections.shape[1]
+        nearest = [above] * above + [rows - below - 1] * below
+        added = projections[:, nearest] - projections[:, self.stand_in_rows]
+        projections[:, self.stand_in_rows] += added
+        return added
+
+    @property
+    def stand_in_rows(self) -> list[int]:
+        (above, below), rows = self.padding[0], self.scanner.shape[0]
+        return [*range(above), *range(rows - below, rows)]
+
     def complete(
         self, photons: Floats, projections: Floats, air_photons: float, blur: Operator | None
     ) -> Floats:

@@ -186,6 +186,7 @@ def solve(
     del around
     projector = backend.projector(plan)
     projections = _project(projector, volume, background)
+    beyond_grid = completion.continue_rows(projections)
     blur = None if scan.deblurred else Filter.of(completion.scanner, blur_of(scan).total)
     photons = completion.complete(photons, projections, scan.air_photons, blur)
 
@@ -195,7 +196,8 @@ def solve(
     if state or plain or settings.non_negative:
         volume = state.volume if state else np.zeros_like(volume) if plain else np.maximum(volume, 0)
         projections = _project(projector, volume, background)
-    del background
+        projections[:, completion.stand_in_rows] += beyond_grid
+    del background, beyond_grid
     weights = weight_map(photons, plan, scan.scanner.views, backend, team)
     fit = noise.fit(completion.scanner, photons)
     fit.start(projections)

@@ -80,9 +80,20 @@ def test_an_object_larger_than_the_grid_leaves_no_halo(backend, method, volume):
     assert uniform(solve(backend, *big_sphere(40), method, volume), 0.02) < 0.03
 
 
-@pytest.mark.parametrize("method", ["fdk", "correlated"])
+@pytest.mark.parametrize("method", ["fdk", "correlated", "one-stage"])
 def test_an_object_taller_than_the_detector_has_sound_end_slices(backend, method):
     assert uniform(solve(backend, *big_sphere(16), method), 0.02, radius=11) < 0.05
+
+
+@pytest.mark.parametrize("method", ["correlated", "one-stage"])
+def test_a_wide_blur_draws_nothing_in_from_past_the_detectors_ends(backend, method):
+    exact = oracle.Scanner(600.0, 1200.0, (12, 64), (0.5, 0.5), np.arange(0, 360, 5.0))
+    rod = np.repeat(oracle.line_integrals(exact, [(0, 0, 0, 6, 0.15)])[:, 6:7], 12, axis=1)
+    photons = oracle.detect(rod, exact.pixel, 0.4, 1.2)[0]
+    system = {"detector_blur_fwhm_mm": 0.4, "source_blur_fwhm_mm": 1.2}
+    result = reconstruct(scan_of(exact, photons, system=system, reconstruction={"method": method}), backend)
+    assert result.summary["converged"]
+    assert uniform(result, 0.15, radius=4) < 0.03
 
 
 @pytest.mark.parametrize("method", ["fdk", "correlated", "one-stage"])
