@@ -15,6 +15,7 @@ help:
 	@echo "make test-cuda    the tests through PyCUDA, on a GPU or a stand-in driver"
 	@echo "make paper        the paper's figures at full size; make paper-quick does them small"
 	@echo "make beyond       the Huber penalty, the one-stage method and a varying focal spot"
+	@echo "make pepper       the measured pepper at two doses, given PEPPER=FOLDER"
 	@echo "make bench        speed, beside RTK, mbirjax and ASTRA"
 
 $(PYTHON):
