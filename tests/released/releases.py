@@ -1,0 +1,20 @@
+"""The folders that `record.py` made, one for each release."""
+
+import json
+from pathlib import Path
+
+RELEASES = sorted(path.parent for path in Path(__file__).parents[1].glob("formats/*/*/surface.json"))
+
+
+def recorded(release, name):
+    return json.loads((release / f"{name}.json").read_text())
+
+
+def runs_of(command=""):
+    """The release, output, command line and summary of every recorded run of this command."""
+    return [
+        (release, name, run["command"], run["summary"])
+        for release in RELEASES
+        for name, run in recorded(release, "runs")["runs"].items()
+        if run["command"].startswith(command)
+    ]
