@@ -9,7 +9,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 from benchmarks.commands import growth, scaling
 from benchmarks.projector import peers, rates
 from benchmarks.solver import batching, bench_size, convergence, pepper
-from cbct_mbir import parallel
+from cbct_mbir.runtime import threads as parallel
 
 MEASURES = {
     measure.__name__: measure

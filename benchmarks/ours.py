@@ -11,8 +11,8 @@ from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.projector import Backend, Plan, Projector
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
-from cbct_mbir.recon.keeper import Keeper
-from cbct_mbir.recon.solver import State
+from cbct_mbir.recon.solve.checkpointer import Keeper
+from cbct_mbir.recon.solve.conjugate_gradients import State
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from benchmarks.ours import FIXED, Rows, Stopwatch, ball_scan
 from benchmarks.workloads import BENCH, timed
-from cbct_mbir import parallel
 from cbct_mbir.io.scans import open_scan
 from cbct_mbir.prepare import prepare_scan
+from cbct_mbir.projector.batch import run_batched
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
-from cbct_mbir.recon.batch import run_batched
-from cbct_mbir.recon.solver import State
+from cbct_mbir.recon.solve.conjugate_gradients import State
+from cbct_mbir.runtime import threads as parallel
 from cbct_mbir.scan import Scan
 from tests import oracle
 from tests.builders import relative_error, scan_of

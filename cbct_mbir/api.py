@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbct_mbir import recon
-from cbct_mbir.arrays import Doubles, Floats, as_floats
 from cbct_mbir.config.layers import Layer
 from cbct_mbir.config.validation import validate
 from cbct_mbir.errors import InputError
@@ -17,6 +16,7 @@ from cbct_mbir.prepare import prepare_scan
 from cbct_mbir.projector.backends import select_backend
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon.export import deblurred_chunks, deblurred_config
+from cbct_mbir.runtime.arrays import Doubles, Floats, as_floats
 from cbct_mbir.scan import RawScan, Scan
 from cbct_mbir.settings import Config, SimulationSettings
 from cbct_mbir.simulate.acquisition import Acquisition

@@ -2,16 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from cbct_mbir.arrays import Array, Doubles, Floats
 from cbct_mbir.geometry import Scanner
+from cbct_mbir.geometry.alignment import Alignment
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.settings import Config, SystemSettings
-
-if TYPE_CHECKING:
-    from cbct_mbir.characterize.alignment import Alignment
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,5 +46,5 @@ class Scan:
     transmission: Callable[[slice], Floats]  # some views, as a fresh finite array that is 1 in air
     deblurred: bool = False
     config: Config = field(default_factory=Config)  # resolved: repeats this run on the same input
-    alignment: "Alignment | None" = None  # what the data fit, whatever was given
+    alignment: Alignment | None = None  # what the data fit, whatever was given
     report: Mapping[str, Any] = field(default_factory=dict)  # estimates and repairs, for the summary

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.evaluate.edge import measure_edge
 from cbct_mbir.io.volumes import read_volume
+from cbct_mbir.metrics.edge import measure_edge
 from experiments.commands import CONFIGS, cbct, make, report, setting
 from experiments.search import BETAS, HUBER_THRESHOLDS, RMSE, WINDOWS, Loss, best_of
 

@@ -9,10 +9,10 @@ import h5py
 import numpy as np
 from scipy import interpolate
 
-from cbct_mbir.evaluate.regions import crop
-from cbct_mbir.evaluate.tradeoff import Score
 from cbct_mbir.io.sweep import load_measurement
 from cbct_mbir.io.volumes import read_volume
+from cbct_mbir.metrics.regions import crop
+from cbct_mbir.metrics.tradeoff import Score
 from cbct_mbir.plots.quality import draw_tradeoff
 from cbct_mbir.plots.style import saved_figure, show_slice
 from experiments.commands import report

@@ -35,12 +35,12 @@ def noise(
     """Gain and detector blur from air frames, or from the air in a scan."""
     import numpy as np
 
-    from cbct_mbir.characterize.noise import noise_from_scan, readout_noise_counts
+    from cbct_mbir.calibration.noise import noise_from_scan, readout_noise_counts
     from cbct_mbir.io.calibration import Calibration, pixel_pitch, rounded
     from cbct_mbir.io.scans import open_scan
     from cbct_mbir.plots.calibration import plot_air_noise
     from cbct_mbir.prepare.air import Air
-    from cbct_mbir.prepare.calibration import noise_sample
+    from cbct_mbir.prepare.estimates import noise_sample
     from cbct_mbir.prepare.frames import Frames
 
     calibration, samples = Calibration(output), []

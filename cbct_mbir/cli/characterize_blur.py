@@ -9,7 +9,7 @@ from cbct_mbir.cli.options import PATH, POSITIVE, config_options, output_options
 from cbct_mbir.errors import InputError
 
 if TYPE_CHECKING:
-    from cbct_mbir.characterize.edge import EdgeResponse
+    from cbct_mbir.calibration.edge import EdgeResponse
     from cbct_mbir.io.calibration import Calibration
     from cbct_mbir.settings import Config
 
@@ -19,10 +19,10 @@ gaussian_option = click.option("--gaussian", is_flag=True, help="Put only the fi
 def _detector(
     calibration: "Calibration", found: "EdgeResponse", config: "Config", gaussian: bool, title: str
 ) -> dict[str, Any]:
-    from cbct_mbir.characterize.edge import fit_detector, scintillator_mtf
-    from cbct_mbir.evaluate.edge import frequency_at
+    from cbct_mbir.calibration.edge import fit_detector, scintillator_mtf
     from cbct_mbir.io.calibration import curve_setting, rounded
-    from cbct_mbir.model import transfer
+    from cbct_mbir.metrics.edge import frequency_at
+    from cbct_mbir.physics import blur as transfer
     from cbct_mbir.plots.calibration import plot_detector
 
     width, misfit = fit_detector(found)
@@ -46,7 +46,7 @@ def _detector(
 def _source(
     calibration: "Calibration", edges: list["EdgeResponse"], detector: Path, config: "Config", gaussian: bool
 ) -> dict[str, Any]:
-    from cbct_mbir.characterize.spot import spot_from_edges
+    from cbct_mbir.calibration.spot import spot_from_edges
     from cbct_mbir.io.calibration import profile_datasets, read_detector_mtf, rounded, spot_curve_setting
     from cbct_mbir.plots.calibration import plot_source
 
@@ -97,7 +97,7 @@ def edge(
     One edge on the detector's face gives the detector's blur. With --detector, an axial and a transaxial edge
     at the rotation axis, and optionally one at 45 degrees, give the focal spot's.
     """
-    from cbct_mbir.characterize.edge import measure_edge_response
+    from cbct_mbir.calibration.edge import measure_edge_response
     from cbct_mbir.io.calibration import Calibration, mean_frame, pixel_pitch
     from cbct_mbir.io.scans import open_scan
 
@@ -140,10 +140,10 @@ def pinhole(
     overrides: tuple[str, ...],
 ) -> None:
     """The focal spot's size and MTF from a pinhole image."""
-    from cbct_mbir.characterize.spot import measure_pinhole
+    from cbct_mbir.calibration.spot import measure_pinhole
     from cbct_mbir.io.calibration import Calibration, mean_frame, pixel_pitch, profile_datasets, rounded
     from cbct_mbir.io.scans import open_scan
-    from cbct_mbir.model.transfer import compact_spot
+    from cbct_mbir.physics.blur import compact_spot
     from cbct_mbir.plots.calibration import plot_pinhole
     from cbct_mbir.settings.system import SpotImage
 

@@ -25,7 +25,7 @@ def command(
     The output is a scan that `reconstruct` takes as it is, with the same result as going direct.
     """
     from cbct_mbir.io.atomic import check_output
-    from cbct_mbir.io.exchange import write_scan
+    from cbct_mbir.io.readers.exchange import write_scan
     from cbct_mbir.io.scans import open_scan
     from cbct_mbir.prepare import prepare_scan
     from cbct_mbir.recon.export import deblurred_chunks, deblurred_config

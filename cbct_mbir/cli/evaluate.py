@@ -48,8 +48,8 @@ def edge(
     volume_path: Path, center_mm: Point, radius_mm: float, output: Path | None, force: bool, as_json: bool
 ) -> None:
     """The width and MTF of the edge of a disc, rod or sphere."""
-    from cbct_mbir.evaluate.edge import frequency_at, measure_edge
     from cbct_mbir.io.volumes import read_volume
+    from cbct_mbir.metrics.edge import frequency_at, measure_edge
     from cbct_mbir.plots.quality import plot_edge
 
     picture = _picture_beside(output, force, [volume_path])
@@ -85,8 +85,8 @@ def noise(
     as_json: bool,
 ) -> None:
     """The variance and noise power spectrum in a uniform cylinder."""
-    from cbct_mbir.evaluate.noise import measure_noise
     from cbct_mbir.io.volumes import read_volume
+    from cbct_mbir.metrics.noise import measure_noise
     from cbct_mbir.plots.quality import plot_noise
 
     picture = _picture_beside(output, force, [volume_path])
@@ -121,10 +121,10 @@ def compare(
     as_json: bool,
 ) -> None:
     """RMSE, SSIM and bone overlap against a reference volume, or a simulated scan's truth."""
-    from cbct_mbir.evaluate.compare import compare as compare_volumes
-    from cbct_mbir.evaluate.compare import plate_thickness_mm
-    from cbct_mbir.evaluate.regions import crop, finite, overlap, resample
     from cbct_mbir.io.volumes import read_volume
+    from cbct_mbir.metrics.compare import compare as compare_volumes
+    from cbct_mbir.metrics.compare import plate_thickness_mm
+    from cbct_mbir.metrics.regions import crop, finite, overlap, resample
     from cbct_mbir.plots.quality import plot_comparison
 
     if len(paths) < 2:

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from cbct_mbir.errors import explain
-from cbct_mbir.signals import interrupt, on_stop_signals
+from cbct_mbir.runtime.signals import interrupt, on_stop_signals
 
 
 class StderrHandler(logging.Handler):

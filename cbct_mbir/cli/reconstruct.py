@@ -44,7 +44,6 @@ def command(
     The output is HDF5, TIFF or NIfTI by its suffix, with a PNG of three slices beside it. Under mpiexec or
     srun the views are shared out over the ranks.
     """
-    from cbct_mbir.cluster import joined_team
     from cbct_mbir.io.atomic import beside, check_output
     from cbct_mbir.io.checkpoint import Checkpoints, checkpoint_path
     from cbct_mbir.io.memory import check_memory
@@ -54,6 +53,7 @@ def command(
     from cbct_mbir.prepare import prepare_scan
     from cbct_mbir.projector.backends import select_backend
     from cbct_mbir.recon import reconstruct
+    from cbct_mbir.runtime.mpi import joined_team
 
     started = time.monotonic()
     picture, saved = beside(output, ".png"), checkpoint_path(output)

@@ -20,8 +20,8 @@ def command(
     """
     from cbct_mbir.config import load_config
     from cbct_mbir.io.atomic import check_output
-    from cbct_mbir.io.exchange import write_scan
     from cbct_mbir.io.phantoms import phantom_shapes
+    from cbct_mbir.io.readers.exchange import write_scan
     from cbct_mbir.projector.cpu import CpuBackend
     from cbct_mbir.settings import SimulationSettings
     from cbct_mbir.simulate.acquisition import Acquisition

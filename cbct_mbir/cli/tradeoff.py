@@ -75,8 +75,11 @@ def command(
     Finished points are kept in the folder OUTPUT.points, so running it again resumes. In a job array, give
     each task a --shard, then run it once without.
     """
-    from cbct_mbir import parallel
-    from cbct_mbir.evaluate.tradeoff import (
+    from cbct_mbir.io.atomic import beside, check_output
+    from cbct_mbir.io.memory import check_memory
+    from cbct_mbir.io.scans import open_scan
+    from cbct_mbir.io.sweep import Sweep, write_tradeoff
+    from cbct_mbir.metrics.tradeoff import (
         Setting,
         Study,
         gains,
@@ -85,13 +88,10 @@ def command(
         reaching_further,
         sweep_settings,
     )
-    from cbct_mbir.io.atomic import beside, check_output
-    from cbct_mbir.io.memory import check_memory
-    from cbct_mbir.io.scans import open_scan
-    from cbct_mbir.io.sweep import Sweep, write_tradeoff
     from cbct_mbir.plots.quality import plot_tradeoff
     from cbct_mbir.prepare import prepare_scan
     from cbct_mbir.projector.backends import select_backend
+    from cbct_mbir.runtime import threads as parallel
     from cbct_mbir.scan import Scan
 
     if shard and not 0 <= shard[0] < shard[1]:

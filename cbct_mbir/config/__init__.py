@@ -8,8 +8,8 @@ import yaml
 
 from cbct_mbir.config.layers import Layer
 from cbct_mbir.config.validation import validate
-from cbct_mbir.io.images import read_image
-from cbct_mbir.model.transfer import compact_spot
+from cbct_mbir.io.readers.images import read_image
+from cbct_mbir.physics.blur import compact_spot
 from cbct_mbir.settings import Config
 
 

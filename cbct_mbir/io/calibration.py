@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.arrays import Array, Doubles
-from cbct_mbir.characterize.spot import SpotProfile
+from cbct_mbir.calibration.spot import SpotProfile
 from cbct_mbir.config import dump_yaml
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.atomic import atomic_path, beside, check_output
@@ -16,6 +15,7 @@ from cbct_mbir.io.hdf5 import open_hdf5
 from cbct_mbir.io.results import check_format, write_results
 from cbct_mbir.io.scans import Input
 from cbct_mbir.prepare.frames import Frames
+from cbct_mbir.runtime.arrays import Array, Doubles
 from cbct_mbir.settings import Config
 from cbct_mbir.settings.base import pair
 

@@ -14,11 +14,11 @@ import numpy as np
 
 from cbct_mbir.errors import InputError, Interrupted
 from cbct_mbir.io.results import open_output
-from cbct_mbir.recon.keeper import Keeper
-from cbct_mbir.recon.solver import State
+from cbct_mbir.recon.solve.checkpointer import Keeper
+from cbct_mbir.recon.solve.conjugate_gradients import State
+from cbct_mbir.runtime.communicator import Team
+from cbct_mbir.runtime.signals import on_stop_signals
 from cbct_mbir.settings import Config
-from cbct_mbir.signals import on_stop_signals
-from cbct_mbir.team import Team
 
 log = logging.getLogger(__name__)
 

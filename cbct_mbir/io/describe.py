@@ -7,10 +7,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from cbct_mbir.io.folder import images_in
 from cbct_mbir.io.hdf5 import open_hdf5, reading
 from cbct_mbir.io.memory import available_bytes, job_bytes
-from cbct_mbir.io.nikon import read_nikon_settings
+from cbct_mbir.io.readers.folder import images_in
+from cbct_mbir.io.readers.nikon import read_nikon_settings
 from cbct_mbir.io.results import check_format
 from cbct_mbir.io.scans import Input
 from cbct_mbir.io.volumes import read_volume

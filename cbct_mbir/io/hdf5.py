@@ -10,8 +10,8 @@ import h5py
 import hdf5plugin  # noqa: F401  (registers Blosc, bitshuffle, LZ4 and others)
 import numpy as np
 
-from cbct_mbir.arrays import Array, Doubles
 from cbct_mbir.errors import InputError
+from cbct_mbir.runtime.arrays import Array, Doubles
 
 MM_PER_UNIT = {
     **dict.fromkeys(("m", "meter", "metre", "meters", "metres"), 1e3),

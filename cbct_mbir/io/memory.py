@@ -10,9 +10,9 @@ from pathlib import Path
 from cbct_mbir.errors import InputError
 from cbct_mbir.prepare.selection import Selection, stored_scanner
 from cbct_mbir.recon.memory import bytes_needed
+from cbct_mbir.runtime.communicator import ALONE, Team
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import Config
-from cbct_mbir.team import ALONE, Team
 
 PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 

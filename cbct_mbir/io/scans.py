@@ -13,14 +13,14 @@ from cbct_mbir.config import user_layers
 from cbct_mbir.config.layers import Layer
 from cbct_mbir.config.validation import validate
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.exchange import read_exchange
-from cbct_mbir.io.folder import read_folder, with_references
 from cbct_mbir.io.hdf5 import open_hdf5, reading, text
-from cbct_mbir.io.images import SUFFIXES, read_stack
-from cbct_mbir.io.nexus import read_nxtomo, tomo_entries
-from cbct_mbir.io.nikon import read_nikon
+from cbct_mbir.io.readers.contents import Source
+from cbct_mbir.io.readers.exchange import read_exchange
+from cbct_mbir.io.readers.folder import read_folder, with_references
+from cbct_mbir.io.readers.images import SUFFIXES, read_stack
+from cbct_mbir.io.readers.nikon import read_nikon
+from cbct_mbir.io.readers.nxtomo import read_nxtomo, tomo_entries
 from cbct_mbir.io.results import check_format
-from cbct_mbir.io.source import Source
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import Config, ScanSettings
 

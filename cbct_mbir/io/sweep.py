@@ -11,16 +11,16 @@ from typing import Any
 import h5py
 import numpy as np
 
-from cbct_mbir.evaluate.edge import Edge
-from cbct_mbir.evaluate.noise import Noise
-from cbct_mbir.evaluate.tradeoff import Measurement, Score, Setting, Study
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.results import open_output, store_summary
 from cbct_mbir.io.volumes import store_volume
-from cbct_mbir.parallel import pieces
-from cbct_mbir.progress import Progress
+from cbct_mbir.metrics.edge import Edge
+from cbct_mbir.metrics.noise import Noise
+from cbct_mbir.metrics.tradeoff import Measurement, Score, Setting, Study
 from cbct_mbir.projector import Backend
-from cbct_mbir.recon.batch import run_batched
+from cbct_mbir.projector.batch import run_batched
+from cbct_mbir.runtime.progress import Progress
+from cbct_mbir.runtime.threads import pieces
 from cbct_mbir.settings import Config
 
 

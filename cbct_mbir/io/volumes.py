@@ -12,12 +12,12 @@ import numpy as np
 import tifffile
 from numpy.typing import ArrayLike
 
-from cbct_mbir.arrays import Floats, as_floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.atomic import atomic_path
 from cbct_mbir.io.hdf5 import open_hdf5, reading
 from cbct_mbir.io.results import check_format, open_output, provenance, store_summary
+from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.settings import Config
 
 FORMATS = {

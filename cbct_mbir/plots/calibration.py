@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from cbct_mbir.arrays import Array
-from cbct_mbir.characterize.alignment import Alignment
-from cbct_mbir.characterize.edge import EdgeResponse
-from cbct_mbir.characterize.noise import NoiseEstimate
-from cbct_mbir.characterize.spot import Pinhole, SpotProfile
-from cbct_mbir.model.transfer import gaussian
+from cbct_mbir.calibration.edge import EdgeResponse
+from cbct_mbir.calibration.noise import NoiseEstimate
+from cbct_mbir.calibration.spot import Pinhole, SpotProfile
+from cbct_mbir.geometry.alignment import Alignment
+from cbct_mbir.physics.blur import gaussian
 from cbct_mbir.plots.style import plain, saved_figure
+from cbct_mbir.runtime.arrays import Array
 
 AT_SOURCE = "frequency at the source, 1/mm"
 

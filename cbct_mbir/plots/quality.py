@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from cbct_mbir.arrays import Array
-from cbct_mbir.evaluate.edge import Edge
-from cbct_mbir.evaluate.noise import Noise
-from cbct_mbir.evaluate.tradeoff import Measurement, Score
 from cbct_mbir.geometry import Grid
+from cbct_mbir.metrics.edge import Edge
+from cbct_mbir.metrics.noise import Noise
+from cbct_mbir.metrics.tradeoff import Measurement, Score
 from cbct_mbir.plots.style import grey_window, plain, saved_figure, show_slice
+from cbct_mbir.runtime.arrays import Array
 
 COLOURS = {"correlated": "C0", "uncorrelated": "C1", "one-stage": "C2", "fdk": "k", "deblurred-fdk": "C3"}
 FREQUENCY = "frequency, 1/mm"

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from cbct_mbir.arrays import Array
 from cbct_mbir.geometry import Grid
 from cbct_mbir.plots.style import grey_window, plain, saved_figure, show_slice
+from cbct_mbir.runtime.arrays import Array
 
 NAMES = "zyx"
 

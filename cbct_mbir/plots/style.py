@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from cbct_mbir.arrays import Array
 from cbct_mbir.io.atomic import atomic_path
+from cbct_mbir.runtime.arrays import Array
 
 STYLE: Any = {
     "font.size": 9,

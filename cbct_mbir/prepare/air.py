@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from cbct_mbir.arrays import Array, Floats
 from cbct_mbir.errors import InputError
+from cbct_mbir.runtime.arrays import Array, Floats
 
 FEWEST_PIXELS = 12
 MOST_PIXELS = 20_000

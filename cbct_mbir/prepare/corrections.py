@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, ndimage
 
-from cbct_mbir.arrays import Floats
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.model.canvas import Canvas
+from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.runtime.arrays import Floats
 
 RING_COLUMNS = 5  # a wider median takes more of the object's own curvature for stripes
 STRONGEST_RING = 0.1  # anything stronger is taken for the object

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from cbct_mbir.arrays import Array, Floats
+from cbct_mbir.runtime.arrays import Array, Floats
 
 DEAD_FRACTION = 0.02  # of the neighbours' signal
 SURELY_LIT_PHOTONS = 30  # with this many expected, zero does not happen

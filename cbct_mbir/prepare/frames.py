@@ -4,10 +4,10 @@ from collections import Counter
 
 import numpy as np
 
-from cbct_mbir.arrays import Array, Floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.prepare.defects import Defects, fill_in
 from cbct_mbir.prepare.selection import Selection
+from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import ScanSettings
 

@@ -6,19 +6,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cbct_mbir.arrays import Array, Floats, as_floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.prepare.air import Air, check_kind
-from cbct_mbir.prepare.calibration import settle_alignment, settle_gain
 from cbct_mbir.prepare.corrections import Untilt, harden, ring_gains
 from cbct_mbir.prepare.defects import Defects
+from cbct_mbir.prepare.estimates import settle_alignment, settle_gain
 from cbct_mbir.prepare.frames import Frames
 from cbct_mbir.prepare.selection import stored_scanner
 from cbct_mbir.prepare.survey import Survey
+from cbct_mbir.runtime.arrays import Array, Floats, as_floats
+from cbct_mbir.runtime.communicator import ALONE, Team
 from cbct_mbir.scan import RawScan, Scan
 from cbct_mbir.settings import Config, GeometrySettings, ScanSettings
-from cbct_mbir.team import ALONE, Team
 
 log = logging.getLogger(__name__)
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbct_mbir.arrays import Floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
+from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import GeometrySettings, ScanSettings
 from cbct_mbir.settings.acquisition import AngleSteps

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbct_mbir.arrays import Array, Doubles, Floats, as_floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.prepare.air import Air, level_at
 from cbct_mbir.prepare.frames import Frames
-from cbct_mbir.progress import Progress
-from cbct_mbir.team import Team
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
+from cbct_mbir.runtime.communicator import Team
+from cbct_mbir.runtime.progress import Progress
 
 log = logging.getLogger(__name__)
 

@@ -1,4 +1,4 @@
-from cbct_mbir.arrays import Array, Floats
+from cbct_mbir.runtime.arrays import Array, Floats
 
 def has_avx2() -> bool: ...
 def forward(

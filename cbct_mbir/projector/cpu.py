@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cbct_mbir import parallel
-from cbct_mbir.arrays import Floats, as_floats
 from cbct_mbir.projector import _cpu
 from cbct_mbir.projector.interface import Backend, Plan, Projector
+from cbct_mbir.runtime import threads as parallel
+from cbct_mbir.runtime.arrays import Floats, as_floats
 
 
 class CpuProjector(Projector):

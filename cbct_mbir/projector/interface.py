@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbct_mbir.arrays import Floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.runtime.arrays import Floats
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbct_mbir.arrays import Floats
-from cbct_mbir.model.canvas import Canvas
-from cbct_mbir.model.filters import Filter
-from cbct_mbir.model.transfer import Blur
-from cbct_mbir.model.weighting import thresholded_inverse
+from cbct_mbir.physics.blur import Blur
+from cbct_mbir.physics.filters import Filter
+from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.recon.objective.weighting import thresholded_inverse
+from cbct_mbir.runtime.array_ops import fill
+from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.scan import Scan
-from cbct_mbir.vectors import fill
 
 log = logging.getLogger(__name__)
 

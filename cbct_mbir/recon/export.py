@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from cbct_mbir.arrays import Floats
-from cbct_mbir.progress import Progress
+from cbct_mbir.recon.analytic.fdk import own_chunks
 from cbct_mbir.recon.deblur import deblurred, integral_reader, note_blur
-from cbct_mbir.recon.fdk import own_chunks
+from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.communicator import ALONE
+from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config, GeometrySettings, ScanSettings
-from cbct_mbir.team import ALONE
 
 
 def deblurred_chunks(scan: Scan) -> Iterator[Floats]:

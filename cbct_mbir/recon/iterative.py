@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.arrays import Doubles, Floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
-from cbct_mbir.model.filters import Filter
-from cbct_mbir.model.penalty import Penalty
-from cbct_mbir.progress import Progress
+from cbct_mbir.physics.filters import Filter
 from cbct_mbir.projector import Backend, Plan, Projector
-from cbct_mbir.recon.completion import Completion
+from cbct_mbir.recon.analytic.fdk import own_chunks
+from cbct_mbir.recon.analytic.shadow import only_air_beyond, sample_profiles
+from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.recon.deblur import (
     blur_of,
     check_deblurring_noise,
@@ -23,23 +22,24 @@ from cbct_mbir.recon.deblur import (
     lowest_transmission,
     select_rows,
 )
-from cbct_mbir.recon.fdk import own_chunks
-from cbct_mbir.recon.huber_preconditioner import HuberPreconditioner
-from cbct_mbir.recon.keeper import Keeper
-from cbct_mbir.recon.missing_cone import MissingCone
-from cbct_mbir.recon.preconditioner import Preconditioner, weight_map
-from cbct_mbir.recon.region import Region, exact_region, extended_region, rows_seeing
-from cbct_mbir.recon.resolution import beta_for, default_width_mm, edge_width_mm
-from cbct_mbir.recon.shadow import only_air_beyond, sample_profiles
-from cbct_mbir.recon.solver import Solver, State
-from cbct_mbir.recon.spectrum import DataSpectrum
-from cbct_mbir.recon.start import first_image
-from cbct_mbir.recon.statistics import Levels, NoiseModel
-from cbct_mbir.recon.truncation import Truncation
+from cbct_mbir.recon.objective.noise_model import Levels, NoiseModel
+from cbct_mbir.recon.objective.penalties import Penalty
+from cbct_mbir.recon.objective.spectrum import DataSpectrum
+from cbct_mbir.recon.solve.checkpointer import Keeper
+from cbct_mbir.recon.solve.conjugate_gradients import Solver, State
+from cbct_mbir.recon.solve.first_image import first_image
+from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
+from cbct_mbir.recon.solve.preconditioner import Preconditioner, weight_map
+from cbct_mbir.recon.solve.resolution import beta_for, default_width_mm, edge_width_mm
+from cbct_mbir.recon.support.extrapolation import Completion
+from cbct_mbir.recon.support.missing_cone import MissingCone
+from cbct_mbir.recon.support.region import Region, exact_region, extended_region, rows_seeing
+from cbct_mbir.runtime.array_ops import add_scaled
+from cbct_mbir.runtime.arrays import Doubles, Floats
+from cbct_mbir.runtime.communicator import Team
+from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import ReconstructionSettings
-from cbct_mbir.team import Team
-from cbct_mbir.vectors import add_scaled
 
 log = logging.getLogger(__name__)
 

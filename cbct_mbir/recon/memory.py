@@ -3,8 +3,8 @@
 import math
 
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.recon.fdk import views_per_chunk
-from cbct_mbir.recon.region import extended_region, requested_grid, visible_grid
+from cbct_mbir.recon.analytic.fdk import views_per_chunk
+from cbct_mbir.recon.support.region import extended_region, requested_grid, visible_grid
 from cbct_mbir.settings import Config
 
 FLOAT = 4

@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.arrays import Doubles, Floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid, Scanner
-from cbct_mbir.parallel import map_pieces
+from cbct_mbir.geometry.coverage import Coverage
 from cbct_mbir.projector import Backend
-from cbct_mbir.recon.coverage import Coverage
+from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
+from cbct_mbir.recon.analytic.shadow import sample_profiles
+from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.recon.deblur import blur_of, deblurred, integral_reader, note_blur, select_rows
-from cbct_mbir.recon.fdk import RampFilter, fdk
 from cbct_mbir.recon.iterative import Solution, solve
-from cbct_mbir.recon.keeper import Keeper
-from cbct_mbir.recon.region import requested_grid, rows_seeing, visible_grid
-from cbct_mbir.recon.shadow import sample_profiles
-from cbct_mbir.recon.truncation import Truncation
+from cbct_mbir.recon.solve.checkpointer import Keeper
+from cbct_mbir.recon.support.region import requested_grid, rows_seeing, visible_grid
+from cbct_mbir.runtime.arrays import Doubles, Floats
+from cbct_mbir.runtime.communicator import ALONE, Team
+from cbct_mbir.runtime.threads import map_pieces
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config, VolumeSettings
-from cbct_mbir.team import ALONE, Team
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from cbct_mbir.arrays import Doubles
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
+from cbct_mbir.runtime.arrays import Doubles
 from cbct_mbir.settings.base import Count, Positive, Section, pair
 
 Index = Annotated[int, Field(ge=0)]

@@ -4,22 +4,22 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cbct_mbir.arrays import Floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
-from cbct_mbir.model.filters import source_blur
-from cbct_mbir.model.transfer import Blur
-from cbct_mbir.progress import Progress
+from cbct_mbir.physics.blur import Blur
+from cbct_mbir.physics.filters import source_blur
 from cbct_mbir.projector import Backend
-from cbct_mbir.recon.fdk import own_chunks
-from cbct_mbir.recon.region import requested_grid
+from cbct_mbir.recon.analytic.fdk import own_chunks
+from cbct_mbir.recon.support.region import requested_grid
+from cbct_mbir.runtime.array_ops import fill
+from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.communicator import ALONE
+from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.settings import Config, ScanSettings, SimulationSettings
 from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.detection import Detector
 from cbct_mbir.simulate.phantom import Phantom
 from cbct_mbir.simulate.targets import edge_image, pinhole_image
-from cbct_mbir.team import ALONE
-from cbct_mbir.vectors import fill
 
 DEFAULT_VIEWS, DEFAULT_FRAMES = 360, 32
 

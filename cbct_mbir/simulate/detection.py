@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from cbct_mbir.arrays import Floats
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.model.filters import Filter
-from cbct_mbir.model.transfer import Blur
+from cbct_mbir.physics.blur import Blur
+from cbct_mbir.physics.filters import Filter
+from cbct_mbir.runtime.array_ops import fill
+from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.settings import SimulationSettings
-from cbct_mbir.vectors import fill
 
 POISSON_BELOW = 100.0  # photons; above it the paper's Gaussian is as good, and faster
 

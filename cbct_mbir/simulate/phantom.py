@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbct_mbir.arrays import Doubles, Floats, as_floats
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.projector import Backend, Plan
+from cbct_mbir.runtime.array_ops import fill
+from cbct_mbir.runtime.arrays import Doubles, Floats, as_floats
 from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.shapes import add_chords, half_extent_mm, rasterise
-from cbct_mbir.vectors import fill
 
 # The texture is the same whatever the noise's seed, so that repeated scans show one object.
 TEXTURE_SEED = 2016

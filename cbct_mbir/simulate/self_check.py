@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.arrays import as_floats
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.projector import Backend, Plan
-from cbct_mbir.recon.fdk import RampFilter, fdk
-from cbct_mbir.recon.truncation import Truncation
+from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
+from cbct_mbir.recon.analytic.truncation import Truncation
+from cbct_mbir.runtime.array_ops import dot
+from cbct_mbir.runtime.arrays import as_floats
+from cbct_mbir.runtime.communicator import ALONE
 from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.phantom import Phantom
-from cbct_mbir.team import ALONE
-from cbct_mbir.vectors import dot
 
 BALL = Shape(shape="ellipsoid", center_mm=(1.0, -2.0, 3.0), size_mm=(14, 14, 14), attenuation_per_mm=0.02)
 # The first allows for the staircase of a ball made of voxels.

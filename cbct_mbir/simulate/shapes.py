@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from cbct_mbir.arrays import Array, Doubles, Floats
 from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.settings.simulation import Shape
 
 WAVES = 96

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import fft
 
-from cbct_mbir.arrays import Doubles
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.model.transfer import Blur, Transfer
-from cbct_mbir.parallel import pieces
+from cbct_mbir.physics.blur import Blur, Transfer
+from cbct_mbir.runtime.arrays import Doubles
+from cbct_mbir.runtime.threads import pieces
 from cbct_mbir.settings.simulation import EdgeSettings
 
 EDGE_SAMPLES = 32  # to a pixel

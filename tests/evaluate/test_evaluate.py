@@ -4,8 +4,8 @@ import pytest
 from scipy import ndimage, special
 from skimage.metrics import structural_similarity
 
-from cbct_mbir.evaluate.compare import plate_thickness_mm
-from cbct_mbir.evaluate.tradeoff import Score, Setting, matched_points, reaching_further
+from cbct_mbir.metrics.compare import plate_thickness_mm
+from cbct_mbir.metrics.tradeoff import Score, Setting, matched_points, reaching_further
 from tests import oracle
 from tests.scans import volume_in, write_config
 

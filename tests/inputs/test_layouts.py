@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.nikon import read_nikon_settings
+from cbct_mbir.io.readers.nikon import read_nikon_settings
 from cbct_mbir.io.scans import open_scan
 from tests.builders import relative_error
 from tests.scans import AIR, EXACT, small_frames

@@ -109,9 +109,9 @@ def test_deblurring_first_gives_the_same_volume(cli, tmp_path, method, changes):
 
 @pytest.mark.parametrize("command", ["deblur", "reconstruct"])
 def test_fdk_and_deblur_never_hold_the_whole_scan(bench, monkeypatch, command):
-    monkeypatch.setattr("cbct_mbir.recon.fdk.CHUNK_PIXELS", 1 << 14)
+    monkeypatch.setattr("cbct_mbir.recon.analytic.fdk.CHUNK_PIXELS", 1 << 14)
     monkeypatch.setattr("cbct_mbir.prepare.survey.KEPT_BYTES", 0)
-    monkeypatch.setattr("cbct_mbir.prepare.calibration.NOISE_VIEWS", 8)
+    monkeypatch.setattr("cbct_mbir.prepare.estimates.NOISE_VIEWS", 8)
 
     def peak(repeats):
         scan = bench.write(np.repeat(small_frames(), repeats, axis=0), np.repeat(EXACT.degrees, repeats))

@@ -3,10 +3,10 @@ import signal
 import numpy as np
 import pytest
 
-from cbct_mbir import parallel
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Plan
 from cbct_mbir.projector.cpu import CpuBackend
+from cbct_mbir.runtime import threads as parallel
 from tests import oracle
 from tests.builders import scanner_of
 

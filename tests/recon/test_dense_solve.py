@@ -5,13 +5,13 @@ import pytest
 from scipy import linalg, optimize
 
 from cbct_mbir.geometry import Grid
-from cbct_mbir.model.canvas import Canvas
+from cbct_mbir.physics.padding import Canvas
 from cbct_mbir.projector import Plan
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
 from cbct_mbir.recon.deblur import blur_of, deblurred
-from cbct_mbir.recon.statistics import Levels, NoiseModel
-from cbct_mbir.team import ALONE
+from cbct_mbir.recon.objective.noise_model import Levels, NoiseModel
+from cbct_mbir.runtime.communicator import ALONE
 from tests import oracle
 from tests.builders import dense, native, relative_error, scan_of
 from tests.dense_model import circulant, dense_weighting, gaussian_table, graph_laplacian

@@ -5,9 +5,9 @@ from functools import cache, partial
 import numpy as np
 import pytest
 
+from cbct_mbir.projector.batch import run_batched
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
-from cbct_mbir.recon.batch import run_batched
 from tests import oracle
 from tests.builders import relative_error, scan_of
 

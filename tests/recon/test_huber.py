@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cbct_mbir
-from cbct_mbir import parallel
+from cbct_mbir.runtime import threads as parallel
 from tests.builders import relative_error
 
 DISCS = [

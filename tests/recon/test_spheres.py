@@ -7,7 +7,7 @@ import pytest
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.recon import reconstruct
-from cbct_mbir.recon.region import extended_region, requested_grid
+from cbct_mbir.recon.support.region import extended_region, requested_grid
 from tests import oracle
 from tests.builders import relative_error, scan_of
 

@@ -6,9 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from cbct_mbir.arrays import Floats, as_floats
 from cbct_mbir.errors import InputError
-from cbct_mbir.parallel import pieces
 from cbct_mbir.projector.cuda.device import (
     CudaUnavailable,
     choose_device,
@@ -18,6 +16,8 @@ from cbct_mbir.projector.cuda.device import (
 )
 from cbct_mbir.projector.cuda.memory import FLOAT, DeviceMemory, Layout
 from cbct_mbir.projector.interface import Backend, Plan, Projector
+from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.runtime.threads import pieces
 
 # As in kernels/device.cuh and stage.cu.
 BLOCK_THREADS, PER_THREAD, STAGED_COLUMNS, WARP = 128, 4, 8, 32

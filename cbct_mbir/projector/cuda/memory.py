@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.arrays import Array
 from cbct_mbir.errors import InputError
-from cbct_mbir.parallel import pieces
+from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.runtime.threads import pieces
 
 FLOAT = 4
 USABLE_SHARE = 0.9

@@ -1,0 +1,15 @@
+"""Where the data put the rotation axis."""
+
+from dataclasses import dataclass
+
+from cbct_mbir.runtime.arrays import Doubles
+
+
+@dataclass(frozen=True, kw_only=True)
+class Alignment:
+    axis_column: float
+    tilt_deg: float
+    direction: int  # 1: the angles fit as they are; -1: negated; 0: the data cannot tell
+    beats_given_axis: bool
+    columns: Doubles  # tried for the axis, with
+    mismatch: Doubles  # [as given, negated] at each

@@ -1,0 +1,54 @@
+"""The voxel grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbct_mbir.runtime.arrays import Doubles
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid:
+    """A box of voxels. Every triple is (z, y, x)."""
+
+    shape: tuple[int, int, int]
+    voxel_mm: tuple[float, float, float]
+    center_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+    @property
+    def origin_mm(self) -> tuple[float, float, float]:
+        """Centre of the first voxel."""
+        z, y, x = (self.center_mm[a] - (self.shape[a] - 1) / 2 * self.voxel_mm[a] for a in range(3))
+        return (z, y, x)
+
+    @property
+    def native_shape(self) -> tuple[int, int, int]:
+        """(y, x, z): projectors and solvers keep z fastest."""
+        return (self.shape[1], self.shape[2], self.shape[0])
+
+    def centres_mm(self, axis: int) -> Doubles:
+        return self.origin_mm[axis] + np.arange(self.shape[axis], dtype=float) * self.voxel_mm[axis]
+
+    def bounds_mm(self, axis: int) -> tuple[float, float]:
+        """The box's outer faces."""
+        half = self.shape[axis] * self.voxel_mm[axis] / 2
+        return (self.center_mm[axis] - half, self.center_mm[axis] + half)
+
+    def radii_mm(self) -> Doubles:
+        """Each voxel column's distance from the rotation axis, as [y, x]."""
+        return np.hypot(self.centres_mm(1)[:, None], self.centres_mm(2))
+
+    def window(self, first: tuple[int, ...], stop: tuple[int, ...]) -> "Grid":
+        """The voxels from `first` up to `stop` on the same lattice, which may lie outside this box."""
+        nz, ny, nx = (b - a for a, b in zip(first, stop, strict=True))
+        z, y, x = (self.origin_mm[a] + (first[a] + stop[a] - 1) / 2 * self.voxel_mm[a] for a in range(3))
+        return Grid(shape=(nz, ny, nx), voxel_mm=self.voxel_mm, center_mm=(z, y, x))
+
+    def place_of(self, part: "Grid") -> tuple[slice, slice, slice]:
+        """Where a box that this one contains lies, as (y, x, z) slices for a native volume."""
+
+        def along(axis: int) -> slice:
+            first = round((part.bounds_mm(axis)[0] - self.bounds_mm(axis)[0]) / self.voxel_mm[axis])
+            return slice(first, first + round(part.shape[axis] * part.voxel_mm[axis] / self.voxel_mm[axis]))
+
+        return (along(1), along(2), along(0))

@@ -1,0 +1,160 @@
+"""The Data Exchange layout, and any HDF5 file whose datasets the config names."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from cbct_mbir.config import dump_config
+from cbct_mbir.errors import InputError
+from cbct_mbir.geometry import Grid
+from cbct_mbir.io.hdf5 import FrameStack, angles_in, find, length_mm, number, spread
+from cbct_mbir.io.readers.contents import Source
+from cbct_mbir.io.results import open_output
+from cbct_mbir.io.volumes import store_volume
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats
+from cbct_mbir.scan import RawScan
+from cbct_mbir.settings import Config, ScanSettings
+
+log = logging.getLogger(__name__)
+
+PROJECTION, FLAT, DARK = 0, 1, 2
+ROTATION = "process/acquisition/rotation"
+
+
+def named(file: h5py.File, name: str | None, key: str, default: str | None = None) -> Any:
+    """What the setting `key` names, which must exist; or else the default, if it does."""
+    found = find(file, name or default or "") if name or default else None
+    if name and not isinstance(found, h5py.Dataset):
+        raise InputError(f"{file.filename} has no dataset {name} (scan.{key}). {stacks_in(file)}")
+    return found
+
+
+def stacks_in(file: h5py.File) -> str:
+    found: list[str] = []
+    file.visititems(
+        lambda name, item: found.append(f"/{name} {item.shape}") if getattr(item, "ndim", 0) == 3 else None
+    )
+    return f"Its 3D datasets are: {', '.join(found[:8])}." if found else "It has no 3D dataset of its own."
+
+
+def stack_source(
+    layout: str,
+    file: h5py.File,
+    data: Any,
+    theta: Any,
+    keys: Array | None,
+    settings: ScanSettings,
+    **found: Any,
+) -> Source:
+    """`keys` tell projections from flats and darks in the same stack; `found` may give those two apart."""
+    name = file.filename
+    angles = angles_in(theta) if isinstance(theta, h5py.Dataset) else found.get("angles")
+    sinogram = angles is not None and getattr(data, "shape", ())[:1] == (len(angles),)
+    stack = FrameStack(data, f"{name}: {data.name}", sinogram=sinogram)
+    count = stack.shape[0]
+    if keys is not None and len(keys) != count:
+        raise InputError(f"{name} has {len(keys)} image keys for {count} frames.")
+    views = np.arange(count) if keys is None else np.flatnonzero(keys == PROJECTION)
+    if not len(views):
+        raise InputError(f"{name}: the image keys mark none of its {count} frames as a projection.")
+    if angles is not None and len(angles) == count:
+        angles = angles[views]
+
+    def averaged(kind: str, key: int) -> Floats | None:
+        dataset = named(file, getattr(settings, f"{kind}_dataset"), f"{kind}_dataset", found.get(kind))
+        if dataset is not None and dataset.size:
+            return FrameStack(dataset, f"{name}: {dataset.name}", sinogram=data.ndim == 2 and sinogram).mean()
+        return None if keys is None else stack.mean(np.flatnonzero(keys == key))
+
+    raw = RawScan(
+        name=name,
+        shape=(len(views), *stack.shape[1:]),
+        read=lambda part: stack.read_some(views[part]),
+        angles_deg=angles,
+        flat=averaged("flat", FLAT),
+        dark=averaged("dark", DARK),
+    )
+    files = [Path(data.file.filename)]
+    if data.is_virtual:
+        files += [files[0].parent / source.file_name for source in data.virtual_sources()]
+    return Source(layout=layout, raw=raw, geometry=found.get("geometry", {}), files=tuple(files))
+
+
+def warn_of_motion(dataset: h5py.Dataset) -> None:
+    log.warning(
+        "%s: %s changes between views, and is not applied. Only a fixed circular orbit is modelled.",
+        *(dataset.file.filename, dataset.name),
+    )
+
+
+def _rotation_angles(file: h5py.File, views: int) -> Doubles | None:
+    def value(*names: str) -> float | None:
+        return next(
+            (found for name in names if (found := number(file.get(f"{ROTATION}/{name}"))) is not None), None
+        )
+
+    start, step = value("start", "rotation_start"), value("step", "rotation_step", "angular_step")
+    return (start or 0.0) + step * np.arange(views, dtype=float) if step else None
+
+
+def read_exchange(file: h5py.File, settings: ScanSettings) -> Source:
+    data = named(file, settings.dataset, "dataset", "exchange/data")
+    if data is None:
+        raise InputError(
+            f"{file.filename} has neither /exchange/data nor an NXtomo entry. Name the frames with "
+            "scan.dataset. " + stacks_in(file)
+        )
+    group = (settings.dataset or "exchange/data").rpartition("/")[0]
+    keys = named(file, settings.key_dataset, "key_dataset")
+    for shifts in (file.get(f"{group}/data_shift_{axis}") for axis in "xy"):
+        if spread(shifts) > 0:
+            warn_of_motion(shifts)
+    detector = "measurement/instrument/detector"
+    pitch = [
+        length_mm(file, f"{detector}/pixel_size_{axis}", "m")
+        or length_mm(file, f"{detector}/{axis}_pixel_size", "m")
+        for axis in "yx"
+    ]
+    return stack_source(
+        "HDF5" if settings.dataset else "Data Exchange",
+        file,
+        data,
+        named(file, settings.angle_dataset, "angle_dataset", f"{group}/theta"),
+        None if keys is None else np.round(np.ravel(keys[()])),
+        settings,
+        flat=f"{group}/data_white",
+        dark=f"{group}/data_dark",
+        angles=_rotation_angles(file, FrameStack(data, f"{file.filename}: {data.name}").shape[0]),
+        geometry={"pixel_mm": pitch if all(pitch) else None},
+    )
+
+
+def write_scan(
+    path: Path,
+    shape: tuple[int, int, int],
+    chunks: Iterable[Floats],
+    angles_deg: Sequence[float] | None,
+    config: Config,
+    truth: tuple[Floats, Grid] | None = None,
+    applied: Config | None = None,
+) -> None:
+    """`config` describes the frames as written, and `applied` the input that they were made from."""
+    with open_output(path, config) as file:
+        file["implements"] = "exchange"
+        data = file.create_dataset("exchange/data", shape, np.float32)
+        data.attrs["axes"] = "theta:y:x"
+        done = 0
+        for chunk in chunks:
+            data[done : done + len(chunk)] = chunk
+            done += len(chunk)
+        if angles_deg is not None:
+            file["exchange/theta"] = angles_deg
+            file["exchange/theta"].attrs["units"] = "degrees"
+        if truth:
+            store_volume(file.create_group("truth"), *truth)
+        if applied:
+            file.attrs["applied_config"] = dump_config(applied)

@@ -1,0 +1,97 @@
+"""NXtomo."""
+
+from dataclasses import replace
+
+import h5py
+import numpy as np
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.io.hdf5 import MM_PER_UNIT, find, length_mm, number, spread, text, units_of
+from cbct_mbir.io.readers.contents import Source
+from cbct_mbir.io.readers.exchange import PROJECTION, named, stack_source, warn_of_motion
+from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.settings import ScanSettings
+
+INVALID, ALIGNMENT = 3, -1
+STAGE_JITTER_MM = 0.002  # what the encoders of a stage at rest may read
+
+
+def tomo_entries(group: h5py.Group, depth: int = 2) -> list[h5py.Group]:
+    """Entries, or their sub-entries, whose definition is NXtomo."""
+    children = [child for child in map(group.get, group) if isinstance(child, h5py.Group)]
+    found = [
+        child
+        for child in children
+        if text(child.get("definition", child.attrs.get("definition"))) == "NXtomo"
+    ]
+    return found or [entry for child in children if depth > 1 for entry in tomo_entries(child, depth - 1)]
+
+
+def _flips(entry: h5py.Group) -> tuple[bool, bool]:
+    """Whether frames are stored upside down, and mirrored left to right."""
+    detector = entry["instrument/detector"]
+    try:
+        version = float(".".join(text(entry.attrs.get("version")).split(".")[:2]))
+    except ValueError:
+        version = 2.0
+
+    def half_turn(name: str) -> bool:
+        dataset = detector.get(f"transformations/{name}")
+        angle = number(dataset) or 0.0
+        return (
+            bool(angle)
+            and abs(abs(np.degrees(angle) if units_of(dataset).startswith("rad") else angle) - 180) < 0.1
+        )
+
+    def flag(name: str) -> bool:
+        return text(detector.get(name)).lower() in ("true", "1", "1.0")
+
+    if version < 1.3 or "transformations" not in detector:
+        return flag("y_flipped"), flag("x_flipped")
+    return (half_turn("ry"), half_turn("rz")) if version < 2 else (half_turn("rx"), half_turn("ry"))
+
+
+def _keys(entry: h5py.Group, settings: ScanSettings) -> Array | None:
+    dataset = named(
+        entry.file, settings.key_dataset, "key_dataset", f"{entry.name}/instrument/detector/image_key"
+    )
+    if dataset is None:
+        return None
+    keys = np.round(np.ravel(dataset[()])).astype(int)
+    control = entry.get("instrument/detector/image_key_control")
+    if control is not None and control.size == keys.size:
+        keys[np.round(np.ravel(control[()])) == ALIGNMENT] = INVALID
+    return keys
+
+
+def _check_sample_stays(entry: h5py.Group, keys: Array | None) -> None:
+    """It moves aside for the flats, so only the projections count."""
+    projections = slice(None) if keys is None else keys == PROJECTION
+    for positions in (entry.get(f"sample/{axis}_translation") for axis in "xyz"):
+        travel = spread(positions, projections)
+        if travel and travel * MM_PER_UNIT.get(units_of(positions), 1.0) > STAGE_JITTER_MM:
+            warn_of_motion(positions)
+
+
+def read_nxtomo(entry: h5py.Group, settings: ScanSettings) -> Source:
+    file = entry.file
+    data = find(entry, "instrument/detector/data")
+    if data is None:
+        raise InputError(
+            f"{file.filename}: {entry.name}/instrument/detector/data is missing, so there are no frames."
+        )
+    # Both distances are from the sample.
+    source = length_mm(entry, "instrument/source/distance", "mm")
+    detector = length_mm(entry, "instrument/detector/distance", "mm")
+    pitch = [length_mm(entry, f"instrument/detector/{axis}_pixel_size", "um") for axis in "yx"]
+    geometry = {
+        "source_to_axis_mm": source,
+        "source_to_detector_mm": source + detector if source and detector else None,
+        "pixel_mm": pitch if all(pitch) else None,
+    }
+    theta = named(file, settings.angle_dataset, "angle_dataset", f"{entry.name}/sample/rotation_angle")
+    keys = _keys(entry, settings)
+    _check_sample_stays(entry, keys)
+    found = stack_source("NXtomo", file, data, theta, keys, settings, geometry=geometry)
+    axes = tuple(axis for axis, flipped in zip((-2, -1), _flips(entry), strict=True) if flipped)
+    return replace(found, raw=found.raw.rearranged(lambda frames: np.flip(frames, axes)))

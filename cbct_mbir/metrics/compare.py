@@ -1,0 +1,66 @@
+"""How close a volume is to a reference on the same grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.runtime.threads import pieces
+
+SSIM_WINDOW = 7
+SLICES_AT_ONCE = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison:
+    rmse: float
+    ssim: float | None
+    bone_dice: float | None
+    bone_thickness_mm: float | None
+
+
+def structural_similarity(volume: Array, reference: Array) -> float | None:
+    """Wang and others (2004), with a uniform window along every axis that is long enough for one."""
+    window = [SSIM_WINDOW if length >= SSIM_WINDOW else 1 for length in volume.shape]
+    count, span = int(np.prod(window)), float(np.ptp(reference))
+    if count == 1 or not span:
+        return None
+    whole = tuple(slice(size // 2, -(size // 2) or None) for size in window)
+    total, voxels = 0.0, 0
+    for part in pieces(len(volume) - window[0] + 1, SLICES_AT_ONCE):
+        a, b = (np.asarray(v[part.start : part.stop + window[0] - 1], float) for v in (volume, reference))
+        mean_a, mean_b, squares, product = (
+            ndimage.uniform_filter(v, window)[whole] for v in (a, b, a * a + b * b, a * b)
+        )
+        unbiased = count / (count - 1)
+        variances, covariance = (
+            unbiased * (squares - mean_a**2 - mean_b**2),
+            unbiased * (product - mean_a * mean_b),
+        )
+        level, contrast = (0.01 * span) ** 2, (0.03 * span) ** 2
+        local = (2 * mean_a * mean_b + level) * (2 * covariance + contrast)
+        local /= (mean_a**2 + mean_b**2 + level) * (variances + contrast)
+        total, voxels = total + float(local.sum()), voxels + local.size
+    return total / voxels
+
+
+def plate_thickness_mm(bone: Array, voxel_mm: tuple[float, float, float]) -> float | None:
+    """2 BV / BS, where BS / TV is twice the number of surfaces that a line crosses in a mm."""
+    crossings = [
+        np.diff(bone, axis=axis).mean() / voxel_mm[axis] for axis in range(3) if bone.shape[axis] > 1
+    ]
+    return float(bone.mean() / np.mean(crossings)) if any(crossings) else None
+
+
+def compare(
+    volume: Array, reference: Array, voxel_mm: tuple[float, float, float], bone_threshold: float
+) -> Comparison:
+    bone, true_bone = volume > bone_threshold, reference > bone_threshold
+    either = int(bone.sum()) + int(true_bone.sum())
+    return Comparison(
+        rmse=float(np.sqrt(np.mean(np.square(volume - reference), dtype=float))),
+        ssim=structural_similarity(volume, reference),
+        bone_dice=2 * int((bone & true_bone).sum()) / either if either else None,
+        bone_thickness_mm=plate_thickness_mm(bone, voxel_mm),
+    )

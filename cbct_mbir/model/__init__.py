@@ -1,1 +1,0 @@
-"""Blur, noise covariance and penalties."""

@@ -1,0 +1,96 @@
+"""Transfer functions of the scintillator and the focal spot, at the detector."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.runtime.arrays import Array, Doubles
+from cbct_mbir.settings import SystemSettings
+from cbct_mbir.settings.base import pair
+from cbct_mbir.settings.system import Mtf, SpotImage
+
+# Takes frequencies along rows and along columns, in 1/mm, and gives the [row, column] table.
+Transfer = Callable[[Doubles, Doubles], Array]
+
+
+def gaussian(frequency: Array, fwhm: float) -> Doubles:
+    return np.asarray(np.exp(-((np.pi * fwhm * frequency) ** 2) / (4 * np.log(2))), dtype=float)
+
+
+def _interpolate(mtf: Mtf, frequency: Array) -> Doubles:
+    """Beyond the last measured frequency the last value holds, so no false cut-off appears."""
+    return np.interp(np.abs(frequency), mtf.frequency_per_mm, mtf.values) / mtf.values[0]
+
+
+def _image_transfer(spot: SpotImage, axial: Doubles, transaxial: Doubles) -> Array:
+    """The spot's Fourier transform about its centroid, which the geometry already places."""
+    image = np.array(spot.values) / np.sum(spot.values)
+    waves = []
+    for axis, (frequency, pitch) in enumerate(zip((axial, transaxial), pair(spot.pixel_mm), strict=True)):
+        position = np.arange(image.shape[axis]) * pitch
+        position -= position @ image.sum(axis=1 - axis)
+        # Each sample stands for a small square, which also keeps the spectrum from repeating.
+        aperture = np.sinc(frequency * pitch)[:, None]
+        waves.append(aperture * np.exp(-2j * np.pi * np.outer(frequency, position)))
+    return np.asarray(waves[0] @ image @ waves[1].T)
+
+
+@dataclass(frozen=True)
+class Blur:
+    """B_d and B_s. A one-row scan is only ever asked for zero axial frequency."""
+
+    system: SystemSettings
+    spot_scale: float  # a spot of size f blurs the detector by f (SDD - SAD) / SAD
+
+    @classmethod
+    def of(cls, system: SystemSettings, scanner: Scanner) -> "Blur":
+        return cls(system, scanner.magnification - 1)
+
+    @property
+    def has_detector(self) -> bool:
+        return bool(self.system.detector_mtf or self.system.detector_blur_fwhm_mm)
+
+    @property
+    def has_source(self) -> bool:
+        return bool(self.system.focal_spot_image or self.system.focal_spot_mtf or any(self._source_fwhm))
+
+    def __bool__(self) -> bool:
+        return self.has_detector or self.has_source
+
+    @property
+    def _source_fwhm(self) -> tuple[float, float]:
+        if self.system.focal_spot_fwhm_mm is not None:
+            axial, transaxial = pair(self.system.focal_spot_fwhm_mm)
+            return (axial * self.spot_scale, transaxial * self.spot_scale)
+        return pair(self.system.source_blur_fwhm_mm or 0.0)
+
+    def detector(self, axial: Doubles, transaxial: Doubles) -> Array:
+        radial = np.hypot(axial[:, None], transaxial)
+        if self.system.detector_mtf:
+            return _interpolate(self.system.detector_mtf, radial)
+        return gaussian(radial, self.system.detector_blur_fwhm_mm or 0.0)
+
+    def source(self, axial: Doubles, transaxial: Doubles) -> Array:
+        if spot := self.system.focal_spot_image:
+            return _image_transfer(spot, axial * self.spot_scale, transaxial * self.spot_scale)
+        if mtf := self.system.focal_spot_mtf:
+            along = _interpolate(mtf.axial, axial * self.spot_scale)
+            return np.outer(along, _interpolate(mtf.transaxial, transaxial * self.spot_scale))
+        return np.outer(gaussian(axial, self._source_fwhm[0]), gaussian(transaxial, self._source_fwhm[1]))
+
+    def total(self, axial: Doubles, transaxial: Doubles) -> Array:
+        return np.asarray(self.detector(axial, transaxial) * self.source(axial, transaxial))
+
+
+def compact_spot(spot: SpotImage, most: int = 64) -> SpotImage:
+    """Binned to at most `most` samples a side, which is finer than any detector sees it."""
+    image = np.array(spot.values)
+    down, across = (-(-length // most) for length in image.shape)
+    image = np.pad(image, ((0, -image.shape[0] % down), (0, -image.shape[1] % across)))
+    image = image.reshape(-1, down, image.shape[1] // across, across).sum(axis=(1, 3))
+    axial, transaxial = pair(spot.pixel_mm)
+    return SpotImage(
+        pixel_mm=(axial * down, transaxial * across), values=np.round(image / image.max(), 4).tolist()
+    )

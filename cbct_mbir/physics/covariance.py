@@ -1,0 +1,97 @@
+"""The measurements' covariance, K_Y = B_d D{y} B_d^T + s^2 I in photons, on the padded canvas.
+
+With the filter S = 1 / sqrt(B_d^2 + s^2 / mean(y)), inv(K_Y) = S inv(S K_Y S) S, and S K_Y S is close to
+D{y}. It is exactly diagonal without readout noise, or without detector blur.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.runtime.arrays import Array, Floats
+
+MAX_INNER_STEPS = 200
+
+
+def _per_view(a: Floats, b: Floats) -> Array:
+    return np.asarray(np.multiply(a, b).sum(axis=(1, 2), dtype=float, keepdims=True))
+
+
+def conjugate_gradients(
+    apply: Callable[[Floats], Floats], right: Floats, diagonal: Floats | float, steps: int, tolerance: float
+) -> Floats:
+    """Solve each view's system apart, so that the answer does not depend on how views are grouped."""
+    solution, residual = np.zeros_like(right), right.copy()
+    direction = residual / diagonal
+    size = _per_view(residual, direction)
+    goal = size * tolerance**2
+    for _ in range(steps):
+        going = size > goal
+        if not going.any():
+            break
+        image = apply(direction)
+        curvature = _per_view(direction, image)
+        going &= curvature > 0
+        step = np.divide(size, curvature, out=np.zeros_like(size), where=going).astype(np.float32)
+        solution += step * direction
+        residual -= step * image
+        scaled = residual / diagonal
+        previous, size = size, _per_view(residual, scaled)
+        direction *= np.divide(size, previous, out=np.zeros_like(size), where=going).astype(np.float32)
+        direction += scaled
+    return solution
+
+
+class Covariance:
+    """`whitener` is S, and `solve` applies inv(S K_Y S)."""
+
+    def __init__(self, canvas: Canvas, detector: Array, readout: float, mean: float, floor: float) -> None:
+        """Without readout noise, `floor` stands in for s^2 / mean(y), to keep S finite."""
+        self.canvas, self.readout_variance, self.mean = canvas, readout**2, mean
+        self.detector = detector
+        self.use_whitener((detector**2 + (readout**2 / mean or floor)).astype(np.float32) ** -0.5)
+        self.is_diagonal = readout == 0 or bool((detector == 1).all())
+        self.tolerance: float | None = None  # None takes the diagonal for the whole
+
+    def use_whitener(self, whitener: Array) -> None:
+        self.whitener = whitener
+        self.quantum_filter = self.detector * whitener
+        self.readout_filter = self.readout_variance * whitener**2
+
+    def apply(self, canvases: Floats, photons: Floats) -> Floats:
+        spectrum = self.canvas.spectrum(canvases)
+        spread = self.canvas.image(spectrum * self.quantum_filter)
+        spread *= photons
+        spectrum *= self.readout_filter
+        spectrum += self.canvas.spectrum(spread) * self.quantum_filter
+        return self.canvas.image(spectrum)
+
+    def diagonal(self, photons: Floats) -> Floats:
+        if not self.readout_variance:
+            return photons
+        return (photons + self.readout_variance) * np.float32(1 / (1 + self.readout_variance / self.mean))
+
+    def solve(self, canvases: Floats, photons: Floats) -> Floats:
+        if self.tolerance is None:
+            return canvases / self.diagonal(photons)
+        return self._iterate(canvases, photons, self.tolerance)
+
+    def _iterate(self, canvases: Floats, photons: Floats, tolerance: float) -> Floats:
+        diagonal = self.diagonal(photons)
+        return conjugate_gradients(
+            lambda v: self.apply(v, photons), canvases, diagonal, MAX_INNER_STEPS, tolerance
+        )
+
+    def shortcut_error(self, photons: Floats, band: Array) -> float:
+        """How wrong the diagonal is for one view, on noise passed through the filter `band`."""
+        if self.is_diagonal:
+            return 0.0
+        noise = np.random.default_rng(0).standard_normal(photons.shape, np.float32) * np.sqrt(photons)
+        probe = self.canvas.convolve(noise, band)
+        exact = self._iterate(probe, photons, 1e-6)
+        error, whole = (
+            np.sqrt(photons) * self.canvas.convolve(values, band.conj())
+            for values in (probe / self.diagonal(photons) - exact, exact)
+        )
+        return float(np.linalg.norm(error) / np.linalg.norm(whole))

@@ -1,0 +1,90 @@
+"""Linear operators on frames: a fixed blur, and a focal spot that varies across the detector."""
+
+from typing import Protocol
+
+import numpy as np
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.physics.blur import Blur, Transfer
+from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats
+from cbct_mbir.settings.system import Anode
+
+# Neighbouring spot sizes differ by at most this, in units of the central size.
+SPOT_SIZE_STEP = 0.25
+
+
+class Operator(Protocol):
+    def forward(self, values: Floats, /) -> Floats: ...
+
+    def adjoint(self, values: Floats, /) -> Floats: ...
+
+
+class Filter:
+    """crop(F^-1 table F extend(frames)). The padding makes it unsymmetric, so it has a true adjoint."""
+
+    def __init__(self, canvas: Canvas, table: Array) -> None:
+        self.canvas, self.table = canvas, table
+
+    @classmethod
+    def of(cls, scanner: Scanner, transfer: Transfer) -> "Filter":
+        canvas = Canvas.around(scanner, transfer)
+        return cls(canvas, canvas.sample(transfer))
+
+    def forward(self, frames: Floats) -> Floats:
+        return self.canvas.crop(self.canvas.convolve(self.canvas.extend(frames), self.table))
+
+    def adjoint(self, frames: Floats) -> Floats:
+        return self.canvas.fold(self.canvas.convolve(self.canvas.embed(frames), self.table.conj()))
+
+
+def apparent_spot_size(scanner: Scanner, anode: Anode) -> Doubles:
+    """The spot's length seen from each pixel over that on the central ray: 1 - tan(ray) / tan(anode)."""
+    across, up = scanner.columns_mm[None, :], scanner.rows_mm[:, None]
+    towards_anode = {"left": -across, "right": across, "top": up, "bottom": -up}[anode.side]
+    size: Doubles = 1 - towards_anode / scanner.source_to_detector_mm / np.tan(np.radians(anode.angle_deg))
+    if size.min() <= 0:
+        raise InputError(
+            f"With system.anode.angle_deg of {anode.angle_deg:g}, the anode would shade the detector's "
+            f"{anode.side} edge. Check the angle and the geometry."
+        )
+    return size
+
+
+class VaryingSpot:
+    """sum_j D{window_j} B_j: blurs of a few spot lengths, interpolated across the detector."""
+
+    def __init__(self, scanner: Scanner, blur: Blur, anode: Anode) -> None:
+        size = apparent_spot_size(scanner, anode)
+        nodes = np.linspace(size.min(), size.max(), int(np.ceil(np.ptp(size) / SPOT_SIZE_STEP)) + 1)
+
+        def stretched(factor: float) -> Transfer:
+            if anode.side in ("left", "right"):
+                return lambda axial, transaxial: blur.source(axial, transaxial * factor)
+            return lambda axial, transaxial: blur.source(axial * factor, transaxial)
+
+        self.canvas = Canvas.around(scanner, stretched(nodes[-1]))
+        self.tables = [self.canvas.sample(stretched(node)) for node in nodes]
+        # Mixing blurs mixes their variances, so interpolate in the square of the size.
+        self.windows = [np.interp(size**2, nodes**2, unit).astype(np.float32) for unit in np.eye(len(nodes))]
+
+    def forward(self, frames: Floats) -> Floats:
+        spectrum = self.canvas.spectrum(self.canvas.extend(frames))
+        blurred = np.zeros_like(frames)
+        for window, table in zip(self.windows, self.tables, strict=True):
+            blurred += window * self.canvas.crop(self.canvas.image(spectrum * table))
+        return blurred
+
+    def adjoint(self, frames: Floats) -> Floats:
+        spectra = (
+            self.canvas.spectrum(self.canvas.embed(window * frames)) * table.conj()
+            for window, table in zip(self.windows, self.tables, strict=True)
+        )
+        return self.canvas.fold(self.canvas.image(sum(spectra, next(spectra))))
+
+
+def source_blur(scanner: Scanner, blur: Blur) -> Operator:
+    """B_s, varying if the anode is described."""
+    anode = blur.system.anode
+    return VaryingSpot(scanner, blur, anode) if anode else Filter.of(scanner, blur.source)

@@ -1,0 +1,107 @@
+"""Frames laid on a padded, periodic canvas, where a blur is a product of spectra."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.physics.blur import Transfer
+from cbct_mbir.runtime.arrays import Array, Floats
+
+MIN_PADDING = 32
+
+
+def _reach(transfer: Transfer, axis: int, pitch: float) -> int:
+    """Pixels until the blur has all but died away, judged from where its transfer function halves."""
+    frequency = np.linspace(0, 0.5 / pitch, 513)
+    axes = (frequency, np.zeros(1)) if axis == 0 else (np.zeros(1), frequency)
+    below = np.abs(transfer(*axes)).ravel() < 0.5
+    return int(2.5 / (frequency[max(int(below.argmax()), 1)] * pitch)) if below.any() else 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Canvas:
+    """The frame sits in the canvas's first rows and columns. Arrays are [view, row, column]."""
+
+    frame: tuple[int, int]
+    shape: tuple[int, int]
+    pixel_mm: tuple[float, float]
+
+    @classmethod
+    def around(cls, scanner: Scanner, transfer: Transfer) -> "Canvas":
+        def padded(axis: int) -> int:
+            length = scanner.shape[axis]
+            padding = max(MIN_PADDING, 2 * _reach(transfer, axis, scanner.pixel_mm[axis]))
+            return 1 if length == 1 else fft.next_fast_len(length + padding, real=True)
+
+        return cls(frame=scanner.shape, shape=(padded(0), padded(1)), pixel_mm=scanner.pixel_mm)
+
+    def sample(self, transfer: Transfer) -> Array:
+        """The transfer function at the canvas's frequencies, in single precision."""
+        axial = fft.fftfreq(self.shape[0], self.pixel_mm[0])
+        table = transfer(axial, fft.rfftfreq(self.shape[1], self.pixel_mm[1]))
+        if np.isrealobj(table):
+            return table.astype(np.float32)
+        # Passing through real space makes the Nyquist terms those of a real kernel.
+        return fft.rfft2(fft.irfft2(table, self.shape)).astype(np.complex64)
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return (2,) if self.shape[0] == 1 else (1, 2)
+
+    def spectrum(self, canvases: Floats) -> Array:
+        return fft.rfftn(canvases, axes=self._axes)
+
+    def image(self, spectrum: Array) -> Floats:
+        """The inverse of `spectrum`, which it may overwrite."""
+        lengths = self.shape[-len(self._axes) :]
+        return np.asarray(fft.irfftn(spectrum, lengths, axes=self._axes, overwrite_x=True), np.float32)
+
+    def convolve(self, canvases: Floats, table: Array) -> Floats:
+        spectrum = self.spectrum(canvases)
+        spectrum *= table
+        return self.image(spectrum)
+
+    def crop(self, canvases: Floats) -> Floats:
+        return canvases[:, : self.frame[0], : self.frame[1]]
+
+    def embed(self, frames: Floats) -> Floats:
+        """Pad with zeros: the adjoint of `crop`."""
+        canvases = np.zeros((len(frames), *self.shape), np.float32)
+        self.crop(canvases)[...] = frames
+        return canvases
+
+    @cached_property
+    def _fades(self) -> tuple[Floats, Floats]:
+        """How much of the first row or column each padding pixel takes; the last gives the rest."""
+
+        def fade(count: int) -> Floats:
+            # Flat for a quarter at each end, so that near the frame it is nearest-neighbour padding.
+            progress = np.clip((np.arange(count) + 0.5) / max(count, 1) * 2 - 0.5, 0, 1)
+            return (progress - np.sin(2 * np.pi * progress) / (2 * np.pi)).astype(np.float32)
+
+        return fade(self.shape[0] - self.frame[0])[:, None], fade(self.shape[1] - self.frame[1])
+
+    def extend(self, frames: Floats) -> Floats:
+        """Pad with the edge values, blending opposite edges: deblurring would ring at a step."""
+        rows, columns = self.frame
+        down, across = self._fades
+        canvases = np.empty((len(frames), *self.shape), np.float32)
+        canvases[:, :rows, :columns] = frames
+        canvases[:, :rows, columns:] = frames[:, :, -1:] * (1 - across) + frames[:, :, :1] * across
+        canvases[:, rows:] = canvases[:, rows - 1 : rows] * (1 - down) + canvases[:, :1] * down
+        return canvases
+
+    def fold(self, canvases: Floats) -> Floats:
+        """The adjoint of `extend`. It overwrites its argument."""
+        rows, columns = self.frame
+        down, across = self._fades
+        below = canvases[:, rows:]
+        canvases[:, rows - 1] += (below * (1 - down)).sum(axis=1)
+        canvases[:, 0] += (below * down).sum(axis=1)
+        beside = canvases[:, :rows, columns:]
+        canvases[:, :rows, columns - 1] += (beside * (1 - across)).sum(axis=2)
+        canvases[:, :rows, 0] += (beside * across).sum(axis=2)
+        return self.crop(canvases)

@@ -1,0 +1,1 @@
+"""Filtered backprojection, for any arc and for objects wider than the detector."""

@@ -1,0 +1,107 @@
+"""Feldkamp, Davis and Kress: weight, ramp-filter and backproject, a few views at a time."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+
+from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.geometry.coverage import Coverage
+from cbct_mbir.projector import Backend, Plan
+from cbct_mbir.recon.analytic.truncation import Truncation
+from cbct_mbir.runtime.array_ops import fill
+from cbct_mbir.runtime.arrays import Doubles, Floats
+from cbct_mbir.runtime.communicator import Team
+from cbct_mbir.runtime.progress import Progress
+from cbct_mbir.runtime.threads import pieces
+from cbct_mbir.settings.reconstruction import Window
+
+CHUNK_PIXELS = 1 << 24
+FEWEST_VIEWS = 8  # each chunk walks the whole volume once
+
+WINDOWS: dict[Window, Callable[[Doubles], Doubles]] = {  # of frequency in cycles a pixel
+    "ramp": np.ones_like,
+    "shepp-logan": np.sinc,
+    "cosine": lambda f: np.cos(np.pi * f),
+    "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
+    "hann": lambda f: np.cos(np.pi * f) ** 2,
+}
+
+
+def views_per_chunk(scanner: Scanner) -> int:
+    return max(CHUNK_PIXELS // (scanner.shape[0] * scanner.shape[1]), FEWEST_VIEWS)
+
+
+def own_chunks(scanner: Scanner, team: Team) -> list[slice]:
+    own = team.share(scanner.views)
+    parts = pieces(own.stop - own.start, views_per_chunk(scanner))
+    return [slice(own.start + part.start, own.start + part.stop) for part in parts]
+
+
+def _ramp(length: int) -> Doubles:
+    """|f| for unit pitch, from its sampled kernel: sampling |f| itself would shift the image's level."""
+    distance = np.minimum(np.arange(length), length - np.arange(length))
+    kernel = np.where(distance % 2 == 1, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.0)
+    kernel[0] = 0.25
+    return np.asarray(fft.rfft(kernel).real)
+
+
+class RampFilter:
+    """Filters onto a detector wide enough for the whole object, on both sides of the axis."""
+
+    def __init__(self, scanner: Scanner, truncation: Truncation, window: Window) -> None:
+        self.coverage, self.truncation = Coverage(scanner), truncation
+        rows, columns = scanner.shape
+        reach = self.coverage.long_mm / scanner.pixel_mm[1] + truncation.padding
+        left = max(int(np.ceil(reach - scanner.axis_column - 0.5)), truncation.padding)
+        right = max(int(np.ceil(reach - (columns - 0.5 - scanner.axis_column))), truncation.padding)
+        self.measured = slice(left, left + columns)
+        self.scanner = replace(
+            scanner, shape=(rows, left + columns + right), axis_column=scanner.axis_column + left
+        )
+
+        distance = scanner.source_to_detector_mm
+        slant = np.sqrt(distance**2 + self.scanner.rows_mm[:, None] ** 2 + self.scanner.columns_mm**2)
+        self.cosines = (distance / slant).astype(np.float32)
+        self.length = fft.next_fast_len(2 * self.scanner.shape[1], real=True)
+        response = _ramp(self.length) * WINDOWS[window](fft.rfftfreq(self.length))
+        self.response = (response / scanner.pixel_at_axis_mm[1]).astype(np.float32)
+
+    def apply(self, integrals: Floats, views: slice) -> Floats:
+        weights = self.coverage.weights(views, self.scanner.columns_mm).astype(np.float32)[:, None]
+        width, padding = self.scanner.shape[1], self.truncation.padding
+        first, stop = self.measured.start, self.measured.stop
+
+        def filtered(part: slice) -> Floats:
+            frames = integrals[part]
+            padded = np.zeros((*frames.shape[:2], self.length), np.float32)
+            padded[..., first:stop] = frames
+            padded[..., stop : stop + padding] = self.truncation.continuation(frames)
+            padded[..., first - padding : first] = self.truncation.continuation(frames[..., ::-1])[..., ::-1]
+            padded[..., :width] *= self.cosines * weights[part]
+            spectrum = fft.rfft(padded)
+            spectrum *= self.response
+            return np.asarray(fft.irfft(spectrum, self.length, overwrite_x=True)[..., :width], np.float32)
+
+        return fill(np.empty((len(integrals), *self.scanner.shape), np.float32), filtered)
+
+
+def fdk(
+    ramp: RampFilter,
+    integrals: Callable[[slice], Floats],
+    grid: Grid,
+    radius_mm: float,
+    backend: Backend,
+    team: Team,
+) -> Floats:
+    """The volume as [y, x, z]. Each member of the team asks only for its own views."""
+    projector = backend.projector(Plan(scanner=ramp.scanner, grid=grid, radius_mm=radius_mm))
+    volume = np.zeros(grid.native_shape, np.float32)
+    chunks = own_chunks(ramp.scanner, team)
+    with Progress("FDK views", sum(views.stop - views.start for views in chunks)) as progress:
+        for views in chunks:
+            projector.accumulate_fdk(ramp.apply(integrals(views), views), views, volume)
+            progress.advance(views.stop - views.start)
+    team.add_up(volume)
+    return volume

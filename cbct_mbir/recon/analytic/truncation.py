@@ -1,0 +1,69 @@
+"""Continues projections that the detector cuts off, as if the object ended like a uniform cylinder.
+
+A cylinder's squared line integral is a parabola, p^2 = 4 mu^2 (R^2 - u^2). Each row continues with the value
+and slope that it has at the edge; the curvature comes from the steepest flanks in the scan.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.geometry.coverage import Coverage
+from cbct_mbir.recon.analytic.shadow import longest_path
+from cbct_mbir.runtime.arrays import Array, Floats
+
+SLOPE_COLUMNS = 4
+SHORTEST_FADE = 6  # columns; even a slightly wrong air level would otherwise leave a step
+SIGNIFICANT = 0.05  # of the longest path; less than this at an edge is air
+
+
+def _edge(outward: Floats) -> tuple[Array, Array]:
+    """The value at the last column, and how fast its square falls there."""
+    span = min(SLOPE_COLUMNS, max(outward.shape[-1] // 2, 1))
+    squares = np.maximum(outward[..., -2 * span :], 0) ** 2
+    fall = (squares[..., :span].mean(axis=-1) - squares[..., -span:].mean(axis=-1)) / span
+    return outward[..., -1], np.maximum(fall, 0)
+
+
+def _length(value: Array, fall: Array, curvature: float) -> Array:
+    """Columns until value^2 - fall d - curvature d^2 reaches zero."""
+    return np.asarray((np.sqrt(fall**2 + 4 * curvature * np.maximum(value, 0) ** 2) - fall) / (2 * curvature))
+
+
+@dataclass(frozen=True)
+class Truncation:
+    curvature: float  # 4 mu^2, with mu per column
+    columns: int  # how far the object reaches past the detector, at most
+
+    @classmethod
+    def measure(cls, scanner: Scanner, profiles: Array) -> "Truncation":
+        coverage = Coverage(scanner)
+        signs = [coverage.long_side] if coverage.is_offset else [1, -1]
+        outward = np.stack([profiles[..., ::sign] for sign in signs])
+        half_width = coverage.long_mm / scanner.pixel_mm[1]
+        flank = np.maximum(outward[..., -max(int(half_width / 2), 2) :], 0) ** 2
+        lag = min(SLOPE_COLUMNS, flank.shape[-1] - 1)
+        steepest = ((flank[..., :-lag] - flank[..., lag:]) / lag).max(axis=(0, 2, 3)) if lag else np.zeros(1)
+        longest = longest_path(profiles)
+        # An object is taken to be at most twice as wide as the field.
+        curvature = max(float(np.median(steepest)) / (2 * half_width), (longest / half_width) ** 2 / 4, 1e-20)
+
+        value, fall = _edge(outward)
+        lengths = _length(value, fall, curvature)[value > SIGNIFICANT * longest]
+        return cls(curvature, int(np.ceil(min(lengths.max(initial=0), half_width))))
+
+    @property
+    def padding(self) -> int:
+        return self.columns + SHORTEST_FADE
+
+    def continuation(self, outward: Floats) -> Floats:
+        """The `padding` columns after the last."""
+        value, fall = (part[..., None] for part in _edge(outward))
+        distance = np.arange(1, self.padding + 1, dtype=np.float32)
+        chord = np.sqrt(np.maximum(value**2 - fall * distance - self.curvature * distance**2, 0))
+        fade = np.cos(np.pi / 2 * np.minimum(distance / SHORTEST_FADE, 1)) ** 2
+        closing = np.minimum((self.padding + 1 - distance) / SHORTEST_FADE, 1)
+        return np.asarray(
+            np.where(value > 0, np.maximum(chord * closing, value * fade), value * fade), np.float32
+        )

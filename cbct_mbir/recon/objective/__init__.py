@@ -1,0 +1,1 @@
+"""What is minimised. Start with pwls.py, which states the paper's equations."""

@@ -1,0 +1,98 @@
+"""A^T W A + beta R as if it were a convolution: the basis of the preconditioner, start and resolution.
+
+For N views of weight w, A^T W A passes N w V / (pi |f| du dv) of frequency f, where V is the voxel's volume
+and du, dv the pixel at the axis, times W's own response and the squared apertures of pixel and voxel.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.physics.blur import Transfer
+from cbct_mbir.runtime.arrays import Array, Doubles
+
+ZERO = np.zeros(1)
+TABLE_SAMPLES = 2048
+
+
+def roughness(frequency: Doubles, voxel_mm: float) -> Doubles:
+    """R's transfer function along one axis."""
+    return 4 * np.sin(np.pi * frequency * voxel_mm) ** 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataSpectrum:
+    """Frequencies are in the object, in 1/mm."""
+
+    scanner: Scanner
+    voxel_mm: tuple[float, float, float]
+    response: Transfer  # of W, at the detector
+    photons: float  # along a typical ray through the object
+
+    @property
+    def scale(self) -> float:
+        (dz, dy, dx), (dv, du) = self.voxel_mm, self.scanner.pixel_at_axis_mm
+        return (
+            self.photons
+            * self.scanner.views
+            * dx
+            * dy
+            / (np.pi * du)
+            * (1 if self.scanner.is_fan_beam else dz / dv)
+        )
+
+    @property
+    def lowest_frequency(self) -> float:
+        """Rays are only so long, which caps 1 / |f|."""
+        return 0.2 / self.scanner.field_radius_mm
+
+    def _detected(self, frequency: Doubles, axis: int) -> Doubles:
+        """W's response along one detector axis, with the pixel's aperture. Sampling folds the frequency."""
+        pitch = self.scanner.pixel_at_axis_mm[axis]
+        table = np.linspace(0, 0.5, TABLE_SAMPLES)
+        at_detector = table / self.scanner.pixel_mm[axis]
+        values = self.response(*((at_detector, ZERO) if axis == 0 else (ZERO, at_detector))).ravel()
+        if axis == 0:  # the transaxial factor already holds the response at zero
+            values = values / values[0]
+        cycles = frequency * pitch
+        return np.asarray(np.interp(np.abs(cycles - np.round(cycles)), table, values) * np.sinc(cycles) ** 2)
+
+    def radial(self, frequency: Doubles) -> Doubles:
+        """In the plane, without the voxel's aperture."""
+        return np.asarray(
+            self.scale * self._detected(frequency, 1) / np.hypot(frequency, self.lowest_frequency)
+        )
+
+    def plane(self, along_y: Doubles, along_x: Doubles) -> Doubles:
+        """[y, x], with the nearest aliases that the voxel grid folds in."""
+        _, dy, dx = self.voxel_mm
+        total = np.zeros((len(along_y), len(along_x)))
+        for fy in (along_y[:, None], along_y[:, None] - 1 / dy):
+            for fx in (along_x, along_x - 1 / dx):
+                total += self.radial(np.hypot(fy, fx)) * np.sinc(fy * dy) ** 2 * np.sinc(fx * dx) ** 2
+        return total
+
+    def axial(self, along_z: Doubles) -> Doubles:
+        if self.scanner.is_fan_beam:
+            return np.ones_like(along_z)
+        dz = self.voxel_mm[0]
+        return np.asarray(
+            np.sum([self._detected(f, 0) * np.sinc(f * dz) ** 2 for f in (along_z, along_z - 1 / dz)], axis=0)
+        )
+
+    def passed(self, beta: float, along_z: Doubles, across: Doubles) -> Array:
+        """[z, across]: how much of each frequency the penalised solution keeps."""
+        dz, _, dx = self.voxel_mm
+        data = np.outer(self.axial(along_z), self.radial(across) * np.sinc(across * dx) ** 2)
+        # Averaged over the directions in the plane, as a round edge sees it.
+        rough = sum(roughness(across * c, dx) for c in (np.cos(np.pi / 8), np.sin(np.pi / 8)))
+        whole = data + beta * (roughness(along_z, dz)[:, None] + rough)
+        return np.divide(data, whole, out=np.zeros_like(data), where=whole > 0)
+
+    def cosine_frequencies(self, grid: Grid) -> list[Doubles]:
+        """Of the grid's DCT-II, for z, y and x."""
+        return [
+            np.arange(count) / (2 * count * size)
+            for count, size in zip(grid.shape, grid.voxel_mm, strict=True)
+        ]

@@ -1,0 +1,26 @@
+"""The hook through which a solve is saved and taken up again."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from cbct_mbir.recon.solve.conjugate_gradients import State
+
+
+class Keeper:
+    """This one keeps nothing."""
+
+    def restore(self, identity: Mapping[str, Any]) -> State | None:
+        """The saved state of the solve whose data and settings `identity` describes."""
+        return None
+
+    def watching(self, state: State) -> AbstractContextManager[None]:
+        """Surrounds the iterations."""
+        return nullcontext()
+
+    def uninterrupted(self) -> AbstractContextManager[None]:
+        """Surrounds each change of the state."""
+        return nullcontext()
+
+    def after_iteration(self, state: State) -> None:
+        pass

@@ -1,0 +1,91 @@
+"""A first image: FDK, filtered to the resolution that the solve will end at."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cbct_mbir.physics.filters import Filter
+from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.projector import Backend
+from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
+from cbct_mbir.recon.analytic.truncation import Truncation
+from cbct_mbir.recon.deblur import blur_of, line_integrals, lowest_transmission
+from cbct_mbir.recon.objective.spectrum import DataSpectrum
+from cbct_mbir.recon.objective.weighting import thresholded_inverse
+from cbct_mbir.recon.support.region import Region
+from cbct_mbir.runtime.array_ops import fill
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats
+from cbct_mbir.runtime.communicator import Team
+from cbct_mbir.scan import Scan
+
+FEWEST_PHOTONS = 0.5
+
+
+def _expected_transfer(spectrum: DataSpectrum, beta: float) -> Callable[[Doubles, Doubles], Array]:
+    scanner = spectrum.scanner
+    (dz, _, dx), (dv, du) = spectrum.voxel_mm, scanner.pixel_at_axis_mm
+
+    def gain(frequency: Doubles, voxel: float, pixel: float) -> Doubles:
+        """The solve undoes the apertures of voxel and pixel, and has none of FDK's interpolation."""
+        within = frequency * voxel <= 0.5
+        apertures = np.sinc(frequency * voxel * within) * np.sinc(frequency * pixel) ** 3
+        return np.asarray(within / np.maximum(apertures, 0.5))
+
+    def transfer(axial: Doubles, transaxial: Doubles) -> Array:
+        along_z, across = np.abs(axial) * scanner.magnification, np.abs(transaxial) * scanner.magnification
+        return np.asarray(
+            spectrum.passed(beta, along_z, across) * np.outer(gain(along_z, dz, dv), gain(across, dx, du))
+        )
+
+    return transfer
+
+
+def _smoothed_integrals(
+    scan: Scan, photons: Floats, spectrum: DataSpectrum, beta: float, first_view: int
+) -> Callable[[slice], Floats]:
+    transfer, floor = _expected_transfer(spectrum, beta), lowest_transmission(scan)
+    canvas = Canvas.around(scan.scanner, transfer)
+    table = canvas.sample(transfer)
+    if not scan.deblurred:
+        # The one-stage method has no deblurred data. Smoothing before the log also keeps clear of the floor.
+        floor = min(FEWEST_PHOTONS / scan.air_photons, 0.01)
+        if scan.config.reconstruction.model_blur:
+            table = table * thresholded_inverse(
+                canvas.sample(blur_of(scan).total), scan.config.deblur.threshold
+            )
+    smooth = Filter(canvas, table)
+
+    def integrals(views: slice) -> Floats:
+        frames = photons[views.start - first_view : views.stop - first_view] / np.float32(scan.air_photons)
+        if scan.deblurred:
+            line_integrals(frames, floor)
+        fill(frames, lambda part: smooth.forward(frames[part]))
+        return frames if scan.deblurred else line_integrals(frames, floor)
+
+    return integrals
+
+
+def first_image(
+    scan: Scan,
+    photons: Floats,
+    spectrum: DataSpectrum,
+    beta: float,
+    region: Region,
+    truncation: Truncation,
+    backend: Backend,
+    team: Team,
+) -> tuple[Floats, Floats | None]:
+    """The working grid's volume, and that of the surroundings with the working grid left empty."""
+    own = team.share(scan.scanner.views)
+    integrals = _smoothed_integrals(scan, photons, spectrum, beta, own.start)
+    ramp = RampFilter(scan.scanner, truncation, "ramp")
+    working, surroundings = region.working, region.surroundings
+    if surroundings is None:
+        return fdk(ramp, integrals, working, region.radius_mm, backend, team), None
+
+    around = fdk(ramp, integrals, surroundings, region.radius_mm, backend, team)
+    hole = around[surroundings.place_of(working)]
+    same_voxels = hole.shape == working.native_shape
+    volume = hole.copy() if same_voxels else fdk(ramp, integrals, working, region.radius_mm, backend, team)
+    hole[...] = 0
+    return volume, around

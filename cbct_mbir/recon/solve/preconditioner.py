@@ -1,0 +1,104 @@
+"""An approximate inverse of A^T W A + beta R: a filter, between two scalings that follow the weights.
+
+The filter is applied by cosine transforms, which diagonalise R exactly.
+"""
+
+import math
+
+import numpy as np
+from scipy import fft, ndimage
+
+from cbct_mbir.geometry import Grid
+from cbct_mbir.projector import Backend, Plan
+from cbct_mbir.recon.objective.spectrum import DataSpectrum, roughness
+from cbct_mbir.runtime import threads as parallel
+from cbct_mbir.runtime.array_ops import fill
+from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.communicator import Team
+
+COARSE_CELLS = 48  # across the map of weights
+PENALTY_SHARE = 0.4  # of the curvature, taken not to follow the weights
+
+
+def weight_map(photons: Floats, plan: Plan, views: int, backend: Backend, team: Team) -> Floats:
+    """The mean over all `views` of the photons through each cell of a coarse copy of the grid."""
+    fine = plan.grid
+    side = (
+        max(count * size for count, size in zip(fine.shape[1:], fine.voxel_mm[1:], strict=True))
+        / COARSE_CELLS
+    )
+    nz, ny, nx = (
+        min(math.ceil(n * size / side), n) for n, size in zip(fine.shape, fine.voxel_mm, strict=True)
+    )
+    dz, dy, dx = (
+        n * size / cells for n, size, cells in zip(fine.shape, fine.voxel_mm, (nz, ny, nx), strict=True)
+    )
+    coarse = Grid(shape=(nz, ny, nx), voxel_mm=(dz, dy, dx), center_mm=fine.center_mm)
+    radius = min(plan.radius_mm, plan.scanner.source_to_axis_mm - 2 * max(dy, dx))
+    projector = backend.projector(Plan(scanner=plan.scanner, grid=coarse, radius_mm=radius))
+    total = np.zeros(coarse.native_shape, np.float32)
+    projector.accumulate_fdk(photons, slice(None), total)
+    team.add_up(total)
+    # Cells that take no part borrow from the nearest that does.
+    if (total > 0).any():
+        total = total[
+            *ndimage.distance_transform_edt(total <= 0, return_distances=False, return_indices=True)
+        ]
+    return np.asarray(ndimage.gaussian_filter(total / views, 1.0, mode="nearest"), np.float32)
+
+
+class Preconditioner:
+    def __init__(self, spectrum: DataSpectrum, grid: Grid, beta: float, weights: Floats) -> None:
+        fz, fy, fx = spectrum.cosine_frequencies(grid)
+        dz, dy, dx = grid.voxel_mm
+        self.beta = beta
+        self.axes = (0, 1) if grid.shape[0] == 1 else (0, 1, 2)
+        radial2 = fy[:, None] ** 2 + fx**2 + spectrum.lowest_frequency**2
+        # Off the orbit's plane, rays are slanted, and 1 / |f| levels off inside the cone.
+        slant = np.abs(grid.centres_mm(0)).max() / spectrum.scanner.source_to_axis_mm / 2
+        self.cone2 = ((slant * fz) ** 2).astype(np.float32)
+        self.radial2 = radial2.astype(np.float32)[..., None]
+        self.plane = (spectrum.plane(fy, fx) * np.sqrt(radial2)).astype(np.float32)[..., None]
+        self.axial = spectrum.axial(fz).astype(np.float32)
+        floor = 1e-5 * spectrum.scale * dx  # for frequencies that the threshold cuts, when beta is zero
+        rough_plane = beta * (roughness(fy, dy)[:, None] + roughness(fx, dx)) + floor
+        self.rough_plane = rough_plane.astype(np.float32)[..., None]
+        self.rough_axial = (beta * roughness(fz, dz)).astype(np.float32)
+        self.typical_curvature = float(
+            np.mean([self._curvature(slice(y, y + 1)).mean() for y in range(0, len(fy), 8)])
+        )
+
+        # Held coarse along y, to spare a whole volume.
+        scaling = ((1 - PENALTY_SHARE) * weights / spectrum.photons + PENALTY_SHARE) ** -0.5
+        zoom = (1, grid.shape[2] / scaling.shape[1], grid.shape[0] / scaling.shape[2])
+        self.coarse = ndimage.zoom(scaling, zoom, np.float32, order=1, mode="nearest", grid_mode=True)
+        self.coarse_y = np.clip(
+            (np.arange(len(fy)) + 0.5) * len(scaling) / len(fy) - 0.5, 0, len(scaling) - 1
+        )
+
+    def _curvature(self, part: slice, share: float = 1.0) -> Floats:
+        data = self.plane[part] * self.axial / np.sqrt(self.radial2[part] + self.cone2)
+        return np.asarray(data + share * self.rough_plane[part] + share * self.rough_axial, np.float32)
+
+    def scaling(self, part: slice) -> Floats:
+        position = self.coarse_y[part]
+        below, above = self.coarse[position.astype(int)], self.coarse[np.ceil(position).astype(int)]
+        return np.asarray(
+            below + (above - below) * (position % 1).astype(np.float32)[:, None, None], np.float32
+        )
+
+    def scale(self, volume: Floats) -> Floats:
+        return fill(volume, lambda part: volume[part] * self.scaling(part))
+
+    def invert(self, volume: Floats, share: float = 1.0) -> Floats:
+        """The filter alone, for this share of beta. It overwrites its argument."""
+        workers = parallel.threads()
+        spectrum = fft.dctn(volume, axes=self.axes, norm="ortho", overwrite_x=True, workers=workers)
+        fill(spectrum, lambda part: spectrum[part] / self._curvature(part, share))
+        return np.asarray(
+            fft.idctn(spectrum, axes=self.axes, norm="ortho", overwrite_x=True, workers=workers)
+        )
+
+    def apply(self, volume: Floats) -> Floats:
+        """It overwrites its argument."""
+        return self.scale(self.invert(self.scale(volume)))

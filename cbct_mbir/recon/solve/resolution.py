@@ -1,0 +1,67 @@
+"""Between beta and the width of an edge, by way of the predicted transfer function."""
+
+import logging
+
+import numpy as np
+from scipy import optimize, special
+
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.physics.blur import Blur, gaussian
+from cbct_mbir.recon.objective.spectrum import ZERO, DataSpectrum, roughness
+
+log = logging.getLogger(__name__)
+
+SAMPLES = 1024
+# beta is sought between these multiples of the value that halves the highest frequency without blur.
+WEAKEST, STRONGEST = 1e-5, 1e7
+
+
+def edge_width_mm(spectrum: DataSpectrum, beta: float) -> float:
+    """FWHM of the error function that best fits a transaxial edge."""
+    voxel = spectrum.voxel_mm[2]
+    highest = 0.5 / min(voxel, spectrum.scanner.pixel_at_axis_mm[1])
+    frequency = (np.arange(SAMPLES) + 0.5) / SAMPLES * highest
+    kept = spectrum.passed(beta, ZERO, frequency)[0]
+    # A voxel holds the mean over its box. Past the grid's limit that is all there is to go by.
+    kept = np.where(frequency * voxel <= 0.5, kept, kept[frequency * voxel <= 0.5][-1]) * np.sinc(
+        frequency * voxel
+    )
+
+    def misfit(log_width: float) -> float:
+        """By Parseval, the squared difference of the two edges."""
+        width = np.exp(log_width)
+        within = np.mean(((kept - gaussian(frequency, width)) / frequency) ** 2) * highest
+        # The Gaussian's tail beyond `highest`, where the image has nothing.
+        rate = np.pi * width / np.sqrt(2 * np.log(2))
+        beyond = np.exp(-((rate * highest) ** 2)) / highest - rate * np.sqrt(np.pi) * special.erfc(
+            rate * highest
+        )
+        return float(within + beyond)
+
+    bounds = (np.log(0.1 / highest), np.log(SAMPLES / 8 / highest))
+    return float(np.exp(optimize.minimize_scalar(misfit, bounds=bounds, method="bounded").x))
+
+
+def beta_for(spectrum: DataSpectrum, width_mm: float) -> float:
+    voxel = spectrum.voxel_mm[2]
+    unit = spectrum.scale * 2 * voxel / float(roughness(np.array(0.5), 1.0))
+    low, high = np.log(WEAKEST * unit), np.log(STRONGEST * unit)
+    # Nearer to the limit than this, beta vanishes and noise takes over for no gain in sharpness.
+    finest, coarsest = 1.03 * edge_width_mm(spectrum, np.exp(low)), edge_width_mm(spectrum, np.exp(high))
+    if not finest <= width_mm < coarsest:
+        reachable = min(max(width_mm, finest), 0.99 * coarsest)
+        log.warning(
+            "reconstruction.resolution_mm of %.3g is out of reach of these pixels, voxels and blur; "
+            "using %.3g.",
+            *(width_mm, reachable),
+        )
+        width_mm = reachable
+    return float(np.exp(optimize.brentq(lambda b: edge_width_mm(spectrum, np.exp(b)) - width_mm, low, high)))
+
+
+def default_width_mm(scanner: Scanner, voxel_mm: float, blur: Blur) -> float:
+    """One and a half samples, or a little finer than the blur if that is wider."""
+    frequency = np.linspace(0, 1 / scanner.pixel_mm[1], SAMPLES)
+    halved = frequency[np.abs(blur.total(ZERO, frequency)[0]) < 0.5]
+    blur_mm = 2 * np.log(2) / (np.pi * halved[0] * scanner.magnification) if len(halved) else 0.0
+    return float(max(1.5 * voxel_mm, 1.5 * scanner.pixel_at_axis_mm[1], 0.7 * blur_mm))

@@ -1,0 +1,101 @@
+"""Stands in for the rays that miss the detector, with projections of the first image.
+
+Voxels that some views miss are barely determined. Left free, they drift for hundreds of iterations, turning
+the data's small inconsistencies, such as beam hardening, into streaks. These stand-in rays cross no voxel
+that every view sees, so there the data alone still decide.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.geometry.coverage import Coverage
+from cbct_mbir.physics.filters import Operator
+from cbct_mbir.recon.support.region import Region, row_range
+from cbct_mbir.runtime.array_ops import fill
+from cbct_mbir.runtime.arrays import Floats
+
+MOST_PADDING = 0.5  # of the frame, on each side
+FEWEST_PHOTONS = 1.0
+
+
+@dataclass(frozen=True)
+class Completion:
+    scanner: Scanner  # with the larger detector
+    padding: tuple[tuple[int, int], tuple[int, int]]  # before and after, for rows and columns
+
+    @classmethod
+    def none(cls, scanner: Scanner) -> "Completion":
+        return cls(scanner, ((0, 0), (0, 0)))
+
+    @classmethod
+    def around(cls, scanner: Scanner, region: Region) -> "Completion":
+        rows, columns = scanner.shape
+        first, stop = row_range(scanner, region.working, region.radius_mm)
+        radius = min(region.radius_mm, float(region.working.radii_mm().max()))
+        reach = scanner.source_to_detector_mm * math.tan(math.asin(radius / scanner.source_to_axis_mm))
+        reach /= scanner.pixel_mm[1]
+        left, right = reach - scanner.axis_column, reach - (columns - 1 - scanner.axis_column)
+        coverage = Coverage(scanner)
+        if coverage.is_offset:  # the opposite views measure what the short side misses
+            left, right = (0, right) if coverage.long_side > 0 else (left, 0)
+
+        def limited(wanted: float, length: int) -> int:
+            return min(max(math.ceil(wanted), 0), max(int(MOST_PADDING * length), 16))
+
+        above, below = limited(-first, rows), limited(stop - rows, rows)
+        left, right = limited(left, columns), limited(right, columns)
+        larger = replace(
+            scanner,
+            shape=(above + rows + below, left + columns + right),
+            central_row=scanner.central_row + above,
+            axis_column=scanner.axis_column + left,
+        )
+        return cls(larger, ((above, below), (left, right)))
+
+    def continue_rows(self, projections: Floats) -> Floats:
+        """Repeat the outermost measured rows over the stand-in rows, and return what that added to those.
+
+        Their rays leave the grid early, and would show as a bright rim that the blur spreads inwards.
+        """
+        above, below = self.padding[0]
+        rows = projections.shape[1]
+        nearest = [above] * above + [rows - below - 1] * below
+        added = projections[:, nearest] - projections[:, self.stand_in_rows]
+        projections[:, self.stand_in_rows] += added
+        return added
+
+    @property
+    def stand_in_rows(self) -> list[int]:
+        (above, below), rows = self.padding[0], self.scanner.shape[0]
+        return [*range(above), *range(rows - below, rows)]
+
+    def complete(
+        self, photons: Floats, projections: Floats, air_photons: float, blur: Operator | None
+    ) -> Floats:
+        """`photons` set into frames of what `projections` predict, seen through `blur` if given."""
+        if not np.any(self.padding):
+            return photons
+        measured = tuple(
+            slice(before, before + length)
+            for (before, _), length in zip(self.padding, photons.shape[1:], strict=True)
+        )
+        # The mismatch at the detector's edge fades out over the padding: a step there would draw a ring.
+        fades = [
+            np.pad(np.ones(length, np.float32), padding, "linear_ramp")
+            for padding, length in zip(self.padding, photons.shape[1:], strict=True)
+        ]
+        fade = np.outer(*fades)
+        floor = np.float32(min(FEWEST_PHOTONS, air_photons * 1e-3))
+
+        def completed(part: slice) -> Floats:
+            predicted = np.float32(air_photons) * np.exp(-np.clip(projections[part], -1, 20))
+            predicted = np.maximum(blur.forward(predicted) if blur else predicted, floor)
+            mismatch = np.log(np.maximum(photons[part], floor) / predicted[:, *measured])
+            frames = predicted * np.exp(np.pad(mismatch, ((0, 0), *self.padding), "edge") * fade)
+            frames[:, *measured] = photons[part]
+            return np.asarray(frames, np.float32)
+
+        return fill(np.empty_like(projections), completed)

@@ -1,0 +1,92 @@
+"""Joins the other ranks when started by mpiexec or srun."""
+
+import logging
+import os
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from cbct_mbir.errors import InputError, explain
+from cbct_mbir.runtime import threads as parallel
+from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.runtime.communicator import ALONE, Team
+
+T = TypeVar("T")
+
+# SLURM_NTASKS is left out: it is also set for a plain command in a batch script.
+SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+LARGEST_MESSAGE = 1 << 24  # elements; counts are 32-bit, and MPI buffers what it reduces
+
+
+class MpiTeam(Team):
+    def __init__(self, mpi: Any) -> None:
+        self.mpi, self.world = mpi, mpi.COMM_WORLD
+        self.rank, self.size = self.world.rank, self.world.size
+        node = self.world.Split_type(mpi.COMM_TYPE_SHARED)
+        self.local_rank, self.local_size = node.rank, node.size
+        cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+        self.sharing_cores = sum(other == cores for other in node.allgather(cores))
+
+    def gather(self, value: T) -> list[T]:
+        return list(self.world.allgather(value))
+
+    def add_up(self, array: Array) -> None:
+        flat = array.reshape(-1)
+        for part in parallel.pieces(flat.size, LARGEST_MESSAGE):
+            self.world.Allreduce(self.mpi.IN_PLACE, flat[part])
+
+
+def launched_ranks() -> int:
+    """How many copies of this process the launcher says it started."""
+    for name in SIZE_VARIABLES:
+        if os.environ.get(name, "").isdigit():
+            return int(os.environ[name])
+    return 1
+
+
+def _join() -> Team:
+    launched = launched_ranks()
+    pmix_rank = os.environ.get("PMIX_RANK")  # such launchers may not give the size
+    if launched == 1 and (pmix_rank is None or any(name in os.environ for name in SIZE_VARIABLES)):
+        return ALONE
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        if launched == 1 and pmix_rank == "0":
+            return ALONE
+        raise InputError(
+            f"This was started on several ranks, but mpi4py does not load ({error}), so each would repeat "
+            "the whole job. Install cbct-mbir with its `mpi` extra, or start one process."
+        ) from error
+    if launched > 1 and MPI.COMM_WORLD.size != launched:
+        raise InputError(
+            f"The launcher started {launched} ranks, but MPI sees {MPI.COMM_WORLD.size}. Use the mpiexec of "
+            "the MPI library that mpi4py loads, or give srun the matching --mpi option."
+        )
+    return MpiTeam(MPI) if MPI.COMM_WORLD.size > 1 else ALONE
+
+
+@contextmanager
+def joined_team(threads: int | None) -> Iterator[Team]:
+    """Only rank 0 logs. A failure on any rank ends them all, since the others would wait for it forever."""
+    team = _join()
+    if not isinstance(team, MpiTeam):
+        parallel.set_threads(threads)
+        yield team
+        return
+    parallel.set_threads(threads or max(parallel.usable_cores() // team.sharing_cores, 1))
+    if team.rank:
+        logging.getLogger("cbct_mbir").setLevel(logging.ERROR)
+    try:
+        yield team
+    except BaseException as error:
+        if team.rank:
+            time.sleep(1)  # if rank 0 has the same fault, its message is enough
+        message, status = explain(error) or (traceback.format_exc(), 1)
+        print(f"Rank {team.rank}: {message}", file=sys.stderr, flush=True)
+        time.sleep(0.2)  # the launcher drops output that it has not yet forwarded
+        team.world.Abort(status)
+        raise
