@@ -9,7 +9,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 from benchmarks.commands import growth, scaling
 from benchmarks.projector import peers, rates
 from benchmarks.solver import batching, bench_size, convergence, pepper
-from cbct_mbir.runtime import threads as parallel
+from cbct_mbir.runtime import threads
 
 MEASURES = {
     measure.__name__: measure
@@ -28,7 +28,7 @@ if unknown := set(options.measures) - set(MEASURES):
 
 
 def run(name: str) -> None:
-    parallel.set_threads(1)
+    threads.set_threads(1)
     for what, figure in MEASURES[name](options):
         print(f"| {what} | {figure} |", flush=True)
 

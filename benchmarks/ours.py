@@ -11,8 +11,8 @@ from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.projector import Backend, Plan, Projector
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
-from cbct_mbir.recon.solve.checkpointer import Keeper
-from cbct_mbir.recon.solve.conjugate_gradients import State
+from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.recon.solve.conjugate_gradients import SolverState
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config
 
@@ -61,11 +61,13 @@ def contender(work: Workload, backend: Backend) -> Contender:
     return Contender(projector.forward, projector.adjoint, fdk, axes=(1, 2, 0))
 
 
-class Stopwatch(Keeper, CpuBackend):
-    """As a solve's back end and keeper, it notes when each iteration ends, and the projector's part."""
+class Stopwatch(Checkpointer, CpuBackend):
+    """As a solve's back end and checkpointer, it notes when each iteration ends, and the projector's part."""
 
     def __init__(
-        self, clock: Callable[[], float] = time.perf_counter, look: Callable[[State], None] | None = None
+        self,
+        clock: Callable[[], float] = time.perf_counter,
+        look: Callable[[SolverState], None] | None = None,
     ) -> None:
         CpuBackend.__init__(self)
         self.clock, self.look = clock, look
@@ -91,11 +93,11 @@ class Stopwatch(Keeper, CpuBackend):
         self.marks.append((self.clock() - self.started - self.ignored, self.in_projector))
 
     @contextmanager
-    def watching(self, state: State) -> Iterator[None]:
+    def watching(self, state: SolverState) -> Iterator[None]:
         self._mark()
         yield
 
-    def after_iteration(self, state: State) -> None:
+    def after_iteration(self, state: SolverState) -> None:
         self._mark()
         if self.look:
             start = self.clock()

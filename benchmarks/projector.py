@@ -42,7 +42,7 @@ def peers(options: Namespace) -> Rows:
     batched = _pair_rate(FAN, options.repeats, images=8) / (2e-9 * FAN.updates / _pair(astra))
     yield "Fan-beam pair against ASTRA, an image of eight", f"{batched:.1f} times"
     watch = Stopwatch(time.process_time)
-    reconstruct(ball_scan(replace(CONE, views=360), **FIXED), watch, keeper=watch)
+    reconstruct(ball_scan(replace(CONE, views=360), **FIXED), watch, checkpointer=watch)
     yield (
         "A correlated iteration at 360 views against 4 of RTK's 90-view pairs",
         f"{4 * _pair(rtk) / watch.iteration()[0]:.1f} times",

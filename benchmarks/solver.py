@@ -14,8 +14,8 @@ from cbct_mbir.prepare import prepare_scan
 from cbct_mbir.projector.batch import run_batched
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
-from cbct_mbir.recon.solve.conjugate_gradients import State
-from cbct_mbir.runtime import threads as parallel
+from cbct_mbir.recon.solve.conjugate_gradients import SolverState
+from cbct_mbir.runtime import threads
 from cbct_mbir.scan import Scan
 from tests import oracle
 from tests.builders import relative_error, scan_of
@@ -48,12 +48,12 @@ def _approach(scan: Scan, kept: int, limit: np.ndarray | None = None) -> tuple[l
     """The error and the CPU-seconds after each of the first iterations. By default the limit is the last."""
     images = []
 
-    def keep(state: State) -> None:
+    def keep(state: SolverState) -> None:
         if len(images) < kept:
             images.append(state.volume.copy())
 
     watch = Stopwatch(time.process_time, keep)
-    result = reconstruct(scan, watch, keeper=watch)
+    result = reconstruct(scan, watch, checkpointer=watch)
     limit = result.volume.transpose(1, 2, 0) if limit is None else limit
     place = watch.solved_grid.place_of(result.grid)  # the solve has a margin
     seen = limit != 0
@@ -87,7 +87,7 @@ def pepper(options: Namespace) -> Rows:
     if not options.pepper:
         yield "The measured pepper", "not run: give --pepper FOLDER"
         return
-    parallel.set_threads(None)
+    threads.set_threads(None)
     with open_scan(options.pepper / "high-dose.h5", (), PEPPER) as source:
         errors = _approach(prepare_scan(source.raw, source.config, needs_gain=True), 30)[0]
     yield (
@@ -109,12 +109,12 @@ def batching(_: Namespace) -> Rows:
 
 
 def bench_size(_: Namespace) -> Rows:
-    parallel.set_threads(None)
+    threads.set_threads(None)
     watch = Stopwatch()
-    reconstruct(ball_scan(BENCH, **FIXED), watch, keeper=watch)
+    reconstruct(ball_scan(BENCH, **FIXED), watch, checkpointer=watch)
     seconds, outside = watch.iteration()
     yield (
-        f"600 x 600 x 210, 720 views, {parallel.threads()} threads: set-up, iteration",
+        f"600 x 600 x 210, 720 views, {threads.thread_count()} threads: set-up, iteration",
         f"{watch.marks[0][0]:.0f} s, {seconds:.0f} s",
     )
     yield "Share of that iteration outside the projector", f"{outside:.0%}"

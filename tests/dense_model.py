@@ -14,10 +14,12 @@ def graph_laplacian(shape):
     return total
 
 
-def gaussian_table(canvas, fwhm):
+def gaussian_table(padding, fwhm):
     axial, transaxial = (
         np.exp(-((np.pi * width * np.fft.fftfreq(length, pitch)) ** 2) / (4 * np.log(2)))
-        for length, pitch, width in zip(canvas.shape, canvas.pixel_mm, np.broadcast_to(fwhm, 2), strict=True)
+        for length, pitch, width in zip(
+            padding.shape, padding.pixel_mm, np.broadcast_to(fwhm, 2), strict=True
+        )
     )
     return np.outer(axial, transaxial)
 
@@ -27,12 +29,12 @@ def circulant(table):
     return np.fft.ifft2(np.fft.fft2(units) * table).real.reshape(table.size, -1).T
 
 
-def dense_weighting(canvas, photons, detector_fwhm, source_fwhm, readout, threshold=0.01):
-    """Equations 8 and 9 for one view, on the product's padded canvas."""
-    detector = gaussian_table(canvas, detector_fwhm)
-    total = detector * gaussian_table(canvas, source_fwhm)
+def dense_weighting(padding, photons, detector_fwhm, source_fwhm, readout, threshold=0.01):
+    """Equations 8 and 9 for one view, on the product's padded frame."""
+    detector = gaussian_table(padding, detector_fwhm)
+    total = detector * gaussian_table(padding, source_fwhm)
     spread = circulant(detector)
-    covariance = (spread * canvas.extend(photons[None]).ravel()) @ spread.T + readout**2 * np.eye(total.size)
-    measured = np.arange(total.size).reshape(canvas.shape)[: canvas.frame[0], : canvas.frame[1]].ravel()
+    covariance = (spread * padding.extend(photons[None]).ravel()) @ spread.T + readout**2 * np.eye(total.size)
+    measured = np.arange(total.size).reshape(padding.shape)[: padding.frame[0], : padding.frame[1]].ravel()
     blurred = circulant(np.where(total >= threshold, total, 0))[:, measured] * photons.ravel()
     return blurred.T @ np.linalg.solve(covariance, blurred)

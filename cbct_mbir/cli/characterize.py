@@ -41,7 +41,7 @@ def noise(
     from cbct_mbir.plots.calibration import plot_air_noise
     from cbct_mbir.prepare.air import Air
     from cbct_mbir.prepare.estimates import noise_sample
-    from cbct_mbir.prepare.frames import Frames
+    from cbct_mbir.prepare.frames import FrameReader
 
     calibration, samples = Calibration(output), []
     for name, tube in ((dark, "off"), (path, "on")):
@@ -54,7 +54,7 @@ def noise(
                         f"with the tube {tube}."
                     )
                 samples.append(
-                    noise_sample(Frames(source.raw, source.config.scan), np.arange(count), thorough=True)
+                    noise_sample(FrameReader(source.raw, source.config.scan), np.arange(count), thorough=True)
                 )
     config, frames = source.config, samples[-1]
     pitch = pixel_pitch(config)

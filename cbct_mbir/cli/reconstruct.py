@@ -45,7 +45,7 @@ def command(
     srun the views are shared out over the ranks.
     """
     from cbct_mbir.io.atomic import beside, check_output
-    from cbct_mbir.io.checkpoint import Checkpoints, checkpoint_path
+    from cbct_mbir.io.checkpoint import FileCheckpointer, checkpoint_path
     from cbct_mbir.io.memory import check_memory
     from cbct_mbir.io.scans import open_scan
     from cbct_mbir.io.volumes import volume_format, write_volume
@@ -53,35 +53,37 @@ def command(
     from cbct_mbir.prepare import prepare_scan
     from cbct_mbir.projector.backends import select_backend
     from cbct_mbir.recon import reconstruct
-    from cbct_mbir.runtime.mpi import joined_team
+    from cbct_mbir.runtime.mpi import joined_ranks
 
     started = time.monotonic()
     picture, saved = beside(output, ".png"), checkpoint_path(output)
     volume_format(output)
-    with joined_team(threads) as team:
+    with joined_ranks(threads) as ranks:
         with open_scan(scan_path, config_files, overrides) as source:
-            if team.rank == 0:
+            if ranks.rank == 0:
                 for path in (output, picture):
                     check_output(path, force=force, inputs=source.files)
                 if saved.exists() and not (resume or force):
                     raise InputError(
                         f"{saved} holds an unfinished solve. Go on with --resume, or drop it with --force."
                     )
-            check_memory(source.raw, source.config, team)
-            chosen = select_backend(backend, device, team.local_rank)
-            if team.size > 1:
-                for rank, description in enumerate(team.gather(chosen.describe())):
+            check_memory(source.raw, source.config, ranks)
+            chosen = select_backend(backend, device, ranks.local_rank)
+            if ranks.size > 1:
+                for rank, description in enumerate(ranks.allgather(chosen.describe())):
                     log.info("Rank %d: %s", rank, description)
             scan = prepare_scan(
-                source.raw, source.config, team, needs_gain=source.config.reconstruction.is_iterative
+                source.raw, source.config, ranks, needs_gain=source.config.reconstruction.is_iterative
             )
-            checkpoints = Checkpoints(saved, scan.config, team, every_seconds=checkpoint_every, resume=resume)
-            result = reconstruct(scan, chosen, team, checkpoints)
-        if team.rank == 0:
+            checkpoints = FileCheckpointer(
+                saved, scan.config, ranks, every_seconds=checkpoint_every, resume=resume
+            )
+            result = reconstruct(scan, chosen, ranks, checkpoints)
+        if ranks.rank == 0:
             summary = {
                 **result.summary,
                 **scan.report,
-                "ranks": team.size,
+                "ranks": ranks.size,
                 "seconds": time.monotonic() - started,
             }
             write_volume(output, result.volume, result.grid, result.config, summary, result.history)

@@ -91,7 +91,7 @@ def command(
     from cbct_mbir.plots.quality import plot_tradeoff
     from cbct_mbir.prepare import prepare_scan
     from cbct_mbir.projector.backends import select_backend
-    from cbct_mbir.runtime import threads as parallel
+    from cbct_mbir.runtime.threads import set_threads
     from cbct_mbir.scan import Scan
 
     if shard and not 0 <= shard[0] < shard[1]:
@@ -99,7 +99,7 @@ def command(
             f"--shard {shard[0]} {shard[1]}: the index counts from 0, and must be below the count."
         )
     picture = beside(output, ".png")
-    parallel.set_threads(threads)
+    set_threads(threads)
     scans: list[Scan] = []
     for path in filter(None, (scan_path, clean_path)):
         with open_scan(path, config_files, overrides) as source:

@@ -13,8 +13,8 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.io.atomic import atomic_path, beside, check_output
 from cbct_mbir.io.hdf5 import open_hdf5
 from cbct_mbir.io.results import check_format, write_results
-from cbct_mbir.io.scans import Input
-from cbct_mbir.prepare.frames import Frames
+from cbct_mbir.io.scans import ScanInput
+from cbct_mbir.prepare.frames import FrameReader
 from cbct_mbir.runtime.arrays import Array, Doubles
 from cbct_mbir.settings import Config
 from cbct_mbir.settings.base import pair
@@ -28,9 +28,9 @@ def pixel_pitch(config: Config) -> tuple[float, float]:
     return pair(config.geometry.pixel_mm)
 
 
-def mean_frame(source: Input) -> Array:
+def mean_frame(source: ScanInput) -> Array:
     """Corrected and cropped, but not binned: the calibration is in mm, and holds for any binning."""
-    frames, count = Frames(source.raw, source.config.scan), source.raw.shape[0]
+    frames, count = FrameReader(source.raw, source.config.scan), source.raw.shape[0]
     return sum((frames.counts(frames.stored(view)) for view in range(count)), np.zeros(())) / count
 
 

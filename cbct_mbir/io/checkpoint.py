@@ -14,16 +14,23 @@ import numpy as np
 
 from cbct_mbir.errors import InputError, Interrupted
 from cbct_mbir.io.results import open_output
-from cbct_mbir.recon.solve.checkpointer import Keeper
-from cbct_mbir.recon.solve.conjugate_gradients import State
-from cbct_mbir.runtime.communicator import Team
+from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.recon.solve.conjugate_gradients import SolverState
+from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.signals import on_stop_signals
 from cbct_mbir.settings import Config
 
 log = logging.getLogger(__name__)
 
 VOLUMES = ("volume", "direction", "scaled_gradient")
-NUMBERS = ("gradient_size", "step_guess", "has_turned", "costs", "steps")
+# The state's other fields, by their names in the file.
+NUMBERS = {
+    "gradient_size": "gradient_size",
+    "step_guess": "step_guess",
+    "has_turned": "has_direction",
+    "costs": "costs",
+    "steps": "steps",
+}
 
 
 def checkpoint_path(output: Path) -> Path:
@@ -41,41 +48,45 @@ def _differences(saved: Any, now: Any, key: str = "") -> list[str]:
     return [] if saved == now else [key[:-1]]
 
 
-class Checkpoints(Keeper):
+class FileCheckpointer(Checkpointer):
     """Every rank holds the same state, so rank 0 alone reads and writes, whatever the number of ranks."""
 
-    def __init__(self, path: Path, config: Config, team: Team, *, every_seconds: float, resume: bool) -> None:
-        self.path, self.config, self.team = path, config, team
+    def __init__(
+        self, path: Path, config: Config, ranks: Communicator, *, every_seconds: float, resume: bool
+    ) -> None:
+        self.path, self.config, self.ranks = path, config, ranks
         self.every_seconds, self.resume = every_seconds, resume
         self.last_saved = time.monotonic()
         self.deferring = False
         self.pending_signal = 0
 
-    def restore(self, identity: Mapping[str, Any]) -> State | None:
+    def restore(self, identity: Mapping[str, Any]) -> SolverState | None:
         self.identity = dict(identity)
-        state = self._read() if self.resume and self.team.rank == 0 and self.path.exists() else None
-        outline = self.team.gather(
-            state and (state.volume.shape, {name: getattr(state, name) for name in NUMBERS})
+        state = self._read() if self.resume and self.ranks.rank == 0 and self.path.exists() else None
+        outline = self.ranks.allgather(
+            state and (state.volume.shape, {name: getattr(state, name) for name in NUMBERS.values()})
         )[0]
         if not outline:
             return None
         shape, numbers = outline
         if state is None:
             empty: dict[str, Any] = {name: np.zeros(shape, np.float32) for name in VOLUMES}
-            state = State(**empty, **numbers)
+            state = SolverState(**empty, **numbers)
         for name in VOLUMES:
-            self.team.add_up(getattr(state, name))
+            self.ranks.allreduce(getattr(state, name))
         log.info("Resuming from iteration %d of %s.", state.iterations, self.path)
         return state
 
-    def _read(self) -> State:
+    def _read(self) -> SolverState:
         try:
             with h5py.File(self.path, "r") as file:
                 saved = json.loads(file["identity"][()])
                 changed = _differences(saved, self.identity)
                 if not changed:
-                    return State(
-                        **{name: file[name][()] for name in VOLUMES}, **json.loads(file["numbers"][()])
+                    numbers = json.loads(file["numbers"][()])
+                    return SolverState(
+                        **{name: file[name][()] for name in VOLUMES},
+                        **{name: numbers[key] for key, name in NUMBERS.items()},
                     )
         except (OSError, KeyError, ValueError, TypeError) as error:
             raise InputError(
@@ -87,12 +98,12 @@ class Checkpoints(Keeper):
             f"The checkpoint {self.path} was made with {cause}. Restore those, or delete it to start afresh."
         )
 
-    def _save(self, state: State) -> bool:
+    def _save(self, state: SolverState) -> bool:
         """A failure is no reason to stop solving, and leaves the last checkpoint as it was."""
         try:
             with open_output(self.path, self.config) as file:
                 file["identity"] = json.dumps(self.identity)
-                file["numbers"] = json.dumps({name: getattr(state, name) for name in NUMBERS})
+                file["numbers"] = json.dumps({key: getattr(state, name) for key, name in NUMBERS.items()})
                 for name in VOLUMES:
                     file[name] = getattr(state, name)
         except (OSError, InputError) as error:
@@ -105,12 +116,12 @@ class Checkpoints(Keeper):
     def _on_signal(self, number: int) -> None:
         # Other ranks work on: if one left, the launcher would kill rank 0 as it wrote.
         self.pending_signal = number
-        if not self.deferring and self.team.rank == 0:
+        if not self.deferring and self.ranks.rank == 0:
             self.deferring = True  # a second signal must not break off the saving
             raise Interrupted(number)
 
     @contextmanager
-    def watching(self, state: State) -> Iterator[None]:
+    def watching(self, state: SolverState) -> Iterator[None]:
         with on_stop_signals(self._on_signal):
             try:
                 yield
@@ -127,11 +138,11 @@ class Checkpoints(Keeper):
         if self.pending_signal:
             self._on_signal(self.pending_signal)
 
-    def after_iteration(self, state: State) -> None:
+    def after_iteration(self, state: SolverState) -> None:
         with self.uninterrupted():
-            self.pending_signal = max(self.team.gather(self.pending_signal)) or self.pending_signal
+            self.pending_signal = max(self.ranks.allgather(self.pending_signal)) or self.pending_signal
             due = time.monotonic() - self.last_saved >= self.every_seconds
-            if due and self.team.rank == 0 and not self.pending_signal:
+            if due and self.ranks.rank == 0 and not self.pending_signal:
                 self._save(state)
 
     def discard(self) -> None:

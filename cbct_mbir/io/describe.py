@@ -12,7 +12,7 @@ from cbct_mbir.io.memory import available_bytes, job_bytes
 from cbct_mbir.io.readers.folder import images_in
 from cbct_mbir.io.readers.nikon import read_nikon_settings
 from cbct_mbir.io.results import check_format
-from cbct_mbir.io.scans import Input
+from cbct_mbir.io.scans import ScanInput
 from cbct_mbir.io.volumes import read_volume
 from cbct_mbir.settings import Config
 
@@ -73,7 +73,7 @@ def starting_config(config: Config, *, has_angles: bool) -> str:
     return "\n".join(lines) + "\n"
 
 
-def describe_scan(source: Input) -> dict[str, Any]:
+def describe_scan(source: ScanInput) -> dict[str, Any]:
     raw, config = source.raw, source.config
     missing = config.geometry.missing_keys(has_angles=raw.angles_deg is not None)
     angles = (

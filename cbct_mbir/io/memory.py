@@ -10,7 +10,7 @@ from pathlib import Path
 from cbct_mbir.errors import InputError
 from cbct_mbir.prepare.selection import Selection, stored_scanner
 from cbct_mbir.recon.memory import bytes_needed
-from cbct_mbir.runtime.communicator import ALONE, Team
+from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import Config
 
@@ -44,18 +44,18 @@ def job_bytes(raw: RawScan, config: Config, ranks: int = 1) -> int:
     return bytes_needed(scanner, config, ranks) + 40 * math.prod(raw.shape[1:])
 
 
-def check_memory(raw: RawScan, config: Config, team: Team = ALONE) -> None:
-    available, needed = available_bytes() // team.local_size, job_bytes(raw, config, team.size)
+def check_memory(raw: RawScan, config: Config, ranks: Communicator = SINGLE_PROCESS) -> None:
+    available, needed = available_bytes() // ranks.local_size, job_bytes(raw, config, ranks.size)
     if needed <= available:
         return
     advice = "Ask for a smaller volume.shape"
     for binning in range(2, min(raw.shape[2], 65)):
         binned = config.model_copy(update={"scan": config.scan.model_copy(update={"binning": binning})})
-        if job_bytes(raw, binned, team.size) <= available:
+        if job_bytes(raw, binned, ranks.size) <= available:
             advice = f"It would fit with --set scan.binning={binning}, or ask for a smaller volume.shape"
             break
     raise InputError(
         f"{raw.name}: this job needs about {needed / 2**30:.1f} GiB of memory, but "
         f"{available / 2**30:.1f} GiB "
-        f"is available{' to each rank' * (team.size > 1)}. {advice}."
+        f"is available{' to each rank' * (ranks.size > 1)}. {advice}."
     )

@@ -14,7 +14,7 @@ from cbct_mbir.config.layers import Layer
 from cbct_mbir.config.validation import validate
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.hdf5 import open_hdf5, reading, text
-from cbct_mbir.io.readers.contents import Source
+from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.io.readers.exchange import read_exchange
 from cbct_mbir.io.readers.folder import read_folder, with_references
 from cbct_mbir.io.readers.images import SUFFIXES, read_stack
@@ -28,21 +28,21 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Input:
+class ScanInput:
     raw: RawScan
     config: Config
     layout: str
     files: tuple[Path, ...]  # that no output may replace
 
 
-def _read_hdf5(file: h5py.File, settings: ScanSettings) -> Source:
+def _read_hdf5(file: h5py.File, settings: ScanSettings) -> ScanContents:
     entries = [] if settings.dataset or "exchange" in file else tomo_entries(file)
     if len(entries) > 1:
         log.warning("%s holds %d NXtomo entries; reading %s.", file.filename, len(entries), entries[0].name)
     return read_nxtomo(entries[0], settings) if entries else read_exchange(file, settings)
 
 
-def _read_files(path: Path, settings: ScanSettings, resources: ExitStack) -> Source:
+def _read_files(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanContents:
     if path.is_dir():
         nikon = [
             name
@@ -55,7 +55,7 @@ def _read_files(path: Path, settings: ScanSettings, resources: ExitStack) -> Sou
     if path.suffix.lower() == ".xtekct":
         return read_nikon(path, settings)
     if path.suffix.lower() in SUFFIXES:
-        return Source(
+        return ScanContents(
             layout="image file", raw=with_references(read_stack(path, resources), path.parent, settings)
         )
     raise InputError(
@@ -88,7 +88,7 @@ def _check_deblurred(config: Config, stored: Config, path: Path) -> None:
 @contextmanager
 def open_scan(
     path: Path, config_files: Sequence[Path] = (), overrides: Sequence[str] = ()
-) -> Iterator[Input]:
+) -> Iterator[ScanInput]:
     if not path.exists():
         raise InputError(f"{path} does not exist.")
     given, stored = user_layers(config_files, overrides), []
@@ -115,4 +115,4 @@ def open_scan(
         )
         if stored and config.scan.deblurred:
             _check_deblurred(config, validate(stored), path)
-        yield Input(raw, config, source.layout, (path, *source.files, *config_files))
+        yield ScanInput(raw, config, source.layout, (path, *source.files, *config_files))

@@ -20,7 +20,7 @@ from cbct_mbir.metrics.tradeoff import Measurement, Score, Setting, Study
 from cbct_mbir.projector import Backend
 from cbct_mbir.projector.batch import run_batched
 from cbct_mbir.runtime.progress import Progress
-from cbct_mbir.runtime.threads import pieces
+from cbct_mbir.runtime.threads import split_range
 from cbct_mbir.settings import Config
 
 
@@ -30,7 +30,7 @@ def _digest(study: Study) -> "hashlib._Hash":
         f"{study.noisy.config.model_dump_json()} {study.center_mm} {study.radius_mm}".encode()
     )
     for scan in filter(None, (study.noisy, study.clean)):
-        for views in pieces(scan.scanner.views, 16):
+        for views in split_range(scan.scanner.views, 16):
             digest.update(scan.transmission(views).tobytes())
     return digest
 

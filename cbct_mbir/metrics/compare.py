@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from cbct_mbir.runtime.arrays import Array
-from cbct_mbir.runtime.threads import pieces
+from cbct_mbir.runtime.threads import split_range
 
 SSIM_WINDOW = 7
 SLICES_AT_ONCE = 16
@@ -28,7 +28,7 @@ def structural_similarity(volume: Array, reference: Array) -> float | None:
         return None
     whole = tuple(slice(size // 2, -(size // 2) or None) for size in window)
     total, voxels = 0.0, 0
-    for part in pieces(len(volume) - window[0] + 1, SLICES_AT_ONCE):
+    for part in split_range(len(volume) - window[0] + 1, SLICES_AT_ONCE):
         a, b = (np.asarray(v[part.start : part.stop + window[0] - 1], float) for v in (volume, reference))
         mean_a, mean_b, squares, product = (
             ndimage.uniform_filter(v, window)[whole] for v in (a, b, a * a + b * b, a * b)

@@ -14,7 +14,7 @@ from cbct_mbir.projector import Backend
 from cbct_mbir.recon import Reconstruction, reconstruct
 from cbct_mbir.recon.deblur import blur_of
 from cbct_mbir.recon.solve.resolution import default_width_mm
-from cbct_mbir.recon.support.region import requested_grid
+from cbct_mbir.recon.support.grids import requested_grid
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings.reconstruction import Method

@@ -1,4 +1,4 @@
-"""The measurements' covariance, K_Y = B_d D{y} B_d^T + s^2 I in photons, on the padded canvas.
+"""The measurements' covariance, K_Y = B_d D{y} B_d^T + s^2 I in photons, on the padded frame.
 
 With the filter S = 1 / sqrt(B_d^2 + s^2 / mean(y)), inv(K_Y) = S inv(S K_Y S) S, and S K_Y S is close to
 D{y}. It is exactly diagonal without readout noise, or without detector blur.
@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.runtime.arrays import Array, Floats
 
 MAX_INNER_STEPS = 200
@@ -46,9 +46,11 @@ def conjugate_gradients(
 class Covariance:
     """`whitener` is S, and `solve` applies inv(S K_Y S)."""
 
-    def __init__(self, canvas: Canvas, detector: Array, readout: float, mean: float, floor: float) -> None:
+    def __init__(
+        self, padding: PaddedFrame, detector: Array, readout: float, mean: float, floor: float
+    ) -> None:
         """Without readout noise, `floor` stands in for s^2 / mean(y), to keep S finite."""
-        self.canvas, self.readout_variance, self.mean = canvas, readout**2, mean
+        self.padding, self.readout_variance, self.mean = padding, readout**2, mean
         self.detector = detector
         self.use_whitener((detector**2 + (readout**2 / mean or floor)).astype(np.float32) ** -0.5)
         self.is_diagonal = readout == 0 or bool((detector == 1).all())
@@ -59,28 +61,28 @@ class Covariance:
         self.quantum_filter = self.detector * whitener
         self.readout_filter = self.readout_variance * whitener**2
 
-    def apply(self, canvases: Floats, photons: Floats) -> Floats:
-        spectrum = self.canvas.spectrum(canvases)
-        spread = self.canvas.image(spectrum * self.quantum_filter)
+    def apply(self, padded: Floats, photons: Floats) -> Floats:
+        spectrum = self.padding.spectrum(padded)
+        spread = self.padding.image(spectrum * self.quantum_filter)
         spread *= photons
         spectrum *= self.readout_filter
-        spectrum += self.canvas.spectrum(spread) * self.quantum_filter
-        return self.canvas.image(spectrum)
+        spectrum += self.padding.spectrum(spread) * self.quantum_filter
+        return self.padding.image(spectrum)
 
     def diagonal(self, photons: Floats) -> Floats:
         if not self.readout_variance:
             return photons
         return (photons + self.readout_variance) * np.float32(1 / (1 + self.readout_variance / self.mean))
 
-    def solve(self, canvases: Floats, photons: Floats) -> Floats:
+    def solve(self, padded: Floats, photons: Floats) -> Floats:
         if self.tolerance is None:
-            return canvases / self.diagonal(photons)
-        return self._iterate(canvases, photons, self.tolerance)
+            return padded / self.diagonal(photons)
+        return self._iterate(padded, photons, self.tolerance)
 
-    def _iterate(self, canvases: Floats, photons: Floats, tolerance: float) -> Floats:
+    def _iterate(self, padded: Floats, photons: Floats, tolerance: float) -> Floats:
         diagonal = self.diagonal(photons)
         return conjugate_gradients(
-            lambda v: self.apply(v, photons), canvases, diagonal, MAX_INNER_STEPS, tolerance
+            lambda v: self.apply(v, photons), padded, diagonal, MAX_INNER_STEPS, tolerance
         )
 
     def shortcut_error(self, photons: Floats, band: Array) -> float:
@@ -88,10 +90,10 @@ class Covariance:
         if self.is_diagonal:
             return 0.0
         noise = np.random.default_rng(0).standard_normal(photons.shape, np.float32) * np.sqrt(photons)
-        probe = self.canvas.convolve(noise, band)
+        probe = self.padding.convolve(noise, band)
         exact = self._iterate(probe, photons, 1e-6)
         error, whole = (
-            np.sqrt(photons) * self.canvas.convolve(values, band.conj())
+            np.sqrt(photons) * self.padding.convolve(values, band.conj())
             for values in (probe / self.diagonal(photons) - exact, exact)
         )
         return float(np.linalg.norm(error) / np.linalg.norm(whole))

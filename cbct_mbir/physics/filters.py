@@ -7,7 +7,7 @@ import numpy as np
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur, Transfer
-from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.settings.system import Anode
 
@@ -24,19 +24,19 @@ class Operator(Protocol):
 class Filter:
     """crop(F^-1 table F extend(frames)). The padding makes it unsymmetric, so it has a true adjoint."""
 
-    def __init__(self, canvas: Canvas, table: Array) -> None:
-        self.canvas, self.table = canvas, table
+    def __init__(self, padding: PaddedFrame, table: Array) -> None:
+        self.padding, self.table = padding, table
 
     @classmethod
     def of(cls, scanner: Scanner, transfer: Transfer) -> "Filter":
-        canvas = Canvas.around(scanner, transfer)
-        return cls(canvas, canvas.sample(transfer))
+        padding = PaddedFrame.around(scanner, transfer)
+        return cls(padding, padding.sample(transfer))
 
     def forward(self, frames: Floats) -> Floats:
-        return self.canvas.crop(self.canvas.convolve(self.canvas.extend(frames), self.table))
+        return self.padding.crop(self.padding.convolve(self.padding.extend(frames), self.table))
 
     def adjoint(self, frames: Floats) -> Floats:
-        return self.canvas.fold(self.canvas.convolve(self.canvas.embed(frames), self.table.conj()))
+        return self.padding.fold(self.padding.convolve(self.padding.embed(frames), self.table.conj()))
 
 
 def apparent_spot_size(scanner: Scanner, anode: Anode) -> Doubles:
@@ -64,24 +64,24 @@ class VaryingSpot:
                 return lambda axial, transaxial: blur.source(axial, transaxial * factor)
             return lambda axial, transaxial: blur.source(axial * factor, transaxial)
 
-        self.canvas = Canvas.around(scanner, stretched(nodes[-1]))
-        self.tables = [self.canvas.sample(stretched(node)) for node in nodes]
+        self.padding = PaddedFrame.around(scanner, stretched(nodes[-1]))
+        self.tables = [self.padding.sample(stretched(node)) for node in nodes]
         # Mixing blurs mixes their variances, so interpolate in the square of the size.
         self.windows = [np.interp(size**2, nodes**2, unit).astype(np.float32) for unit in np.eye(len(nodes))]
 
     def forward(self, frames: Floats) -> Floats:
-        spectrum = self.canvas.spectrum(self.canvas.extend(frames))
+        spectrum = self.padding.spectrum(self.padding.extend(frames))
         blurred = np.zeros_like(frames)
         for window, table in zip(self.windows, self.tables, strict=True):
-            blurred += window * self.canvas.crop(self.canvas.image(spectrum * table))
+            blurred += window * self.padding.crop(self.padding.image(spectrum * table))
         return blurred
 
     def adjoint(self, frames: Floats) -> Floats:
         spectra = (
-            self.canvas.spectrum(self.canvas.embed(window * frames)) * table.conj()
+            self.padding.spectrum(self.padding.embed(window * frames)) * table.conj()
             for window, table in zip(self.windows, self.tables, strict=True)
         )
-        return self.canvas.fold(self.canvas.image(sum(spectra, next(spectra))))
+        return self.padding.fold(self.padding.image(sum(spectra, next(spectra))))
 
 
 def source_blur(scanner: Scanner, blur: Blur) -> Operator:

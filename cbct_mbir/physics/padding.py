@@ -1,4 +1,4 @@
-"""Frames laid on a padded, periodic canvas, where a blur is a product of spectra."""
+"""Frames padded to a larger, periodic array, on which a blur is a product of spectra."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,15 +22,15 @@ def _reach(transfer: Transfer, axis: int, pitch: float) -> int:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Canvas:
-    """The frame sits in the canvas's first rows and columns. Arrays are [view, row, column]."""
+class PaddedFrame:
+    """The frame sits in the padded array's first rows and columns. Arrays are [view, row, column]."""
 
     frame: tuple[int, int]
     shape: tuple[int, int]
     pixel_mm: tuple[float, float]
 
     @classmethod
-    def around(cls, scanner: Scanner, transfer: Transfer) -> "Canvas":
+    def around(cls, scanner: Scanner, transfer: Transfer) -> "PaddedFrame":
         def padded(axis: int) -> int:
             length = scanner.shape[axis]
             padding = max(MIN_PADDING, 2 * _reach(transfer, axis, scanner.pixel_mm[axis]))
@@ -39,7 +39,7 @@ class Canvas:
         return cls(frame=scanner.shape, shape=(padded(0), padded(1)), pixel_mm=scanner.pixel_mm)
 
     def sample(self, transfer: Transfer) -> Array:
-        """The transfer function at the canvas's frequencies, in single precision."""
+        """The transfer function at the padded array's frequencies, in single precision."""
         axial = fft.fftfreq(self.shape[0], self.pixel_mm[0])
         table = transfer(axial, fft.rfftfreq(self.shape[1], self.pixel_mm[1]))
         if np.isrealobj(table):
@@ -51,27 +51,27 @@ class Canvas:
     def _axes(self) -> tuple[int, ...]:
         return (2,) if self.shape[0] == 1 else (1, 2)
 
-    def spectrum(self, canvases: Floats) -> Array:
-        return fft.rfftn(canvases, axes=self._axes)
+    def spectrum(self, padded: Floats) -> Array:
+        return fft.rfftn(padded, axes=self._axes)
 
     def image(self, spectrum: Array) -> Floats:
         """The inverse of `spectrum`, which it may overwrite."""
         lengths = self.shape[-len(self._axes) :]
         return np.asarray(fft.irfftn(spectrum, lengths, axes=self._axes, overwrite_x=True), np.float32)
 
-    def convolve(self, canvases: Floats, table: Array) -> Floats:
-        spectrum = self.spectrum(canvases)
+    def convolve(self, padded: Floats, table: Array) -> Floats:
+        spectrum = self.spectrum(padded)
         spectrum *= table
         return self.image(spectrum)
 
-    def crop(self, canvases: Floats) -> Floats:
-        return canvases[:, : self.frame[0], : self.frame[1]]
+    def crop(self, padded: Floats) -> Floats:
+        return padded[:, : self.frame[0], : self.frame[1]]
 
     def embed(self, frames: Floats) -> Floats:
         """Pad with zeros: the adjoint of `crop`."""
-        canvases = np.zeros((len(frames), *self.shape), np.float32)
-        self.crop(canvases)[...] = frames
-        return canvases
+        padded = np.zeros((len(frames), *self.shape), np.float32)
+        self.crop(padded)[...] = frames
+        return padded
 
     @cached_property
     def _fades(self) -> tuple[Floats, Floats]:
@@ -88,20 +88,20 @@ class Canvas:
         """Pad with the edge values, blending opposite edges: deblurring would ring at a step."""
         rows, columns = self.frame
         down, across = self._fades
-        canvases = np.empty((len(frames), *self.shape), np.float32)
-        canvases[:, :rows, :columns] = frames
-        canvases[:, :rows, columns:] = frames[:, :, -1:] * (1 - across) + frames[:, :, :1] * across
-        canvases[:, rows:] = canvases[:, rows - 1 : rows] * (1 - down) + canvases[:, :1] * down
-        return canvases
+        padded = np.empty((len(frames), *self.shape), np.float32)
+        padded[:, :rows, :columns] = frames
+        padded[:, :rows, columns:] = frames[:, :, -1:] * (1 - across) + frames[:, :, :1] * across
+        padded[:, rows:] = padded[:, rows - 1 : rows] * (1 - down) + padded[:, :1] * down
+        return padded
 
-    def fold(self, canvases: Floats) -> Floats:
+    def fold(self, padded: Floats) -> Floats:
         """The adjoint of `extend`. It overwrites its argument."""
         rows, columns = self.frame
         down, across = self._fades
-        below = canvases[:, rows:]
-        canvases[:, rows - 1] += (below * (1 - down)).sum(axis=1)
-        canvases[:, 0] += (below * down).sum(axis=1)
-        beside = canvases[:, :rows, columns:]
-        canvases[:, :rows, columns - 1] += (beside * (1 - across)).sum(axis=2)
-        canvases[:, :rows, 0] += (beside * across).sum(axis=2)
-        return self.crop(canvases)
+        below = padded[:, rows:]
+        padded[:, rows - 1] += (below * (1 - down)).sum(axis=1)
+        padded[:, 0] += (below * down).sum(axis=1)
+        beside = padded[:, :rows, columns:]
+        padded[:, :rows, columns - 1] += (beside * (1 - across)).sum(axis=2)
+        padded[:, :rows, 0] += (beside * across).sum(axis=2)
+        return self.crop(padded)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.runtime.arrays import Floats
 
 RING_COLUMNS = 5  # a wider median takes more of the object's own curvature for stripes
@@ -23,7 +23,7 @@ def ring_gains(mean: Floats) -> Floats:
     return np.exp(-np.where(np.abs(stripes) < STRONGEST_RING, stripes, 0)).astype(np.float32)
 
 
-def harden(transmission: Floats, coefficients: Sequence[float]) -> Floats:
+def correct_hardening(transmission: Floats, coefficients: Sequence[float]) -> Floats:
     """l becomes c1 l + c2 l^2 + ..."""
     integrals = -np.log(np.maximum(transmission, 1e-9))
     return np.exp(-np.clip(np.polynomial.polynomial.polyval(integrals, (0, *coefficients)), -5, 40)).astype(
@@ -31,7 +31,7 @@ def harden(transmission: Floats, coefficients: Sequence[float]) -> Floats:
     )
 
 
-class Untilt:
+class TiltCorrection:
     """Turns frames about the point where the central ray lands.
 
     It takes three shears, each a Fourier shift. Unlike interpolation, that neither blurs the image nor
@@ -49,7 +49,7 @@ class Untilt:
             fft.next_fast_len(n + 32 + 4 * int(shift + 1), real=True)
             for n, shift in zip(scanner.shape, shifts, strict=True)
         )
-        self.canvas = Canvas(frame=scanner.shape, shape=(rows, columns), pixel_mm=scanner.pixel_mm)
+        self.padding = PaddedFrame(frame=scanner.shape, shape=(rows, columns), pixel_mm=scanner.pixel_mm)
 
         def positions(size: int, length: int) -> Floats:
             """The far half of the padding lies before the frame."""
@@ -63,7 +63,7 @@ class Untilt:
         self.along_columns = np.exp(2j * np.pi * np.outer(fft.rfftfreq(rows), downwards)).astype(np.complex64)
 
     def apply(self, frame: Floats) -> Floats:
-        canvas = self.canvas.extend(frame[None])
+        padding = self.padding.extend(frame[None])
         for axis, phases in ((2, self.along_rows), (1, self.along_columns), (2, self.along_rows)):
-            canvas = fft.irfft(fft.rfft(canvas, axis=axis) * phases, canvas.shape[axis], axis=axis)
-        return np.asarray(self.canvas.crop(canvas)[0], np.float32)
+            padding = fft.irfft(fft.rfft(padding, axis=axis) * phases, padding.shape[axis], axis=axis)
+        return np.asarray(self.padding.crop(padding)[0], np.float32)

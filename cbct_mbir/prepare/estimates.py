@@ -10,7 +10,7 @@ from cbct_mbir.calibration.noise import noise_from_scan
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.geometry.alignment import Alignment
-from cbct_mbir.prepare.frames import Frames
+from cbct_mbir.prepare.frames import FrameReader
 from cbct_mbir.prepare.selection import Selection
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.settings import Config, GeometrySettings
@@ -22,7 +22,7 @@ NOISE_VIEWS, NOISE_PIXELS = 128, 1 << 23
 ASSUMED_AIR_PHOTONS = 1e5  # for data that are not in counts
 
 
-def settle_alignment(
+def resolve_alignment(
     geometry: GeometrySettings,
     scanner_of: Callable[[GeometrySettings], Scanner],
     transmission: Callable[[int], Floats],
@@ -66,14 +66,14 @@ def settle_alignment(
     return geometry, found
 
 
-def noise_sample(frames: Frames, views: Array, *, thorough: bool = False) -> Floats:
+def noise_sample(frames: FrameReader, views: Array, *, thorough: bool = False) -> Floats:
     """Consecutive views, unbinned, in counts."""
     count = max(min(NOISE_VIEWS, NOISE_PIXELS // frames.stored(views[0]).size), 8) * (4 if thorough else 1)
     return np.stack([frames.counts(frames.stored(view)) for view in views[:count]])
 
 
-def settle_gain(
-    config: Config, frames: Frames, views: Array, to_counts: float, level: float, needed: bool
+def resolve_gain(
+    config: Config, frames: FrameReader, views: Array, to_counts: float, level: float, needed: bool
 ) -> tuple[float, bool]:
     """Photons a count, and whether it was estimated here."""
     if config.system.photons_per_count or not needed:

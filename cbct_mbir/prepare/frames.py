@@ -12,7 +12,7 @@ from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import ScanSettings
 
 
-class Frames:
+class FrameReader:
     """Line integrals come out as transmission. `defects` may be set once the air level is known."""
 
     def __init__(self, raw: RawScan, settings: ScanSettings) -> None:

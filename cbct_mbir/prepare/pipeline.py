@@ -9,14 +9,14 @@ import numpy as np
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.prepare.air import Air, check_kind
-from cbct_mbir.prepare.corrections import Untilt, harden, ring_gains
+from cbct_mbir.prepare.corrections import TiltCorrection, correct_hardening, ring_gains
 from cbct_mbir.prepare.defects import Defects
-from cbct_mbir.prepare.estimates import settle_alignment, settle_gain
-from cbct_mbir.prepare.frames import Frames
+from cbct_mbir.prepare.estimates import resolve_alignment, resolve_gain
+from cbct_mbir.prepare.frames import FrameReader
 from cbct_mbir.prepare.selection import stored_scanner
 from cbct_mbir.prepare.survey import Survey
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
-from cbct_mbir.runtime.communicator import ALONE, Team
+from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.scan import RawScan, Scan
 from cbct_mbir.settings import Config, GeometrySettings, ScanSettings
 
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 SAMPLED_VIEWS, SAMPLED_PIXELS = 16, 1 << 24
 
 
-def look_at(frames: Frames, views: Array) -> tuple[Air, Defects | None]:
+def find_air_and_defects(frames: FrameReader, views: Array) -> tuple[Air, Defects | None]:
     """From a few views spread over the scan."""
     settings, name = frames.settings, frames.raw.name
     count = max(min(SAMPLED_VIEWS, SAMPLED_PIXELS // math.prod(frames.raw.shape[1:])), 4)
@@ -46,7 +46,7 @@ def look_at(frames: Frames, views: Array) -> tuple[Air, Defects | None]:
     return air, Defects.find(samples[lit], air.level, air.noise) if settings.repair_pixels else None
 
 
-def _air_level(frames: Frames, air: Air) -> float:
+def _air_level(frames: FrameReader, air: Air) -> float:
     settings = frames.settings
     if settings.values == "line_integrals":
         return 1.0
@@ -107,18 +107,20 @@ def _already_deblurred(raw: RawScan, config: Config) -> Scan:
     )
 
 
-def prepare_scan(raw: RawScan, config: Config, team: Team = ALONE, *, needs_gain: bool = True) -> Scan:
-    """Estimates come from a few views that rank 0 reads, so they do not depend on the team's size."""
+def prepare_scan(
+    raw: RawScan, config: Config, ranks: Communicator = SINGLE_PROCESS, *, needs_gain: bool = True
+) -> Scan:
+    """Estimates come from a few views that rank 0 reads, so they do not depend on the number of ranks."""
     settings = config.scan
     if settings.deblurred:
         return _already_deblurred(raw, config)
     stored_scanner(raw, config.geometry)  # refuses a wrong geometry before any reading
-    frames = Frames(raw, settings)
+    frames = FrameReader(raw, settings)
     selection = frames.selection
     views = np.arange(raw.shape[0])[:: settings.view_step]
-    air, frames.defects = team.from_first(lambda: look_at(frames, views))
+    air, frames.defects = ranks.from_root(lambda: find_air_and_defects(frames, views))
     level = _air_level(frames, air)
-    survey = Survey.take(frames, views, air, team)
+    survey = Survey.take(frames, views, air, ranks)
     # With the air level known, a region that is far from it is not air, however steady.
     drift = (
         survey.drift
@@ -140,21 +142,23 @@ def prepare_scan(raw: RawScan, config: Config, team: Team = ALONE, *, needs_gain
             survey.views // settings.view_step
         )
 
-    geometry, alignment = team.from_first(
-        lambda: settle_alignment(config.geometry, in_use, corrected, selection)
+    geometry, alignment = ranks.from_root(
+        lambda: resolve_alignment(config.geometry, in_use, corrected, selection)
     )
     scanner = in_use(geometry)
     air_counts = settings.air_level or 1.0 if settings.values == "line_integrals" else level
-    gain, is_estimate = team.from_first(
-        lambda: settle_gain(config, frames, survey.views, air_counts / level, level, needs_gain)
+    gain, is_estimate = ranks.from_root(
+        lambda: resolve_gain(config, frames, survey.views, air_counts / level, level, needs_gain)
     )
     untilt = (
-        Untilt(scanner, float(geometry.tilt_deg)) if geometry.tilt_deg and not scanner.is_fan_beam else None
+        TiltCorrection(scanner, float(geometry.tilt_deg))
+        if geometry.tilt_deg and not scanner.is_fan_beam
+        else None
     )
 
     def finished(index: int) -> Floats:
         frame = untilt.apply(corrected(index)) if untilt else corrected(index)
-        return harden(frame, settings.beam_hardening) if settings.beam_hardening else frame
+        return correct_hardening(frame, settings.beam_hardening) if settings.beam_hardening else frame
 
     if survey.pixels:
         log.warning(

@@ -8,9 +8,9 @@ import numpy as np
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.prepare.air import Air, level_at
-from cbct_mbir.prepare.frames import Frames
+from cbct_mbir.prepare.frames import FrameReader
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
-from cbct_mbir.runtime.communicator import Team
+from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.progress import Progress
 
 log = logging.getLogger(__name__)
@@ -28,8 +28,8 @@ class Survey:
     kept: dict[int, Floats]  # binned frames that need not be read again
 
     @classmethod
-    def take(cls, frames: Frames, views: Array, air: Air, team: Team) -> "Survey":
-        own, tally, rows, kept = views[team.share(len(views))], Counter[str](), [], {}
+    def take(cls, frames: FrameReader, views: Array, air: Air, ranks: Communicator) -> "Survey":
+        own, tally, rows, kept = views[ranks.own_views(len(views))], Counter[str](), [], {}
         total = np.zeros(())
         with Progress("Checked views", len(own)) as progress:
             for view in own.tolist():
@@ -44,7 +44,7 @@ class Survey:
                 if binned.nbytes * len(own) <= KEPT_BYTES:
                     kept[view] = binned
                 progress.advance()
-        brightest, contrast, levels = np.array([row for part in team.gather(rows) for row in part]).T
+        brightest, contrast, levels = np.array([row for part in ranks.allgather(rows) for row in part]).T
         blank = (brightest <= BLANK_FRACTION * np.median(brightest)) | (
             (contrast == 0) & (np.median(contrast) > 0)
         )
@@ -54,8 +54,8 @@ class Survey:
             log.warning(
                 "Left out %d blank frames: views %s.", blank.sum(), ", ".join(map(str, views[blank][:12]))
             )
-        mean = as_floats(sum(team.gather(total)) / len(views)) if frames.settings.suppress_rings else None
-        pixels = dict(sorted(sum(team.gather(tally), Counter()).items()))
+        mean = as_floats(sum(ranks.allgather(total)) / len(views)) if frames.settings.suppress_rings else None
+        pixels = dict(sorted(sum(ranks.allgather(tally), Counter()).items()))
         return cls(views[~blank], _drift(levels[~blank], air), mean, pixels, kept)
 
 

@@ -32,14 +32,14 @@ class _Request:
     answer: Future[Floats] = field(default_factory=Future)
 
 
-class _Proxy(Projector):
-    def __init__(self, plan: Plan, desk: "_Desk") -> None:
+class _BatchedProjector(Projector):
+    def __init__(self, plan: Plan, batcher: "_BatchingBackend") -> None:
         super().__init__(plan)
-        self.desk = desk
+        self.batcher = batcher
 
     def _ask(self, operation: Operation, values: Floats, views: slice = slice(None)) -> Floats:
         request = _Request((self.plan, operation, views.indices(self.plan.scanner.views)), values)
-        self.desk.inbox.put(request)
+        self.batcher.inbox.put(request)
         return np.ascontiguousarray(request.answer.result())
 
     def forward(self, volume: Floats) -> Floats:
@@ -49,7 +49,7 @@ class _Proxy(Projector):
         volume += self._ask("fdk" if fdk else "adjoint", frames, views)
 
 
-class _Desk(Backend):
+class _BatchingBackend(Backend):
     def __init__(self, backend: Backend) -> None:
         self.backend, self.name = backend, backend.name
         self.inbox: queue.SimpleQueue[object] = queue.SimpleQueue()
@@ -59,7 +59,7 @@ class _Desk(Backend):
         return self.backend.describe()
 
     def projector(self, plan: Plan) -> Projector:
-        return _Proxy(plan, self)
+        return _BatchedProjector(plan, self)
 
     def serve(self, requests: list[_Request]) -> None:
         plan, operation, views = requests[0].work
@@ -84,17 +84,17 @@ class _Desk(Backend):
 
 def run_batched(jobs: Iterable[Callable[[Backend], T]], backend: Backend) -> Iterator[T]:
     """The results of fan-beam jobs, in the order in which they finish."""
-    desk = _Desk(backend)
+    batcher = _BatchingBackend(backend)
     waiting: dict[Work, list[_Request]] = defaultdict(list)
     remaining, running = iter(jobs), 0
 
     def run(job: Callable[[Backend], T]) -> None:
         outcome: Future[T] = Future()
         try:
-            outcome.set_result(job(desk))
+            outcome.set_result(job(batcher))
         except BaseException as error:
             outcome.set_exception(error)
-        desk.inbox.put(outcome)
+        batcher.inbox.put(outcome)
 
     try:
         while True:
@@ -106,9 +106,9 @@ def run_batched(jobs: Iterable[Callable[[Backend], T]], backend: Backend) -> Ite
             if sum(map(len, waiting.values())) == running:
                 # Set-up goes first, so that newcomers soon join the others' iterations.
                 work = max(waiting, key=lambda work: (work[1] == "fdk", len(waiting[work])))
-                desk.serve(waiting[work])
+                batcher.serve(waiting[work])
                 del waiting[work]
-            message = desk.inbox.get()
+            message = batcher.inbox.get()
             if isinstance(message, _Request):
                 waiting[message.work].append(message)
             elif isinstance(message, Future):

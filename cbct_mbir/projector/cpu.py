@@ -4,7 +4,7 @@ import numpy as np
 
 from cbct_mbir.projector import _cpu
 from cbct_mbir.projector.interface import Backend, Plan, Projector
-from cbct_mbir.runtime import threads as parallel
+from cbct_mbir.runtime import threads
 from cbct_mbir.runtime.arrays import Floats, as_floats
 
 
@@ -18,14 +18,27 @@ class CpuProjector(Projector):
         frames = np.empty(self.plan.frames_shape(volume.shape[2]), np.float32)
         geometry = self.plan.packed(volume.shape[2])
         _cpu.forward(
-            geometry, self.spans, self.directions, as_floats(volume), frames, parallel.threads(), self.avx2
+            geometry,
+            self.spans,
+            self.directions,
+            as_floats(volume),
+            frames,
+            threads.thread_count(),
+            self.avx2,
         )
         return frames
 
     def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
         geometry, directions = self.plan.packed(volume.shape[2]), as_floats(self.directions[views])
         _cpu.back(
-            geometry, self.spans, directions, as_floats(frames), volume, parallel.threads(), self.avx2, fdk
+            geometry,
+            self.spans,
+            directions,
+            as_floats(frames),
+            volume,
+            threads.thread_count(),
+            self.avx2,
+            fdk,
         )
 
 
@@ -36,7 +49,7 @@ class CpuBackend(Backend):
         self.avx2 = _cpu.has_avx2() and not portable
 
     def describe(self) -> str:
-        count = parallel.threads()
+        count = threads.thread_count()
         return f"CPU, {'AVX2' if self.avx2 else 'portable'} kernels, {count} thread{'s' * (count > 1)}"
 
     def projector(self, plan: Plan) -> Projector:

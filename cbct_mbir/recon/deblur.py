@@ -8,7 +8,7 @@ import numpy as np
 
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.filters import Filter
-from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.recon.objective.weighting import thresholded_inverse
 from cbct_mbir.runtime.array_ops import fill
 from cbct_mbir.runtime.arrays import Floats
@@ -40,9 +40,9 @@ def note_blur(scan: Scan) -> None:
 def check_deblurring_noise(scan: Scan, photons: float) -> None:
     """The log is only linear for noise well under the signal. `photons` reach a dark pixel."""
     blur, threshold = blur_of(scan), scan.config.deblur.threshold
-    canvas = Canvas.around(scan.scanner, blur.total)
-    total = canvas.sample(blur.total)
-    power = photons * np.abs(canvas.sample(blur.detector)) ** 2 + scan.system.readout_noise_photons**2
+    padding = PaddedFrame.around(scan.scanner, blur.total)
+    total = padding.sample(blur.total)
+    power = photons * np.abs(padding.sample(blur.detector)) ** 2 + scan.system.readout_noise_photons**2
 
     def noise(threshold: float) -> float:
         return float(np.sqrt(np.mean(power * np.abs(thresholded_inverse(total, threshold)) ** 2)) / photons)
@@ -87,8 +87,8 @@ def deblurred(scan: Scan, rows: slice = slice(None)) -> Scan:
     first, stop, _ = rows.indices(scan.scanner.shape[0])
     margin = min(first, CONTEXT_ROWS)
     context = select_rows(scan, slice(first - margin, stop + CONTEXT_ROWS))
-    canvas = Canvas.around(context.scanner, blur.total)
-    inverse = Filter(canvas, thresholded_inverse(canvas.sample(blur.total), scan.config.deblur.threshold))
+    padding = PaddedFrame.around(context.scanner, blur.total)
+    inverse = Filter(padding, thresholded_inverse(padding.sample(blur.total), scan.config.deblur.threshold))
 
     def transmission(views: slice) -> Floats:
         frames = context.transmission(views)

@@ -22,21 +22,21 @@ from cbct_mbir.recon.deblur import (
     lowest_transmission,
     select_rows,
 )
-from cbct_mbir.recon.objective.noise_model import Levels, NoiseModel
+from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
 from cbct_mbir.recon.objective.penalties import Penalty
 from cbct_mbir.recon.objective.spectrum import DataSpectrum
-from cbct_mbir.recon.solve.checkpointer import Keeper
-from cbct_mbir.recon.solve.conjugate_gradients import Solver, State
+from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.recon.solve.conjugate_gradients import ConjugateGradients, SolverState
 from cbct_mbir.recon.solve.first_image import first_image
 from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
 from cbct_mbir.recon.solve.preconditioner import Preconditioner, weight_map
 from cbct_mbir.recon.solve.resolution import beta_for, default_width_mm, edge_width_mm
-from cbct_mbir.recon.support.extrapolation import Completion
+from cbct_mbir.recon.support.extrapolation import ExtendedDetector
+from cbct_mbir.recon.support.grids import Support, exact_support, extended_support, rows_seeing
 from cbct_mbir.recon.support.missing_cone import MissingCone
-from cbct_mbir.recon.support.region import Region, exact_region, extended_region, rows_seeing
 from cbct_mbir.runtime.array_ops import add_scaled
 from cbct_mbir.runtime.arrays import Doubles, Floats
-from cbct_mbir.runtime.communicator import Team
+from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import ReconstructionSettings
@@ -66,8 +66,8 @@ def _rows_of(scan: Scan, rows: slice) -> Scan:
     return replace(select_rows(scan, rows), deblurred=False)
 
 
-def _read_photons(scan: Scan, rows: slice, team: Team) -> tuple[Scan, Floats, int]:
-    """This member's views, and a checksum of the whole team's."""
+def _read_photons(scan: Scan, rows: slice, ranks: Communicator) -> tuple[Scan, Floats, int]:
+    """This rank's views, and a checksum of all the ranks'."""
     checksums: list[int] = []
 
     def summed(views: slice) -> Floats:
@@ -76,14 +76,14 @@ def _read_photons(scan: Scan, rows: slice, team: Team) -> tuple[Scan, Floats, in
         return frames
 
     used = _rows_of(replace(scan, transmission=summed), rows)
-    own = team.share(scan.scanner.views)
+    own = ranks.own_views(scan.scanner.views)
     photons = np.empty((own.stop - own.start, *used.scanner.shape), np.float32)
-    for views in own_chunks(scan.scanner, team):
+    for views in own_chunks(scan.scanner, ranks):
         photons[views.start - own.start : views.stop - own.start] = used.transmission(views)
     if used.deblurred:
         np.maximum(photons, lowest_transmission(scan), out=photons)
     photons *= np.float32(scan.air_photons)
-    return used, photons, zlib.crc32(np.concatenate(team.gather(np.array(checksums, "<u4"))).data)
+    return used, photons, zlib.crc32(np.concatenate(ranks.allgather(np.array(checksums, "<u4"))).data)
 
 
 def _choose_beta(scan: Scan, spectrum: DataSpectrum) -> tuple[ReconstructionSettings, float]:
@@ -118,31 +118,36 @@ def _identity(scan: Scan, checksum: int) -> dict[str, Any]:
     return {**scan.config.model_dump(mode="json", exclude=ignored), "data": {"checksum": checksum}}  # type: ignore[arg-type]
 
 
-def _run(solver: Solver, state: State, settings: ReconstructionSettings, keeper: Keeper) -> None:
+def _run(
+    solver: ConjugateGradients,
+    state: SolverState,
+    settings: ReconstructionSettings,
+    checkpointer: Checkpointer,
+) -> None:
     tolerance = settings.tolerance if settings.solver == "preconditioned" else 0.0
     with (
-        keeper.watching(state),
+        checkpointer.watching(state),
         Progress("Iterations", settings.max_iterations, state.iterations) as progress,
     ):
         while state.iterations < settings.max_iterations:
-            # One member decides, so that rounding cannot split the team.
-            if tolerance and solver.team.gather(solver.error(state))[0] <= tolerance:
+            # One rank decides, so that rounding cannot make the ranks disagree.
+            if tolerance and solver.ranks.allgather(solver.error(state))[0] <= tolerance:
                 break
-            solver.iterate(state, keeper.uninterrupted)
+            solver.iterate(state, checkpointer.uninterrupted)
             progress.advance(note=f"estimated error {solver.error(state):.2g}")
-            keeper.after_iteration(state)
+            checkpointer.after_iteration(state)
 
 
-def _region(scan: Scan, requested: Grid, visible: Grid, team: Team) -> tuple[Region, Truncation]:
+def _region(scan: Scan, requested: Grid, visible: Grid, ranks: Communicator) -> tuple[Support, Truncation]:
     scanner = scan.scanner
     seen = _rows_of(scan, rows_seeing(scanner, visible, scanner.field_radius_mm))
-    profiles = sample_profiles(seen.scanner, integral_reader(seen), team)
+    profiles = sample_profiles(seen.scanner, integral_reader(seen), ranks)
     truncation = Truncation.measure(seen.scanner, profiles)
     if not scan.config.reconstruction.extend_grid:
-        return exact_region(scanner, requested), truncation
+        return exact_support(scanner, requested), truncation
     inscribed = min(min(-low, high) for low, high in map(visible.bounds_mm, (1, 2)))
     encloses = inscribed > 0 and only_air_beyond(seen.scanner, profiles, inscribed)
-    return extended_region(scanner, visible, truncation.columns, encloses_object=encloses), truncation
+    return extended_support(scanner, visible, truncation.columns, encloses_object=encloses), truncation
 
 
 def _project(projector: Projector, volume: Floats, background: Floats | None) -> Floats:
@@ -153,32 +158,39 @@ def _project(projector: Projector, volume: Floats, background: Floats | None) ->
 
 
 def solve(
-    scan: Scan, requested: Grid, visible: Grid, backend: Backend, team: Team, keeper: Keeper
+    scan: Scan,
+    requested: Grid,
+    visible: Grid,
+    backend: Backend,
+    ranks: Communicator,
+    checkpointer: Checkpointer,
 ) -> Solution:
-    region, truncation = _region(scan, requested, visible, team)
+    region, truncation = _region(scan, requested, visible, ranks)
     grid, place = region.working, region.working.place_of(visible)
-    scan, photons, checksum = _read_photons(scan, region.rows, team)
-    state = keeper.restore(_identity(scan, checksum))
+    scan, photons, checksum = _read_photons(scan, region.rows, ranks)
+    state = checkpointer.restore(_identity(scan, checksum))
     resumed_from = state.iterations if state else None
 
-    noise = NoiseModel(scan, Levels.measure(photons, scan.air_photons, team), team)
+    noise = NoiseModel(scan, PhotonLevels.measure(photons, scan.air_photons, ranks), ranks)
     if scan.deblurred and blur_of(scan):
         check_deblurring_noise(scan, noise.levels.dark)
     spectrum = DataSpectrum(
         scanner=scan.scanner, voxel_mm=grid.voxel_mm, response=noise.response, photons=noise.levels.typical
     )
     settings, beta = _choose_beta(scan, spectrum)
-    volume, around = first_image(scan, photons, spectrum, beta, region, truncation, backend, team)
+    volume, around = first_image(scan, photons, spectrum, beta, region, truncation, backend, ranks)
     threshold, level = None, 0.0
     if settings.penalty == "huber":
         threshold = settings.huber_threshold_per_mm or default_huber_threshold(volume[place])
         settings = settings.model_copy(update={"huber_threshold_per_mm": threshold})
-        level = team.gather(_some_rows(volume[place])[1])[0]
+        level = ranks.allgather(_some_rows(volume[place])[1])[0]
 
-    completion = (
-        Completion.around(scan.scanner, region) if settings.extend_grid else Completion.none(scan.scanner)
+    extension = (
+        ExtendedDetector.around(scan.scanner, region)
+        if settings.extend_grid
+        else ExtendedDetector.none(scan.scanner)
     )
-    own_views = completion.scanner.select_views(team.share(scan.scanner.views))
+    own_views = extension.scanner.select_views(ranks.own_views(scan.scanner.views))
     plan = Plan(scanner=own_views, grid=grid, radius_mm=region.radius_mm)
     background = None
     if around is not None and region.surroundings:
@@ -186,9 +198,9 @@ def solve(
     del around
     projector = backend.projector(plan)
     projections = _project(projector, volume, background)
-    beyond_grid = completion.continue_rows(projections)
-    blur = None if scan.deblurred else Filter.of(completion.scanner, blur_of(scan).total)
-    photons = completion.complete(photons, projections, scan.air_photons, blur)
+    beyond_grid = extension.continue_rows(projections)
+    blur = None if scan.deblurred else Filter.of(extension.scanner, blur_of(scan).total)
+    photons = extension.complete(photons, projections, scan.air_photons, blur)
 
     has_cone = settings.extend_grid and not scan.scanner.is_fan_beam
     missing_cone = MissingCone(spectrum, grid, volume) if has_cone else None
@@ -196,15 +208,15 @@ def solve(
     if state or plain or settings.non_negative:
         volume = state.volume if state else np.zeros_like(volume) if plain else np.maximum(volume, 0)
         projections = _project(projector, volume, background)
-        projections[:, completion.stand_in_rows] += beyond_grid
+        projections[:, extension.stand_in_rows] += beyond_grid
     del background, beyond_grid
-    weights = weight_map(photons, plan, scan.scanner.views, backend, team)
-    fit = noise.fit(completion.scanner, photons)
+    weights = weight_map(photons, plan, scan.scanner.views, backend, ranks)
+    fit = noise.fit(extension.scanner, photons)
     fit.start(projections)
     watched = np.zeros(grid.native_shape[:2], bool)
     watched[place[:2]] = visible.radii_mm() <= scan.scanner.field_radius_mm
     linear = None if plain else Preconditioner(spectrum, grid, beta, weights)
-    solver = Solver(
+    solver = ConjugateGradients(
         projector=projector,
         fit=fit,
         penalty=Penalty(beta, threshold),
@@ -214,10 +226,10 @@ def solve(
         non_negative=settings.non_negative,
         watched=watched,
         watched_slices=place[2],
-        team=team,
+        ranks=ranks,
     )
-    state = state or State.at(volume)
-    _run(solver, state, settings, keeper)
+    state = state or SolverState.at(volume)
+    _run(solver, state, settings, checkpointer)
     return Solution(
         volume=state.volume[place],
         settings=settings,

@@ -4,7 +4,7 @@ import math
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.recon.analytic.fdk import views_per_chunk
-from cbct_mbir.recon.support.region import extended_region, requested_grid, visible_grid
+from cbct_mbir.recon.support.grids import extended_support, requested_grid, visible_grid
 from cbct_mbir.settings import Config
 
 FLOAT = 4
@@ -22,7 +22,7 @@ def bytes_needed(scanner: Scanner, config: Config, ranks: int = 1) -> int:
     if not settings.is_iterative:
         return LIBRARIES + FLOAT * (math.prod(visible.shape) + max(math.prod(requested.shape), chunk))
 
-    region = extended_region(scanner, visible, 0)
+    region = extended_support(scanner, visible, 0)
     volume = math.prod(region.working.shape if settings.extend_grid else requested.shape)
     around = math.prod(region.surroundings.shape) if region.surroundings else 0
     frames = views * math.prod(scanner.select_rows(region.rows).shape)

@@ -16,11 +16,11 @@ from cbct_mbir.recon.analytic.shadow import sample_profiles
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.recon.deblur import blur_of, deblurred, integral_reader, note_blur, select_rows
 from cbct_mbir.recon.iterative import Solution, solve
-from cbct_mbir.recon.solve.checkpointer import Keeper
-from cbct_mbir.recon.support.region import requested_grid, rows_seeing, visible_grid
+from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.recon.support.grids import requested_grid, rows_seeing, visible_grid
 from cbct_mbir.runtime.arrays import Doubles, Floats
-from cbct_mbir.runtime.communicator import ALONE, Team
-from cbct_mbir.runtime.threads import map_pieces
+from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
+from cbct_mbir.runtime.threads import map_blocks
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config, VolumeSettings
 
@@ -36,14 +36,14 @@ class Reconstruction:
     history: dict[str, Doubles]  # one value an iteration
 
 
-def _filtered_backprojection(scan: Scan, visible: Grid, backend: Backend, team: Team) -> Floats:
+def _filtered_backprojection(scan: Scan, visible: Grid, backend: Backend, ranks: Communicator) -> Floats:
     radius = scan.scanner.field_radius_mm
     choose = deblurred if scan.config.reconstruction.method == "deblurred-fdk" else select_rows
     seen = choose(scan, rows_seeing(scan.scanner, visible, radius))
     integrals = integral_reader(seen)
-    truncation = Truncation.measure(seen.scanner, sample_profiles(seen.scanner, integrals, team))
+    truncation = Truncation.measure(seen.scanner, sample_profiles(seen.scanner, integrals, ranks))
     ramp = RampFilter(seen.scanner, truncation, scan.config.reconstruction.window)
-    return fdk(ramp, integrals, visible, radius, backend, team)
+    return fdk(ramp, integrals, visible, radius, backend, ranks)
 
 
 def _present(volume: Floats, visible: Grid, requested: Grid, scanner: Scanner) -> Floats:
@@ -56,7 +56,7 @@ def _present(volume: Floats, visible: Grid, requested: Grid, scanner: Scanner) -
         target[part] = np.where(inside[part], volume[part], 0)
         return bool(np.isfinite(volume[part]).all())
 
-    if not all(map_pieces(copy, volume.shape)):
+    if not all(map_blocks(copy, volume.shape)):
         raise InputError(
             "The arithmetic overflowed. Check scan.air_level, system.photons_per_count and "
             "reconstruction.beta."
@@ -86,11 +86,14 @@ def _solve_summary(solution: Solution) -> dict[str, Any]:
 
 
 def reconstruct(
-    scan: Scan, backend: Backend, team: Team = ALONE, keeper: Keeper | None = None
+    scan: Scan,
+    backend: Backend,
+    ranks: Communicator = SINGLE_PROCESS,
+    checkpointer: Checkpointer | None = None,
 ) -> Reconstruction:
     scanner, settings = scan.scanner, scan.config.reconstruction
-    if scanner.views < team.size:
-        raise InputError(f"There are {team.size} ranks but only {scanner.views} views to share out.")
+    if scanner.views < ranks.size:
+        raise InputError(f"There are {ranks.size} ranks but only {scanner.views} views to share out.")
     Coverage(scanner).warn_of_missing_arc()
     requested = requested_grid(scanner, scan.config.volume)
     visible = visible_grid(scanner, requested)
@@ -108,12 +111,12 @@ def reconstruct(
     summary: dict[str, Any] = {"method": method, "backend": backend.name}
     history: dict[str, Doubles] = {}
     if settings.is_iterative:
-        solution = solve(scan, requested, visible, backend, team, keeper or Keeper())
+        solution = solve(scan, requested, visible, backend, ranks, checkpointer or Checkpointer())
         volume, settings = solution.volume, solution.settings
         summary |= _solve_summary(solution)
         history = {"cost": np.array(solution.costs), "step": np.array(solution.steps)}
     else:
-        volume = _filtered_backprojection(scan, visible, backend, team)
+        volume = _filtered_backprojection(scan, visible, backend, ranks)
         summary |= {"beta": None, "iterations": 0, "converged": True}
     shape = VolumeSettings(shape=requested.shape, voxel_mm=requested.voxel_mm, center_mm=requested.center_mm)
     return Reconstruction(

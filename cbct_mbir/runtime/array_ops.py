@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cbct_mbir.runtime.arrays import Array, Floats
-from cbct_mbir.runtime.threads import map_pieces
+from cbct_mbir.runtime.threads import map_blocks
 
 
 def inner(a: Array, b: Array) -> float:
@@ -14,7 +14,7 @@ def inner(a: Array, b: Array) -> float:
 
 
 def dot(a: Floats, b: Floats) -> float:
-    return sum(map_pieces(lambda part: inner(a[part], b[part]), a.shape))
+    return sum(map_blocks(lambda part: inner(a[part], b[part]), a.shape))
 
 
 def fill(target: Floats, values: Callable[[slice], Array]) -> Floats:
@@ -23,7 +23,7 @@ def fill(target: Floats, values: Callable[[slice], Array]) -> Floats:
     def work(part: slice) -> None:
         target[part] = values(part)
 
-    map_pieces(work, target.shape)
+    map_blocks(work, target.shape)
     return target
 
 
@@ -31,4 +31,4 @@ def add_scaled(target: Floats, scale: float, values: Floats) -> None:
     def work(part: slice) -> None:
         target[part] += np.float32(scale) * values[part]
 
-    map_pieces(work, target.shape)
+    map_blocks(work, target.shape)

@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from cbct_mbir.errors import InputError, explain
-from cbct_mbir.runtime import threads as parallel
+from cbct_mbir.runtime import threads
 from cbct_mbir.runtime.arrays import Array
-from cbct_mbir.runtime.communicator import ALONE, Team
+from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 
 T = TypeVar("T")
 
@@ -21,7 +21,7 @@ SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SL
 LARGEST_MESSAGE = 1 << 24  # elements; counts are 32-bit, and MPI buffers what it reduces
 
 
-class MpiTeam(Team):
+class MpiCommunicator(Communicator):
     def __init__(self, mpi: Any) -> None:
         self.mpi, self.world = mpi, mpi.COMM_WORLD
         self.rank, self.size = self.world.rank, self.world.size
@@ -30,12 +30,12 @@ class MpiTeam(Team):
         cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
         self.sharing_cores = sum(other == cores for other in node.allgather(cores))
 
-    def gather(self, value: T) -> list[T]:
+    def allgather(self, value: T) -> list[T]:
         return list(self.world.allgather(value))
 
-    def add_up(self, array: Array) -> None:
+    def allreduce(self, array: Array) -> None:
         flat = array.reshape(-1)
-        for part in parallel.pieces(flat.size, LARGEST_MESSAGE):
+        for part in threads.split_range(flat.size, LARGEST_MESSAGE):
             self.world.Allreduce(self.mpi.IN_PLACE, flat[part])
 
 
@@ -47,16 +47,16 @@ def launched_ranks() -> int:
     return 1
 
 
-def _join() -> Team:
+def _join() -> Communicator:
     launched = launched_ranks()
     pmix_rank = os.environ.get("PMIX_RANK")  # such launchers may not give the size
     if launched == 1 and (pmix_rank is None or any(name in os.environ for name in SIZE_VARIABLES)):
-        return ALONE
+        return SINGLE_PROCESS
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         if launched == 1 and pmix_rank == "0":
-            return ALONE
+            return SINGLE_PROCESS
         raise InputError(
             f"This was started on several ranks, but mpi4py does not load ({error}), so each would repeat "
             "the whole job. Install cbct-mbir with its `mpi` extra, or start one process."
@@ -66,27 +66,27 @@ def _join() -> Team:
             f"The launcher started {launched} ranks, but MPI sees {MPI.COMM_WORLD.size}. Use the mpiexec of "
             "the MPI library that mpi4py loads, or give srun the matching --mpi option."
         )
-    return MpiTeam(MPI) if MPI.COMM_WORLD.size > 1 else ALONE
+    return MpiCommunicator(MPI) if MPI.COMM_WORLD.size > 1 else SINGLE_PROCESS
 
 
 @contextmanager
-def joined_team(threads: int | None) -> Iterator[Team]:
+def joined_ranks(thread_limit: int | None) -> Iterator[Communicator]:
     """Only rank 0 logs. A failure on any rank ends them all, since the others would wait for it forever."""
-    team = _join()
-    if not isinstance(team, MpiTeam):
-        parallel.set_threads(threads)
-        yield team
+    ranks = _join()
+    if not isinstance(ranks, MpiCommunicator):
+        threads.set_threads(thread_limit)
+        yield ranks
         return
-    parallel.set_threads(threads or max(parallel.usable_cores() // team.sharing_cores, 1))
-    if team.rank:
+    threads.set_threads(thread_limit or max(threads.usable_cores() // ranks.sharing_cores, 1))
+    if ranks.rank:
         logging.getLogger("cbct_mbir").setLevel(logging.ERROR)
     try:
-        yield team
+        yield ranks
     except BaseException as error:
-        if team.rank:
+        if ranks.rank:
             time.sleep(1)  # if rank 0 has the same fault, its message is enough
         message, status = explain(error) or (traceback.format_exc(), 1)
-        print(f"Rank {team.rank}: {message}", file=sys.stderr, flush=True)
+        print(f"Rank {ranks.rank}: {message}", file=sys.stderr, flush=True)
         time.sleep(0.2)  # the launcher drops output that it has not yet forwarded
-        team.world.Abort(status)
+        ranks.world.Abort(status)
         raise

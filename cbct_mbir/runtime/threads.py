@@ -8,7 +8,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-PIECE_ELEMENTS = 1 << 17
+BLOCK_ELEMENTS = 1 << 17
 
 _threads: int | None = None
 
@@ -23,7 +23,7 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def threads() -> int:
+def thread_count() -> int:
     return _threads or usable_cores()
 
 
@@ -32,13 +32,13 @@ def _pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers)
 
 
-def pieces(count: int, size: int) -> list[slice]:
+def split_range(count: int, size: int) -> list[slice]:
     """range(count) cut into slices of at most `size`."""
     size = max(size, 1)
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def map_pieces(work: Callable[[slice], T], shape: tuple[int, ...], *, touches_next: bool = False) -> list[T]:
+def map_blocks(work: Callable[[slice], T], shape: tuple[int, ...], *, touches_next: bool = False) -> list[T]:
     """Call `work` on cache-sized slices of the first axis of `shape`. It must not call this again.
 
     If it writes into the next piece too, the even pieces go first and then the odd.
@@ -46,7 +46,7 @@ def map_pieces(work: Callable[[slice], T], shape: tuple[int, ...], *, touches_ne
     elements = 1
     for length in shape[1:]:
         elements *= length
-    parts = pieces(shape[0], PIECE_ELEMENTS // max(elements, 1))
-    run = map if len(parts) <= 1 or threads() == 1 else _pool(threads()).map
+    parts = split_range(shape[0], BLOCK_ELEMENTS // max(elements, 1))
+    run = map if len(parts) <= 1 or thread_count() == 1 else _pool(thread_count()).map
     rounds = (parts[::2], parts[1::2]) if touches_next else (parts,)
     return [result for together in rounds for result in run(work, together)]

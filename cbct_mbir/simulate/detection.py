@@ -20,13 +20,13 @@ class Detector:
     def _noise(self, arriving: Floats, view: int) -> Floats:
         """Each view has its own stream, so that the result does not depend on how views are grouped."""
         rng = np.random.default_rng((self.settings.seed, view))
-        canvas = self.scintillator.canvas
+        padding = self.scintillator.padding
         # Photons that land just off the frame light it too.
-        mean = np.maximum(canvas.extend(arriving[None]), 0)
+        mean = np.maximum(padding.extend(arriving[None]), 0)
         quantum = np.sqrt(mean) * rng.standard_normal(mean.shape, np.float32)
         few = mean < POISSON_BELOW
         quantum[few] = rng.poisson(mean[few]) - mean[few]
-        spread = canvas.crop(canvas.convolve(quantum, self.scintillator.table))[0]
+        spread = padding.crop(padding.convolve(quantum, self.scintillator.table))[0]
         return np.asarray(
             spread + self.system.readout_noise_photons * rng.standard_normal(spread.shape, np.float32),
             np.float32,

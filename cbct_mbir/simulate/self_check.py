@@ -10,7 +10,7 @@ from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.runtime.array_ops import dot
 from cbct_mbir.runtime.arrays import as_floats
-from cbct_mbir.runtime.communicator import ALONE
+from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.phantom import Phantom
 
@@ -38,7 +38,12 @@ def _errors(backend: Backend, rows: int) -> list[float]:
     noise = np.random.default_rng(0).standard_normal(ball.shape, np.float32)
     projected = projector.forward(noise)
     volume = fdk(
-        RampFilter(scanner, Truncation(1.0, 0), "ramp"), exact.__getitem__, grid, np.inf, backend, ALONE
+        RampFilter(scanner, Truncation(1.0, 0), "ramp"),
+        exact.__getitem__,
+        grid,
+        np.inf,
+        backend,
+        SINGLE_PROCESS,
     )
     return [
         float(np.linalg.norm(projector.forward(ball) - exact) / np.linalg.norm(exact)),

@@ -7,7 +7,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur, Transfer
 from cbct_mbir.runtime.arrays import Doubles
-from cbct_mbir.runtime.threads import pieces
+from cbct_mbir.runtime.threads import split_range
 from cbct_mbir.settings.simulation import EdgeSettings
 
 EDGE_SAMPLES = 32  # to a pixel
@@ -28,7 +28,7 @@ def edge_image(scanner: Scanner, transfer: Transfer, edge: EdgeSettings) -> Doub
     count = 2 * fft.next_fast_len(int(np.abs(distance).max() / step) + 32 * EDGE_SAMPLES)
     axial, transaxial = np.outer(normal, fft.rfftfreq(count, step))
     along = np.concatenate(
-        [np.diagonal(transfer(axial[part], transaxial[part])) for part in pieces(len(axial), 64)]
+        [np.diagonal(transfer(axial[part], transaxial[part])) for part in split_range(len(axial), 64)]
     )
     along = along * np.sinc(axial * scanner.pixel_mm[0]) * np.sinc(transaxial * scanner.pixel_mm[1])
     spread = np.cumsum(fft.fftshift(fft.irfft(along, count)))

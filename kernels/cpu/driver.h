@@ -2,7 +2,7 @@
 // Sums are taken in an order that does not depend on the number of threads.
 #pragma once
 
-#include "crew.h"
+#include "thread_pool.h"
 #include "staging.h"
 
 // Enough views to pay for copying a tile in or out.
@@ -12,18 +12,18 @@ constexpr int64_t MAX_STAGED_FLOATS = int64_t(1) << 26;
 inline int passes(const Geometry& g) { return g.fan_beam ? (g.nz + 7) / 8 : 1; }
 
 inline void project_forward(const TileKernels& kernels, const Problem& problem, const float* volume, float* frames,
-                            Crew& crew) {
+                            ThreadPool& pool) {
   const int64_t frame_size = int64_t(problem.g.rows) * problem.g.columns;
   const int most = problem.g.fan_beam ? FAN_FORWARD_VIEWS : FORWARD_VIEWS;
-  const int blocks = int(std::min<int64_t>(problem.views, round_up((problem.views + most - 1) / most, crew.threads())));
+  const int blocks = int(std::min<int64_t>(problem.views, round_up((problem.views + most - 1) / most, pool.threads())));
   for (int pass = 0; pass < passes(problem.g); pass++) {
     const Staging staging(problem, 8 * pass, false);
-    crew.run(blocks, [&](int block, int) {
+    pool.run(blocks, [&](int block, int) {
       const int first = int(int64_t(problem.views) * block / blocks);
       const int views = int(int64_t(problem.views) * (block + 1) / blocks) - first;
       Buffer staged(views * staging.view_stride());
       Staging::Workspace space = staging.workspace();
-      for (int tile = 0; tile < staging.tiles() && !crew.stopping(); tile++) {
+      for (int tile = 0; tile < staging.tiles() && !pool.stopping(); tile++) {
         const TileJob job = staging.job(tile, space, staged.data(), problem.directions + 2 * first, views);
         staging.read_tile(job, volume);
         kernels.forward(job);
@@ -36,20 +36,20 @@ inline void project_forward(const TileKernels& kernels, const Problem& problem, 
 
 // Adds to `volume`.
 inline void project_back(const TileKernels& kernels, const Problem& problem, const float* frames, float* volume,
-                         bool fdk, Crew& crew) {
+                         bool fdk, ThreadPool& pool) {
   const int64_t frame_size = int64_t(problem.g.rows) * problem.g.columns;
   for (int pass = 0; pass < passes(problem.g); pass++) {
     const Staging staging(problem, 8 * pass, fdk);
     const int most = int(std::clamp<int64_t>(MAX_STAGED_FLOATS / staging.view_stride(), 1, BACK_VIEWS));
     Buffer staged(std::min(most, problem.views) * staging.view_stride());
     std::vector<Staging::Workspace> spaces;
-    for (int worker = 0; worker < crew.threads(); worker++) spaces.push_back(staging.workspace());
+    for (int worker = 0; worker < pool.threads(); worker++) spaces.push_back(staging.workspace());
     for (int first = 0; first < problem.views; first += most) {
       const int views = std::min(most, problem.views - first);
-      crew.run(views, [&](int view, int) {
+      pool.run(views, [&](int view, int) {
         staging.stage(frames + (first + view) * frame_size, staged.data() + view * staging.view_stride());
       });
-      crew.run(staging.tiles(), [&](int tile, int worker) {
+      pool.run(staging.tiles(), [&](int tile, int worker) {
         const TileJob job = staging.job(tile, spaces[worker], staged.data(), problem.directions + 2 * first, views);
         (fdk ? kernels.fdk : kernels.adjoint)(job);
         staging.flush_tile(job, volume);

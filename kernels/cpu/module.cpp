@@ -54,17 +54,17 @@ void check_signals() {
 void forward(nb::bytes geometry, Spans spans, Directions directions, Input volume, Output frames, int threads,
              bool avx2) {
   const Problem problem = describe(geometry, spans, directions, volume, frames);
-  Crew crew(threads, check_signals);
+  ThreadPool pool(threads, check_signals);
   nb::gil_scoped_release unlocked;
-  project_forward(choose_kernels(avx2), problem, volume.data(), frames.data(), crew);
+  project_forward(choose_kernels(avx2), problem, volume.data(), frames.data(), pool);
 }
 
 void back(nb::bytes geometry, Spans spans, Directions directions, Input frames, Output volume, int threads, bool avx2,
           bool fdk) {
   const Problem problem = describe(geometry, spans, directions, volume, frames);
-  Crew crew(threads, check_signals);
+  ThreadPool pool(threads, check_signals);
   nb::gil_scoped_release unlocked;
-  project_back(choose_kernels(avx2), problem, frames.data(), volume.data(), fdk, crew);
+  project_back(choose_kernels(avx2), problem, frames.data(), volume.data(), fdk, pool);
 }
 
 }  // namespace

@@ -7,7 +7,7 @@ from scipy import ndimage
 from cbct_mbir.errors import InputError
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.filters import Filter, VaryingSpot, source_blur
-from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.recon.objective.penalties import Penalty
 from cbct_mbir.recon.objective.weighting import (
     CorrelatedWeighting,
@@ -53,11 +53,11 @@ def varied_photons(shape, level):
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_every_blur_has_its_true_adjoint(frame, system):
     scanner, blur = setup(frame, **SYSTEMS[system])
-    canvas = Canvas.around(scanner, blur.total)
+    padding = PaddedFrame.around(scanner, blur.total)
     anodes = [{"angle_deg": 5, "side": side} for side in ("left", "top")]
     for operator in [
         *(Filter.of(scanner, transfer) for transfer in (blur.detector, blur.source, blur.total)),
-        Filter(canvas, thresholded_inverse(canvas.sample(blur.total), 0.01)),
+        Filter(padding, thresholded_inverse(padding.sample(blur.total), 0.01)),
         *(source_blur(*setup(frame, anode=anode, **SYSTEMS[system])) for anode in anodes),
     ]:
         assert adjoint_mismatch(operator, scanner.frames_shape) < 1e-5
@@ -78,14 +78,14 @@ def test_the_weighting_is_equation_8(frame):
     scanner, blur = setup(frame, readout_noise_photons=5, **SYSTEMS["gaussian"])
     photons = varied_photons((1, *frame), 300)
     fast = CorrelatedWeighting(scanner, blur, 0.01, photons.mean())
-    exact = dense_weighting(fast.canvas, photons[0], 0.5, (0.6, 0.9), readout=5)
+    exact = dense_weighting(fast.padding, photons[0], 0.5, (0.6, 0.9), readout=5)
 
     def error(weighting):
         return relative_error(dense(lambda frames: weighting.apply(frames, photons), photons.shape), exact)
 
     shortcut = error(fast)
     assert (
-        shortcut / 5 < fast.covariance.shortcut_error(fast.canvas.extend(photons), fast.band) < shortcut * 5
+        shortcut / 5 < fast.covariance.shortcut_error(fast.padding.extend(photons), fast.band) < shortcut * 5
     )
     fast.covariance.tolerance = 1e-6
     assert error(fast) < 1e-5 < shortcut
@@ -145,7 +145,7 @@ def test_an_anode_that_shades_the_detector_is_refused():
 
 @pytest.mark.parametrize("shape", [(7, 5, 4), (9, 6, 1), (1, 1, 3)])
 def test_the_quadratic_penalty_is_the_graph_laplacian(shape, monkeypatch):
-    monkeypatch.setattr("cbct_mbir.runtime.threads.PIECE_ELEMENTS", 40)  # several pieces, so that seams count
+    monkeypatch.setattr("cbct_mbir.runtime.threads.BLOCK_ELEMENTS", 40)  # several pieces, so that seams count
     volume, direction = np.random.default_rng(0).standard_normal((2, *shape), np.float32)
     x, d, matrix = volume.ravel(), direction.ravel(), 3 * graph_laplacian(shape)
     gradient = np.zeros(shape, np.float32)
@@ -157,7 +157,7 @@ def test_the_quadratic_penalty_is_the_graph_laplacian(shape, monkeypatch):
 
 
 def test_huber_matches_its_definition_and_finite_differences(monkeypatch):
-    monkeypatch.setattr("cbct_mbir.runtime.threads.PIECE_ELEMENTS", 40)
+    monkeypatch.setattr("cbct_mbir.runtime.threads.BLOCK_ELEMENTS", 40)
     volume, direction = np.random.default_rng(0).standard_normal((2, 7, 5, 4), np.float32)
 
     def cost(step):

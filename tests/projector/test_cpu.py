@@ -6,7 +6,6 @@ import pytest
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Plan
 from cbct_mbir.projector.cpu import CpuBackend
-from cbct_mbir.runtime import threads as parallel
 from tests import oracle
 from tests.builders import scanner_of
 
@@ -21,8 +20,8 @@ def test_the_thread_count_changes_no_bit(monkeypatch):
     projector = projector_of((20, 40, 40), (24, 60), 37)
     volume = np.random.default_rng(0).random((40, 40, 20), np.float32)
     results = []
-    for threads in (1, 3):
-        monkeypatch.setattr(parallel, "_threads", threads)
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "_threads", count)
         results.append(projector.adjoint(projector.forward(volume)))
     np.testing.assert_array_equal(*results)
 

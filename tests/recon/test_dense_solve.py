@@ -5,13 +5,13 @@ import pytest
 from scipy import linalg, optimize
 
 from cbct_mbir.geometry import Grid
-from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Plan
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
 from cbct_mbir.recon.deblur import blur_of, deblurred
-from cbct_mbir.recon.objective.noise_model import Levels, NoiseModel
-from cbct_mbir.runtime.communicator import ALONE
+from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
+from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from tests import oracle
 from tests.builders import dense, native, relative_error, scan_of
 from tests.dense_model import circulant, dense_weighting, gaussian_table, graph_laplacian
@@ -33,10 +33,10 @@ class Tiny:
             CpuBackend().projector(Plan(scanner=scan.scanner, grid=grid)).forward, grid.native_shape
         )
         self.roughness = graph_laplacian(grid.native_shape)
-        self.canvas = Canvas.around(scan.scanner, blur_of(scan).total)
+        self.padding = PaddedFrame.around(scan.scanner, blur_of(scan).total)
         self.sharp = AIR * np.maximum(deblurred(scan).transmission(slice(None)), np.exp(-8)).astype(float)
         self.integrals = -np.log(self.sharp / AIR).ravel()
-        weights = [dense_weighting(self.canvas, y, DETECTOR, SOURCE, READOUT) for y in self.sharp]
+        weights = [dense_weighting(self.padding, y, DETECTOR, SOURCE, READOUT) for y in self.sharp]
         self.weighting = linalg.block_diag(*weights)
 
     def scan(self, system=None, **settings):
@@ -130,7 +130,9 @@ def test_huber_and_non_negativity_match_a_general_optimiser(tiny, backend, penal
 def one_stage_fit(tiny, **changes):
     scan = tiny.scan(method="one-stage", **changes)
     photons = tiny.measured.astype(np.float32)
-    return NoiseModel(scan, Levels.measure(photons, AIR, ALONE), ALONE).fit(scan.scanner, photons)
+    return NoiseModel(scan, PhotonLevels.measure(photons, AIR, SINGLE_PROCESS), SINGLE_PROCESS).fit(
+        scan.scanner, photons
+    )
 
 
 @pytest.mark.parametrize(
@@ -148,17 +150,17 @@ def test_the_one_stage_gradient_agrees_with_finite_differences(tiny, changes):
     fit.start(rng.random(tiny.measured.shape, np.float32))
     gradient = fit.gradient().copy()
     change = (rng.standard_normal(gradient.shape) + gradient / gradient.std()).astype(np.float32)
-    slope = fit.aim(change).slope
+    slope = fit.along(change).slope
     assert slope == pytest.approx(np.vdot(gradient, change), rel=1e-5)
     assert slope == pytest.approx((fit.value_at(2e-3) - fit.value_at(-2e-3)) / 4e-3, rel=1e-3)
 
 
 def test_one_stage_minimises_the_dense_objective(fan, backend):
     """Here K_Y is inverted on the bare detector; the product differs from that only at its two ends."""
-    columns, canvas = fan.exact.shape[1], fan.canvas
-    padding = dense(canvas.extend, (1, 1, columns))
-    spread = circulant(gaussian_table(canvas, DETECTOR))[:columns]
-    blur = spread @ circulant(gaussian_table(canvas, SOURCE)) @ padding
+    columns, padding = fan.exact.shape[1], fan.padding
+    padding = dense(padding.extend, (1, 1, columns))
+    spread = circulant(gaussian_table(padding, DETECTOR))[:columns]
+    blur = spread @ circulant(gaussian_table(padding, SOURCE)) @ padding
     variance = one_stage_fit(fan).variance[:, 0]
     covariances = [(spread * (padding @ y)) @ spread.T + READOUT**2 * np.eye(columns) for y in variance]
     whiten = linalg.block_diag(*(np.linalg.inv(np.linalg.cholesky(k)) for k in covariances))

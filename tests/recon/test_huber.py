@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cbct_mbir
-from cbct_mbir.runtime import threads as parallel
+from cbct_mbir.runtime import threads
 from tests.builders import relative_error
 
 DISCS = [
@@ -41,6 +41,6 @@ def test_it_converges_in_tens_of_iterations_and_within_its_tolerance(method):
 def test_the_directions_do_not_depend_on_how_the_volume_is_cut_up(monkeypatch):
     solve, volumes = solver(rows=4), []
     for elements in (1 << 30, 5000):
-        monkeypatch.setattr(parallel, "PIECE_ELEMENTS", elements)
+        monkeypatch.setattr(threads, "BLOCK_ELEMENTS", elements)
         volumes.append(solve(tolerance=0, max_iterations=4).values)
     assert relative_error(*volumes) < 1e-4

@@ -8,7 +8,7 @@ from cbct_mbir.scan import RawScan
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source:
+class ScanContents:
     layout: str
     raw: RawScan
     geometry: dict[str, Any] = field(default_factory=dict)  # settings that the input gives; None is unknown

@@ -12,7 +12,7 @@ from cbct_mbir.config import dump_config
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.hdf5 import FrameStack, angles_in, find, length_mm, number, spread
-from cbct_mbir.io.readers.contents import Source
+from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.io.results import open_output
 from cbct_mbir.io.volumes import store_volume
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
@@ -49,7 +49,7 @@ def stack_source(
     keys: Array | None,
     settings: ScanSettings,
     **found: Any,
-) -> Source:
+) -> ScanContents:
     """`keys` tell projections from flats and darks in the same stack; `found` may give those two apart."""
     name = file.filename
     angles = angles_in(theta) if isinstance(theta, h5py.Dataset) else found.get("angles")
@@ -81,7 +81,7 @@ def stack_source(
     files = [Path(data.file.filename)]
     if data.is_virtual:
         files += [files[0].parent / source.file_name for source in data.virtual_sources()]
-    return Source(layout=layout, raw=raw, geometry=found.get("geometry", {}), files=tuple(files))
+    return ScanContents(layout=layout, raw=raw, geometry=found.get("geometry", {}), files=tuple(files))
 
 
 def warn_of_motion(dataset: h5py.Dataset) -> None:
@@ -101,7 +101,7 @@ def _rotation_angles(file: h5py.File, views: int) -> Doubles | None:
     return (start or 0.0) + step * np.arange(views, dtype=float) if step else None
 
 
-def read_exchange(file: h5py.File, settings: ScanSettings) -> Source:
+def read_exchange(file: h5py.File, settings: ScanSettings) -> ScanContents:
     data = named(file, settings.dataset, "dataset", "exchange/data")
     if data is None:
         raise InputError(

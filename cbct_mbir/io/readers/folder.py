@@ -12,7 +12,7 @@ import numpy as np
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.hdf5 import reading
-from cbct_mbir.io.readers.contents import Source
+from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.io.readers.images import SUFFIXES, read_image, read_stack
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.scan import RawScan
@@ -121,7 +121,7 @@ def with_references(raw: RawScan, folder: Path, settings: ScanSettings) -> RawSc
     return replace(raw, flat=_averaged(flats), dark=_averaged(darks))
 
 
-def read_folder(folder: Path, settings: ScanSettings) -> Source:
+def read_folder(folder: Path, settings: ScanSettings) -> ScanContents:
     images = images_in(folder)
     flats = _references(folder, images, "flat", settings.flat_pattern)
     darks = _references(folder, images, "dark", settings.dark_pattern)
@@ -159,4 +159,4 @@ def read_folder(folder: Path, settings: ScanSettings) -> Source:
         flat=_averaged(flats),
         dark=_averaged(darks),
     )
-    return Source(layout="image folder", raw=raw, files=tuple(used))
+    return ScanContents(layout="image folder", raw=raw, files=tuple(used))

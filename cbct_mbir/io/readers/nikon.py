@@ -9,7 +9,7 @@ from typing import Any
 from cbct_mbir.config.yaml_text import MOST_BYTES, decode
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.hdf5 import MM_PER_UNIT, reading
-from cbct_mbir.io.readers.contents import Source
+from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.io.readers.folder import images_in, read_folder
 from cbct_mbir.settings import ScanSettings
 
@@ -69,7 +69,7 @@ def read_nikon_settings(path: Path) -> NikonSettings:
     )
 
 
-def read_nikon(path: Path, settings: ScanSettings) -> Source:
+def read_nikon(path: Path, settings: ScanSettings) -> ScanContents:
     nikon = read_nikon_settings(path)
     if not images_in(nikon.folder):
         raise InputError(f"{path} describes {nikon.views} frames, but there are no TIFF files beside it.")

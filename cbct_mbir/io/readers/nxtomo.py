@@ -7,7 +7,7 @@ import numpy as np
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.hdf5 import MM_PER_UNIT, find, length_mm, number, spread, text, units_of
-from cbct_mbir.io.readers.contents import Source
+from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.io.readers.exchange import PROJECTION, named, stack_source, warn_of_motion
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.settings import ScanSettings
@@ -73,7 +73,7 @@ def _check_sample_stays(entry: h5py.Group, keys: Array | None) -> None:
             warn_of_motion(positions)
 
 
-def read_nxtomo(entry: h5py.Group, settings: ScanSettings) -> Source:
+def read_nxtomo(entry: h5py.Group, settings: ScanSettings) -> ScanContents:
     file = entry.file
     data = find(entry, "instrument/detector/data")
     if data is None:

@@ -17,7 +17,7 @@ from cbct_mbir.projector.cuda.device import (
 from cbct_mbir.projector.cuda.memory import FLOAT, DeviceMemory, Layout
 from cbct_mbir.projector.interface import Backend, Plan, Projector
 from cbct_mbir.runtime.arrays import Floats, as_floats
-from cbct_mbir.runtime.threads import pieces
+from cbct_mbir.runtime.threads import split_range
 
 # As in kernels/device.cuh and stage.cu.
 BLOCK_THREADS, PER_THREAD, STAGED_COLUMNS, WARP = 128, 4, 8, 32
@@ -118,7 +118,7 @@ class CudaProjector(Projector):
         self, layout: Layout, chunk: slice, frame_size: int
     ) -> Iterator[tuple[int, tuple[int, int, int]]]:
         """For each, the number of views and the addresses of staged frames, spans and directions."""
-        for part in pieces(chunk.stop - chunk.start, VIEWS_PER_LAUNCH):
+        for part in split_range(chunk.stop - chunk.start, VIEWS_PER_LAUNCH):
             staged, directions = (
                 layout.staged + FLOAT * frame_size * part.start,
                 layout.directions + 8 * (chunk.start + part.start),
@@ -132,8 +132,8 @@ class CudaProjector(Projector):
         _, rows, columns = frames.shape
         with self.backend.working() as memory:
             layout = self._lay_out(memory, volume, frames, slice(None))
-            slabs = pieces(len(volume), layout.slab_rows)
-            for chunk in pieces(len(frames), layout.views):
+            slabs = split_range(len(volume), layout.slab_rows)
+            for chunk in split_range(len(frames), layout.views):
                 memory.clear(layout.staged, frames[chunk].size)
                 for slab in slabs:
                     if len(slabs) > 1 or not chunk.start:
@@ -150,8 +150,8 @@ class CudaProjector(Projector):
         _, width, depth = volume.shape
         with self.backend.working() as memory:
             layout = self._lay_out(memory, volume, frames, views)
-            chunks = pieces(len(frames), layout.views)
-            for slab in pieces(len(volume), layout.slab_rows):
+            chunks = split_range(len(frames), layout.views)
+            for slab in split_range(len(volume), layout.slab_rows):
                 memory.clear(layout.slab, volume[slab].size)
                 for chunk in chunks:
                     if len(chunks) > 1 or not slab.start:

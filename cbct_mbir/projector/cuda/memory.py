@@ -7,7 +7,7 @@ import numpy as np
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.runtime.arrays import Array
-from cbct_mbir.runtime.threads import pieces
+from cbct_mbir.runtime.threads import split_range
 
 FLOAT = 4
 USABLE_SHARE = 0.9
@@ -76,12 +76,12 @@ class DeviceMemory:
         self.buffers, self.sizes = [self.driver.mem_alloc(size) for size in sizes], sizes
 
     def clear(self, address: int, floats: int) -> None:
-        for part in pieces(floats, 1 << 30):  # PyCUDA's count is 32-bit
+        for part in split_range(floats, 1 << 30):  # PyCUDA's count is 32-bit
             self.driver.memset_d32_async(address + FLOAT * part.start, 0, part.stop - part.start, self.stream)
 
     def upload(self, address: int, array: Array) -> None:
         flat = array.reshape(-1).view(np.float32)
-        for index, part in enumerate(pieces(flat.size, PINNED_FLOATS)):
+        for index, part in enumerate(split_range(flat.size, PINNED_FLOATS)):
             buffer, copied = self.pinned[index % 2]
             copied.synchronize()
             buffer = buffer[: part.stop - part.start]
@@ -92,7 +92,7 @@ class DeviceMemory:
     def add_to(self, array: Array, address: int) -> None:
         """Add what lies at the address to a contiguous array."""
         flat = array.reshape(-1)
-        parts = pieces(flat.size, PINNED_FLOATS)
+        parts = split_range(flat.size, PINNED_FLOATS)
         for index in range(len(parts) + 1):
             if index < len(parts):
                 (buffer, copied), part = self.pinned[index % 2], parts[index]

@@ -12,9 +12,9 @@ from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.runtime.array_ops import fill
 from cbct_mbir.runtime.arrays import Doubles, Floats
-from cbct_mbir.runtime.communicator import Team
+from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.progress import Progress
-from cbct_mbir.runtime.threads import pieces
+from cbct_mbir.runtime.threads import split_range
 from cbct_mbir.settings.reconstruction import Window
 
 CHUNK_PIXELS = 1 << 24
@@ -33,9 +33,9 @@ def views_per_chunk(scanner: Scanner) -> int:
     return max(CHUNK_PIXELS // (scanner.shape[0] * scanner.shape[1]), FEWEST_VIEWS)
 
 
-def own_chunks(scanner: Scanner, team: Team) -> list[slice]:
-    own = team.share(scanner.views)
-    parts = pieces(own.stop - own.start, views_per_chunk(scanner))
+def own_chunks(scanner: Scanner, ranks: Communicator) -> list[slice]:
+    own = ranks.own_views(scanner.views)
+    parts = split_range(own.stop - own.start, views_per_chunk(scanner))
     return [slice(own.start + part.start, own.start + part.stop) for part in parts]
 
 
@@ -93,15 +93,15 @@ def fdk(
     grid: Grid,
     radius_mm: float,
     backend: Backend,
-    team: Team,
+    ranks: Communicator,
 ) -> Floats:
-    """The volume as [y, x, z]. Each member of the team asks only for its own views."""
+    """The volume as [y, x, z]. Each rank asks only for its own views."""
     projector = backend.projector(Plan(scanner=ramp.scanner, grid=grid, radius_mm=radius_mm))
     volume = np.zeros(grid.native_shape, np.float32)
-    chunks = own_chunks(ramp.scanner, team)
+    chunks = own_chunks(ramp.scanner, ranks)
     with Progress("FDK views", sum(views.stop - views.start for views in chunks)) as progress:
         for views in chunks:
             projector.accumulate_fdk(ramp.apply(integrals(views), views), views, volume)
             progress.advance(views.stop - views.start)
-    team.add_up(volume)
+    ranks.allreduce(volume)
     return volume

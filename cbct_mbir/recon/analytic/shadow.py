@@ -6,7 +6,7 @@ import numpy as np
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.runtime.arrays import Array, Floats
-from cbct_mbir.runtime.communicator import Team
+from cbct_mbir.runtime.communicator import Communicator
 
 SAMPLED_VIEWS = 24
 BANDS = 16
@@ -14,14 +14,14 @@ BLOCK = 8  # columns averaged, which also removes the ringing of deblurring
 FAINT, NEGLIGIBLE = 0.01, 0.001  # of the longest path: in one place, and on average
 
 
-def sample_profiles(scanner: Scanner, integrals: Callable[[slice], Floats], team: Team) -> Array:
-    """Line integrals as [view, band of rows, column]. Each member reads only its own views."""
-    own = team.share(scanner.views)
+def sample_profiles(scanner: Scanner, integrals: Callable[[slice], Floats], ranks: Communicator) -> Array:
+    """Line integrals as [view, band of rows, column]. Each rank reads only its own views."""
+    own = ranks.own_views(scanner.views)
     sampled = np.unique(np.linspace(0, scanner.views - 1, SAMPLED_VIEWS).astype(int))
     bands = np.array_split(np.arange(scanner.shape[0]), min(scanner.shape[0], BANDS))
     frames = (integrals(slice(view, view + 1))[0] for view in sampled if own.start <= view < own.stop)
     averaged = [np.stack([frame[band].mean(axis=0) for band in bands]) for frame in frames]
-    return np.array([profile for part in team.gather(averaged) for profile in part])
+    return np.array([profile for part in ranks.allgather(averaged) for profile in part])
 
 
 def longest_path(profiles: Array) -> float:

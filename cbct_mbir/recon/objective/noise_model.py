@@ -9,7 +9,7 @@ from cbct_mbir.physics.blur import Blur, Transfer
 from cbct_mbir.physics.covariance import Covariance
 from cbct_mbir.recon.deblur import blur_of
 from cbct_mbir.recon.objective.one_stage import MeasurementModel, OneStage, estimate_variance
-from cbct_mbir.recon.objective.pwls import Fit, LeastSquares
+from cbct_mbir.recon.objective.pwls import DataTerm, LeastSquares
 from cbct_mbir.recon.objective.weighting import (
     CorrelatedWeighting,
     NestedCgWeighting,
@@ -17,8 +17,8 @@ from cbct_mbir.recon.objective.weighting import (
     Weighting,
 )
 from cbct_mbir.runtime.arrays import Array, Floats
-from cbct_mbir.runtime.communicator import Team
-from cbct_mbir.runtime.threads import map_pieces
+from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.runtime.threads import map_blocks
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import SystemSettings
 
@@ -29,7 +29,7 @@ RUN = 8  # columns averaged, so that noise does not bias the typical level
 
 
 @dataclass(frozen=True)
-class Levels:
+class PhotonLevels:
     """In photons a pixel."""
 
     mean: float
@@ -37,7 +37,7 @@ class Levels:
     dark: float  # behind its thick parts
 
     @classmethod
-    def measure(cls, photons: Floats, air_photons: float, team: Team) -> "Levels":
+    def measure(cls, photons: Floats, air_photons: float, ranks: Communicator) -> "PhotonLevels":
         run = min(RUN, photons.shape[2])
         columns = photons.shape[2] // run * run
 
@@ -57,7 +57,7 @@ class Levels:
             ]
 
         count, total, path, weighted, squares, cubes = np.sum(
-            team.gather(np.sum(map_pieces(work, photons.shape), axis=0)), axis=0
+            ranks.allgather(np.sum(map_blocks(work, photons.shape), axis=0)), axis=0
         )
         return cls(
             float(total / count), float(weighted / path), air_photons * float(np.exp(-cubes / squares))
@@ -67,17 +67,17 @@ class Levels:
 @dataclass(frozen=True)
 class NoiseModel:
     scan: Scan
-    levels: Levels
-    team: Team
+    levels: PhotonLevels
+    ranks: Communicator
 
     @property
     def response(self) -> Transfer:
         return self._operators(self.scan.scanner).response
 
-    def fit(self, scanner: Scanner, photons: Floats) -> Fit:
-        """Takes over this member's views: as measured for one-stage, else deblurred and floored."""
+    def fit(self, scanner: Scanner, photons: Floats) -> DataTerm:
+        """Takes over this rank's views: as measured for one-stage, else deblurred and floored."""
         operators = self._operators(scanner)
-        own = self.team.share(scanner.views)
+        own = self.ranks.own_views(scanner.views)
         probed_views = {scanner.views * index // PROBED_VIEWS for index in range(PROBED_VIEWS)}
         probed = photons[[view - own.start for view in probed_views if own.start <= view < own.stop]]
         if isinstance(operators, MeasurementModel):
@@ -105,6 +105,6 @@ class NoiseModel:
     def _choose_inner_solve(self, covariance: Covariance, band: Array, probed: Floats) -> None:
         """An error in W moves the image by that fraction of its noise and blur, not of all of it."""
         tolerance = max(INNER_SHARE * self.scan.config.reconstruction.tolerance, TIGHTEST_INNER_TOLERANCE)
-        errors = [covariance.shortcut_error(covariance.canvas.extend(view[None]), band) for view in probed]
-        if max(self.team.gather(max(errors, default=0.0))) > tolerance:
+        errors = [covariance.shortcut_error(covariance.padding.extend(view[None]), band) for view in probed]
+        if max(self.ranks.allgather(max(errors, default=0.0))) > tolerance:
             covariance.tolerance = tolerance

@@ -7,12 +7,12 @@ from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.covariance import Covariance
 from cbct_mbir.physics.filters import Filter, VaryingSpot
-from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.recon.objective.penalties import Parabola
-from cbct_mbir.recon.objective.pwls import Fit
+from cbct_mbir.recon.objective.pwls import DataTerm
 from cbct_mbir.runtime.array_ops import add_scaled, fill, inner
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
-from cbct_mbir.runtime.threads import map_pieces
+from cbct_mbir.runtime.threads import map_blocks
 
 # With no readout noise given, K_Y is singular where the scintillator passes nothing. This much of the mean
 # signal stands in for it, which trusts the blur model down to 1%.
@@ -26,18 +26,18 @@ class MeasurementModel:
 
     def __init__(self, scanner: Scanner, mean_blur: Blur, noise_blur: Blur, mean: float) -> None:
         self.mean_blur, self.noise_blur = mean_blur, noise_blur
-        self.canvas = canvas = Canvas.around(scanner, (mean_blur or noise_blur).total)
+        self.padding = padding = PaddedFrame.around(scanner, (mean_blur or noise_blur).total)
         readout = noise_blur.system.readout_noise_photons
         floor = UNKNOWN_READOUT if noise_blur.has_detector else 0.0
         self.readout_share = readout**2 / mean or floor
-        self.covariance = Covariance(canvas, canvas.sample(noise_blur.detector), readout, mean, floor)
+        self.covariance = Covariance(padding, padding.sample(noise_blur.detector), readout, mean, floor)
         anode = mean_blur.system.anode
         self.spot = VaryingSpot(scanner, mean_blur, anode) if anode and mean_blur.has_source else None
-        self.whiten = Filter(canvas, self.covariance.whitener)
+        self.whiten = Filter(padding, self.covariance.whitener)
         self.band = (
-            canvas.sample(mean_blur.detector if self.spot else mean_blur.total) * self.covariance.whitener
+            padding.sample(mean_blur.detector if self.spot else mean_blur.total) * self.covariance.whitener
         )
-        self.fixed_blur = Filter(canvas, self.band)
+        self.fixed_blur = Filter(padding, self.band)
 
     def forward(self, frames: Floats) -> Floats:
         return self.fixed_blur.forward(self.spot.forward(frames) if self.spot else frames)
@@ -49,8 +49,8 @@ class MeasurementModel:
     def weigh(self, frames: Floats, variance: Floats) -> Floats:
         if self.covariance.tolerance is None:
             return self.covariance.solve(frames, variance)
-        return self.canvas.crop(
-            self.covariance.solve(self.canvas.embed(frames), self.canvas.extend(variance))
+        return self.padding.crop(
+            self.covariance.solve(self.padding.embed(frames), self.padding.extend(variance))
         )
 
     def response(self, axial: Doubles, transaxial: Doubles) -> Array:
@@ -63,7 +63,7 @@ def estimate_variance(photons: Floats) -> Floats:
     return np.maximum(ndimage.gaussian_filter(photons, (0, 1, 1), mode="nearest", truncate=2), FEWEST_PHOTONS)
 
 
-class OneStage(Fit):
+class OneStage(DataTerm):
     """(y - B G exp(-A x))^T inv(K_Y) (y - B G exp(-A x)) / 2, with K_Y estimated from y."""
 
     def __init__(self, model: MeasurementModel, photons: Floats, air_photons: float) -> None:
@@ -86,7 +86,7 @@ class OneStage(Fit):
             residual, lambda part: self._arriving(self.projections[part]) * self.model.adjoint(residual[part])
         )
 
-    def aim(self, change: Floats) -> Parabola:
+    def along(self, change: Floats) -> Parabola:
         """The curvature is Gauss and Newton's."""
 
         def work(part: slice) -> tuple[float, float]:
@@ -95,7 +95,7 @@ class OneStage(Fit):
             return inner(change[part], self.weighted_residual[part]), curvature  # `gradient` has filled it
 
         self.change = change
-        return Parabola(self.value, *np.sum(map_pieces(work, change.shape), axis=0).tolist())
+        return Parabola(self.value, *np.sum(map_blocks(work, change.shape), axis=0).tolist())
 
     def value_at(self, step: float) -> float:
         def work(part: slice) -> float:
@@ -106,7 +106,7 @@ class OneStage(Fit):
             self.weighted_residual[part] = self.model.weigh(residual, self.variance[part])
             return inner(residual, self.weighted_residual[part])
 
-        self.tried = sum(map_pieces(work, self.projections.shape)) / 2
+        self.tried = sum(map_blocks(work, self.projections.shape)) / 2
         return self.tried
 
     def accept(self, step: float) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cbct_mbir.runtime.array_ops import inner
 from cbct_mbir.runtime.arrays import Floats
-from cbct_mbir.runtime.threads import map_pieces
+from cbct_mbir.runtime.threads import map_blocks
 
 
 class Parabola(NamedTuple):
@@ -64,7 +64,7 @@ class Penalty:
             total *= np.float32(self.beta)
             gradient[part] += total
 
-        map_pieces(work, volume.shape)
+        map_blocks(work, volume.shape)
 
     def along(self, volume: Floats, direction: Floats) -> Callable[[float], Parabola]:
         """For any step, a parabola that touches the penalty there and nowhere lies below it."""
@@ -90,4 +90,4 @@ class Penalty:
                     )
             return [value, slope, curvature]
 
-        return Parabola(*(self.beta * np.sum(map_pieces(work, volume.shape), axis=0)).tolist())
+        return Parabola(*(self.beta * np.sum(map_blocks(work, volume.shape), axis=0)).tolist())

@@ -1,4 +1,4 @@
-"""Data terms, as functions of the projections A x. They hold one team member's views."""
+"""Data terms, as functions of the projections A x. They hold one rank's views."""
 
 from abc import ABC, abstractmethod
 
@@ -8,11 +8,11 @@ from cbct_mbir.recon.objective.penalties import Parabola
 from cbct_mbir.recon.objective.weighting import Weighting
 from cbct_mbir.runtime.array_ops import add_scaled, inner
 from cbct_mbir.runtime.arrays import Floats
-from cbct_mbir.runtime.threads import map_pieces
+from cbct_mbir.runtime.threads import map_blocks
 
 
-class Fit(ABC):
-    """The solver calls `start`, then over and over `gradient`, `aim`, `value_at` and `accept`."""
+class DataTerm(ABC):
+    """The solver calls `start`, then over and over `gradient`, `along`, `value_at` and `accept`."""
 
     @abstractmethod
     def start(self, projections: Floats) -> None:
@@ -23,7 +23,7 @@ class Fit(ABC):
         """With respect to the projections."""
 
     @abstractmethod
-    def aim(self, change: Floats) -> Parabola:
+    def along(self, change: Floats) -> Parabola:
         """The term along this change of the projections, taking over the array."""
 
     @abstractmethod
@@ -34,7 +34,7 @@ class Fit(ABC):
         """Move by the step that `value_at` was last asked about, or by zero."""
 
 
-class LeastSquares(Fit):
+class LeastSquares(DataTerm):
     """(A x - l)^T W (A x - l) / 2, with l = -log(y_db / G): the data term of equation 12."""
 
     def __init__(self, weighting: Weighting, photons: Floats, air_photons: float) -> None:
@@ -46,20 +46,20 @@ class LeastSquares(Fit):
             projections[part] = self.weighting.apply_precisely(residual, self.photons[part])
             return inner(residual, projections[part])
 
-        self.value = sum(map_pieces(work, projections.shape)) / 2
+        self.value = sum(map_blocks(work, projections.shape)) / 2
         self.weighted_residual = projections
 
     def gradient(self) -> Floats:
         return self.weighted_residual
 
-    def aim(self, change: Floats) -> Parabola:
+    def along(self, change: Floats) -> Parabola:
         def work(part: slice) -> tuple[float, float]:
             weighted = self.weighting.apply(change[part], self.photons[part])
             products = inner(change[part], self.weighted_residual[part]), inner(change[part], weighted)
             change[part] = weighted
             return products
 
-        slope, curvature = np.sum(map_pieces(work, change.shape), axis=0).tolist()
+        slope, curvature = np.sum(map_blocks(work, change.shape), axis=0).tolist()
         self.weighted_change: Floats | None = change
         self.line = Parabola(self.value, slope, curvature)
         return self.line

@@ -7,7 +7,7 @@ import numpy as np
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.covariance import Covariance, conjugate_gradients
-from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 
 TINY = 1e-12
@@ -60,19 +60,19 @@ class CorrelatedWeighting(Weighting):
 
     def __init__(self, scanner: Scanner, blur: Blur, threshold: float, mean: float) -> None:
         self.blur, self.threshold, self.mean = blur, threshold, mean
-        self.canvas = canvas = Canvas.around(scanner, blur.total)
+        self.padding = padding = PaddedFrame.around(scanner, blur.total)
         readout = blur.system.readout_noise_photons
-        self.covariance = Covariance(canvas, canvas.sample(blur.detector), readout, mean, TINY)
-        self.band = thresholded(canvas.sample(blur.total), threshold) * self.covariance.whitener
+        self.covariance = Covariance(padding, padding.sample(blur.detector), readout, mean, TINY)
+        self.band = thresholded(padding.sample(blur.total), threshold) * self.covariance.whitener
 
-    def _solve(self, canvases: Floats, photons: Floats, precisely: bool) -> Floats:
-        return self.covariance.solve(canvases, photons)
+    def _solve(self, padded: Floats, photons: Floats, precisely: bool) -> Floats:
+        return self.covariance.solve(padded, photons)
 
     def _apply(self, frames: Floats, photons: Floats, precisely: bool) -> Floats:
-        canvas = self.canvas
-        blurred = canvas.convolve(canvas.embed(frames * photons), self.band)
-        solved = self._solve(blurred, canvas.extend(photons), precisely)
-        return canvas.crop(canvas.convolve(solved, self.band.conj())) * photons
+        padding = self.padding
+        blurred = padding.convolve(padding.embed(frames * photons), self.band)
+        solved = self._solve(blurred, padding.extend(photons), precisely)
+        return padding.crop(padding.convolve(solved, self.band.conj())) * photons
 
     def apply(self, frames: Floats, photons: Floats) -> Floats:
         return self._apply(frames, photons, precisely=False)
@@ -97,7 +97,7 @@ class NestedCgWeighting(CorrelatedWeighting):
         self.band /= self.covariance.whitener
         self.covariance.use_whitener(np.ones_like(self.covariance.whitener))
 
-    def _solve(self, canvases: Floats, photons: Floats, precisely: bool) -> Floats:
+    def _solve(self, padded: Floats, photons: Floats, precisely: bool) -> Floats:
         steps = self.steps * (self.PRECISE_FACTOR if precisely else 1)
         # As in the paper, it ends early only when the residual is zero, here to single precision.
-        return conjugate_gradients(lambda v: self.covariance.apply(v, photons), canvases, 1.0, steps, 1e-7)
+        return conjugate_gradients(lambda v: self.covariance.apply(v, photons), padded, 1.0, steps, 1e-7)

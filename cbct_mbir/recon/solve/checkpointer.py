@@ -4,17 +4,17 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from cbct_mbir.recon.solve.conjugate_gradients import State
+from cbct_mbir.recon.solve.conjugate_gradients import SolverState
 
 
-class Keeper:
+class Checkpointer:
     """This one keeps nothing."""
 
-    def restore(self, identity: Mapping[str, Any]) -> State | None:
+    def restore(self, identity: Mapping[str, Any]) -> SolverState | None:
         """The saved state of the solve whose data and settings `identity` describes."""
         return None
 
-    def watching(self, state: State) -> AbstractContextManager[None]:
+    def watching(self, state: SolverState) -> AbstractContextManager[None]:
         """Surrounds the iterations."""
         return nullcontext()
 
@@ -22,5 +22,5 @@ class Keeper:
         """Surrounds each change of the state."""
         return nullcontext()
 
-    def after_iteration(self, state: State) -> None:
+    def after_iteration(self, state: SolverState) -> None:
         pass

@@ -5,17 +5,17 @@ from collections.abc import Callable
 import numpy as np
 
 from cbct_mbir.physics.filters import Filter
-from cbct_mbir.physics.padding import Canvas
+from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.recon.deblur import blur_of, line_integrals, lowest_transmission
 from cbct_mbir.recon.objective.spectrum import DataSpectrum
 from cbct_mbir.recon.objective.weighting import thresholded_inverse
-from cbct_mbir.recon.support.region import Region
+from cbct_mbir.recon.support.grids import Support
 from cbct_mbir.runtime.array_ops import fill
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
-from cbct_mbir.runtime.communicator import Team
+from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.scan import Scan
 
 FEWEST_PHOTONS = 0.5
@@ -44,16 +44,16 @@ def _smoothed_integrals(
     scan: Scan, photons: Floats, spectrum: DataSpectrum, beta: float, first_view: int
 ) -> Callable[[slice], Floats]:
     transfer, floor = _expected_transfer(spectrum, beta), lowest_transmission(scan)
-    canvas = Canvas.around(scan.scanner, transfer)
-    table = canvas.sample(transfer)
+    padding = PaddedFrame.around(scan.scanner, transfer)
+    table = padding.sample(transfer)
     if not scan.deblurred:
         # The one-stage method has no deblurred data. Smoothing before the log also keeps clear of the floor.
         floor = min(FEWEST_PHOTONS / scan.air_photons, 0.01)
         if scan.config.reconstruction.model_blur:
             table = table * thresholded_inverse(
-                canvas.sample(blur_of(scan).total), scan.config.deblur.threshold
+                padding.sample(blur_of(scan).total), scan.config.deblur.threshold
             )
-    smooth = Filter(canvas, table)
+    smooth = Filter(padding, table)
 
     def integrals(views: slice) -> Floats:
         frames = photons[views.start - first_view : views.stop - first_view] / np.float32(scan.air_photons)
@@ -70,22 +70,22 @@ def first_image(
     photons: Floats,
     spectrum: DataSpectrum,
     beta: float,
-    region: Region,
+    region: Support,
     truncation: Truncation,
     backend: Backend,
-    team: Team,
+    ranks: Communicator,
 ) -> tuple[Floats, Floats | None]:
     """The working grid's volume, and that of the surroundings with the working grid left empty."""
-    own = team.share(scan.scanner.views)
+    own = ranks.own_views(scan.scanner.views)
     integrals = _smoothed_integrals(scan, photons, spectrum, beta, own.start)
     ramp = RampFilter(scan.scanner, truncation, "ramp")
     working, surroundings = region.working, region.surroundings
     if surroundings is None:
-        return fdk(ramp, integrals, working, region.radius_mm, backend, team), None
+        return fdk(ramp, integrals, working, region.radius_mm, backend, ranks), None
 
-    around = fdk(ramp, integrals, surroundings, region.radius_mm, backend, team)
+    around = fdk(ramp, integrals, surroundings, region.radius_mm, backend, ranks)
     hole = around[surroundings.place_of(working)]
     same_voxels = hole.shape == working.native_shape
-    volume = hole.copy() if same_voxels else fdk(ramp, integrals, working, region.radius_mm, backend, team)
+    volume = hole.copy() if same_voxels else fdk(ramp, integrals, working, region.radius_mm, backend, ranks)
     hole[...] = 0
     return volume, around

@@ -14,7 +14,7 @@ import numpy as np
 from cbct_mbir.recon.solve.preconditioner import Preconditioner
 from cbct_mbir.runtime.array_ops import fill
 from cbct_mbir.runtime.arrays import Floats
-from cbct_mbir.runtime.threads import map_pieces
+from cbct_mbir.runtime.threads import map_blocks
 
 RELAXATION = np.float32(1.8)
 SOFTEST_SHARE = 0.1
@@ -78,4 +78,4 @@ class HuberPreconditioner:
                 right_side[rows].swapaxes(0, axis)[1:] += force
                 right_side[rows].swapaxes(0, axis)[:-1] -= force
 
-        map_pieces(work, volume.shape, touches_next=True)
+        map_blocks(work, volume.shape, touches_next=True)

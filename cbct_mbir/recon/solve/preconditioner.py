@@ -11,16 +11,16 @@ from scipy import fft, ndimage
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.recon.objective.spectrum import DataSpectrum, roughness
-from cbct_mbir.runtime import threads as parallel
+from cbct_mbir.runtime import threads
 from cbct_mbir.runtime.array_ops import fill
 from cbct_mbir.runtime.arrays import Floats
-from cbct_mbir.runtime.communicator import Team
+from cbct_mbir.runtime.communicator import Communicator
 
 COARSE_CELLS = 48  # across the map of weights
 PENALTY_SHARE = 0.4  # of the curvature, taken not to follow the weights
 
 
-def weight_map(photons: Floats, plan: Plan, views: int, backend: Backend, team: Team) -> Floats:
+def weight_map(photons: Floats, plan: Plan, views: int, backend: Backend, ranks: Communicator) -> Floats:
     """The mean over all `views` of the photons through each cell of a coarse copy of the grid."""
     fine = plan.grid
     side = (
@@ -38,7 +38,7 @@ def weight_map(photons: Floats, plan: Plan, views: int, backend: Backend, team: 
     projector = backend.projector(Plan(scanner=plan.scanner, grid=coarse, radius_mm=radius))
     total = np.zeros(coarse.native_shape, np.float32)
     projector.accumulate_fdk(photons, slice(None), total)
-    team.add_up(total)
+    ranks.allreduce(total)
     # Cells that take no part borrow from the nearest that does.
     if (total > 0).any():
         total = total[
@@ -92,7 +92,7 @@ class Preconditioner:
 
     def invert(self, volume: Floats, share: float = 1.0) -> Floats:
         """The filter alone, for this share of beta. It overwrites its argument."""
-        workers = parallel.threads()
+        workers = threads.thread_count()
         spectrum = fft.dctn(volume, axes=self.axes, norm="ortho", overwrite_x=True, workers=workers)
         fill(spectrum, lambda part: spectrum[part] / self._curvature(part, share))
         return np.asarray(

@@ -13,7 +13,7 @@ import numpy as np
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.geometry.coverage import Coverage
 from cbct_mbir.physics.filters import Operator
-from cbct_mbir.recon.support.region import Region, row_range
+from cbct_mbir.recon.support.grids import Support, row_range
 from cbct_mbir.runtime.array_ops import fill
 from cbct_mbir.runtime.arrays import Floats
 
@@ -22,16 +22,16 @@ FEWEST_PHOTONS = 1.0
 
 
 @dataclass(frozen=True)
-class Completion:
+class ExtendedDetector:
     scanner: Scanner  # with the larger detector
     padding: tuple[tuple[int, int], tuple[int, int]]  # before and after, for rows and columns
 
     @classmethod
-    def none(cls, scanner: Scanner) -> "Completion":
+    def none(cls, scanner: Scanner) -> "ExtendedDetector":
         return cls(scanner, ((0, 0), (0, 0)))
 
     @classmethod
-    def around(cls, scanner: Scanner, region: Region) -> "Completion":
+    def around(cls, scanner: Scanner, region: Support) -> "ExtendedDetector":
         rows, columns = scanner.shape
         first, stop = row_range(scanner, region.working, region.radius_mm)
         radius = min(region.radius_mm, float(region.working.radii_mm().max()))

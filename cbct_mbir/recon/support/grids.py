@@ -99,21 +99,21 @@ def rows_seeing(scanner: Scanner, grid: Grid, radius_mm: float) -> slice:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Region:
+class Support:
     working: Grid  # the unknowns
     surroundings: Grid | None  # all that the rays cross; it contains the working grid
     radius_mm: float  # nothing lies further from the axis
     rows: slice
 
 
-def exact_region(scanner: Scanner, requested: Grid) -> Region:
+def exact_support(scanner: Scanner, requested: Grid) -> Support:
     """Equation 12 on the requested grid and no more."""
-    return Region(working=requested, surroundings=None, radius_mm=math.inf, rows=slice(0, scanner.shape[0]))
+    return Support(working=requested, surroundings=None, radius_mm=math.inf, rows=slice(0, scanner.shape[0]))
 
 
-def extended_region(
+def extended_support(
     scanner: Scanner, visible: Grid, overhang_columns: int, *, encloses_object: bool = False
-) -> Region:
+) -> Support:
     """Where the grid is known to enclose the object sideways, the air around it is left out. With few
     views, unknowns there would soak up fine detail."""
     axial, transaxial = scanner.pixel_at_axis_mm
@@ -162,4 +162,6 @@ def extended_region(
         first[axis], stop[axis] = min(a, 0), max(b, coarse.shape[axis])
     surroundings = coarse.window(tuple(first), tuple(stop))
     needed = surroundings.shape != coarse.shape
-    return Region(working=working, surroundings=surroundings if needed else None, radius_mm=radius, rows=rows)
+    return Support(
+        working=working, surroundings=surroundings if needed else None, radius_mm=radius, rows=rows
+    )

@@ -7,10 +7,10 @@
 #include <future>
 #include <vector>
 
-class Crew {
+class ThreadPool {
  public:
   // `check_interrupt` throws to stop the work.
-  Crew(int threads, std::function<void()> check_interrupt)
+  ThreadPool(int threads, std::function<void()> check_interrupt)
       : threads_(threads), check_interrupt_(std::move(check_interrupt)) {}
 
   int threads() const { return threads_; }
