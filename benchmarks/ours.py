@@ -12,7 +12,7 @@ from cbct_mbir.projector import Backend, Plan, Projector
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
-from cbct_mbir.recon.solve.conjugate_gradients import SolverState
+from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config
 

@@ -14,7 +14,7 @@ from cbct_mbir.prepare import prepare_scan
 from cbct_mbir.projector.batch import run_batched
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
-from cbct_mbir.recon.solve.conjugate_gradients import SolverState
+from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.runtime import threads
 from cbct_mbir.scan import Scan
 from tests import oracle

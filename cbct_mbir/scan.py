@@ -8,6 +8,7 @@ import numpy as np
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.geometry.alignment import Alignment
+from cbct_mbir.physics.blur import Blur
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.settings import Config, SystemSettings
 
@@ -48,3 +49,18 @@ class Scan:
     config: Config = field(default_factory=Config)  # resolved: repeats this run on the same input
     alignment: Alignment | None = None  # what the data fit, whatever was given
     report: Mapping[str, Any] = field(default_factory=dict)  # estimates and repairs, for the summary
+
+    @property
+    def blur(self) -> Blur:
+        """The transfer functions of this scan's scintillator and focal spot."""
+        return Blur.of(self.system, self.scanner)
+
+    def select_rows(self, rows: slice) -> "Scan":
+        """The scan that these detector rows alone would have made."""
+        if rows.indices(self.scanner.shape[0])[:2] == (0, self.scanner.shape[0]):
+            return self
+        return replace(
+            self,
+            scanner=self.scanner.select_rows(rows),
+            transmission=lambda views: np.ascontiguousarray(self.transmission(views)[:, rows]),
+        )

@@ -123,7 +123,7 @@ def _sample(scanner: Scanner, most: int) -> tuple[list[int], Scanner, Coverage]:
     angles, views = np.unique(np.round(np.mod(scanner.angles_deg, 360), 4) % 360, return_index=True)
     step = -(-len(views) // most)
     sampled = replace(scanner, angles_deg=tuple(angles[::step]))
-    return views[::step].tolist(), sampled, Coverage(replace(sampled, axis_column=(scanner.shape[1] - 1) / 2))
+    return views[::step].tolist(), sampled, replace(sampled, axis_column=(scanner.shape[1] - 1) / 2).coverage
 
 
 def _integrals(transmission: Floats) -> Array:

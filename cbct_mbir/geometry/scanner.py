@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cbct_mbir.errors import InputError
+from cbct_mbir.geometry.coverage import Coverage
 from cbct_mbir.runtime.arrays import Doubles
 
 
@@ -68,6 +70,22 @@ class Scanner:
     def field_radius_mm(self) -> float:
         """Radius of the field of view: what the detector's longer side sweeps out."""
         return self.ray_offset_mm(float(np.abs(self.columns_mm).max()) + self.pixel_mm[1] / 2)
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        """Which rays the orbit measures."""
+        return Coverage(self.angles_deg, self.shape[1], self.axis_column, self.pixel_mm[1])
+
+    def missing_cone_slope(self, height_mm: float) -> float:
+        """At this height, no ray measures a frequency whose part in the plane is under this times its axial
+        part.
+        """
+        return abs(height_mm) / self.source_to_axis_mm
+
+    def ray_density(self, voxel_mm: tuple[float, float, float]) -> float:
+        """The k for which A^T A passes k / |f| of a transaxial frequency f, before any aperture."""
+        (dz, dy, dx), (dv, du) = voxel_mm, self.pixel_at_axis_mm
+        return self.views * dx * dy / (math.pi * du) * (1 if self.is_fan_beam else dz / dv)
 
     def ray_offset_mm(self, across_mm: float) -> float:
         """How far from the axis the ray to this place on the detector passes."""

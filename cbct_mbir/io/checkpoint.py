@@ -15,7 +15,7 @@ import numpy as np
 from cbct_mbir.errors import InputError, Interrupted
 from cbct_mbir.io.results import open_output
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
-from cbct_mbir.recon.solve.conjugate_gradients import SolverState
+from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.signals import on_stop_signals
 from cbct_mbir.settings import Config

@@ -12,9 +12,8 @@ from cbct_mbir.metrics.noise import Noise, measure_noise
 from cbct_mbir.metrics.regions import Point, crop
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon import Reconstruction, reconstruct
-from cbct_mbir.recon.deblur import blur_of
 from cbct_mbir.recon.solve.resolution import default_width_mm
-from cbct_mbir.recon.support.grids import requested_grid
+from cbct_mbir.recon.support.field_of_view import requested_grid
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings.reconstruction import Method
@@ -96,7 +95,7 @@ def sweep_settings(
     if not betas and not widths:
         voxel = requested_grid(scan.scanner, scan.config.volume).voxel_mm[2]
         widths = [
-            float(f"{factor * default_width_mm(scan.scanner, voxel, blur_of(scan)):.3g}")
+            float(f"{factor * default_width_mm(scan.scanner, voxel, scan.blur):.3g}")
             for factor in WIDTH_FACTORS
         ]
     return [

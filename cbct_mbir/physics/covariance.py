@@ -1,4 +1,4 @@
-"""The measurements' covariance, K_Y = B_d D{y} B_d^T + s^2 I in photons, on the padded frame.
+"""Equation 9: the measurements' covariance, K_Y = B_d D{y} B_d^T + s^2 I in photons, on the padded frame.
 
 With the filter S = 1 / sqrt(B_d^2 + s^2 / mean(y)), inv(K_Y) = S inv(S K_Y S) S, and S K_Y S is close to
 D{y}. It is exactly diagonal without readout noise, or without detector blur.
@@ -11,14 +11,15 @@ import numpy as np
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.runtime.arrays import Array, Floats
 
-MAX_INNER_STEPS = 200
+MAX_INNER_STEPS = 200  # a safeguard: preconditioned, a dozen steps are usual
+PRECISE_FACTOR = 10  # the paper takes 1000 plain steps for the data, and 100 thereafter
 
 
 def _per_view(a: Floats, b: Floats) -> Array:
     return np.asarray(np.multiply(a, b).sum(axis=(1, 2), dtype=float, keepdims=True))
 
 
-def conjugate_gradients(
+def _conjugate_gradients(
     apply: Callable[[Floats], Floats], right: Floats, diagonal: Floats | float, steps: int, tolerance: float
 ) -> Floats:
     """Solve each view's system apart, so that the answer does not depend on how views are grouped."""
@@ -52,11 +53,11 @@ class Covariance:
         """Without readout noise, `floor` stands in for s^2 / mean(y), to keep S finite."""
         self.padding, self.readout_variance, self.mean = padding, readout**2, mean
         self.detector = detector
-        self.use_whitener((detector**2 + (readout**2 / mean or floor)).astype(np.float32) ** -0.5)
+        self._use_whitener((detector**2 + (readout**2 / mean or floor)).astype(np.float32) ** -0.5)
         self.is_diagonal = readout == 0 or bool((detector == 1).all())
         self.tolerance: float | None = None  # None takes the diagonal for the whole
 
-    def use_whitener(self, whitener: Array) -> None:
+    def _use_whitener(self, whitener: Array) -> None:
         self.whitener = whitener
         self.quantum_filter = self.detector * whitener
         self.readout_filter = self.readout_variance * whitener**2
@@ -74,16 +75,20 @@ class Covariance:
             return photons
         return (photons + self.readout_variance) * np.float32(1 / (1 + self.readout_variance / self.mean))
 
-    def solve(self, padded: Floats, photons: Floats) -> Floats:
+    def solve(self, padded: Floats, photons: Floats, *, precisely: bool = False) -> Floats:
         if self.tolerance is None:
             return padded / self.diagonal(photons)
         return self._iterate(padded, photons, self.tolerance)
 
     def _iterate(self, padded: Floats, photons: Floats, tolerance: float) -> Floats:
         diagonal = self.diagonal(photons)
-        return conjugate_gradients(
+        return _conjugate_gradients(
             lambda v: self.apply(v, photons), padded, diagonal, MAX_INNER_STEPS, tolerance
         )
+
+    def choose_solve(self, shortcut_error: float, tolerance: float) -> None:
+        """Iterate to `tolerance` from now on, unless the diagonal alone is known to be that good."""
+        self.tolerance = tolerance if shortcut_error > tolerance else None
 
     def shortcut_error(self, photons: Floats, band: Array) -> float:
         """How wrong the diagonal is for one view, on noise passed through the filter `band`."""
@@ -97,3 +102,19 @@ class Covariance:
             for values in (probe / self.diagonal(photons) - exact, exact)
         )
         return float(np.linalg.norm(error) / np.linalg.norm(whole))
+
+
+class PlainCgCovariance(Covariance):
+    """K_Y inverted as in the paper's algorithm 1: with S = 1, by a fixed number of plain CG steps."""
+
+    def __init__(
+        self, padding: PaddedFrame, detector: Array, readout: float, mean: float, *, steps: int
+    ) -> None:
+        super().__init__(padding, detector, readout, mean, floor=1.0)
+        self._use_whitener(np.ones_like(self.whitener))
+        self.steps = steps
+
+    def solve(self, padded: Floats, photons: Floats, *, precisely: bool = False) -> Floats:
+        steps = self.steps * (PRECISE_FACTOR if precisely else 1)
+        # As in the paper, it ends early only when the residual is zero, here to single precision.
+        return _conjugate_gradients(lambda v: self.apply(v, photons), padded, 1.0, steps, 1e-7)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from cbct_mbir.errors import InputError
+from cbct_mbir.physics.constants import SIGMA_PER_MEDIAN_DEVIATION
 from cbct_mbir.runtime.arrays import Array, Floats
 
 FEWEST_PIXELS = 12
@@ -14,7 +15,7 @@ LONGEST_PATH = 30.0  # no measurable line integral is longer
 
 
 def robust_spread(values: Array) -> float:
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+    return SIGMA_PER_MEDIAN_DEVIATION * float(np.median(np.abs(values - np.median(values))))
 
 
 def check_kind(frames: Floats, values: str, name: str) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps
 from cbct_mbir.runtime.arrays import Floats
 
 
@@ -98,6 +99,7 @@ class Projector(ABC):
 
 class Backend(ABC):
     name: str
+    ops: ArrayOps = HOST  # for the arrays that its projectors take and give
 
     @abstractmethod
     def describe(self) -> str:

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 
-from cbct_mbir.recon.analytic.fdk import own_chunks
 from cbct_mbir.recon.deblur import deblurred, integral_reader, note_blur
 from cbct_mbir.runtime.arrays import Floats
-from cbct_mbir.runtime.communicator import SINGLE_PROCESS
+from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config, GeometrySettings, ScanSettings
@@ -15,7 +14,7 @@ def deblurred_chunks(scan: Scan) -> Iterator[Floats]:
     note_blur(scan)
     integrals = integral_reader(deblurred(scan))
     with Progress("Deblurred views", scan.scanner.views) as progress:
-        for views in own_chunks(scan.scanner, SINGLE_PROCESS):
+        for views in own_chunks(scan.scanner.frames_shape):
             yield integrals(views)
             progress.advance(views.stop - views.start)
 

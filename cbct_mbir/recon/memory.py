@@ -3,8 +3,9 @@
 import math
 
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.recon.analytic.fdk import views_per_chunk
-from cbct_mbir.recon.support.grids import extended_support, requested_grid, visible_grid
+from cbct_mbir.recon.support.field_of_view import requested_grid, visible_grid
+from cbct_mbir.recon.support.region import extended_support
+from cbct_mbir.runtime.chunks import views_per_chunk
 from cbct_mbir.settings import Config
 
 FLOAT = 4
@@ -18,7 +19,7 @@ def bytes_needed(scanner: Scanner, config: Config, ranks: int = 1) -> int:
     requested = requested_grid(scanner, config.volume)
     visible = visible_grid(scanner, requested)
     views = math.ceil(scanner.views / ranks)
-    chunk = CHUNK_COPIES * min(views_per_chunk(scanner), views) * math.prod(scanner.shape)
+    chunk = CHUNK_COPIES * min(views_per_chunk(scanner.shape), views) * math.prod(scanner.shape)
     if not settings.is_iterative:
         return LIBRARIES + FLOAT * (math.prod(visible.shape) + max(math.prod(requested.shape), chunk))
 

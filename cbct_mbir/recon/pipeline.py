@@ -2,27 +2,27 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid, Scanner
-from cbct_mbir.geometry.coverage import Coverage
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
+from cbct_mbir.recon.analytic.redundancy import warn_of_missing_arc
 from cbct_mbir.recon.analytic.shadow import sample_profiles
 from cbct_mbir.recon.analytic.truncation import Truncation
-from cbct_mbir.recon.deblur import blur_of, deblurred, integral_reader, note_blur, select_rows
-from cbct_mbir.recon.iterative import Solution, solve
+from cbct_mbir.recon.deblur import deblurred, integral_reader, note_blur
+from cbct_mbir.recon.problem import Problem, set_up
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
-from cbct_mbir.recon.support.grids import requested_grid, rows_seeing, visible_grid
+from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing, visible_grid
 from cbct_mbir.runtime.arrays import Doubles, Floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.runtime.threads import map_blocks
 from cbct_mbir.scan import Scan
-from cbct_mbir.settings import Config, VolumeSettings
+from cbct_mbir.settings import Config, ReconstructionSettings, VolumeSettings
 
 log = logging.getLogger(__name__)
 
@@ -36,14 +36,28 @@ class Reconstruction:
     history: dict[str, Doubles]  # one value an iteration
 
 
-def _filtered_backprojection(scan: Scan, visible: Grid, backend: Backend, ranks: Communicator) -> Floats:
-    radius = scan.scanner.field_radius_mm
-    choose = deblurred if scan.config.reconstruction.method == "deblurred-fdk" else select_rows
-    seen = choose(scan, rows_seeing(scan.scanner, visible, radius))
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    """What a method gives."""
+
+    volume: Floats  # [y, x, z] on the visible grid
+    settings: ReconstructionSettings  # with what was chosen filled in
+    summary: dict[str, Any]
+    history: dict[str, Doubles] = field(default_factory=dict)
+
+
+def _filtered_backprojection(scan: Scan, visible: Grid, backend: Backend, ranks: Communicator) -> Solution:
+    settings, radius = scan.config.reconstruction, scan.scanner.field_radius_mm
+    rows = rows_seeing(scan.scanner, visible, radius)
+    seen = deblurred(scan, rows) if settings.method == "deblurred-fdk" else scan.select_rows(rows)
     integrals = integral_reader(seen)
     truncation = Truncation.measure(seen.scanner, sample_profiles(seen.scanner, integrals, ranks))
-    ramp = RampFilter(seen.scanner, truncation, scan.config.reconstruction.window)
-    return fdk(ramp, integrals, visible, radius, backend, ranks)
+    volume = fdk(
+        RampFilter(seen.scanner, truncation, settings.window), integrals, visible, radius, backend, ranks
+    )
+    return Solution(
+        volume=volume, settings=settings, summary={"beta": None, "iterations": 0, "converged": True}
+    )
 
 
 def _present(volume: Floats, visible: Grid, requested: Grid, scanner: Scanner) -> Floats:
@@ -64,25 +78,29 @@ def _present(volume: Floats, visible: Grid, requested: Grid, scanner: Scanner) -
     return result
 
 
-def _solve_summary(solution: Solution) -> dict[str, Any]:
-    settings = solution.settings
-    converged = solution.error <= settings.tolerance
-    if not converged and settings.tolerance and settings.solver == "preconditioned":
+def _solve(problem: Problem, checkpointer: Checkpointer) -> Solution:
+    settings, state = problem.settings, problem.state
+    tolerance = settings.tolerance if settings.solver == "preconditioned" else 0.0
+    problem.solver.run(state, tolerance, settings.max_iterations, checkpointer)
+    error = problem.solver.error(state)
+    if tolerance and error > tolerance:
         log.warning(
             "Not converged after %d iterations: the estimated error is %.2g and the tolerance %g. "
             "Raise reconstruction.max_iterations, or ask for a coarser resolution.",
-            *(len(solution.steps), solution.error, settings.tolerance),
+            *(state.iterations, error, tolerance),
         )
     huber = {"huber_threshold_per_mm": settings.huber_threshold_per_mm} if settings.penalty == "huber" else {}
-    return {
-        "beta": solution.beta,
-        "iterations": len(solution.steps),
-        "converged": converged,
-        "estimated_error": solution.error if math.isfinite(solution.error) else None,
-        "resolution_mm": solution.resolution_mm,
-        "resumed_from": solution.resumed_from,
+    summary = {
+        "beta": problem.beta,
+        "iterations": state.iterations,
+        "converged": error <= settings.tolerance,
+        "estimated_error": error if math.isfinite(error) else None,
+        "resolution_mm": problem.resolution_mm,
+        "resumed_from": problem.resumed_from,
         **huber,
     }
+    history = {"cost": np.array(state.costs), "step": np.array(state.steps)}
+    return Solution(volume=state.volume[problem.visible], settings=settings, summary=summary, history=history)
 
 
 def reconstruct(
@@ -94,7 +112,7 @@ def reconstruct(
     scanner, settings = scan.scanner, scan.config.reconstruction
     if scanner.views < ranks.size:
         raise InputError(f"There are {ranks.size} ranks but only {scanner.views} views to share out.")
-    Coverage(scanner).warn_of_missing_arc()
+    warn_of_missing_arc(scanner)
     requested = requested_grid(scanner, scan.config.volume)
     visible = visible_grid(scanner, requested)
     if visible.shape[0] < requested.shape[0]:
@@ -104,25 +122,21 @@ def reconstruct(
     method = settings.method
     if method != "fdk":
         note_blur(scan)
-    elif scan.deblurred and blur_of(scan):
+    elif scan.deblurred and scan.blur:
         log.warning("The input is already deblurred, so fdk gives the result of deblurred-fdk.")
         method = "deblurred-fdk"
 
-    summary: dict[str, Any] = {"method": method, "backend": backend.name}
-    history: dict[str, Doubles] = {}
     if settings.is_iterative:
-        solution = solve(scan, requested, visible, backend, ranks, checkpointer or Checkpointer())
-        volume, settings = solution.volume, solution.settings
-        summary |= _solve_summary(solution)
-        history = {"cost": np.array(solution.costs), "step": np.array(solution.steps)}
+        checkpointer = checkpointer or Checkpointer()
+        solution = _solve(set_up(scan, requested, visible, backend, ranks, checkpointer), checkpointer)
     else:
-        volume = _filtered_backprojection(scan, visible, backend, ranks)
-        summary |= {"beta": None, "iterations": 0, "converged": True}
+        solution = _filtered_backprojection(scan, visible, backend, ranks)
     shape = VolumeSettings(shape=requested.shape, voxel_mm=requested.voxel_mm, center_mm=requested.center_mm)
+    grid = {"shape": list(requested.shape), "voxel_mm": list(requested.voxel_mm)}
     return Reconstruction(
-        volume=_present(volume, visible, requested, scanner),
+        volume=_present(solution.volume, visible, requested, scanner),
         grid=requested,
-        config=scan.config.model_copy(update={"volume": shape, "reconstruction": settings}),
-        summary=summary | {"shape": list(requested.shape), "voxel_mm": list(requested.voxel_mm)},
-        history=history,
+        config=scan.config.model_copy(update={"volume": shape, "reconstruction": solution.settings}),
+        summary={"method": method, "backend": backend.name, **solution.summary, **grid},
+        history=solution.history,
     )

@@ -1,14 +1,17 @@
-"""Threads for array work: NumPy and the FFTs release the GIL, and small pieces stay in cache."""
+"""Threads for array work: NumPy and the FFTs release the GIL, and small blocks stay in cache."""
 
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
 
+from cbct_mbir.runtime.arrays import Array, Floats
+
 T = TypeVar("T")
 
-BLOCK_ELEMENTS = 1 << 17
+BLOCK_ELEMENTS = 1 << 17  # half a megabyte of float32, so that a block and its temporaries stay in cache
 
 _threads: int | None = None
 
@@ -41,12 +44,19 @@ def split_range(count: int, size: int) -> list[slice]:
 def map_blocks(work: Callable[[slice], T], shape: tuple[int, ...], *, touches_next: bool = False) -> list[T]:
     """Call `work` on cache-sized slices of the first axis of `shape`. It must not call this again.
 
-    If it writes into the next piece too, the even pieces go first and then the odd.
+    If it writes into the next block too, the even blocks go first and then the odd.
     """
-    elements = 1
-    for length in shape[1:]:
-        elements *= length
-    parts = split_range(shape[0], BLOCK_ELEMENTS // max(elements, 1))
+    parts = split_range(shape[0], BLOCK_ELEMENTS // max(math.prod(shape[1:]), 1))
     run = map if len(parts) <= 1 or thread_count() == 1 else _pool(thread_count()).map
     rounds = (parts[::2], parts[1::2]) if touches_next else (parts,)
     return [result for together in rounds for result in run(work, together)]
+
+
+def fill(target: Floats, values: Callable[[slice], Array]) -> Floats:
+    """Set each block of `target` to `values` of that block's slice, and return it."""
+
+    def work(part: slice) -> None:
+        target[part] = values(part)
+
+    map_blocks(work, target.shape)
+    return target

@@ -9,12 +9,11 @@ from cbct_mbir.geometry import Grid
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.filters import source_blur
 from cbct_mbir.projector import Backend
-from cbct_mbir.recon.analytic.fdk import own_chunks
-from cbct_mbir.recon.support.grids import requested_grid
-from cbct_mbir.runtime.array_ops import fill
+from cbct_mbir.recon.support.field_of_view import requested_grid
 from cbct_mbir.runtime.arrays import Floats
-from cbct_mbir.runtime.communicator import SINGLE_PROCESS
+from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.runtime.progress import Progress
+from cbct_mbir.runtime.threads import fill
 from cbct_mbir.settings import Config, ScanSettings, SimulationSettings
 from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.detection import Detector
@@ -71,7 +70,7 @@ class Acquisition:
 
     def chunks(self) -> Iterator[Floats]:
         with Progress("Simulated views", self.scanner.views) as progress:
-            for views in own_chunks(self.scanner, SINGLE_PROCESS):
+            for views in own_chunks(self.scanner.frames_shape):
                 mean, arriving = self._scan(self.phantom, views) if self.phantom else self._still(views)
                 yield self.detector.counts(mean, arriving, views.start)
                 progress.advance(len(mean))

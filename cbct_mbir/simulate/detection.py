@@ -5,8 +5,8 @@ import numpy as np
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.filters import Filter
-from cbct_mbir.runtime.array_ops import fill
 from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.threads import fill
 from cbct_mbir.settings import SimulationSettings
 
 POISSON_BELOW = 100.0  # photons; above it the paper's Gaussian is as good, and faster

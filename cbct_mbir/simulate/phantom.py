@@ -9,8 +9,8 @@ import numpy as np
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.projector import Backend, Plan
-from cbct_mbir.runtime.array_ops import fill
 from cbct_mbir.runtime.arrays import Doubles, Floats, as_floats
+from cbct_mbir.runtime.threads import fill
 from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.shapes import add_chords, half_extent_mm, rasterise
 

@@ -8,7 +8,7 @@ from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
 from cbct_mbir.recon.analytic.truncation import Truncation
-from cbct_mbir.runtime.array_ops import dot
+from cbct_mbir.runtime.array_ops import HOST
 from cbct_mbir.runtime.arrays import as_floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from cbct_mbir.settings.simulation import Shape
@@ -47,7 +47,7 @@ def _errors(backend: Backend, rows: int) -> list[float]:
     )
     return [
         float(np.linalg.norm(projector.forward(ball) - exact) / np.linalg.norm(exact)),
-        abs(dot(projector.adjoint(projected), noise) / (dot(projected, projected) or 1) - 1),
+        abs(HOST.inner(projector.adjoint(projected), noise) / (HOST.inner(projected, projected) or 1) - 1),
         abs(float(volume[16:28, 17:29, grid.shape[0] // 2].mean()) / BALL.attenuation_per_mm - 1),
     ]
 

@@ -109,7 +109,7 @@ def test_deblurring_first_gives_the_same_volume(cli, tmp_path, method, changes):
 
 @pytest.mark.parametrize("command", ["deblur", "reconstruct"])
 def test_fdk_and_deblur_never_hold_the_whole_scan(bench, monkeypatch, command):
-    monkeypatch.setattr("cbct_mbir.recon.analytic.fdk.CHUNK_PIXELS", 1 << 14)
+    monkeypatch.setattr("cbct_mbir.runtime.chunks.CHUNK_PIXELS", 1 << 14)
     monkeypatch.setattr("cbct_mbir.prepare.survey.KEPT_BYTES", 0)
     monkeypatch.setattr("cbct_mbir.prepare.estimates.NOISE_VIEWS", 8)
 

@@ -8,13 +8,9 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.filters import Filter, VaryingSpot, source_blur
 from cbct_mbir.physics.padding import PaddedFrame
-from cbct_mbir.recon.objective.penalties import Penalty
-from cbct_mbir.recon.objective.weighting import (
-    CorrelatedWeighting,
-    NestedCgWeighting,
-    UncorrelatedWeighting,
-    thresholded_inverse,
-)
+from cbct_mbir.recon.objective.penalties import HuberPenalty, QuadraticPenalty
+from cbct_mbir.recon.objective.pwls import CorrelatedWeighting, thresholded_inverse
+from cbct_mbir.recon.objective.weighting import UncorrelatedWeighting
 from cbct_mbir.settings import SystemSettings
 from tests import oracle
 from tests.builders import adjoint_mismatch, dense, relative_error, scanner_of
@@ -89,7 +85,7 @@ def test_the_weighting_is_equation_8(frame):
     )
     fast.covariance.tolerance = 1e-6
     assert error(fast) < 1e-5 < shortcut
-    assert error(NestedCgWeighting(scanner, blur, 0.01, photons.mean(), steps=200)) < 1e-4
+    assert error(CorrelatedWeighting(scanner, blur, 0.01, photons.mean(), plain_steps=200)) < 1e-4
 
 
 def test_readout_noise_lowers_the_uncorrelated_weight():
@@ -149,11 +145,11 @@ def test_the_quadratic_penalty_is_the_graph_laplacian(shape, monkeypatch):
     volume, direction = np.random.default_rng(0).standard_normal((2, *shape), np.float32)
     x, d, matrix = volume.ravel(), direction.ravel(), 3 * graph_laplacian(shape)
     gradient = np.zeros(shape, np.float32)
-    Penalty(3.0).add_gradient(volume, gradient)
+    QuadraticPenalty(3.0).add_gradient(volume, gradient)
     assert relative_error(gradient.ravel(), matrix @ x) < 1e-6
     moved = x + 0.7 * d
     expected = (moved @ matrix @ moved / 2, d @ matrix @ moved, d @ matrix @ d)
-    np.testing.assert_allclose(Penalty(3.0).along(volume, direction)(0.7), expected, rtol=1e-5)
+    np.testing.assert_allclose(QuadraticPenalty(3.0).along(volume, direction)(0.7), expected, rtol=1e-5)
 
 
 def test_huber_matches_its_definition_and_finite_differences(monkeypatch):
@@ -165,7 +161,7 @@ def test_huber_matches_its_definition_and_finite_differences(monkeypatch):
         t = np.abs(np.concatenate([np.diff(x, axis=axis).ravel() for axis in range(3)]))
         return 2 * np.where(t < 0.8, t**2 / 2, 0.8 * (t - 0.4)).sum()
 
-    penalty, gradient = Penalty(2.0, 0.8), np.zeros_like(volume)
+    penalty, gradient = HuberPenalty(2.0, 0.8), np.zeros_like(volume)
     penalty.add_gradient(volume, gradient)
     assert np.vdot(gradient, direction) == pytest.approx((cost(1e-5) - cost(-1e-5)) / 2e-5, rel=1e-4)
     parabola = penalty.along(volume, direction)(0.3)

@@ -21,7 +21,7 @@ def test_the_thread_count_changes_no_bit(monkeypatch):
     volume = np.random.default_rng(0).random((40, 40, 20), np.float32)
     results = []
     for count in (1, 3):
-        monkeypatch.setattr(threads, "_threads", count)
+        monkeypatch.setattr("cbct_mbir.runtime.threads._threads", count)
         results.append(projector.adjoint(projector.forward(volume)))
     np.testing.assert_array_equal(*results)
 

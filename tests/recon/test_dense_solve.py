@@ -9,7 +9,7 @@ from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Plan
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
-from cbct_mbir.recon.deblur import blur_of, deblurred
+from cbct_mbir.recon.deblur import deblurred
 from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from tests import oracle
@@ -33,7 +33,7 @@ class Tiny:
             CpuBackend().projector(Plan(scanner=scan.scanner, grid=grid)).forward, grid.native_shape
         )
         self.roughness = graph_laplacian(grid.native_shape)
-        self.padding = PaddedFrame.around(scan.scanner, blur_of(scan).total)
+        self.padding = PaddedFrame.around(scan.scanner, scan.blur.total)
         self.sharp = AIR * np.maximum(deblurred(scan).transmission(slice(None)), np.exp(-8)).astype(float)
         self.integrals = -np.log(self.sharp / AIR).ravel()
         weights = [dense_weighting(self.padding, y, DETECTOR, SOURCE, READOUT) for y in self.sharp]
@@ -130,8 +130,8 @@ def test_huber_and_non_negativity_match_a_general_optimiser(tiny, backend, penal
 def one_stage_fit(tiny, **changes):
     scan = tiny.scan(method="one-stage", **changes)
     photons = tiny.measured.astype(np.float32)
-    return NoiseModel(scan, PhotonLevels.measure(photons, AIR, SINGLE_PROCESS), SINGLE_PROCESS).fit(
-        scan.scanner, photons
+    return NoiseModel(scan, PhotonLevels.measure(photons, AIR, SINGLE_PROCESS)).data_term(
+        scan.scanner, photons, SINGLE_PROCESS
     )
 
 

@@ -7,7 +7,8 @@ import pytest
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.recon import reconstruct
-from cbct_mbir.recon.support.grids import extended_support, requested_grid
+from cbct_mbir.recon.support.field_of_view import requested_grid
+from cbct_mbir.recon.support.region import extended_support
 from tests import oracle
 from tests.builders import relative_error, scan_of
 

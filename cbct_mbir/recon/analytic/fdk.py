@@ -7,18 +7,15 @@ import numpy as np
 from scipy import fft
 
 from cbct_mbir.geometry import Grid, Scanner
-from cbct_mbir.geometry.coverage import Coverage
 from cbct_mbir.projector import Backend, Plan
+from cbct_mbir.recon.analytic.redundancy import redundancy_weights
 from cbct_mbir.recon.analytic.truncation import Truncation
-from cbct_mbir.runtime.array_ops import fill
 from cbct_mbir.runtime.arrays import Doubles, Floats
+from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.progress import Progress
-from cbct_mbir.runtime.threads import split_range
+from cbct_mbir.runtime.threads import fill
 from cbct_mbir.settings.reconstruction import Window
-
-CHUNK_PIXELS = 1 << 24
-FEWEST_VIEWS = 8  # each chunk walks the whole volume once
 
 WINDOWS: dict[Window, Callable[[Doubles], Doubles]] = {  # of frequency in cycles a pixel
     "ramp": np.ones_like,
@@ -27,16 +24,6 @@ WINDOWS: dict[Window, Callable[[Doubles], Doubles]] = {  # of frequency in cycle
     "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
     "hann": lambda f: np.cos(np.pi * f) ** 2,
 }
-
-
-def views_per_chunk(scanner: Scanner) -> int:
-    return max(CHUNK_PIXELS // (scanner.shape[0] * scanner.shape[1]), FEWEST_VIEWS)
-
-
-def own_chunks(scanner: Scanner, ranks: Communicator) -> list[slice]:
-    own = ranks.own_views(scanner.views)
-    parts = split_range(own.stop - own.start, views_per_chunk(scanner))
-    return [slice(own.start + part.start, own.start + part.stop) for part in parts]
 
 
 def _ramp(length: int) -> Doubles:
@@ -51,9 +38,9 @@ class RampFilter:
     """Filters onto a detector wide enough for the whole object, on both sides of the axis."""
 
     def __init__(self, scanner: Scanner, truncation: Truncation, window: Window) -> None:
-        self.coverage, self.truncation = Coverage(scanner), truncation
+        self.acquired, self.truncation = scanner, truncation
         rows, columns = scanner.shape
-        reach = self.coverage.long_mm / scanner.pixel_mm[1] + truncation.padding
+        reach = scanner.coverage.long_mm / scanner.pixel_mm[1] + truncation.padding
         left = max(int(np.ceil(reach - scanner.axis_column - 0.5)), truncation.padding)
         right = max(int(np.ceil(reach - (columns - 0.5 - scanner.axis_column))), truncation.padding)
         self.measured = slice(left, left + columns)
@@ -69,7 +56,9 @@ class RampFilter:
         self.response = (response / scanner.pixel_at_axis_mm[1]).astype(np.float32)
 
     def apply(self, integrals: Floats, views: slice) -> Floats:
-        weights = self.coverage.weights(views, self.scanner.columns_mm).astype(np.float32)[:, None]
+        weights = redundancy_weights(self.acquired, views, self.scanner.columns_mm).astype(np.float32)[
+            :, None
+        ]
         width, padding = self.scanner.shape[1], self.truncation.padding
         first, stop = self.measured.start, self.measured.stop
 
@@ -98,7 +87,7 @@ def fdk(
     """The volume as [y, x, z]. Each rank asks only for its own views."""
     projector = backend.projector(Plan(scanner=ramp.scanner, grid=grid, radius_mm=radius_mm))
     volume = np.zeros(grid.native_shape, np.float32)
-    chunks = own_chunks(ramp.scanner, ranks)
+    chunks = own_chunks(ramp.scanner.frames_shape, ranks)
     with Progress("FDK views", sum(views.stop - views.start for views in chunks)) as progress:
         for views in chunks:
             projector.accumulate_fdk(ramp.apply(integrals(views), views), views, volume)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.geometry.coverage import Coverage
 from cbct_mbir.recon.analytic.shadow import longest_path
 from cbct_mbir.runtime.arrays import Array, Floats
 
@@ -38,7 +37,7 @@ class Truncation:
 
     @classmethod
     def measure(cls, scanner: Scanner, profiles: Array) -> "Truncation":
-        coverage = Coverage(scanner)
+        coverage = scanner.coverage
         signs = [coverage.long_side] if coverage.is_offset else [1, -1]
         outward = np.stack([profiles[..., ::sign] for sign in signs])
         half_width = coverage.long_mm / scanner.pixel_mm[1]

@@ -5,27 +5,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.physics.blur import Blur, Transfer
-from cbct_mbir.physics.covariance import Covariance
-from cbct_mbir.recon.deblur import blur_of
+from cbct_mbir.physics.blur import Blur
 from cbct_mbir.recon.objective.one_stage import MeasurementModel, OneStage, estimate_variance
-from cbct_mbir.recon.objective.pwls import DataTerm, LeastSquares
-from cbct_mbir.recon.objective.weighting import (
-    CorrelatedWeighting,
-    NestedCgWeighting,
-    UncorrelatedWeighting,
-    Weighting,
-)
-from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.recon.objective.pwls import CorrelatedWeighting, LeastSquares
+from cbct_mbir.recon.objective.spectrum import DataSpectrum
+from cbct_mbir.recon.objective.terms import DataTerm
+from cbct_mbir.recon.objective.weighting import UncorrelatedWeighting, Weighting
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps
+from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.threads import map_blocks
 from cbct_mbir.scan import Scan
-from cbct_mbir.settings import SystemSettings
+from cbct_mbir.settings import ReconstructionSettings, SystemSettings
 
-PROBED_VIEWS = 4
-INNER_SHARE = 0.3  # of the tolerance
-TIGHTEST_INNER_TOLERANCE = 1e-5
-RUN = 8  # columns averaged, so that noise does not bias the typical level
+PROBED_VIEWS = 4  # a quarter turn apart, which shows the object's thick and thin sides
+# Of the solve's tolerance. An error in W moves the image by that fraction of its noise and blur, not of all
+# of it.
+INNER_SHARE = 0.3
+TIGHTEST_INNER_TOLERANCE = 1e-5  # single precision goes little further
+AVERAGED_COLUMNS = 8  # so that noise does not bias the typical level
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class PhotonLevels:
 
     @classmethod
     def measure(cls, photons: Floats, air_photons: float, ranks: Communicator) -> "PhotonLevels":
-        run = min(RUN, photons.shape[2])
+        run = min(AVERAGED_COLUMNS, photons.shape[2])
         columns = photons.shape[2] // run * run
 
         def work(part: slice) -> list[float]:
@@ -64,32 +62,62 @@ class PhotonLevels:
         )
 
 
+def inner_tolerance(settings: ReconstructionSettings) -> float:
+    """How closely K_Y must be inverted."""
+    return max(INNER_SHARE * settings.tolerance, TIGHTEST_INNER_TOLERANCE)
+
+
+def fit_inner_solve(
+    model: CorrelatedWeighting | MeasurementModel,
+    photons: Floats,
+    views: int,
+    tolerance: float,
+    ranks: Communicator,
+) -> None:
+    """Try the covariance's diagonal shortcut on a few of the `views`, of which `photons` are this rank's."""
+    own, covariance = ranks.own_views(views), model.covariance
+    probed_views = {views * index // PROBED_VIEWS for index in range(PROBED_VIEWS)}
+    probed = photons[[view - own.start for view in probed_views if own.start <= view < own.stop]]
+    variances = estimate_variance(probed) if isinstance(model, MeasurementModel) else probed
+    errors = [
+        covariance.shortcut_error(covariance.padding.extend(view[None]), model.band) for view in variances
+    ]
+    covariance.choose_solve(max(ranks.allgather(max(errors, default=0.0))), tolerance)
+
+
 @dataclass(frozen=True)
 class NoiseModel:
+    """The statistics that a scan's method assumes, at the scan's own photon levels."""
+
     scan: Scan
     levels: PhotonLevels
-    ranks: Communicator
 
-    @property
-    def response(self) -> Transfer:
-        return self._operators(self.scan.scanner).response
+    def spectrum(self, voxel_mm: tuple[float, float, float]) -> DataSpectrum:
+        """The data term's curvature, as if it were a convolution."""
+        scanner = self.scan.scanner
+        return DataSpectrum(
+            scanner=scanner,
+            voxel_mm=voxel_mm,
+            response=self._model(scanner).response,
+            photons=self.levels.typical,
+        )
 
-    def fit(self, scanner: Scanner, photons: Floats) -> DataTerm:
-        """Takes over this rank's views: as measured for one-stage, else deblurred and floored."""
-        operators = self._operators(scanner)
-        own = self.ranks.own_views(scanner.views)
-        probed_views = {scanner.views * index // PROBED_VIEWS for index in range(PROBED_VIEWS)}
-        probed = photons[[view - own.start for view in probed_views if own.start <= view < own.stop]]
-        if isinstance(operators, MeasurementModel):
-            self._choose_inner_solve(operators.covariance, operators.band, estimate_variance(probed))
-            return OneStage(operators, photons, self.scan.air_photons)
-        if type(operators) is CorrelatedWeighting:
-            self._choose_inner_solve(operators.covariance, operators.band, probed)
-        return LeastSquares(operators, photons, self.scan.air_photons)
+    def data_term(
+        self, scanner: Scanner, photons: Floats, ranks: Communicator, ops: ArrayOps = HOST
+    ) -> DataTerm:
+        """It takes over this rank's `photons`: as measured for one-stage, else deblurred and floored."""
+        model, settings = self._model(scanner), self.scan.config.reconstruction
+        if isinstance(model, MeasurementModel) or (
+            isinstance(model, CorrelatedWeighting) and settings.solver != "nested-cg"
+        ):
+            fit_inner_solve(model, photons, scanner.views, inner_tolerance(settings), ranks)
+        if isinstance(model, MeasurementModel):
+            return OneStage(model, photons, self.scan.air_photons, ops)
+        return LeastSquares(model, photons, self.scan.air_photons, ops)
 
-    def _operators(self, scanner: Scanner) -> Weighting | MeasurementModel:
+    def _model(self, scanner: Scanner) -> Weighting | MeasurementModel:
         settings, threshold = self.scan.config.reconstruction, self.scan.config.deblur.threshold
-        blur, mean, readout = blur_of(self.scan), self.levels.mean, self.scan.system.readout_noise_photons
+        blur, mean, readout = self.scan.blur, self.levels.mean, self.scan.system.readout_noise_photons
         if settings.method == "one-stage":
             none = Blur(SystemSettings(readout_noise_photons=readout), 0.0)
             mean_blur, noise_blur = (
@@ -98,13 +126,5 @@ class NoiseModel:
             return MeasurementModel(scanner, mean_blur, noise_blur, mean)
         if settings.method == "uncorrelated" or not blur:
             return UncorrelatedWeighting(readout, mean)
-        if settings.solver == "nested-cg":
-            return NestedCgWeighting(scanner, blur, threshold, mean, settings.inner_iterations)
-        return CorrelatedWeighting(scanner, blur, threshold, mean)
-
-    def _choose_inner_solve(self, covariance: Covariance, band: Array, probed: Floats) -> None:
-        """An error in W moves the image by that fraction of its noise and blur, not of all of it."""
-        tolerance = max(INNER_SHARE * self.scan.config.reconstruction.tolerance, TIGHTEST_INNER_TOLERANCE)
-        errors = [covariance.shortcut_error(covariance.padding.extend(view[None]), band) for view in probed]
-        if max(self.ranks.allgather(max(errors, default=0.0))) > tolerance:
-            covariance.tolerance = tolerance
+        plain_steps = settings.inner_iterations if settings.solver == "nested-cg" else None
+        return CorrelatedWeighting(scanner, blur, threshold, mean, plain_steps)

@@ -5,19 +5,17 @@ from scipy import ndimage
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur
+from cbct_mbir.physics.constants import FEWEST_PHOTONS
 from cbct_mbir.physics.covariance import Covariance
 from cbct_mbir.physics.filters import Filter, VaryingSpot
 from cbct_mbir.physics.padding import PaddedFrame
-from cbct_mbir.recon.objective.penalties import Parabola
-from cbct_mbir.recon.objective.pwls import DataTerm
-from cbct_mbir.runtime.array_ops import add_scaled, fill, inner
+from cbct_mbir.recon.objective.terms import DataTerm, Parabola
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, block_inner
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
-from cbct_mbir.runtime.threads import map_blocks
 
 # With no readout noise given, K_Y is singular where the scintillator passes nothing. This much of the mean
 # signal stands in for it, which trusts the blur model down to 1%.
 UNKNOWN_READOUT = 1e-4
-FEWEST_PHOTONS = 0.5
 LOWEST_EXPONENT = -10.0  # a trial step must not overflow
 
 
@@ -64,53 +62,65 @@ def estimate_variance(photons: Floats) -> Floats:
 
 
 class OneStage(DataTerm):
-    """(y - B G exp(-A x))^T inv(K_Y) (y - B G exp(-A x)) / 2, with K_Y estimated from y."""
+    """(y - B G exp(-A x))^T inv(K_Y) (y - B G exp(-A x)) / 2, with K_Y estimated from y. It takes over
+    `photons`.
+    """
 
-    def __init__(self, model: MeasurementModel, photons: Floats, air_photons: float) -> None:
-        """It takes over `photons`."""
-        self.model, self.air_photons = model, np.float32(air_photons)
-        self.variance = fill(np.empty_like(photons), lambda part: estimate_variance(photons[part]))
-        self.whitened = fill(photons, lambda part: model.whiten.forward(photons[part]))
+    def __init__(
+        self, model: MeasurementModel, photons: Floats, air_photons: float, ops: ArrayOps = HOST
+    ) -> None:
+        self.model, self.air_photons, self.ops = model, np.float32(air_photons), ops
+        self.variance, self.whitened = ops.zeros_like(photons), photons
+        ops.map(estimate_variance, photons, out=self.variance)
+        ops.map(model.whiten.forward, photons, out=self.whitened)
 
     def _arriving(self, projections: Floats) -> Floats:
+        """G exp(-A x): the photons that would arrive without blur."""
         return self.air_photons * np.exp(-np.maximum(projections, np.float32(LOWEST_EXPONENT)))
 
     def start(self, projections: Floats) -> None:
-        self.projections, self.weighted_residual = projections, np.empty_like(projections)
+        # `residual` holds the weighted residual after `value_at`, and the gradient after `gradient`.
+        self.projections, self.residual = projections, self.ops.zeros_like(projections)
         self.change: Floats | None = None
         self.value = self.value_at(0.0)
 
     def gradient(self) -> Floats:
-        residual = self.weighted_residual
-        return fill(
-            residual, lambda part: self._arriving(self.projections[part]) * self.model.adjoint(residual[part])
-        )
+        def chain_rule(projections: Floats, residual: Floats) -> Floats:
+            return self._arriving(projections) * self.model.adjoint(residual)
+
+        self.ops.map(chain_rule, self.projections, self.residual, out=self.residual)
+        return self.residual
 
     def along(self, change: Floats) -> Parabola:
         """The curvature is Gauss and Newton's."""
 
-        def work(part: slice) -> tuple[float, float]:
-            moved = self.model.forward(self._arriving(self.projections[part]) * change[part])
-            curvature = inner(moved, self.model.weigh(moved, self.variance[part]))
-            return inner(change[part], self.weighted_residual[part]), curvature  # `gradient` has filled it
+        def in_block(block: Floats, projections: Floats, variance: Floats, gradient: Floats) -> list[float]:
+            moved = self.model.forward(self._arriving(projections) * block)
+            return [block_inner(block, gradient), block_inner(moved, self.model.weigh(moved, variance))]
 
         self.change = change
-        return Parabola(self.value, *np.sum(map_blocks(work, change.shape), axis=0).tolist())
+        return Parabola(
+            self.value, *self.ops.sums(in_block, change, self.projections, self.variance, self.residual)
+        )
 
     def value_at(self, step: float) -> float:
-        def work(part: slice) -> float:
-            projections = self.projections[part]
-            if step and self.change is not None:
-                projections = projections + np.float32(step) * self.change[part]
-            residual = self.whitened[part] - self.model.forward(self._arriving(projections))
-            self.weighted_residual[part] = self.model.weigh(residual, self.variance[part])
-            return inner(residual, self.weighted_residual[part])
+        def in_block(
+            projections: Floats, change: Floats, whitened: Floats, variance: Floats, weighted: Floats
+        ) -> list[float]:
+            moved = projections + np.float32(step) * change if step else projections
+            residual = whitened - self.model.forward(self._arriving(moved))
+            weighted[...] = self.model.weigh(residual, variance)
+            return [block_inner(residual, weighted)]
 
-        self.tried = sum(map_blocks(work, self.projections.shape)) / 2
+        change = self.projections if self.change is None else self.change  # unread at a step of zero
+        self.tried = (
+            self.ops.sums(in_block, self.projections, change, self.whitened, self.variance, self.residual)[0]
+            / 2
+        )
         return self.tried
 
     def accept(self, step: float) -> None:
         assert self.change is not None
         if step:
-            add_scaled(self.projections, step, self.change)
+            self.ops.add_scaled(self.projections, step, self.change)
         self.value, self.change = self.tried if step else self.value_at(0.0), None

@@ -1,93 +1,100 @@
-"""Roughness penalties: beta times the sum of psi(difference) over first-order neighbours."""
+"""Roughness penalties: beta times the sum, over pairs of first-order neighbours, of psi(their difference)."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cbct_mbir.runtime.array_ops import inner
+from cbct_mbir.recon.objective.terms import Parabola, Penalty
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Halo, HaloBlock, block_inner
 from cbct_mbir.runtime.arrays import Floats
-from cbct_mbir.runtime.threads import map_blocks
 
 
-class Parabola(NamedTuple):
-    """A function of the step length, to second order about one point."""
-
-    value: float
-    slope: float
-    curvature: float
-
-    @classmethod
-    def total(cls, parts: Iterable["Parabola"]) -> "Parabola":
-        return cls(*np.sum(list(parts), axis=0).tolist())
-
-    def moved(self, step: float) -> "Parabola":
-        rise = step * self.curvature
-        return Parabola(self.value + step * (self.slope + rise / 2), self.slope + rise, self.curvature)
-
-
-def _differences(volume: Floats, part: slice) -> Iterator[Floats]:
-    """Each pair of neighbours belongs to the piece that holds its first voxel."""
-    yield np.diff(volume[part.start : part.stop + 1], axis=0)
+def _differences(block: HaloBlock) -> Iterator[Floats]:
+    """Along each axis in turn. A pair of neighbours belongs to the block that holds its first voxel."""
+    yield np.diff(block.with_next, axis=0)
     for axis in (1, 2):
-        if volume.shape[axis] > 1:
-            yield np.diff(volume[part], axis=axis)
+        if block.planes.shape[axis] > 1:
+            yield np.diff(block.planes[block.own], axis=axis)
 
 
-@dataclass(frozen=True)
-class Penalty:
-    """psi(t) = t^2 / 2, so that the gradient is beta R x. With a threshold it is Huber's, linear past it."""
+class Roughness(Penalty):
+    """The sum over neighbours, for any potential psi that a subclass gives."""
 
-    beta: float
-    threshold: float | None = None
+    def __init__(self, beta: float, ops: ArrayOps = HOST) -> None:
+        self.beta, self.ops = beta, ops
 
-    def _influence(self, differences: Floats) -> Floats:
-        if self.threshold is None:
-            return differences
-        return np.clip(differences, -self.threshold, self.threshold)
+    @abstractmethod
+    def influence(self, differences: Floats) -> Floats:
+        """The derivative of psi."""
+
+    @abstractmethod
+    def bound(self, differences: Floats, changes: Floats) -> Parabola:
+        """The sum of psi(differences + t changes) at t = 0, its slope, and the curvature of a parabola above
+        it.
+        """
 
     def add_gradient(self, volume: Floats, gradient: Floats) -> None:
-        def work(part: slice) -> None:
-            first = max(part.start - 1, 0)
-            block = volume[first : part.stop + 1]
-            total = np.zeros_like(block)
-            pull = self._influence(np.diff(block, axis=0))
+        def add(block: HaloBlock, target: Floats) -> None:
+            total = np.zeros_like(block.planes)
+            pull = self.influence(np.diff(block.planes, axis=0))
             total[1:] += pull
             total[:-1] -= pull
-            total = total[part.start - first : part.stop - first]
+            total = total[block.own]
             for axis in (1, 2):
-                if volume.shape[axis] > 1:
-                    pull = self._influence(np.diff(volume[part], axis=axis)).swapaxes(0, axis)
+                if total.shape[axis] > 1:
+                    pull = self.influence(np.diff(block.planes[block.own], axis=axis)).swapaxes(0, axis)
                     total.swapaxes(0, axis)[1:] += pull
                     total.swapaxes(0, axis)[:-1] -= pull
             total *= np.float32(self.beta)
-            gradient[part] += total
+            target += total
 
-        map_blocks(work, volume.shape)
+        self.ops.map(add, Halo(volume), gradient)
 
     def along(self, volume: Floats, direction: Floats) -> Callable[[float], Parabola]:
-        """For any step, a parabola that touches the penalty there and nowhere lies below it."""
-        if self.threshold is None:
-            return self._parabola(volume, direction, 0.0).moved
-        return lambda step: self._parabola(volume, direction, step)
+        def parabola(step: float) -> Parabola:
+            def in_block(block: HaloBlock, moving: HaloBlock) -> Parabola:
+                return Parabola.total(
+                    self.bound(at + np.float32(step) * change if step else at, change)
+                    for at, change in zip(_differences(block), _differences(moving), strict=True)
+                )
 
-    def _parabola(self, volume: Floats, direction: Floats, step: float) -> Parabola:
-        def work(part: slice) -> list[float]:
-            value = slope = curvature = 0.0
-            for at, change in zip(_differences(volume, part), _differences(direction, part), strict=True):
-                if step:
-                    at += np.float32(step) * change
-                pull = self._influence(at)
-                slope += inner(pull, change)
-                if self.threshold is None:
-                    value += inner(at, at) / 2
-                    curvature += inner(change, change)
-                else:
-                    value += inner(pull, at - pull / 2)
-                    curvature += self.threshold * inner(
-                        change, change / np.maximum(np.abs(at), self.threshold)
-                    )
-            return [value, slope, curvature]
+            totals = self.ops.sums(in_block, Halo(volume), Halo(direction))
+            return Parabola(*(self.beta * total for total in totals))
 
-        return Parabola(*(self.beta * np.sum(map_blocks(work, volume.shape), axis=0)).tolist())
+        return parabola(0.0).moved if self.is_quadratic else parabola
+
+
+class QuadraticPenalty(Roughness):
+    """Equation 11: psi(t) = t^2 / 2, so the penalty is beta x^T R x / 2, with R the graph Laplacian."""
+
+    def influence(self, differences: Floats) -> Floats:
+        return differences
+
+    def bound(self, differences: Floats, changes: Floats) -> Parabola:
+        return Parabola(
+            block_inner(differences, differences) / 2,
+            block_inner(differences, changes),
+            block_inner(changes, changes),
+        )
+
+
+class HuberPenalty(Roughness):
+    """psi is t^2 / 2 up to `threshold`, in 1/mm, and straight beyond it, so that edges are smoothed less."""
+
+    is_quadratic = False
+
+    def __init__(self, beta: float, threshold: float, ops: ArrayOps = HOST) -> None:
+        super().__init__(beta, ops)
+        self.threshold = threshold
+
+    def influence(self, differences: Floats) -> Floats:
+        return np.clip(differences, -self.threshold, self.threshold)
+
+    def bound(self, differences: Floats, changes: Floats) -> Parabola:
+        pull = self.influence(differences)
+        # Huber's own bound: psi'(t) / t.
+        curvature = self.threshold * block_inner(
+            changes, changes / np.maximum(np.abs(differences), self.threshold)
+        )
+        return Parabola(block_inner(pull, differences - pull / 2), block_inner(pull, changes), curvature)

@@ -1,67 +1,126 @@
-"""Data terms, as functions of the projections A x. They hold one rank's views."""
+"""The paper's objective, penalised weighted least squares, by the numbers of its equations.
 
-from abc import ABC, abstractmethod
+    l    = -log(C' y / G)                                  (4)   line integrals
+    K_L  = D{1 / C'y} C' K_Y C'^T D{1 / C'y}               (5)   their covariance
+    C'   = 1 / B where |B| >= threshold, else 0            (6)   deblurring
+    C    = B where |B| >= threshold, else 0                (7)   its inverse
+    W    = D{C'y} C^T inv(K_Y) C D{C'y}                    (8)   the inverse of K_L
+    K_Y  = B_d D{C'y} B_d^T + s^2 I                        (9)   the covariance of y
+    cost = (A x - l)^T W (A x - l) / 2 + beta R(x)         (10)
+    R(x) = x^T R x / 2                                     (11)  roughness
+    x    = inv(A^T W A + beta R) A^T W l                   (12)  the minimum of the cost
+
+y is the measurement and G its level in air, both in photons. B = B_d B_s is the transfer function of
+scintillator and focal spot together, s is the readout noise, and D{} makes a diagonal matrix. A is the
+projector, in mm, and x the attenuation. docs/method.md lists where these differ from the printed equations,
+and why.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from cbct_mbir.recon.objective.penalties import Parabola
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.physics.blur import Blur
+from cbct_mbir.physics.covariance import Covariance, PlainCgCovariance
+from cbct_mbir.physics.padding import PaddedFrame
+from cbct_mbir.projector import Projector
+from cbct_mbir.recon.objective.terms import DataTerm, Line, Parabola, Penalty
 from cbct_mbir.recon.objective.weighting import Weighting
-from cbct_mbir.runtime.array_ops import add_scaled, inner
-from cbct_mbir.runtime.arrays import Floats
-from cbct_mbir.runtime.threads import map_blocks
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table, block_inner
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats
+from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.runtime.threads import fill
+
+# Without readout noise, K_Y is singular where the scintillator passes nothing. C is zero there too, so any
+# tiny share of the signal in its place keeps the arithmetic finite and changes nothing else.
+NEGLIGIBLE_READOUT = 1e-12
 
 
-class DataTerm(ABC):
-    """The solver calls `start`, then over and over `gradient`, `along`, `value_at` and `accept`."""
+def line_integrals(transmission: Floats, floor: float) -> Floats:
+    """Equation 4, in place, from C'y / G. Noise can take that below zero, so it is held at `floor`."""
+    return fill(transmission, lambda part: -np.log(np.maximum(transmission[part], np.float32(floor))))
 
-    @abstractmethod
-    def start(self, projections: Floats) -> None:
-        """Begin at these projections, taking over the array."""
 
-    @abstractmethod
-    def gradient(self) -> Floats:
-        """With respect to the projections."""
+def thresholded_inverse(table: Array, threshold: float) -> Array:
+    """Equation 6: the transfer function of C', from a table of B."""
+    return np.divide(1, table, out=np.zeros_like(table), where=np.abs(table) >= threshold)
 
-    @abstractmethod
-    def along(self, change: Floats) -> Parabola:
-        """The term along this change of the projections, taking over the array."""
 
-    @abstractmethod
-    def value_at(self, step: float) -> float: ...
+def thresholded(table: Array, threshold: float) -> Array:
+    """Equation 7: the transfer function of C, from a table of B."""
+    return np.where(np.abs(table) >= threshold, table, 0)
 
-    @abstractmethod
-    def accept(self, step: float) -> None:
-        """Move by the step that `value_at` was last asked about, or by zero."""
+
+class CorrelatedWeighting(Weighting):
+    """Equation 8, which inverts equation 5 factor by factor, so that K_L itself is never formed.
+
+    It is evaluated as D{y} H^T inv(S K_Y S) H D{y}, where S is the covariance's whitening filter and H = S C
+    is `band`. `mean` is that of y. With `plain_steps`, K_Y is inverted as in the paper's algorithm 1.
+
+    Frames are padded with zeros. Repeating the edge pixels would give them, the least sure after deblurring,
+    the most weight.
+    """
+
+    def __init__(
+        self, scanner: Scanner, blur: Blur, threshold: float, mean: float, plain_steps: int | None = None
+    ) -> None:
+        self.blur, self.threshold, self.mean = blur, threshold, mean
+        self.padding = padding = PaddedFrame.around(scanner, blur.total)
+        noise = (padding, padding.sample(blur.detector), blur.system.readout_noise_photons, mean)
+        self.covariance = (  # equation 9
+            PlainCgCovariance(*noise, steps=plain_steps)
+            if plain_steps
+            else Covariance(*noise, NEGLIGIBLE_READOUT)
+        )
+        self.band = thresholded(padding.sample(blur.total), threshold) * self.covariance.whitener
+
+    def apply(self, frames: Floats, photons: Floats, *, precisely: bool = False) -> Floats:
+        padding = self.padding
+        blurred = padding.convolve(padding.embed(frames * photons), self.band)
+        solved = self.covariance.solve(blurred, padding.extend(photons), precisely=precisely)
+        return padding.crop(padding.convolve(solved, self.band.conj())) * photons
+
+    def response(self, axial: Doubles, transaxial: Doubles) -> Array:
+        passed = np.abs(thresholded(self.blur.total(axial, transaxial), self.threshold)) ** 2
+        readout = self.covariance.readout_variance / self.mean
+        return np.asarray(
+            passed / (self.blur.detector(axial, transaxial) ** 2 + readout + NEGLIGIBLE_READOUT)
+        )
 
 
 class LeastSquares(DataTerm):
-    """(A x - l)^T W (A x - l) / 2, with l = -log(y_db / G): the data term of equation 12."""
+    """The first term of equation 10, for `photons` = C'y. It keeps W (A x - l), which is also its
+    gradient.
+    """
 
-    def __init__(self, weighting: Weighting, photons: Floats, air_photons: float) -> None:
-        self.weighting, self.photons, self.air_photons = weighting, photons, air_photons
+    def __init__(
+        self, weighting: Weighting, photons: Floats, air_photons: float, ops: ArrayOps = HOST
+    ) -> None:
+        self.weighting, self.photons, self.air_photons, self.ops = weighting, photons, air_photons, ops
 
     def start(self, projections: Floats) -> None:
-        def work(part: slice) -> float:
-            residual = projections[part] + np.log(self.photons[part] / np.float32(self.air_photons))
-            projections[part] = self.weighting.apply_precisely(residual, self.photons[part])
-            return inner(residual, projections[part])
+        def weigh(block: Floats, photons: Floats) -> list[float]:
+            residual = block + np.log(photons / np.float32(self.air_photons))  # A x - l, by equation 4
+            block[...] = self.weighting.apply(residual, photons, precisely=True)
+            return [block_inner(residual, block)]
 
-        self.value = sum(map_blocks(work, projections.shape)) / 2
+        self.value = self.ops.sums(weigh, projections, self.photons)[0] / 2
         self.weighted_residual = projections
 
     def gradient(self) -> Floats:
         return self.weighted_residual
 
     def along(self, change: Floats) -> Parabola:
-        def work(part: slice) -> tuple[float, float]:
-            weighted = self.weighting.apply(change[part], self.photons[part])
-            products = inner(change[part], self.weighted_residual[part]), inner(change[part], weighted)
-            change[part] = weighted
+        def weigh(block: Floats, photons: Floats, weighted_residual: Floats) -> list[float]:
+            weighted = self.weighting.apply(block, photons)
+            products = [block_inner(block, weighted_residual), block_inner(block, weighted)]
+            block[...] = weighted
             return products
 
-        slope, curvature = np.sum(map_blocks(work, change.shape), axis=0).tolist()
+        self.line = Parabola(self.value, *self.ops.sums(weigh, change, self.photons, self.weighted_residual))
         self.weighted_change: Floats | None = change
-        self.line = Parabola(self.value, slope, curvature)
         return self.line
 
     def value_at(self, step: float) -> float:
@@ -69,5 +128,57 @@ class LeastSquares(DataTerm):
 
     def accept(self, step: float) -> None:
         assert self.weighted_change is not None
-        add_scaled(self.weighted_residual, step, self.weighted_change)
+        self.ops.add_scaled(self.weighted_residual, step, self.weighted_change)
         self.value, self.weighted_change = self.value_at(step), None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Objective:
+    """Equation 10, assembled: a data term of the projections, and penalties on the volume.
+
+    With `LeastSquares` and the `QuadraticPenalty` of equation 11, the gradient is A^T W (A x - l) + beta R x,
+    and equation 12 is the volume at which that is zero. Other methods and penalties exchange one term.
+    """
+
+    projector: Projector  # A, for this rank's views
+    data: DataTerm  # already started at the projections of the present volume
+    penalties: Sequence[Penalty]
+    ranks: Communicator
+    ops: ArrayOps
+
+    @property
+    def has_quadratic_penalties(self) -> bool:
+        """Whether one parabola describes the penalties along a whole line."""
+        return all(penalty.is_quadratic for penalty in self.penalties)
+
+    def gradient(self, volume: Floats) -> Floats:
+        """At the present volume. It takes one backprojection, and one sum of a volume over the ranks."""
+        gradient = self.projector.adjoint(self.data.gradient())
+        self.ranks.allreduce(gradient)
+        for penalty in self.penalties:
+            penalty.add_gradient(volume, gradient)
+        self.confine(gradient)
+        return gradient
+
+    def along(self, volume: Floats, direction: Floats) -> Line:
+        """The cost of `volume` plus multiples of `direction`. It takes one projection."""
+        data = Parabola.total(self.ranks.allgather(self.data.along(self.projector.forward(direction))))
+        lines = [penalty.along(volume, direction) for penalty in self.penalties]
+
+        def penalties(step: float) -> Parabola:
+            # All take one rank's figures, so that rounding cannot send them down different branches.
+            return self.ranks.allgather(Parabola.total(line(step) for line in lines))[0]
+
+        def cost(step: float) -> float:
+            return self.ranks.sum(self.data.value_at(step)) + penalties(step).value
+
+        return Line(data, penalties, cost, self.data.accept)
+
+    def confine(self, volume: Floats) -> None:
+        """Set to zero the voxels that the projector leaves out, which are not unknowns."""
+
+        def clear(block: Floats, spans: Array) -> None:
+            for plane, (first, stop) in zip(block, spans, strict=True):
+                plane[:first] = plane[stop:] = 0
+
+        self.ops.map(clear, volume, Table(self.projector.plan.spans().__getitem__))

@@ -32,15 +32,8 @@ class DataSpectrum:
 
     @property
     def scale(self) -> float:
-        (dz, dy, dx), (dv, du) = self.voxel_mm, self.scanner.pixel_at_axis_mm
-        return (
-            self.photons
-            * self.scanner.views
-            * dx
-            * dy
-            / (np.pi * du)
-            * (1 if self.scanner.is_fan_beam else dz / dv)
-        )
+        """A^T W A passes this over |f| of a low frequency f."""
+        return self.photons * self.scanner.ray_density(self.voxel_mm)
 
     @property
     def lowest_frequency(self) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from cbct_mbir.recon.solve.conjugate_gradients import SolverState
+from cbct_mbir.recon.solve.state import SolverState
 
 
 class Checkpointer:

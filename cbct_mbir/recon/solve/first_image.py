@@ -4,21 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cbct_mbir.physics.constants import FEWEST_PHOTONS
 from cbct_mbir.physics.filters import Filter
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
 from cbct_mbir.recon.analytic.truncation import Truncation
-from cbct_mbir.recon.deblur import blur_of, line_integrals, lowest_transmission
+from cbct_mbir.recon.deblur import lowest_transmission
+from cbct_mbir.recon.measurements import Measurements
+from cbct_mbir.recon.objective.pwls import line_integrals, thresholded_inverse
 from cbct_mbir.recon.objective.spectrum import DataSpectrum
-from cbct_mbir.recon.objective.weighting import thresholded_inverse
-from cbct_mbir.recon.support.grids import Support
-from cbct_mbir.runtime.array_ops import fill
+from cbct_mbir.recon.support.region import Support
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.runtime.threads import fill
 from cbct_mbir.scan import Scan
-
-FEWEST_PHOTONS = 0.5
 
 
 def _expected_transfer(spectrum: DataSpectrum, beta: float) -> Callable[[Doubles, Doubles], Array]:
@@ -50,9 +50,7 @@ def _smoothed_integrals(
         # The one-stage method has no deblurred data. Smoothing before the log also keeps clear of the floor.
         floor = min(FEWEST_PHOTONS / scan.air_photons, 0.01)
         if scan.config.reconstruction.model_blur:
-            table = table * thresholded_inverse(
-                padding.sample(blur_of(scan).total), scan.config.deblur.threshold
-            )
+            table = table * thresholded_inverse(padding.sample(scan.blur.total), scan.config.deblur.threshold)
     smooth = Filter(padding, table)
 
     def integrals(views: slice) -> Floats:
@@ -66,26 +64,26 @@ def _smoothed_integrals(
 
 
 def first_image(
-    scan: Scan,
-    photons: Floats,
+    measured: Measurements,
     spectrum: DataSpectrum,
     beta: float,
-    region: Support,
+    support: Support,
     truncation: Truncation,
     backend: Backend,
     ranks: Communicator,
 ) -> tuple[Floats, Floats | None]:
     """The working grid's volume, and that of the surroundings with the working grid left empty."""
+    scan = measured.scan
     own = ranks.own_views(scan.scanner.views)
-    integrals = _smoothed_integrals(scan, photons, spectrum, beta, own.start)
+    integrals = _smoothed_integrals(scan, measured.photons, spectrum, beta, own.start)
     ramp = RampFilter(scan.scanner, truncation, "ramp")
-    working, surroundings = region.working, region.surroundings
+    working, surroundings = support.working, support.surroundings
     if surroundings is None:
-        return fdk(ramp, integrals, working, region.radius_mm, backend, ranks), None
+        return fdk(ramp, integrals, working, support.radius_mm, backend, ranks), None
 
-    around = fdk(ramp, integrals, surroundings, region.radius_mm, backend, ranks)
+    around = fdk(ramp, integrals, surroundings, support.radius_mm, backend, ranks)
     hole = around[surroundings.place_of(working)]
     same_voxels = hole.shape == working.native_shape
-    volume = hole.copy() if same_voxels else fdk(ramp, integrals, working, region.radius_mm, backend, ranks)
+    volume = hole.copy() if same_voxels else fdk(ramp, integrals, working, support.radius_mm, backend, ranks)
     hole[...] = 0
     return volume, around

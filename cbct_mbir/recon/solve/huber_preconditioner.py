@@ -7,75 +7,84 @@ down and back, to reach every curvature between.
 """
 
 import math
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from cbct_mbir.recon.solve.preconditioner import Preconditioner
-from cbct_mbir.runtime.array_ops import fill
+from cbct_mbir.recon.solve.preconditioner import FilterPreconditioner, Preconditioner
+from cbct_mbir.recon.solve.state import SolverState
+from cbct_mbir.runtime.array_ops import Halo, HaloBlock, Table
 from cbct_mbir.runtime.arrays import Floats
-from cbct_mbir.runtime.threads import map_blocks
 
-RELAXATION = np.float32(1.8)
-SOFTEST_SHARE = 0.1
-HALVINGS_AN_ITERATION, MOST_HALVINGS = 2, 12
+RELAXATION = np.float32(1.8)  # ADMM's usual over-relaxation, near its limit of 2
+SOFTEST_SHARE = 0.1  # the sweep ends at this share of the stiffness that the highest edge keeps
+HALVINGS_AN_ITERATION, MOST_HALVINGS = 2, 12  # each halving costs two more pairs of transforms
 
 
-def sweep(softest: float, iteration: int) -> list[float]:
+def _admm_weights(softest: float, iteration: int) -> list[float]:
     """ADMM's weights, over beta. They go deeper gradually, since far from the minimum the model is poor."""
     weakest = max(softest, 0.5 ** min(iteration * HALVINGS_AN_ITERATION, MOST_HALVINGS))
     down = np.geomspace(1, weakest, math.ceil(-math.log2(weakest)) + 1).tolist()
     return [*down, *down[-2::-1]]
 
 
-class HuberPreconditioner:
-    def __init__(self, filter: Preconditioner, threshold: float, level: float) -> None:
-        """An edge as high as `level` keeps about threshold / level of beta's stiffness."""
-        self.filter, self.threshold = filter, np.float32(threshold)
+class HuberPreconditioner(Preconditioner):
+    """Refines `linear`. An edge as high as `level` keeps about `threshold` / `level` of beta's stiffness."""
+
+    def __init__(self, linear: FilterPreconditioner, threshold: float, level: float) -> None:
+        self.linear, self.ops, self.threshold = linear, linear.ops, np.float32(threshold)
+        self.typical_curvature = linear.typical_curvature
         self.softest = SOFTEST_SHARE * threshold / max(level, threshold)
 
-    def apply(self, gradient: Floats, volume: Floats, iteration: int) -> Floats:
-        """The step down from `volume`, negated."""
+    def apply(self, gradient: Floats) -> Floats:
+        return self.linear.apply(gradient)
+
+    def refined(self, gradient: Floats, state: SolverState) -> Floats | None:
+        ops, scaling = self.ops, Table(self.linear.scaling)
 
         def right_side(target: Floats) -> Floats:
-            return fill(target, lambda part: gradient[part] * self.filter.scaling(part))
+            ops.map(np.multiply, gradient, scaling, out=target)
+            return target
 
-        memories = {axis: np.zeros_like(volume) for axis in range(3) if volume.shape[axis] > 1}
-        step, spare = self.filter.invert(right_side(np.empty_like(volume))), np.empty_like(volume)
-        for weight, following in pairwise(sweep(self.softest, iteration)):
-            self._add_pulls(volume, step, memories, weight, following, right_side(spare))
-            step, spare = self.filter.invert(spare, following), step
-        return self.filter.scale(step)
+        memories = [ops.zeros_like(gradient) for _ in self.linear.axes]
+        step, spare = self.linear.invert(right_side(ops.zeros_like(gradient))), ops.zeros_like(gradient)
+        for weight, following in pairwise(_admm_weights(self.softest, state.iterations)):
+            operands = (Halo(state.volume), Halo(step), Halo(right_side(spare), adds_to_next=True), scaling)
+            ops.map(partial(self._add_pulls, weight, following), *operands, *memories)
+            step, spare = self.linear.invert(spare, following), step
+        # Unlike the filter, a few steps of ADMM need not lead downhill.
+        return step if ops.inner(gradient, self.linear.scale(step)) > 0 else None
 
     def _add_pulls(
         self,
-        volume: Floats,
-        step: Floats,
-        memories: dict[int, Floats],
         weight: float,
         following: float,
-        right_side: Floats,
+        volume: HaloBlock,
+        step: HaloBlock,
+        right_side: HaloBlock,
+        scalings: Floats,
+        *memories: Floats,
     ) -> None:
-        """ADMM's updates of the split differences and their duals, which `memories` hold in one sum."""
+        """ADMM's update of the split differences and their duals, which `memories` hold in one sum an
+        axis.
+        """
         threshold = self.threshold
-
-        def work(part: slice) -> None:
-            scalings = self.filter.scaling(part)
-            for axis, memories_along in memories.items():
-                rows = slice(part.start, part.stop + (axis == 0))
-                at = -np.diff(volume[rows], axis=axis)
-                pairs = tuple(map(slice, at.shape))
-                scaling, memory = scalings[pairs], memories_along[part][pairs]
-                wanted = memory + RELAXATION * np.diff(step[rows], axis=axis)
-                pull, reach = np.clip(at, -threshold, threshold), scaling * np.float32(1 / weight)
-                stiffness = reach * scaling
-                moved = (at + scaling * wanted + stiffness * pull) / (1 + stiffness)
-                dual = reach * (np.clip(moved, -threshold, threshold) - pull)
-                split = wanted - dual
-                dual *= np.float32(weight / following)
-                memory[...] = dual + (1 - RELAXATION) * split
-                force = (np.float32(following * self.filter.beta) * (split - dual)).swapaxes(0, axis)
-                right_side[rows].swapaxes(0, axis)[1:] += force
-                right_side[rows].swapaxes(0, axis)[:-1] -= force
-
-        map_blocks(work, volume.shape, touches_next=True)
+        for axis, memories_along in zip(self.linear.axes, memories, strict=True):
+            values, moves, total = (
+                block.planes[block.own] if axis else block.with_next for block in (volume, step, right_side)
+            )
+            at = -np.diff(values, axis=axis)
+            pairs = tuple(map(slice, at.shape))
+            scaling, memory = scalings[pairs], memories_along[pairs]
+            wanted = memory + RELAXATION * np.diff(moves, axis=axis)
+            pull, reach = np.clip(at, -threshold, threshold), scaling * np.float32(1 / weight)
+            stiffness = reach * scaling
+            moved = (at + scaling * wanted + stiffness * pull) / (1 + stiffness)
+            dual = reach * (np.clip(moved, -threshold, threshold) - pull)
+            split = wanted - dual
+            dual *= np.float32(weight / following)
+            memory[...] = dual + (1 - RELAXATION) * split
+            force = (np.float32(following * self.linear.beta) * (split - dual)).swapaxes(0, axis)
+            total.swapaxes(0, axis)[1:] += force
+            total.swapaxes(0, axis)[:-1] -= force

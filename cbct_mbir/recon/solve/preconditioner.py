@@ -6,17 +6,17 @@ The filter is applied by cosine transforms, which diagonalise R exactly.
 import math
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.recon.objective.spectrum import DataSpectrum, roughness
-from cbct_mbir.runtime import threads
-from cbct_mbir.runtime.array_ops import fill
+from cbct_mbir.recon.solve.state import SolverState
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.communicator import Communicator
 
-COARSE_CELLS = 48  # across the map of weights
+COARSE_CELLS = 48  # across the map of weights: a scaling must be smooth to pass through the filter
 PENALTY_SHARE = 0.4  # of the curvature, taken not to follow the weights
 
 
@@ -48,14 +48,34 @@ def weight_map(photons: Floats, plan: Plan, views: int, backend: Backend, ranks:
 
 
 class Preconditioner:
-    def __init__(self, spectrum: DataSpectrum, grid: Grid, beta: float, weights: Floats) -> None:
+    """Turns a gradient into a better direction. This one leaves it as it is, which gives plain CG."""
+
+    typical_curvature = math.inf  # of the objective, for one voxel alone
+
+    def apply(self, gradient: Floats) -> Floats:
+        """A fixed, positive definite operator. It may overwrite its argument."""
+        return gradient
+
+    def refined(self, gradient: Floats, state: SolverState) -> Floats | None:
+        """A new array that improves on `apply` by looking at the present volume, or None to use `apply`."""
+        return None
+
+
+class FilterPreconditioner(Preconditioner):
+    """D F D, with F the inverse of the predicted spectrum plus beta R, and D a smooth scaling from
+    `weights`.
+    """
+
+    def __init__(
+        self, spectrum: DataSpectrum, grid: Grid, beta: float, weights: Floats, ops: ArrayOps = HOST
+    ) -> None:
         fz, fy, fx = spectrum.cosine_frequencies(grid)
         dz, dy, dx = grid.voxel_mm
-        self.beta = beta
-        self.axes = (0, 1) if grid.shape[0] == 1 else (0, 1, 2)
+        self.beta, self.ops = beta, ops
+        self.axes = [axis for axis, length in enumerate(grid.native_shape) if length > 1]  # with neighbours
         radial2 = fy[:, None] ** 2 + fx**2 + spectrum.lowest_frequency**2
         # Off the orbit's plane, rays are slanted, and 1 / |f| levels off inside the cone.
-        slant = np.abs(grid.centres_mm(0)).max() / spectrum.scanner.source_to_axis_mm / 2
+        slant = spectrum.scanner.missing_cone_slope(np.abs(grid.centres_mm(0)).max()) / 2
         self.cone2 = ((slant * fz) ** 2).astype(np.float32)
         self.radial2 = radial2.astype(np.float32)[..., None]
         self.plane = (spectrum.plane(fy, fx) * np.sqrt(radial2)).astype(np.float32)[..., None]
@@ -88,17 +108,15 @@ class Preconditioner:
         )
 
     def scale(self, volume: Floats) -> Floats:
-        return fill(volume, lambda part: volume[part] * self.scaling(part))
+        """D times the volume, in place."""
+        self.ops.map(np.multiply, volume, Table(self.scaling), out=volume)
+        return volume
 
     def invert(self, volume: Floats, share: float = 1.0) -> Floats:
-        """The filter alone, for this share of beta. It overwrites its argument."""
-        workers = threads.thread_count()
-        spectrum = fft.dctn(volume, axes=self.axes, norm="ortho", overwrite_x=True, workers=workers)
-        fill(spectrum, lambda part: spectrum[part] / self._curvature(part, share))
-        return np.asarray(
-            fft.idctn(spectrum, axes=self.axes, norm="ortho", overwrite_x=True, workers=workers)
-        )
+        """F alone, for this share of beta. It overwrites its argument."""
+        spectrum = self.ops.cosine_transform(volume)
+        self.ops.map(np.divide, spectrum, Table(lambda part: self._curvature(part, share)), out=spectrum)
+        return self.ops.cosine_transform(spectrum, inverse=True)
 
-    def apply(self, volume: Floats) -> Floats:
-        """It overwrites its argument."""
-        return self.scale(self.invert(self.scale(volume)))
+    def apply(self, gradient: Floats) -> Floats:
+        return self.scale(self.invert(self.scale(gradient)))

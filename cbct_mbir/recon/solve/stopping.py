@@ -2,17 +2,37 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
-FEWEST_STEPS = 4
-STEPS_TO_COME = 8
-MARGIN = 1.5
+from cbct_mbir.runtime.array_ops import ArrayOps, Table, block_inner
+from cbct_mbir.runtime.arrays import Array, Floats
+
+FEWEST_STEPS = 4  # two windows of two, the least from which a rate can be had
+STEPS_TO_COME = 8  # of the present size, at least: the first few shrink quickly whatever is left
+SLOWDOWN_ALLOWANCE = 1.5  # steps shrink ever more slowly, so their rate so far flatters the rest
+
+
+@dataclass(frozen=True)
+class WatchedVoxels:
+    """The part of the working grid that the user gets. The margins around it need not converge."""
+
+    columns: Array  # a mask, [y, x]
+    slices: slice
+
+    def norm(self, volume: Floats, ops: ArrayOps) -> float:
+        """The root of the sum of squares over these voxels."""
+
+        def squares(block: Floats, columns: Array) -> list[float]:
+            values = block[:, :, self.slices][columns]
+            return [block_inner(values, values)]
+
+        return math.sqrt(ops.sums(squares, volume, Table(self.columns.__getitem__))[0])
 
 
 def remaining_error(steps: Sequence[float]) -> float:
     """The sum of all the steps to come, if they go on shrinking as they have. Infinite if they do not.
 
-    Steps are RMS changes of the image, relative to its own RMS. The first few shrink quickly whatever is
-    left, so the sum is never taken as less than several more steps of the present size.
+    Steps are RMS changes of the image, relative to its own RMS.
     """
     if len(steps) >= 2 and not any(steps[-2:]):
         return 0.0
@@ -23,4 +43,4 @@ def remaining_error(steps: Sequence[float]) -> float:
     if not 0 < recent < earlier:
         return math.inf
     shrink = recent / earlier
-    return max(MARGIN * recent * shrink / (1 - shrink), STEPS_TO_COME * sum(steps[-2:]) / 2)
+    return max(SLOWDOWN_ALLOWANCE * recent * shrink / (1 - shrink), STEPS_TO_COME * sum(steps[-2:]) / 2)

@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.geometry.coverage import Coverage
 from cbct_mbir.physics.filters import Operator
-from cbct_mbir.recon.support.grids import Support, row_range
-from cbct_mbir.runtime.array_ops import fill
+from cbct_mbir.recon.support.field_of_view import row_range
+from cbct_mbir.recon.support.region import Support
 from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.threads import fill
 
-MOST_PADDING = 0.5  # of the frame, on each side
-FEWEST_PHOTONS = 1.0
+MOST_PADDING = 0.5  # of the frame, on each side, which bounds the cost of the stand-in rays
+FAINTEST_STAND_IN = 1.0  # photons: the ratio of two fainter readings is only noise
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class ExtendedDetector:
         reach = scanner.source_to_detector_mm * math.tan(math.asin(radius / scanner.source_to_axis_mm))
         reach /= scanner.pixel_mm[1]
         left, right = reach - scanner.axis_column, reach - (columns - 1 - scanner.axis_column)
-        coverage = Coverage(scanner)
+        coverage = scanner.coverage
         if coverage.is_offset:  # the opposite views measure what the short side misses
             left, right = (0, right) if coverage.long_side > 0 else (left, 0)
 
@@ -88,7 +88,7 @@ class ExtendedDetector:
             for padding, length in zip(self.padding, photons.shape[1:], strict=True)
         ]
         fade = np.outer(*fades)
-        floor = np.float32(min(FEWEST_PHOTONS, air_photons * 1e-3))
+        floor = np.float32(min(FAINTEST_STAND_IN, air_photons * 1e-3))
 
         def completed(part: slice) -> Floats:
             predicted = np.float32(air_photons) * np.exp(-np.clip(projections[part], -1, 20))

@@ -11,25 +11,26 @@ import numpy as np
 from scipy import fft
 
 from cbct_mbir.geometry import Grid
-from cbct_mbir.recon.objective.penalties import Parabola
 from cbct_mbir.recon.objective.spectrum import DataSpectrum
-from cbct_mbir.runtime.array_ops import dot, fill
+from cbct_mbir.recon.objective.terms import Parabola, Penalty
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table, block_inner
 from cbct_mbir.runtime.arrays import Floats
 
-STRENGTH = 0.5  # relative to the data's weight on the measured frequencies next to the cone
-MOST_MODES = 64
+CONE_STRENGTH = 0.5  # relative to the data's weight on the measured frequencies next to the cone
+MOST_MODES = 64  # cosines along x and along y, which keeps T far cheaper than a projection
 
 
 def _cosines(count: int, modes: int) -> Floats:
     return np.ascontiguousarray(fft.idct(np.eye(modes, count, dtype=np.float32), axis=1, norm="ortho"))
 
 
-class MissingCone:
-    def __init__(self, spectrum: DataSpectrum, grid: Grid, first_image: Floats) -> None:
+class MissingCone(Penalty):
+    def __init__(self, spectrum: DataSpectrum, grid: Grid, first_image: Floats, ops: ArrayOps = HOST) -> None:
+        self.ops = ops
         heights = np.abs(grid.centres_mm(0))
         self.heights = (heights / max(heights.max(), 1e-9)).astype(np.float32)
         fz, fy, fx = spectrum.cosine_frequencies(grid)
-        cone = fz * heights.max() / spectrum.scanner.source_to_axis_mm
+        cone = fz * spectrum.scanner.missing_cone_slope(heights.max())
         fy, fx = (f[f <= 1.5 * cone[-1]][:MOST_MODES] for f in (fy, fx))
         self.along_y, self.along_x = _cosines(grid.shape[1], len(fy)), _cosines(grid.shape[2], len(fx))
         radial2 = (fy[:, None] ** 2 + fx**2)[..., None]
@@ -37,23 +38,29 @@ class MissingCone:
         blur2 = (0.5 / spectrum.scanner.field_radius_mm) ** 2
         missing = cone**2 / (cone**2 + blur2) * np.exp(-radial2 / (cone**2 + blur2 / 4))
         data = spectrum.radial(np.sqrt(radial2 + (cone / 2) ** 2)) * spectrum.axial(fz)
-        self.gains = np.sqrt(STRENGTH * missing * data).astype(np.float32)
-        self.target = self.forward(first_image)
+        self.gains = np.sqrt(CONE_STRENGTH * missing * data).astype(np.float32)
+        self.target = self.modes(first_image)
 
-    def forward(self, volume: Floats) -> Floats:
-        """T."""
-        rows, _, slices = volume.shape
-        narrow = fill(
-            np.empty((rows, len(self.along_x), slices), np.float32), lambda part: self.along_x @ volume[part]
-        )
+    def modes(self, volume: Floats) -> Floats:
+        """T x: the volume's lowest cosines in the plane, weighted by how far each lies inside the missing
+        cone.
+        """
+        narrow = self.ops.collect(lambda block: self.along_x @ block, volume)
         modes = np.tensordot(self.along_y, narrow, 1) * self.heights
         return np.asarray(fft.dct(modes, norm="ortho") * self.gains, np.float32)
 
     def add_gradient(self, volume: Floats, gradient: Floats) -> None:
-        modes = fft.idct((self.forward(volume) - self.target) * self.gains, norm="ortho") * self.heights
+        modes = fft.idct((self.modes(volume) - self.target) * self.gains, norm="ortho") * self.heights
         narrow = np.tensordot(self.along_y.T, modes, 1)
-        fill(gradient, lambda part: gradient[part] + self.along_x.T @ narrow[part])
+        self.ops.map(
+            lambda block, planes: block + self.along_x.T @ planes,
+            gradient,
+            Table(narrow.__getitem__),
+            out=gradient,
+        )
 
     def along(self, volume: Floats, direction: Floats) -> Callable[[float], Parabola]:
-        offset, change = self.forward(volume) - self.target, self.forward(direction)
-        return Parabola(dot(offset, offset) / 2, dot(offset, change), dot(change, change)).moved
+        offset, change = self.modes(volume) - self.target, self.modes(direction)
+        return Parabola(
+            block_inner(offset, offset) / 2, block_inner(offset, change), block_inner(change, change)
+        ).moved

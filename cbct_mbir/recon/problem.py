@@ -1,0 +1,113 @@
+"""Sets up a model-based solve, step by step: support, measurements, noise model, first image and
+objective.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.projector import Backend
+from cbct_mbir.recon.deblur import check_deblurring_noise
+from cbct_mbir.recon.measurements import read_measurements
+from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
+from cbct_mbir.recon.objective.pwls import Objective
+from cbct_mbir.recon.objective.terms import Penalty
+from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.recon.solve.conjugate_gradients import ConjugateGradients
+from cbct_mbir.recon.solve.first_image import first_image
+from cbct_mbir.recon.solve.preconditioner import FilterPreconditioner, Preconditioner, weight_map
+from cbct_mbir.recon.solve.regularization import PENALTIES, choose_beta
+from cbct_mbir.recon.solve.resolution import edge_width_mm
+from cbct_mbir.recon.solve.state import SolverState
+from cbct_mbir.recon.solve.stopping import WatchedVoxels
+from cbct_mbir.recon.support.forward_model import ForwardModel
+from cbct_mbir.recon.support.missing_cone import MissingCone
+from cbct_mbir.recon.support.region import find_support
+from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.scan import Scan
+from cbct_mbir.settings import ReconstructionSettings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """A solve that is ready to run. Volumes are [y, x, z], on the working grid."""
+
+    solver: ConjugateGradients
+    state: SolverState
+    settings: ReconstructionSettings  # with what was chosen filled in
+    beta: float
+    resolution_mm: float  # the edge width predicted for that beta
+    visible: tuple[slice, slice, slice]  # the voxels that the user gets
+    resumed_from: int | None
+
+
+def _starting_volume(first: Floats, saved: SolverState | None, settings: ReconstructionSettings) -> Floats:
+    if saved:
+        return saved.volume
+    if settings.solver == "nested-cg":
+        return np.zeros_like(first)
+    return np.maximum(first, 0) if settings.non_negative else first
+
+
+def _watched(scanner: Scanner, working: Grid, visible: Grid) -> WatchedVoxels:
+    along_y, along_x, along_z = working.place_of(visible)
+    columns = np.zeros(working.native_shape[:2], bool)
+    columns[along_y, along_x] = visible.radii_mm() <= scanner.field_radius_mm
+    return WatchedVoxels(columns, along_z)
+
+
+def set_up(
+    scan: Scan,
+    requested: Grid,
+    visible: Grid,
+    backend: Backend,
+    ranks: Communicator,
+    checkpointer: Checkpointer,
+) -> Problem:
+    """The problem that the scan's config describes, at its first image or at the checkpoint."""
+    support, truncation = find_support(scan, requested, visible, ranks)
+    measured = read_measurements(scan, support.rows, ranks)
+    saved = checkpointer.restore(measured.identity)
+    scan, grid, place, ops = measured.scan, support.working, support.working.place_of(visible), backend.ops
+
+    noise = NoiseModel(scan, PhotonLevels.measure(measured.photons, scan.air_photons, ranks))
+    check_deblurring_noise(scan, noise.levels.dark)
+    spectrum = noise.spectrum(grid.voxel_mm)
+    settings, beta = choose_beta(scan, spectrum)
+
+    first, surroundings = first_image(measured, spectrum, beta, support, truncation, backend, ranks)
+    regularization = PENALTIES[settings.penalty](settings, beta, first[place], ranks, ops)
+    model = ForwardModel.of(scan, support, surroundings, backend, ranks)
+    del surroundings  # as large as a volume, and only its projections are needed
+    model, projections = model.continued_from(first)
+    measured = model.complete(measured, projections)
+
+    penalties: list[Penalty] = [regularization.penalty]
+    if settings.extend_grid and not scan.scanner.is_fan_beam:
+        penalties.append(MissingCone(spectrum, grid, first, ops))
+    preconditioner = Preconditioner()
+    if settings.solver == "preconditioned":
+        weights = weight_map(measured.photons, model.projector.plan, scan.scanner.views, backend, ranks)
+        preconditioner = regularization.adapt(FilterPreconditioner(spectrum, grid, beta, weights, ops))
+
+    start = _starting_volume(first, saved, settings)
+    projections = projections if start is first else model.project(start)
+    data = noise.data_term(model.detector.scanner, measured.photons, ranks, ops)
+    data.start(projections)
+    solver = ConjugateGradients(
+        objective=Objective(projector=model.projector, data=data, penalties=penalties, ranks=ranks, ops=ops),
+        preconditioner=preconditioner,
+        non_negative=settings.non_negative,
+        watched=_watched(scan.scanner, grid, visible),
+    )
+    return Problem(
+        solver=solver,
+        state=saved or SolverState.at(start, ops),
+        settings=regularization.settings,
+        beta=beta,
+        resolution_mm=edge_width_mm(spectrum, beta),
+        visible=place,
+        resumed_from=saved.iterations if saved else None,
+    )

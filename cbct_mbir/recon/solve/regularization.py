@@ -1,0 +1,78 @@
+"""From the settings to a roughness penalty, and the preconditioner that suits it."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbct_mbir.physics.constants import SIGMA_PER_MEDIAN_DEVIATION
+from cbct_mbir.recon.objective.penalties import HuberPenalty, QuadraticPenalty, Roughness
+from cbct_mbir.recon.objective.spectrum import DataSpectrum
+from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
+from cbct_mbir.recon.solve.preconditioner import FilterPreconditioner, Preconditioner
+from cbct_mbir.recon.solve.resolution import beta_for, default_width_mm
+from cbct_mbir.runtime.array_ops import ArrayOps
+from cbct_mbir.runtime.arrays import Doubles, Floats
+from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.scan import Scan
+from cbct_mbir.settings import ReconstructionSettings
+
+log = logging.getLogger(__name__)
+
+SAMPLED_VOXELS = 1 << 22  # plenty for a median
+OBJECT_SHARE = 0.2  # of the dense parts' attenuation; anything fainter is taken for air
+LEAST_THRESHOLD_SHARE = 0.005  # likewise: noise-free data would give a threshold of zero, and so no penalty
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regularization:
+    """A penalty, with the settings that repeat it."""
+
+    settings: ReconstructionSettings
+    penalty: Roughness
+    adapt: Callable[[FilterPreconditioner], Preconditioner] = lambda linear: linear
+
+
+def choose_beta(scan: Scan, spectrum: DataSpectrum) -> tuple[ReconstructionSettings, float]:
+    """beta, and the settings with any default that led to it filled in."""
+    settings = scan.config.reconstruction
+    if settings.beta is not None:
+        return settings, settings.beta
+    if settings.resolution_mm is not None:
+        return settings, beta_for(spectrum, settings.resolution_mm)
+    width = float(f"{default_width_mm(scan.scanner, spectrum.voxel_mm[2], scan.blur):.3g}")
+    log.info("Neither beta nor resolution_mm is set; aiming at edges %g mm wide.", width)
+    return settings.model_copy(update={"resolution_mm": width}), beta_for(spectrum, width)
+
+
+def _quadratic(
+    settings: ReconstructionSettings, beta: float, image: Floats, ranks: Communicator, ops: ArrayOps
+) -> Regularization:
+    return Regularization(settings=settings, penalty=QuadraticPenalty(beta, ops))
+
+
+def _neighbour_noise(planes: Doubles, level: float) -> float:
+    """The noise of the differences between neighbours, within the object."""
+    differences = np.abs(np.diff(planes, axis=1))[np.abs(planes[:, 1:]) >= OBJECT_SHARE * level]
+    return SIGMA_PER_MEDIAN_DEVIATION * float(np.median(differences)) if differences.size else 0.0
+
+
+def _huber(
+    settings: ReconstructionSettings, beta: float, image: Floats, ranks: Communicator, ops: ArrayOps
+) -> Regularization:
+    planes = image[:: max(image.size // SAMPLED_VOXELS, 1)].astype(float)
+    level = ranks.allgather(float(np.percentile(np.abs(planes), 99)))[0]
+    # By default, steps smaller than the noise are smoothed, and larger ones kept.
+    threshold = settings.huber_threshold_per_mm or float(
+        f"{max(_neighbour_noise(planes, level), LEAST_THRESHOLD_SHARE * level, 1e-12):.3g}"
+    )
+    return Regularization(
+        settings=settings.model_copy(update={"huber_threshold_per_mm": threshold}),
+        penalty=HuberPenalty(beta, threshold, ops),
+        adapt=lambda linear: HuberPreconditioner(linear, threshold, level),
+    )
+
+
+# For each value of reconstruction.penalty. `image` is the first image, on the grid that the user gets.
+PENALTIES = {"quadratic": _quadratic, "huber": _huber}

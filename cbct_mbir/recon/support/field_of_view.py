@@ -1,0 +1,86 @@
+"""The field of view: the grid that a job asks for, the part of it that is seen, and the rows that see it."""
+
+import math
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.settings import VolumeSettings
+from cbct_mbir.settings.base import triple
+
+Span = tuple[float, float]
+
+
+def detector_heights_mm(scanner: Scanner) -> Span:
+    """The detector's lower and upper edge, scaled to the axis."""
+    half = scanner.pixel_mm[0] / 2
+    rows = scanner.rows_mm
+    return (float(rows[-1] - half) / scanner.magnification, float(rows[0] + half) / scanner.magnification)
+
+
+def scaled_span(span: Span, low_scale: float, high_scale: float) -> Span:
+    """All that a span covers when scaled by anything between the two factors."""
+    return (min(span[0] * low_scale, span[0] * high_scale), max(span[1] * low_scale, span[1] * high_scale))
+
+
+def field_of_view_mm(scanner: Scanner) -> tuple[Span, Span, Span]:
+    across = (-scanner.field_radius_mm, scanner.field_radius_mm)
+    return (detector_heights_mm(scanner), across, across)
+
+
+def requested_grid(scanner: Scanner, volume: VolumeSettings) -> Grid:
+    """The grid that the settings ask for; by default, the field of view at the pixel's size there."""
+    axial, transaxial = scanner.pixel_at_axis_mm
+    voxel = triple(volume.voxel_mm or (transaxial if scanner.is_fan_beam else axial, transaxial, transaxial))
+    field = field_of_view_mm(scanner)
+    center = volume.center_mm or (0.0 if volume.shape else sum(field[0]) / 2, 0.0, 0.0)
+    nz, ny, nx = volume.shape or (
+        max(round((b - a) / size), 1) for (a, b), size in zip(field, voxel, strict=True)
+    )
+    if scanner.is_fan_beam and volume.shape and nz != 1:
+        raise InputError(
+            f"A one-row scan gives one slice, but volume.shape asks for {nz}. Use [1, {ny}, {nx}]."
+        )
+    return Grid(shape=(1 if scanner.is_fan_beam else nz, ny, nx), voxel_mm=voxel, center_mm=center)
+
+
+def voxels_between(grid: Grid, axis: int, span: Span) -> tuple[int, int]:
+    """Indices, on the grid's lattice, of the voxels whose centres lie in the span."""
+    low, high = ((end - grid.origin_mm[axis]) / grid.voxel_mm[axis] for end in span)
+    return (math.ceil(low - 1e-6), math.floor(high + 1e-6) + 1)
+
+
+def visible_grid(scanner: Scanner, requested: Grid) -> Grid:
+    """The part of the requested grid that lies in the box around the field of view."""
+    field = field_of_view_mm(scanner)
+    ranges = [voxels_between(requested, axis, field[axis]) for axis in range(3)]
+    if scanner.is_fan_beam:
+        ranges[0] = (0, 1)
+    first = tuple(max(low, 0) for low, _ in ranges)
+    stop = tuple(min(high, count) for (_, high), count in zip(ranges, requested.shape, strict=True))
+    if all(a < b for a, b in zip(first, stop, strict=True)):
+        visible = requested.window(first, stop)
+        if visible.radii_mm().min() <= scanner.field_radius_mm:
+            return visible
+    raise InputError(
+        f"The volume lies outside the field of view, which reaches {scanner.field_radius_mm:.4g} mm from the "
+        f"axis and from z = {field[0][0]:.4g} to {field[0][1]:.4g} mm. Check volume.center_mm and "
+        "geometry.central_row."
+    )
+
+
+def row_range(scanner: Scanner, grid: Grid, radius_mm: float) -> tuple[int, int]:
+    """The rows onto which the grid projects in any view, whether the detector has them or not."""
+    if scanner.is_fan_beam:
+        return (0, 1)
+    nearness = min(radius_mm, float(grid.radii_mm().max())) / scanner.source_to_axis_mm
+    low, high = scaled_span(grid.bounds_mm(0), 1 / (1 + nearness), 1 / (1 - nearness))
+    pitch = scanner.pixel_at_axis_mm[0]
+    return (math.floor(scanner.central_row - high / pitch), math.ceil(scanner.central_row - low / pitch) + 1)
+
+
+def rows_seeing(scanner: Scanner, grid: Grid, radius_mm: float) -> slice:
+    """Those of them that the detector has; at least two of several, to stay cone-beam."""
+    rows = scanner.shape[0]
+    first, stop = row_range(scanner, grid, radius_mm)
+    first = max(min(first, rows - 2), 0)
+    return slice(first, min(max(stop, first + 2), rows))

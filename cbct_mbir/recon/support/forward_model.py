@@ -1,0 +1,63 @@
+"""The projections that a solve fits: of its unknowns and their fixed surroundings, on the extended
+detector.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from cbct_mbir.physics.filters import Filter
+from cbct_mbir.projector import Backend, Plan, Projector
+from cbct_mbir.recon.measurements import Measurements
+from cbct_mbir.recon.support.extrapolation import ExtendedDetector
+from cbct_mbir.recon.support.region import Support
+from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.scan import Scan
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForwardModel:
+    """A x plus what does not depend on x, for this rank's views."""
+
+    detector: ExtendedDetector
+    projector: Projector
+    background: Floats | None  # the projections of the surroundings
+    continuation: Floats | None = None  # added to the stand-in rows
+
+    @classmethod
+    def of(
+        cls, scan: Scan, support: Support, surroundings: Floats | None, backend: Backend, ranks: Communicator
+    ) -> Self:
+        """`surroundings` is the first image outside the working grid, if there is any."""
+        scanner = scan.scanner
+        extends = scan.config.reconstruction.extend_grid
+        detector = ExtendedDetector.around(scanner, support) if extends else ExtendedDetector.none(scanner)
+        own_views = detector.scanner.select_views(ranks.own_views(scanner.views))
+        plan = Plan(scanner=own_views, grid=support.working, radius_mm=support.radius_mm)
+        background = None
+        if surroundings is not None and support.surroundings:
+            background = backend.projector(replace(plan, grid=support.surroundings)).forward(surroundings)
+        return cls(detector=detector, projector=backend.projector(plan), background=background)
+
+    def project(self, volume: Floats) -> Floats:
+        """The line integrals that this volume predicts."""
+        projections = self.projector.forward(volume)
+        if self.background is not None:
+            projections += self.background
+        if self.continuation is not None:
+            projections[:, self.detector.stand_in_rows] += self.continuation
+        return projections
+
+    def continued_from(self, first_image: Floats) -> tuple[Self, Floats]:
+        """The model in which this image's outermost rows continue over the stand-in rows, and its
+        projections.
+        """
+        projections = self.project(first_image)
+        return replace(self, continuation=self.detector.continue_rows(projections)), projections
+
+    def complete(self, measured: Measurements, projections: Floats) -> Measurements:
+        """The measurements on the extended detector, with what `projections` predict where there are none."""
+        scan, scanner = measured.scan, self.detector.scanner
+        blur = None if scan.deblurred else Filter.of(scanner, scan.blur.total)
+        photons = self.detector.complete(measured.photons, projections, scan.air_photons, blur)
+        return replace(measured, photons=photons)

@@ -1,0 +1,119 @@
+"""Which voxels are the unknowns of a solve, and which detector rows are its data.
+
+Least squares piles whatever lies outside its grid into the border voxels. So the solve runs on a grid with
+a margin, which grows to the object's full reach where FDK cannot be trusted: past the edge of the field of
+view. Whatever else the rays cross is the surroundings, taken from FDK and subtracted from the data.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.recon.analytic.shadow import only_air_beyond, sample_profiles
+from cbct_mbir.recon.analytic.truncation import Truncation
+from cbct_mbir.recon.deblur import integral_reader
+from cbct_mbir.recon.measurements import rows_for_method
+from cbct_mbir.recon.support.field_of_view import (
+    Span,
+    detector_heights_mm,
+    field_of_view_mm,
+    rows_seeing,
+    scaled_span,
+    voxels_between,
+)
+from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.scan import Scan
+
+GRID_MARGIN = 6  # voxels or pixels, whichever are larger: room for the border's errors to die away
+NEAREST_TO_SOURCE = 0.9  # of the orbit's radius; closer still, a voxel's footprint grows without bound
+
+
+@dataclass(frozen=True, kw_only=True)
+class Support:
+    working: Grid  # the unknowns
+    surroundings: Grid | None  # all that the rays cross; it contains the working grid
+    radius_mm: float  # nothing lies further from the axis
+    rows: slice
+
+
+def exact_support(scanner: Scanner, requested: Grid) -> Support:
+    """Equation 12 on the requested grid and no more."""
+    return Support(working=requested, surroundings=None, radius_mm=math.inf, rows=slice(0, scanner.shape[0]))
+
+
+def extended_support(
+    scanner: Scanner, visible: Grid, overhang_columns: int, *, encloses_object: bool = False
+) -> Support:
+    """Where the grid is known to enclose the object sideways, the air around it is left out. With few
+    views, unknowns there would soak up fine detail."""
+    axial, transaxial = scanner.pixel_at_axis_mm
+    pixel, voxel = (axial, transaxial, transaxial), visible.voxel_mm
+    margins = [GRID_MARGIN * max(sizes) for sizes in zip(voxel, pixel, strict=True)]
+    edge_mm = float(np.abs(scanner.columns_mm).max()) + (overhang_columns + 0.5) * scanner.pixel_mm[1]
+    limit = max(NEAREST_TO_SOURCE * scanner.source_to_axis_mm, scanner.field_radius_mm)
+    radius = min(scanner.ray_offset_mm(edge_mm) + max(margins[1:]), limit)
+    nearness = radius / scanner.source_to_axis_mm
+
+    def crossed(rays: Scanner) -> tuple[Span, Span, Span]:
+        return (
+            scaled_span(detector_heights_mm(rays), 1 - nearness, 1 + nearness),
+            (-radius, radius),
+            (-radius, radius),
+        )
+
+    field, reach = field_of_view_mm(scanner), crossed(scanner)
+    (bottom, top), shrink = field[0], scanner.field_radius_mm / scanner.source_to_axis_mm
+    trusted = ((bottom + abs(bottom) * shrink, top - abs(top) * shrink), *field[1:])
+    # The surroundings need no finer voxels than the pixels. Whole multiples keep the two grids aligned.
+    factors = [max(int(p / v + 0.25), 1) for p, v in zip(pixel, voxel, strict=True)]
+    axes = (1, 2) if scanner.is_fan_beam else (0, 1, 2)
+
+    first, stop = [0, 0, 0], [1, 1, 1]
+    for axis in axes:
+        low, high = visible.bounds_mm(axis)
+        low = reach[axis][0] if low - margins[axis] < trusted[axis][0] else low - margins[axis]
+        high = reach[axis][1] if high + margins[axis] > trusted[axis][1] else high + margins[axis]
+        a, b = voxels_between(visible, axis, (low - voxel[axis] / 2, high + voxel[axis] / 2))
+        a, b = min(a, 0), max(b, visible.shape[axis])
+        count = factors[axis] * fft.next_fast_len(math.ceil((b - a) / factors[axis]))
+        first[axis] = a - (count - (b - a)) // 2
+        stop[axis] = first[axis] + count
+    working = visible.window(tuple(first), tuple(stop))
+    rows = rows_seeing(scanner, working, radius)
+
+    if scanner.is_fan_beam:
+        factors[0] = 1
+    nz, ny, nx = (count // factor for count, factor in zip(working.shape, factors, strict=True))
+    dz, dy, dx = (size * factor for size, factor in zip(voxel, factors, strict=True))
+    coarse = Grid(shape=(nz, ny, nx), voxel_mm=(dz, dy, dx), center_mm=working.center_mm)
+    first, stop = [0, 0, 0], list(coarse.shape)
+    for axis in axes:
+        if axis and encloses_object:
+            continue
+        low, high = crossed(scanner.select_rows(rows))[axis]
+        half = coarse.voxel_mm[axis] / 2
+        a, b = voxels_between(coarse, axis, (low - half, high + half))
+        first[axis], stop[axis] = min(a, 0), max(b, coarse.shape[axis])
+    surroundings = coarse.window(tuple(first), tuple(stop))
+    needed = surroundings.shape != coarse.shape
+    return Support(
+        working=working, surroundings=surroundings if needed else None, radius_mm=radius, rows=rows
+    )
+
+
+def find_support(
+    scan: Scan, requested: Grid, visible: Grid, ranks: Communicator
+) -> tuple[Support, Truncation]:
+    """From the object's shadow in a few views: what to solve for, and how far it runs past the detector."""
+    scanner = scan.scanner
+    seen = rows_for_method(scan, rows_seeing(scanner, visible, scanner.field_radius_mm))
+    profiles = sample_profiles(seen.scanner, integral_reader(seen), ranks)
+    truncation = Truncation.measure(seen.scanner, profiles)
+    if not scan.config.reconstruction.extend_grid:
+        return exact_support(scanner, requested), truncation
+    inscribed = min(min(-low, high) for low, high in map(visible.bounds_mm, (1, 2)))
+    encloses = inscribed > 0 and only_air_beyond(seen.scanner, profiles, inscribed)
+    return extended_support(scanner, visible, truncation.columns, encloses_object=encloses), truncation

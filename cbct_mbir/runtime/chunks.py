@@ -1,0 +1,21 @@
+"""Views in groups, so that a scan is worked through without being held whole."""
+
+import math
+
+from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
+from cbct_mbir.runtime.threads import split_range
+
+CHUNK_PIXELS = 1 << 24  # 64 MiB of float32
+FEWEST_CHUNK_VIEWS = 8  # each chunk of FDK walks the whole volume once
+
+
+def views_per_chunk(frame_shape: tuple[int, int]) -> int:
+    """How many frames of this shape are worked on at once."""
+    return max(CHUNK_PIXELS // math.prod(frame_shape), FEWEST_CHUNK_VIEWS)
+
+
+def own_chunks(frames_shape: tuple[int, int, int], ranks: Communicator = SINGLE_PROCESS) -> list[slice]:
+    """This rank's views of a stack of shape (views, rows, columns), a chunk at a time."""
+    own = ranks.own_views(frames_shape[0])
+    parts = split_range(own.stop - own.start, views_per_chunk(frames_shape[1:]))
+    return [slice(own.start + part.start, own.start + part.stop) for part in parts]
