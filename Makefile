@@ -11,7 +11,7 @@ DEV_INSTALLED := $(VENV)/dev-installed
 
 help:
 	@echo "make demo         a small 3D scan, by FDK and by the correlated method"
-	@echo "make test         the tests; make lint for ruff and mypy"
+	@echo "make test         the tests; make lint for ruff, mypy and the layers"
 	@echo "make test-cuda    the tests through PyCUDA, on a GPU or a stand-in driver"
 	@echo "make paper        the paper's figures at full size; make paper-quick does them small"
 	@echo "make beyond       the Huber penalty, the one-stage method and a varying focal spot"
@@ -48,6 +48,7 @@ lint: $(INSTALLED) $(DEV_INSTALLED)
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
+	$(VENV)/bin/lint-imports --no-cache --no-logo
 
 # The peers get an environment of their own.
 build/peers/installed:

@@ -9,6 +9,7 @@ import numpy as np
 
 from benchmarks.ours import FIXED, Rows, Stopwatch, ball_scan
 from benchmarks.workloads import BENCH, timed
+from cbct_mbir.io.config_files import user_layers
 from cbct_mbir.io.scans import open_scan
 from cbct_mbir.prepare import prepare_scan
 from cbct_mbir.projector.batch import run_batched
@@ -88,7 +89,7 @@ def pepper(options: Namespace) -> Rows:
         yield "The measured pepper", "not run: give --pepper FOLDER"
         return
     threads.set_threads(None)
-    with open_scan(options.pepper / "high-dose.h5", (), PEPPER) as source:
+    with open_scan(options.pepper / "high-dose.h5", user_layers((), PEPPER)) as source:
         errors = _approach(prepare_scan(source.raw, source.config, needs_gain=True), 30)[0]
     yield (
         "The measured pepper, error after 5, 10 and 15 iterations",

@@ -6,13 +6,44 @@ from typing import TYPE_CHECKING, Any
 from cbct_mbir.errors import InputError
 
 if TYPE_CHECKING:
-    from cbct_mbir.api import Projections, Volume, deblur, reconstruct, simulate_scan
+    from cbct_mbir import characterize, evaluate, operators
+    from cbct_mbir.api import (
+        Projections,
+        Report,
+        Volume,
+        deblur,
+        read_config,
+        read_scan,
+        read_volume,
+        reconstruct,
+        simulate_scan,
+        write_scan,
+        write_volume,
+    )
 
-__all__ = ["InputError", "Projections", "Volume", "deblur", "reconstruct", "simulate_scan"]
+__all__ = [
+    "InputError",
+    "Projections",
+    "Report",
+    "Volume",
+    "characterize",
+    "deblur",
+    "evaluate",
+    "operators",
+    "read_config",
+    "read_scan",
+    "read_volume",
+    "reconstruct",
+    "simulate_scan",
+    "write_scan",
+    "write_volume",
+]
 
 
 def __getattr__(name: str) -> Any:
     """Imported on first use, so that the command line starts without NumPy."""
+    if name in ("characterize", "evaluate", "operators"):
+        return import_module(f"cbct_mbir.{name}")
     if name in __all__:
         return getattr(import_module("cbct_mbir.api"), name)
     raise AttributeError(f"module 'cbct_mbir' has no attribute {name!r}")

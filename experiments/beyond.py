@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.io.volumes import read_volume
+from cbct_mbir.io.writers import read_volume
 from cbct_mbir.metrics.edge import measure_edge
 from experiments.commands import CONFIGS, cbct, make, report, setting
 from experiments.search import BETAS, HUBER_THRESHOLDS, RMSE, WINDOWS, Loss, best_of
@@ -98,9 +98,10 @@ def varying_spot(folder: Path) -> None:
         for name, model in (("fixed", setting("system", anode=None)), ("varying", [])):
             path = folder / f"rods-{views}-{mm}-{name}.h5"
             make(path, "reconstruct", scan, *model, *setting("reconstruction", resolution_mm=mm))
-            volume, grid = read_volume(path)
+            stored = read_volume(path)
+            volume, grid = stored.values, stored.grid
             widths = [measure_edge(volume, grid, (0, y, x), 2).fwhm_mm for y, x in RODS_MM]
-            error = float(np.sqrt(np.mean((volume - read_volume(scan)[0]) ** 2)))
+            error = float(np.sqrt(np.mean((volume - read_volume(scan).values) ** 2)))
             rows[-1] += [f"{min(widths):.3f} to {max(widths):.3f}", error]
     header = ["Degrees", "Asked, mm", "One blur: widths", "RMSE", "Varying: widths", "RMSE"]
     report(folder / "varying-spot.md", header, rows)

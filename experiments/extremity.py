@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 from scipy import interpolate
 
-from cbct_mbir.io.sweep import load_measurement
-from cbct_mbir.io.volumes import read_volume
+from cbct_mbir.io.sweep import load_point
+from cbct_mbir.io.writers import read_volume
 from cbct_mbir.metrics.regions import crop
 from cbct_mbir.metrics.tradeoff import Score
 from cbct_mbir.plots.quality import draw_tradeoff
@@ -33,10 +33,11 @@ FIGURES = {7: "abcde", 8: "fdg"}
 def matched(out: Path, size: str) -> None:
     bone, line_pairs = VIEWS[size]
     shutil.copy(out / "extremity/d-tradeoff.png", out / "figure-5.png")
-    truth, grid = read_volume(out / "extremity/d-noisy.h5")
+    stored = read_volume(out / "extremity/d-noisy.h5")
+    truth, grid = stored.values, stored.grid
     with h5py.File(out / "extremity/d-tradeoff.h5") as file:
         points = {
-            title: load_measurement(file[f"matched/{name}"])
+            title: load_point(file[f"matched/{name}"])
             for name, title in TITLES.items()
             if name in file["matched"]
         }

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage, optimize
 
-from cbct_mbir.io.volumes import read_volume
+from cbct_mbir.io.writers import read_volume
 from experiments.commands import make, report, setting
 from experiments.search import BETAS, HUBER_THRESHOLDS, WINDOWS, best_of
 
@@ -37,7 +37,7 @@ def whole(folder: Path, scans: Path) -> None:
         paths = folder / f"{name}-correlated.h5", folder / f"{name}-fdk.h5"
         summary = make(paths[0], "reconstruct", *job)
         make(paths[1], "reconstruct", *job, *FDK, *setting("reconstruction", window="hann"))
-        solved, fdk = (volume[len(volume) // 2].ravel() for volume, _ in map(read_volume, paths))
+        solved, fdk = (read.values[len(read.values) // 2].ravel() for read in map(read_volume, paths))
         agreement = float(np.corrcoef(solved, fdk)[0, 1]), float(solved.mean() / fdk.mean())
         rows.append([name, summary["shape"], summary["converged"], summary["iterations"], *agreement])
     header = ["Scan", "Voxels", "Converged", "Iterations", "Correlation with FDK", "Mean over FDK's"]
@@ -54,7 +54,8 @@ def _low_and_reference(folder: Path, scans: Path) -> tuple[list[object], Path]:
 def matched(folder: Path, scans: Path) -> None:
     """Resolution is the FWHM of the Gaussian that best turns the reference into the volume."""
     job, reference = _low_and_reference(folder, scans)
-    sharp, grid = read_volume(reference)
+    stored = read_volume(reference)
+    sharp, grid = stored.values, stored.grid
 
     def blurred(volume: np.ndarray, fwhm_mm: float) -> np.ndarray:
         return ndimage.gaussian_filter(volume, fwhm_mm / 2.355 / grid.voxel_mm[2], axes=(1, 2))
@@ -64,7 +65,7 @@ def matched(folder: Path, scans: Path) -> None:
 
     def solved(name: str, **values: object) -> np.ndarray:
         make(folder / f"{name}.h5", "reconstruct", *job, *setting("reconstruction", **values))
-        return read_volume(folder / f"{name}.h5")[0]
+        return read_volume(folder / f"{name}.h5").values
 
     hann, rows = solved("hann", method="fdk", window="hann"), []
     for mm in WIDTHS_MM:

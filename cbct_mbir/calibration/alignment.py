@@ -16,11 +16,12 @@ from cbct_mbir.geometry.coverage import Coverage
 from cbct_mbir.runtime.arrays import Array, Floats
 
 SMOOTHING = 1.2  # pixels; interpolating sharper or noisier data would favour certain positions
-MOST_TILT_DEG = 6.0
+MOST_TILT_DEG = 6.0  # several times what a mounted panel has
+# Opposite rays are interpolated between sampled views, so even large frames need 45 of them.
 MOST_VIEWS, FEWEST_VIEWS, PIXEL_BUDGET = 180, 45, 1 << 26
-MOST_VIEWS_IN_MEAN = 720
+MOST_VIEWS_IN_MEAN = 720  # enough that single views leave no trace in it
 WORST_MISMATCH = 0.08  # of the sinogram's variance
-CANDIDATES = 160
+CANDIDATES = 160  # places tried for the axis, before the best is refined
 
 
 class _OppositeRays:

@@ -9,13 +9,15 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.physics.blur import gaussian
 from cbct_mbir.runtime.arrays import Array, Doubles
 
-BINS_PER_PIXEL = 8
-FREQUENCIES = 241  # up to 1.2 times the aperture's first zero
+BINS_PER_PIXEL = 8  # fine enough to blur little, and coarse enough that none is empty
+EDGE_FREQUENCIES = 241  # up to 1.2 times the aperture's first zero
 ADVICE = "Image a straight, opaque edge that crosses the frame, 2 to 5 degrees off a row or column."
 
 
 @dataclass(frozen=True, kw_only=True)
 class EdgeResponse:
+    """An edge's profile, and the transfer function across it."""
+
     angle_deg: float  # 0 runs down a column, 90 along a row
     pixel_mm: tuple[float, float]
     distance_mm: Doubles
@@ -25,6 +27,7 @@ class EdgeResponse:
 
     @property
     def mtf(self) -> Doubles:
+        """The transfer function's magnitude, with the pixel's aperture in it."""
         return np.asarray(np.abs(self.transfer))
 
     @property
@@ -100,7 +103,7 @@ def measure_edge_response(
     profile = interpolate.Akima1DInterpolator(centres, means)(offsets)
     middles = offsets[1:] - step / 2
     spread = np.diff(profile) * np.sin(np.pi / 2 * np.clip(2 - 2 * np.abs(middles) / reach, 0, 1)) ** 2
-    frequency = np.linspace(0, 1.2 / pitch, FREQUENCIES)
+    frequency = np.linspace(0, 1.2 / pitch, EDGE_FREQUENCIES)
     # Binning and differencing each blur by a box of one step.
     transfer = (
         np.exp(-2j * np.pi * np.outer(frequency, middles))

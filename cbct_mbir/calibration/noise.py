@@ -13,9 +13,12 @@ from scipy import fft, optimize
 from cbct_mbir.physics.blur import gaussian
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 
-TILES_2D, TILES_1D = (32, 16, 8), (64, 32, 16)
-AIR_TOLERANCE = 0.05
-FEWEST_SAMPLES = 4000
+TILES_2D, TILES_1D = (
+    (32, 16, 8),
+    (64, 32, 16),
+)  # sides of the tiles whose spectra are averaged; the smaller are tried where the air is narrow
+AIR_TOLERANCE = 0.05  # of the air level, which allows for drift and an uneven field
+FEWEST_SAMPLES = 4000  # which gives the variance to a few percent
 BORDER = 4  # pixels at a frame's edge, where light is lost
 FINE = 256  # frequencies at which a model is drawn
 READOUT_SHARE = 0.05  # of the power at zero, that may be readout noise when no dark frames say more
@@ -23,6 +26,8 @@ READOUT_SHARE = 0.05  # of the power at zero, that may be readout noise when no 
 
 @dataclass(frozen=True, kw_only=True)
 class NoiseEstimate:
+    """The gain and blur that explain the noise in air, with the spectrum that they were fitted to."""
+
     photons_per_count: float
     blur_fwhm_pixels: tuple[float, float]  # down and across
     mean: float

@@ -11,11 +11,13 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.runtime.arrays import Array, Doubles
 
 WEAKEST_DETECTOR = 0.05  # dividing by less would give noise
-FREQUENCIES = 129
+SPOT_FREQUENCIES = 129  # up to about the fourth zero of a rectangular spot
 
 
 @dataclass(frozen=True)
 class SpotProfile:
+    """The focal spot's transfer function along one direction."""
+
     frequency_per_mm: Doubles
     transfer: Doubles  # negative where the phase is reversed
 
@@ -53,6 +55,8 @@ def spot_from_edges(
 
 @dataclass(frozen=True, kw_only=True)
 class Pinhole:
+    """What a pinhole image shows of the focal spot."""
+
     image: Doubles  # cropped, without the background
     pixel_mm: tuple[float, float]
     size_mm: tuple[float, float]  # axial and transaxial width of the summed profiles at half height
@@ -103,7 +107,7 @@ def measure_pinhole(image: Array, pixel_mm: tuple[float, float], magnification: 
     pitch = (pixel_mm[0] / magnification, pixel_mm[1] / magnification)
     sums = flat.sum(axis=1), flat.sum(axis=0)
     size = (_width_at_half(sums[0]) * pitch[0], _width_at_half(sums[1]) * pitch[1])
-    frequency = np.linspace(0, min(4 / min(size), 0.5 / max(pitch)), FREQUENCIES)
+    frequency = np.linspace(0, min(4 / min(size), 0.5 / max(pitch)), SPOT_FREQUENCIES)
     positions = [
         (np.arange(len(total)) - np.arange(len(total)) @ total) * p
         for total, p in zip(sums, pitch, strict=True)

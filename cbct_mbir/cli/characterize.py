@@ -1,16 +1,16 @@
 """cbct-mbir characterize"""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
-from cbct_mbir.cli.characterize_blur import edge, pinhole
-from cbct_mbir.cli.options import PATH, config_options, output_options, print_summary
-from cbct_mbir.errors import InputError
+from cbct_mbir.cli.options import PATH, POSITIVE, config_options, output_options
+from cbct_mbir.cli.reports import finish, opened_for
+
+gaussian_option = click.option("--gaussian", is_flag=True, help="Put only the fitted width in the YAML.")
 
 
-@click.group(commands=[edge, pinhole])
+@click.group()
 def command() -> None:
     """Measure a scanner's blur, noise and alignment.
 
@@ -33,61 +33,14 @@ def noise(
     overrides: tuple[str, ...],
 ) -> None:
     """Gain and detector blur from air frames, or from the air in a scan."""
-    import numpy as np
+    from cbct_mbir.jobs.characterize_scan import characterize_noise
+    from cbct_mbir.jobs.report import PICTURE_AND_CONFIG
 
-    from cbct_mbir.calibration.noise import noise_from_scan, readout_noise_counts
-    from cbct_mbir.io.calibration import Calibration, pixel_pitch, rounded
-    from cbct_mbir.io.scans import open_scan
-    from cbct_mbir.plots.calibration import plot_air_noise
-    from cbct_mbir.prepare.air import Air
-    from cbct_mbir.prepare.estimates import noise_sample
-    from cbct_mbir.prepare.frames import FrameReader
-
-    calibration, samples = Calibration(output), []
-    for name, tube in ((dark, "off"), (path, "on")):
-        if name:
-            with open_scan(name, config_files, overrides) as source:
-                calibration.check(force, source.files)
-                if (count := source.raw.shape[0]) < 2:
-                    raise InputError(
-                        f"{name} has one frame, and noise shows between frames. Acquire 16 or more "
-                        f"with the tube {tube}."
-                    )
-                samples.append(
-                    noise_sample(FrameReader(source.raw, source.config.scan), np.arange(count), thorough=True)
-                )
-    config, frames = source.config, samples[-1]
-    pitch = pixel_pitch(config)
-    readout = readout_noise_counts(samples[0]) if dark else 0.0
-    found = noise_from_scan(
-        frames,
-        Air.find(frames[:: len(frames) // 8 + 1]).level,
-        readout_counts=readout,
-        aspect=pitch[0] / pitch[1],
-    )
-    if found is None:
-        raise InputError(
-            f"{path} has too little noisy air. Acquire 16 or more frames with nothing in the beam."
-        )
-    unit = (config.scan.air_level or 1.0) if config.scan.values == "line_integrals" else 1.0
-    system = {
-        "photons_per_count": rounded(found.photons_per_count / unit),
-        "detector_blur_fwhm_mm": rounded(found.blur_fwhm_pixels[1] * pitch[1]),
-    }
-    if dark:
-        system["readout_noise_photons"] = rounded(readout * found.photons_per_count)
-    summary = {**system, "air_level": found.mean * unit, "samples": found.samples}
-    axial, transaxial = (
-        np.fft.fftshift(np.fft.fftfreq(n, p)) for n, p in zip(found.power.shape, pitch, strict=True)
-    )
-    spectra = {
-        name: np.fft.fftshift(power) * pitch[0] * pitch[1]
-        for name, power in (("nps", found.power), ("fit", found.model))
-    }
-    datasets = {**spectra, "axial_frequency_per_mm": axial, "transaxial_frequency_per_mm": transaxial}
-    calibration.write(datasets, summary, {"system": system}, config)
-    plot_air_noise(calibration.picture, found, pitch, path.name)
-    print_summary(summary, as_json)
+    with opened_for(
+        output, PICTURE_AND_CONFIG, force, [path, dark] if dark else [path], config_files, overrides
+    ) as sources:
+        report = characterize_noise(sources[0], sources[1] if dark else None)
+    finish(report, output, force, as_json)
 
 
 @command.command()
@@ -103,32 +56,69 @@ def geometry(
     overrides: tuple[str, ...],
 ) -> None:
     """The rotation axis, the detector's tilt and the direction of rotation."""
-    import numpy as np
+    from cbct_mbir.jobs.characterize_scan import characterize_geometry
+    from cbct_mbir.jobs.report import PICTURE_AND_CONFIG
 
-    from cbct_mbir.io.calibration import Calibration
-    from cbct_mbir.io.scans import open_scan
-    from cbct_mbir.plots.calibration import plot_alignment
-    from cbct_mbir.prepare import prepare_scan
-    from cbct_mbir.prepare.selection import Selection
+    with opened_for(output, PICTURE_AND_CONFIG, force, [path], config_files, overrides) as sources:
+        report = characterize_geometry(sources[0])
+    finish(report, output, force, as_json)
 
-    calibration = Calibration(output)
-    estimated = [f"geometry.{key}=auto" for key in ("axis_column", "tilt_deg", "direction")]
-    with open_scan(path, config_files, (*overrides, *estimated)) as source:
-        calibration.check(force, source.files)
-        scan = prepare_scan(source.raw, source.config, needs_gain=False)
-    found = scan.alignment
-    assert found
-    settled: dict[str, Any] = scan.config.geometry.model_dump(
-        include={"axis_column", "tilt_deg", "direction"}
-    )
-    summary = {**settled, "direction_is_certain": bool(found.direction)}
-    if not found.direction:
-        del settled["direction"]
-    columns = np.array(
-        list(map(Selection.of(source.raw.shape, scan.config.scan).stored_column, found.columns))
-    )
-    calibration.write(
-        {"axis_column": columns, "mismatch": found.mismatch}, summary, {"geometry": settled}, scan.config
-    )
-    plot_alignment(calibration.picture, found, columns, summary["axis_column"], path.name)
-    print_summary(summary, as_json)
+
+@command.command()
+@click.argument("paths", metavar="INPUT...", type=PATH, nargs=-1, required=True)
+@click.option(
+    "--detector",
+    type=PATH,
+    help="This command's result for the detector. The inputs are then edges at the axis.",
+)
+@gaussian_option
+@output_options()
+@config_options
+def edge(
+    paths: tuple[Path, ...],
+    detector: Path | None,
+    gaussian: bool,
+    output: Path,
+    force: bool,
+    as_json: bool,
+    config_files: tuple[Path, ...],
+    overrides: tuple[str, ...],
+) -> None:
+    """The MTF from slanted edges.
+
+    One edge on the detector's face gives the detector's blur. With --detector, an axial and a transaxial edge
+    at the rotation axis, and optionally one at 45 degrees, give the focal spot's.
+    """
+    from cbct_mbir.jobs.characterize_blur import characterize_edges
+    from cbct_mbir.jobs.report import PICTURE_AND_CONFIG
+
+    with opened_for(output, PICTURE_AND_CONFIG, force, paths, config_files, overrides) as sources:
+        report = characterize_edges(sources, detector, gaussian_only=gaussian)
+    finish(report, output, force, as_json)
+
+
+@command.command()
+@click.argument("path", metavar="INPUT", type=PATH)
+@click.option(
+    "--magnification", type=POSITIVE, required=True, help="Pinhole to detector, over source to pinhole."
+)
+@gaussian_option
+@output_options()
+@config_options
+def pinhole(
+    path: Path,
+    magnification: float,
+    gaussian: bool,
+    output: Path,
+    force: bool,
+    as_json: bool,
+    config_files: tuple[Path, ...],
+    overrides: tuple[str, ...],
+) -> None:
+    """The focal spot's size and MTF from a pinhole image."""
+    from cbct_mbir.jobs.characterize_blur import characterize_pinhole
+    from cbct_mbir.jobs.report import PICTURE_AND_CONFIG
+
+    with opened_for(output, PICTURE_AND_CONFIG, force, [path], config_files, overrides) as sources:
+        report = characterize_pinhole(sources[0], magnification, gaussian_only=gaussian)
+    finish(report, output, force, as_json)

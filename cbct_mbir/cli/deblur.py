@@ -25,17 +25,13 @@ def command(
     The output is a scan that `reconstruct` takes as it is, with the same result as going direct.
     """
     from cbct_mbir.io.atomic import check_output
-    from cbct_mbir.io.readers.exchange import write_scan
+    from cbct_mbir.io.config_files import user_layers
     from cbct_mbir.io.scans import open_scan
-    from cbct_mbir.prepare import prepare_scan
-    from cbct_mbir.recon.export import deblurred_chunks, deblurred_config
+    from cbct_mbir.jobs.deblur import deblur_scan
 
     started = time.monotonic()
-    with open_scan(scan_path, config_files, overrides) as source:
+    with open_scan(scan_path, user_layers(config_files, overrides)) as source:
         check_output(output, force=force, inputs=source.files)
-        config = source.config
-        scan = prepare_scan(source.raw, config)
-        shape, angles = scan.scanner.frames_shape, scan.scanner.angles_deg
-        write_scan(output, shape, deblurred_chunks(scan), angles, deblurred_config(scan), applied=config)
-    summary = {"shape": list(shape), "threshold": config.deblur.threshold, **scan.report}
-    print_summary({**summary, "seconds": time.monotonic() - started, "output": str(output)}, as_json)
+        frames = deblur_scan(source)
+        frames.write(output)
+    print_summary({**frames.summary, "seconds": time.monotonic() - started, "output": str(output)}, as_json)

@@ -11,12 +11,16 @@ from cbct_mbir.runtime.signals import interrupt, on_stop_signals
 
 
 class StderrHandler(logging.Handler):
+    """Writes the log as plain lines, with warnings marked."""
+
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         click.echo(prefix + record.getMessage(), err=True)
 
 
 class CommandGroup(click.Group):
+    """Runs a command with the log on stderr, and users' errors as messages."""
+
     def invoke(self, ctx: click.Context) -> Any:
         # Our own threads do the work in parallel; BLAS's would ignore --threads and fight them.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -46,6 +46,7 @@ backend_options = _stacked(
 
 
 def output_options(*, required: bool = True) -> Callable[[F], F]:
+    """The options -o, --force and --json."""
     return _stacked(
         click.option("-o", "--output", type=PATH, required=required, help="The file to write."),
         click.option("--force", is_flag=True, help="Replace an existing output."),
@@ -54,6 +55,7 @@ def output_options(*, required: bool = True) -> Callable[[F], F]:
 
 
 def print_summary(summary: Mapping[str, Any], as_json: bool) -> None:
+    """Print to stdout, as one JSON object or as indented lines."""
     if as_json:
         click.echo(json.dumps(summary, default=str, allow_nan=False))
         return

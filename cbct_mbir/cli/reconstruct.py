@@ -1,15 +1,10 @@
 """cbct-mbir reconstruct"""
 
-import logging
-import time
 from pathlib import Path
 
 import click
 
 from cbct_mbir.cli.options import PATH, backend_options, config_options, output_options, print_summary
-from cbct_mbir.errors import InputError
-
-log = logging.getLogger(__name__)
 
 
 @click.command()
@@ -44,50 +39,28 @@ def command(
     The output is HDF5, TIFF or NIfTI by its suffix, with a PNG of three slices beside it. Under mpiexec or
     srun the views are shared out over the ranks.
     """
-    from cbct_mbir.io.atomic import beside, check_output
+    from cbct_mbir.io.atomic import beside
     from cbct_mbir.io.checkpoint import FileCheckpointer, checkpoint_path
-    from cbct_mbir.io.memory import check_memory
+    from cbct_mbir.io.config_files import user_layers
     from cbct_mbir.io.scans import open_scan
-    from cbct_mbir.io.volumes import volume_format, write_volume
+    from cbct_mbir.io.writers import volume_format
+    from cbct_mbir.jobs.reconstruct import check_volume_output, reconstruct_scan, write_reconstruction
     from cbct_mbir.plots.slices import plot_slices
-    from cbct_mbir.prepare import prepare_scan
-    from cbct_mbir.projector.backends import select_backend
-    from cbct_mbir.recon import reconstruct
     from cbct_mbir.runtime.mpi import joined_ranks
 
-    started = time.monotonic()
-    picture, saved = beside(output, ".png"), checkpoint_path(output)
-    volume_format(output)
+    picture = beside(output, ".png")
+    volume_format(output)  # refuses an unknown one before the scan is opened
     with joined_ranks(threads) as ranks:
-        with open_scan(scan_path, config_files, overrides) as source:
+        checkpointer = FileCheckpointer(
+            checkpoint_path(output), ranks, every_seconds=checkpoint_every, resume=resume
+        )
+        with open_scan(scan_path, user_layers(config_files, overrides)) as source:
             if ranks.rank == 0:
-                for path in (output, picture):
-                    check_output(path, force=force, inputs=source.files)
-                if saved.exists() and not (resume or force):
-                    raise InputError(
-                        f"{saved} holds an unfinished solve. Go on with --resume, or drop it with --force."
-                    )
-            check_memory(source.raw, source.config, ranks)
-            chosen = select_backend(backend, device, ranks.local_rank)
-            if ranks.size > 1:
-                for rank, description in enumerate(ranks.allgather(chosen.describe())):
-                    log.info("Rank %d: %s", rank, description)
-            scan = prepare_scan(
-                source.raw, source.config, ranks, needs_gain=source.config.reconstruction.is_iterative
-            )
-            checkpoints = FileCheckpointer(
-                saved, scan.config, ranks, every_seconds=checkpoint_every, resume=resume
-            )
-            result = reconstruct(scan, chosen, ranks, checkpoints)
+                check_volume_output(output, source.files, force=force, resume=resume)
+            result = reconstruct_scan(source, backend, device, ranks, checkpointer)
         if ranks.rank == 0:
-            summary = {
-                **result.summary,
-                **scan.report,
-                "ranks": ranks.size,
-                "seconds": time.monotonic() - started,
-            }
-            write_volume(output, result.volume, result.grid, result.config, summary, result.history)
+            write_reconstruction(output, result)
             if force or result.config.reconstruction.is_iterative:
-                checkpoints.discard()
-            plot_slices(picture, result.volume, result.grid, f"{scan_path.name}, {summary['method']}")
-            print_summary({**summary, "output": str(output)}, as_json)
+                checkpointer.discard()
+            plot_slices(picture, result.volume, result.grid, f"{scan_path.name}, {result.summary['method']}")
+            print_summary({**result.summary, "output": str(output)}, as_json)

@@ -1,10 +1,13 @@
 """Sources of settings, and how a later one wins over an earlier."""
 
 import logging
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from cbct_mbir.config.yaml_text import MOST_BYTES, Document, Key, decode
 from cbct_mbir.errors import InputError
@@ -13,15 +16,38 @@ from cbct_mbir.settings import ALTERNATIVES
 log = logging.getLogger(__name__)
 
 
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
 @dataclass
 class Layer:
+    """The settings from one place, with the name and the lines by which errors point to it."""
+
     name: str
     values: dict[str, Any]
     lines: Mapping[Key, int] = field(default_factory=dict)
     folder: Path = Path()  # that the files it names are relative to
+    files: tuple[Path, ...] = ()  # that were read to make it
+
+    @classmethod
+    def from_mapping(cls, name: str, values: Mapping[str, Any]) -> "Layer":
+        """A copy of settings given in Python, which may hold NumPy values and paths."""
+        if not isinstance(values, Mapping):
+            raise InputError(
+                f"A config must be a mapping of sections, such as geometry, not {type(values).__name__}."
+            )
+        return cls(name, _plain(values))
 
     @classmethod
     def from_text(cls, name: str, text: str, folder: Path = Path()) -> "Layer":
+        """From YAML text."""
         document = Document(name)
         values = document.parse(text)
         if not isinstance(values, dict | None):
@@ -33,6 +59,7 @@ class Layer:
 
     @classmethod
     def from_file(cls, path: Path) -> "Layer":
+        """From a YAML file in any usual encoding."""
         try:
             with path.open("rb") as file:
                 data = file.read(MOST_BYTES + 1)
@@ -43,10 +70,11 @@ class Layer:
         layer = cls.from_text(str(path), decode(data), path.parent)
         if not layer.values:
             log.warning("The config %s holds no settings.", path)
-        return layer
+        return replace(layer, files=(path,))
 
     @classmethod
     def from_override(cls, text: str) -> "Layer":
+        """From the text of one --set."""
         key, equals, written = text.partition("=")
         parts = key.strip().split(".")
         if not equals or len(parts) < 2:
@@ -72,6 +100,7 @@ def _overlay(below: Any, above: Any) -> Any:
 
 
 def merge(layers: list[Layer]) -> dict[str, Any]:
+    """One mapping, in which later layers win. A null brings back the default."""
     merged: dict[str, Any] = {}
     for layer in layers:
         for section, keys in ALTERNATIVES:

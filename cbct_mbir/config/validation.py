@@ -81,6 +81,7 @@ def _yes_or_no_as_numbers(given: Any, taken: Any, key: Key = ()) -> Iterator[Key
 
 
 def validate(layers: list[Layer]) -> Config:
+    """The layers merged into a Config. A wrong setting is refused, with the place that it came from."""
     values = merge(layers)
     try:
         config = Config.model_validate(values)

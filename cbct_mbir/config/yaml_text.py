@@ -9,6 +9,7 @@ import yaml
 
 from cbct_mbir.errors import InputError
 
+# Far past any real config. They stop a wrong file, or aliases of aliases, from taking all the memory.
 MOST_BYTES, MOST_VALUES, DEEPEST = 4 << 20, 300_000, 12
 
 Key = tuple[str | int, ...]
@@ -54,6 +55,8 @@ def _scalar(node: yaml.ScalarNode) -> Any:
 
 @dataclass
 class Document:
+    """Parses one text, noting the line of every key."""
+
     name: str
     lines: dict[Key, int] = field(default_factory=dict)
     values: int = 0
@@ -62,6 +65,7 @@ class Document:
         return InputError(f"{self.name}, line {node.start_mark.line + 1}: {cause}")
 
     def parse(self, text: str) -> Any:
+        """The text's plain values."""
         text = text.replace("\xa0", " ").replace("\u2212", "-")  # as pasted from a web page
         text = re.sub(r"[ \t]+(?=\r?$)", "", text, flags=re.MULTILINE)
         try:

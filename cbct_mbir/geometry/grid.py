@@ -27,6 +27,7 @@ class Grid:
         return (self.shape[1], self.shape[2], self.shape[0])
 
     def centres_mm(self, axis: int) -> Doubles:
+        """The position of each voxel along one axis: 0 is z, 1 is y and 2 is x."""
         return self.origin_mm[axis] + np.arange(self.shape[axis], dtype=float) * self.voxel_mm[axis]
 
     def bounds_mm(self, axis: int) -> tuple[float, float]:
@@ -37,6 +38,12 @@ class Grid:
     def radii_mm(self) -> Doubles:
         """Each voxel column's distance from the rotation axis, as [y, x]."""
         return np.hypot(self.centres_mm(1)[:, None], self.centres_mm(2))
+
+    @property
+    def radius_range_mm(self) -> tuple[float, float]:
+        """The least and the greatest of `radii_mm`, without making it."""
+        y, x = (np.abs(self.centres_mm(axis)) for axis in (1, 2))
+        return float(np.hypot(y.min(), x.min())), float(np.hypot(y.max(), x.max()))
 
     def window(self, first: tuple[int, ...], stop: tuple[int, ...]) -> "Grid":
         """The voxels from `first` up to `stop` on the same lattice, which may lie outside this box."""

@@ -36,22 +36,27 @@ class Scanner:
 
     @property
     def views(self) -> int:
+        """How many there are."""
         return len(self.angles_deg)
 
     @property
     def frames_shape(self) -> tuple[int, int, int]:
+        """(views, rows, columns)."""
         return (self.views, *self.shape)
 
     @property
     def is_fan_beam(self) -> bool:
+        """Whether the detector has one row, so that nothing depends on z."""
         return self.shape[0] == 1
 
     @property
     def magnification(self) -> float:
+        """From the rotation axis to the detector."""
         return self.source_to_detector_mm / self.source_to_axis_mm
 
     @property
     def pixel_at_axis_mm(self) -> tuple[float, float]:
+        """The row and column pitch, scaled to the rotation axis."""
         return (self.pixel_mm[0] / self.magnification, self.pixel_mm[1] / self.magnification)
 
     @property
@@ -92,9 +97,11 @@ class Scanner:
         return self.source_to_axis_mm * across_mm / math.hypot(across_mm, self.source_to_detector_mm)
 
     def select_views(self, views: slice | ArrayLike) -> Self:
+        """The scanner with only these views."""
         index = views if isinstance(views, slice) else np.asarray(views)
         return replace(self, angles_deg=tuple(np.asarray(self.angles_deg)[index].tolist()))
 
     def select_rows(self, rows: slice) -> Self:
+        """The scanner with only these detector rows."""
         start, stop, _ = rows.indices(self.shape[0])
         return replace(self, shape=(stop - start, self.shape[1]), central_row=self.central_row - start)

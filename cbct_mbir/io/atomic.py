@@ -4,14 +4,14 @@ import glob
 import os
 import secrets
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cbct_mbir.errors import InputError
 
 PARTIAL = ".partial"
-ABANDONED_SECONDS = 3600
+ABANDONED_SECONDS = 3600  # a file that is still being written is touched far more often
 
 
 def beside(path: Path, suffix: str) -> Path:
@@ -25,6 +25,7 @@ def beside(path: Path, suffix: str) -> Path:
 
 
 def check_output(path: Path, *, force: bool, inputs: Iterable[Path]) -> None:
+    """Refuse a path that cannot be written, that is one of `inputs`, or that exists without `force`."""
     if path.is_dir():
         raise InputError(f"The output {path} is a folder. Give a file name.")
     if path.exists():
@@ -41,6 +42,12 @@ def check_output(path: Path, *, force: bool, inputs: Iterable[Path]) -> None:
     except OSError as error:
         cause = error.strerror if path.parent.is_dir() else f"there is no folder {path.parent}"
         raise InputError(f"{path} cannot be written: {cause}.") from error
+
+
+def check_outputs(path: Path, companions: Sequence[str], *, force: bool, inputs: Sequence[Path]) -> None:
+    """Check an output, and the files with these suffixes that are written beside it."""
+    for written in (path, *(beside(path, suffix) for suffix in companions)):
+        check_output(written, force=force, inputs=inputs)
 
 
 def _temporary(path: Path) -> Path:

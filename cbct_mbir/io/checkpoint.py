@@ -4,7 +4,7 @@ import json
 import logging
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -34,7 +34,15 @@ NUMBERS = {
 
 
 def checkpoint_path(output: Path) -> Path:
+    """Where the solve for this output saves itself."""
     return output.with_name(output.name + ".checkpoint")
+
+
+def _identity(config: Config, checksum: int) -> dict[str, Any]:
+    """What a checkpoint must share with a job. More iterations may be allowed on resuming."""
+    settings = config.model_dump(mode="json", exclude={"simulation"})
+    del settings["reconstruction"]["max_iterations"]
+    return {**settings, "data": {"checksum": checksum}}
 
 
 def _differences(saved: Any, now: Any, key: str = "") -> list[str]:
@@ -51,17 +59,15 @@ def _differences(saved: Any, now: Any, key: str = "") -> list[str]:
 class FileCheckpointer(Checkpointer):
     """Every rank holds the same state, so rank 0 alone reads and writes, whatever the number of ranks."""
 
-    def __init__(
-        self, path: Path, config: Config, ranks: Communicator, *, every_seconds: float, resume: bool
-    ) -> None:
-        self.path, self.config, self.ranks = path, config, ranks
+    def __init__(self, path: Path, ranks: Communicator, *, every_seconds: float, resume: bool) -> None:
+        self.path, self.ranks = path, ranks
         self.every_seconds, self.resume = every_seconds, resume
         self.last_saved = time.monotonic()
         self.deferring = False
         self.pending_signal = 0
 
-    def restore(self, identity: Mapping[str, Any]) -> SolverState | None:
-        self.identity = dict(identity)
+    def restore(self, config: Config, checksum: int) -> SolverState | None:
+        self.config, self.identity = config, _identity(config, checksum)
         state = self._read() if self.resume and self.ranks.rank == 0 and self.path.exists() else None
         outline = self.ranks.allgather(
             state and (state.volume.shape, {name: getattr(state, name) for name in NUMBERS.values()})
@@ -146,4 +152,5 @@ class FileCheckpointer(Checkpointer):
                 self._save(state)
 
     def discard(self) -> None:
+        """Delete the checkpoint, once the output is safe."""
         self.path.unlink(missing_ok=True)

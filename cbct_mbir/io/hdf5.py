@@ -1,8 +1,7 @@
 """Reading other people's HDF5: links, virtual datasets, units and text in all their forms."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -11,31 +10,12 @@ import hdf5plugin  # noqa: F401  (registers Blosc, bitshuffle, LZ4 and others)
 import numpy as np
 
 from cbct_mbir.errors import InputError
+from cbct_mbir.io.reading import MM_PER_UNIT, reading
 from cbct_mbir.runtime.arrays import Array, Doubles
-
-MM_PER_UNIT = {
-    **dict.fromkeys(("m", "meter", "metre", "meters", "metres"), 1e3),
-    **dict.fromkeys(("mm", "millimeter", "millimetre", "millimeters", "millimetres"), 1.0),
-    **dict.fromkeys(("um", "\u00b5m", "\u03bcm", "micron", "microns", "micrometer", "micrometre"), 1e-3),
-    "cm": 10.0,
-    "nm": 1e-6,
-}
-
-
-@contextmanager
-def reading(name: object) -> Iterator[None]:
-    """A damaged file makes the libraries raise almost anything."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except FileNotFoundError as error:
-        raise InputError(f"{name} does not exist.") from error
-    except Exception as error:
-        raise InputError(f"{name} cannot be read, and may be damaged or incomplete: {error}") from error
 
 
 def open_hdf5(path: Path) -> h5py.File:
+    """Open for reading, with an error that names the file."""
     with reading(path):
         return h5py.File(path, "r")
 
@@ -67,6 +47,7 @@ def find(group: h5py.Group, name: str) -> Any:
 
 
 def units_of(dataset: h5py.Dataset) -> str:
+    """The dataset's units in lower case, or an empty text."""
     return text(dataset.attrs.get("units", dataset.attrs.get("unit"))).lower()
 
 
@@ -154,6 +135,7 @@ class FrameStack:
         self.shape = (shape[self.order[0]], shape[self.order[1]], shape[self.order[2]])
 
     def read(self, views: slice) -> Array:
+        """These views, in their stored type."""
         with reading(self.name):
             if self.added_axis is not None:
                 return self.dataset[views][:, None] if self.added_axis else self.dataset[()][None][views]  # type: ignore[no-any-return]
@@ -169,3 +151,8 @@ class FrameStack:
         chosen = np.arange(self.shape[0]) if indices is None else indices
         total = sum((self.read(slice(index, index + 1))[0] for index in chosen), np.zeros(self.shape[1:]))
         return (total / len(chosen)).astype(np.float32) if total.any() else None
+
+
+def open_if_hdf5(path: Path, resources: ExitStack) -> h5py.File | None:
+    """The file, open until `resources` close, or None if it is not HDF5."""
+    return resources.enter_context(open_hdf5(path)) if path.is_file() and h5py.is_hdf5(path) else None

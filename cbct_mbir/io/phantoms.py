@@ -8,6 +8,7 @@ from cbct_mbir.settings.simulation import Shape, SimulationSettings
 
 
 def phantom_shapes(settings: SimulationSettings) -> tuple[Shape, ...]:
+    """The shapes that the settings list, or those of the phantom that they name."""
     if not isinstance(settings.phantom, str):
         return settings.phantom
     text = resources.files("cbct_mbir").joinpath("phantoms", f"{settings.phantom}.yaml").read_text("utf-8")

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-from numpy.typing import ArrayLike
 
-from cbct_mbir.config import dump_config
+from cbct_mbir.config.dump import dump_config
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.atomic import atomic_path
 from cbct_mbir.settings import Config
@@ -19,11 +18,12 @@ from cbct_mbir.settings import Config
 FORMAT_VERSION = 1
 
 
-def provenance(config: Config) -> dict[str, Any]:
+def provenance(config: Config | str) -> dict[str, Any]:
+    """The format, the product's version and the config, which every output carries."""
     return {
         "format_version": FORMAT_VERSION,
         "cbct_mbir_version": version("cbct-mbir"),
-        "config": dump_config(config),
+        "config": config if isinstance(config, str) else dump_config(config),
     }
 
 
@@ -63,7 +63,8 @@ class _ForgivingFile(io.FileIO):
 
 
 @contextmanager
-def open_output(path: Path, config: Config) -> Iterator[h5py.File]:
+def open_output(path: Path, config: Config | str) -> Iterator[h5py.File]:
+    """A new HDF5 file with its provenance, which appears at `path` only when it is whole."""
     with atomic_path(path) as temporary, _ForgivingFile(temporary, "w+") as raw:
         try:
             with h5py.File(raw, "w") as file:
@@ -78,12 +79,3 @@ def store_summary(file: h5py.File, summary: Mapping[str, Any]) -> None:
     """Whole as JSON, and its plain values as attributes too."""
     file.attrs["summary"] = json.dumps(summary, default=str)
     file.attrs.update({key: value for key, value in summary.items() if isinstance(value, int | float)})
-
-
-def write_results(
-    path: Path, datasets: Mapping[str, ArrayLike], summary: Mapping[str, Any], config: Config
-) -> None:
-    with open_output(path, config) as file:
-        store_summary(file, summary)
-        for name, values in datasets.items():
-            file[name] = values

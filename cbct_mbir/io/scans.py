@@ -1,66 +1,39 @@
 """Opens any supported input, and settles its config."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
-from cbct_mbir.config import user_layers
 from cbct_mbir.config.layers import Layer
 from cbct_mbir.config.validation import validate
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.hdf5 import open_hdf5, reading, text
+from cbct_mbir.io.hdf5 import open_if_hdf5, text
+from cbct_mbir.io.readers import read_contents
 from cbct_mbir.io.readers.contents import ScanContents
-from cbct_mbir.io.readers.exchange import read_exchange
-from cbct_mbir.io.readers.folder import read_folder, with_references
-from cbct_mbir.io.readers.images import SUFFIXES, read_stack
-from cbct_mbir.io.readers.nikon import read_nikon
-from cbct_mbir.io.readers.nxtomo import read_nxtomo, tomo_entries
+from cbct_mbir.io.reading import reading
 from cbct_mbir.io.results import check_format
+from cbct_mbir.runtime.arrays import as_floats
 from cbct_mbir.scan import RawScan
-from cbct_mbir.settings import Config, ScanSettings
-
-log = logging.getLogger(__name__)
+from cbct_mbir.settings import Config
 
 
 @dataclass(frozen=True)
 class ScanInput:
+    """An open scan, with its settings merged and checked."""
+
     raw: RawScan
     config: Config
-    layout: str
+    layout: str  # the name of its format
     files: tuple[Path, ...]  # that no output may replace
 
-
-def _read_hdf5(file: h5py.File, settings: ScanSettings) -> ScanContents:
-    entries = [] if settings.dataset or "exchange" in file else tomo_entries(file)
-    if len(entries) > 1:
-        log.warning("%s holds %d NXtomo entries; reading %s.", file.filename, len(entries), entries[0].name)
-    return read_nxtomo(entries[0], settings) if entries else read_exchange(file, settings)
-
-
-def _read_files(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanContents:
-    if path.is_dir():
-        nikon = [
-            name
-            for name in path.iterdir()
-            if name.suffix.lower() == ".xtekct" and not name.name.startswith(".")
-        ]
-        if len(nikon) > 1:
-            raise InputError(f"{path} holds several .xtekct files. Give one of them as the scan.")
-        return read_nikon(nikon[0], settings) if nikon else read_folder(path, settings)
-    if path.suffix.lower() == ".xtekct":
-        return read_nikon(path, settings)
-    if path.suffix.lower() in SUFFIXES:
-        return ScanContents(
-            layout="image file", raw=with_references(read_stack(path, resources), path.parent, settings)
-        )
-    raise InputError(
-        f"{path} is not a scan that can be read: HDF5, TIFF, PNG, .xtekct or a folder of frames."
-    )
+    @property
+    def title(self) -> str:
+        """A short name, for pictures."""
+        return Path(self.raw.name).name
 
 
 def _drop_applied(layers: list[Layer], applied: Layer) -> None:
@@ -74,45 +47,72 @@ def _drop_applied(layers: list[Layer], applied: Layer) -> None:
             }
 
 
-def _check_deblurred(config: Config, stored: Config, path: Path) -> None:
+def _check_deblurred(config: Config, stored: Config, name: str) -> None:
     noise = {"photons_per_count", "readout_noise_photons", "anode"}
     if (config.deblur, config.system.model_dump(exclude=noise)) != (
         stored.deblur,
         stored.system.model_dump(exclude=noise),
     ):
         raise InputError(
-            f"{path} was deblurred with other system or deblur settings. Start from the original scan."
+            f"{name} was deblurred with other system or deblur settings. Start from the original scan."
         )
+
+
+def _with_config(contents: ScanContents, name: str, stored: list[Layer], given: list[Layer]) -> ScanInput:
+    """Settings come from what the reader found, then from the config stored with the scan, then from the
+    user.
+    """
+    raw = contents.raw
+    if validate(stored + given).scan.rotation_axis == "horizontal":
+        raw = raw.rearranged(lambda frames: np.swapaxes(frames, -1, -2))
+        if contents.geometry.get("pixel_mm"):
+            contents.geometry["pixel_mm"].reverse()
+    config = validate([Layer(name, {"geometry": contents.geometry, "scan": contents.scan}), *stored, *given])
+    if stored and config.scan.deblurred:
+        _check_deblurred(config, validate(stored), name)
+    return ScanInput(
+        raw, config, contents.layout, (*contents.files, *(path for layer in given for path in layer.files))
+    )
+
+
+def _stored_config(path: Path, given: list[Layer], resources: ExitStack) -> list[Layer]:
+    """The config in a scan that this product wrote. What `deblur` has applied is dropped from `given`."""
+    file = open_if_hdf5(path, resources)
+    if file is None or not check_format(file.attrs, path):
+        return []
+    stored = Layer.from_text(f"the config in {path}", text(file.attrs["config"]))
+    if "applied_config" in file.attrs:
+        _drop_applied(given, Layer.from_text(stored.name, text(file.attrs["applied_config"])))
+    return [stored]
 
 
 @contextmanager
-def open_scan(
-    path: Path, config_files: Sequence[Path] = (), overrides: Sequence[str] = ()
-) -> Iterator[ScanInput]:
+def open_scan(path: Path, layers: Sequence[Layer] = ()) -> Iterator[ScanInput]:
+    """A file or folder in any format, with the user's settings over its own. Frames are read while it is
+    open.
+    """
     if not path.exists():
         raise InputError(f"{path} does not exist.")
-    given, stored = user_layers(config_files, overrides), []
+    given = [replace(layer, values=dict(layer.values)) for layer in layers]  # they may serve other scans too
     with ExitStack() as resources:
         with reading(path):
-            if path.is_file() and h5py.is_hdf5(path):
-                file = resources.enter_context(open_hdf5(path))
-                if check_format(file.attrs, path):
-                    stored = [Layer.from_text(f"the config in {path}", text(file.attrs["config"]))]
-                    if "applied_config" in file.attrs:
-                        _drop_applied(
-                            given, Layer.from_text(stored[0].name, text(file.attrs["applied_config"]))
-                        )
-                source = _read_hdf5(file, validate(stored + given).scan)
-            else:
-                source = _read_files(path, validate(given).scan, resources)
-        raw = source.raw
-        if validate(stored + given).scan.rotation_axis == "horizontal":
-            raw = raw.rearranged(lambda frames: np.swapaxes(frames, -1, -2))
-            if source.geometry.get("pixel_mm"):
-                source.geometry["pixel_mm"].reverse()
-        config = validate(
-            [Layer(str(path), {"geometry": source.geometry, "scan": source.scan}), *stored, *given]
+            stored = _stored_config(path, given, resources)
+            contents = read_contents(path, validate(stored + given).scan, resources)
+        yield _with_config(replace(contents, files=(path, *contents.files)), str(path), stored, given)
+
+
+def scan_in_memory(
+    frames: ArrayLike, flat: ArrayLike | None, dark: ArrayLike | None, stored: list[Layer], given: list[Layer]
+) -> ScanInput:
+    """The same for arrays. A flat or dark may be one frame or a stack."""
+    stack = np.asarray(frames)
+    if stack.ndim != 3 or not stack.size or stack.dtype.kind not in "iuf":
+        raise InputError(
+            f"Frames must be real numbers as [view, row, column], not {stack.dtype} of shape {stack.shape}."
         )
-        if stored and config.scan.deblurred:
-            _check_deblurred(config, validate(stored), path)
-        yield ScanInput(raw, config, source.layout, (path, *source.files, *config_files))
+    flat, dark = (
+        None if frame is None else as_floats(np.asarray(frame).mean(axis=0) if np.ndim(frame) == 3 else frame)
+        for frame in (flat, dark)
+    )
+    raw = RawScan(name="the frames", shape=stack.shape, read=stack.__getitem__, flat=flat, dark=dark)
+    return _with_config(ScanContents(layout="array", raw=raw), "The scan", stored, given)

@@ -8,12 +8,14 @@ from scipy import ndimage
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.runtime.threads import split_range
 
-SSIM_WINDOW = 7
-SLICES_AT_ONCE = 16
+SSIM_WINDOW = 7  # voxels, as in scikit-image, so that figures can be compared
+SLICES_AT_ONCE = 16  # which bounds the memory
 
 
 @dataclass(frozen=True, kw_only=True)
 class Comparison:
+    """RMSE in 1/mm, structural similarity, and the overlap and mean thickness of bone."""
+
     rmse: float
     ssim: float | None
     bone_dice: float | None
@@ -56,6 +58,7 @@ def plate_thickness_mm(bone: Array, voxel_mm: tuple[float, float, float]) -> flo
 def compare(
     volume: Array, reference: Array, voxel_mm: tuple[float, float, float], bone_threshold: float
 ) -> Comparison:
+    """Bone is whatever lies above `bone_threshold`, in 1/mm."""
     bone, true_bone = volume > bone_threshold, reference > bone_threshold
     either = int(bone.sum()) + int(true_bone.sum())
     return Comparison(

@@ -12,12 +12,14 @@ from cbct_mbir.metrics.regions import Point, crop, distances_in_plane
 from cbct_mbir.runtime.arrays import Array, Doubles
 
 INNERMOST = 0.01  # of the outermost: the paper fits from 0.1 to 10 mm around a disc of 5 mm
-BINS_PER_VOXEL = 8
-MTF_POINTS = 201
+BINS_PER_VOXEL = 8  # a round edge crosses voxels at every offset, so it is sampled finely
+MTF_POINTS = 201  # up to the grid's highest frequency
 
 
 @dataclass(frozen=True, kw_only=True)
 class Edge:
+    """A disc's edge: its profile, the error function that fits it, and its MTF."""
+
     fwhm_mm: float
     radius_mm: float
     contrast_per_mm: float  # inside less outside

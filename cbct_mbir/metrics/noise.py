@@ -13,6 +13,8 @@ from cbct_mbir.runtime.arrays import Array, Doubles
 
 @dataclass(frozen=True, kw_only=True)
 class Noise:
+    """The statistics of a uniform region."""
+
     mean: float  # 1/mm
     variance: float  # 1/mm^2
     voxels: int

@@ -11,6 +11,7 @@ Point = tuple[float, float, float]
 
 
 def finite(values: Array) -> Array:
+    """The values, which are refused if any is NaN or infinite."""
     if not np.isfinite(values).all():
         raise InputError("The volume holds NaN or infinite values in the region to be measured.")
     return values
@@ -34,6 +35,7 @@ def crop(volume: Array, grid: Grid, center_mm: Point, half_mm: Point) -> tuple[A
 
 
 def distances_in_plane(grid: Grid, center_mm: Point) -> Doubles:
+    """Each voxel column's distance from the centre, as [y, x]."""
     return np.hypot(grid.centres_mm(1)[:, None] - center_mm[1], grid.centres_mm(2) - center_mm[2])
 
 

@@ -16,6 +16,7 @@ Transfer = Callable[[Doubles, Doubles], Array]
 
 
 def gaussian(frequency: Array, fwhm: float) -> Doubles:
+    """The transfer function of a Gaussian of this FWHM."""
     return np.asarray(np.exp(-((np.pi * fwhm * frequency) ** 2) / (4 * np.log(2))), dtype=float)
 
 
@@ -46,14 +47,17 @@ class Blur:
 
     @classmethod
     def of(cls, system: SystemSettings, scanner: Scanner) -> "Blur":
+        """At this scanner's magnification."""
         return cls(system, scanner.magnification - 1)
 
     @property
     def has_detector(self) -> bool:
+        """Whether the scintillator blurs at all."""
         return bool(self.system.detector_mtf or self.system.detector_blur_fwhm_mm)
 
     @property
     def has_source(self) -> bool:
+        """Whether the focal spot blurs at all."""
         return bool(self.system.focal_spot_image or self.system.focal_spot_mtf or any(self._source_fwhm))
 
     def __bool__(self) -> bool:
@@ -67,12 +71,14 @@ class Blur:
         return pair(self.system.source_blur_fwhm_mm or 0.0)
 
     def detector(self, axial: Doubles, transaxial: Doubles) -> Array:
+        """B_d: the scintillator's transfer function, without the pixel's aperture."""
         radial = np.hypot(axial[:, None], transaxial)
         if self.system.detector_mtf:
             return _interpolate(self.system.detector_mtf, radial)
         return gaussian(radial, self.system.detector_blur_fwhm_mm or 0.0)
 
     def source(self, axial: Doubles, transaxial: Doubles) -> Array:
+        """B_s: the focal spot's transfer function, for an object at the rotation axis."""
         if spot := self.system.focal_spot_image:
             return _image_transfer(spot, axial * self.spot_scale, transaxial * self.spot_scale)
         if mtf := self.system.focal_spot_mtf:
@@ -81,6 +87,7 @@ class Blur:
         return np.outer(gaussian(axial, self._source_fwhm[0]), gaussian(transaxial, self._source_fwhm[1]))
 
     def total(self, axial: Doubles, transaxial: Doubles) -> Array:
+        """Equation 3: B = B_d B_s."""
         return np.asarray(self.detector(axial, transaxial) * self.source(axial, transaxial))
 
 

@@ -45,7 +45,7 @@ def _conjugate_gradients(
 
 
 class Covariance:
-    """`whitener` is S, and `solve` applies inv(S K_Y S)."""
+    """K_Y, held as the whitening filter S (`whitener`) and the nearly diagonal S K_Y S."""
 
     def __init__(
         self, padding: PaddedFrame, detector: Array, readout: float, mean: float, floor: float
@@ -63,6 +63,7 @@ class Covariance:
         self.readout_filter = self.readout_variance * whitener**2
 
     def apply(self, padded: Floats, photons: Floats) -> Floats:
+        """S K_Y S times the padded frames, for y = `photons`."""
         spectrum = self.padding.spectrum(padded)
         spread = self.padding.image(spectrum * self.quantum_filter)
         spread *= photons
@@ -71,11 +72,13 @@ class Covariance:
         return self.padding.image(spectrum)
 
     def diagonal(self, photons: Floats) -> Floats:
+        """The diagonal matrix that is close to S K_Y S."""
         if not self.readout_variance:
             return photons
         return (photons + self.readout_variance) * np.float32(1 / (1 + self.readout_variance / self.mean))
 
     def solve(self, padded: Floats, photons: Floats, *, precisely: bool = False) -> Floats:
+        """inv(S K_Y S) times the padded frames. Only a solver with a fixed count heeds `precisely`."""
         if self.tolerance is None:
             return padded / self.diagonal(photons)
         return self._iterate(padded, photons, self.tolerance)

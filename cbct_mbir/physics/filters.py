@@ -15,13 +15,17 @@ from cbct_mbir.settings.system import Anode
 SPOT_SIZE_STEP = 0.25
 
 
-class Operator(Protocol):
-    def forward(self, values: Floats, /) -> Floats: ...
+class FrameOperator(Protocol):
+    """A linear map that treats each of any number of frames alike."""
 
-    def adjoint(self, values: Floats, /) -> Floats: ...
+    def forward(self, values: Floats, /) -> Floats:
+        """Apply it."""
+
+    def adjoint(self, values: Floats, /) -> Floats:
+        """Apply its transpose."""
 
 
-class Filter:
+class Filter(FrameOperator):
     """crop(F^-1 table F extend(frames)). The padding makes it unsymmetric, so it has a true adjoint."""
 
     def __init__(self, padding: PaddedFrame, table: Array) -> None:
@@ -29,6 +33,7 @@ class Filter:
 
     @classmethod
     def of(cls, scanner: Scanner, transfer: Transfer) -> "Filter":
+        """The filter with this transfer function, on this scanner's frames."""
         padding = PaddedFrame.around(scanner, transfer)
         return cls(padding, padding.sample(transfer))
 
@@ -52,7 +57,7 @@ def apparent_spot_size(scanner: Scanner, anode: Anode) -> Doubles:
     return size
 
 
-class VaryingSpot:
+class VaryingSpot(FrameOperator):
     """sum_j D{window_j} B_j: blurs of a few spot lengths, interpolated across the detector."""
 
     def __init__(self, scanner: Scanner, blur: Blur, anode: Anode) -> None:
@@ -84,7 +89,7 @@ class VaryingSpot:
         return self.padding.fold(self.padding.image(sum(spectra, next(spectra))))
 
 
-def source_blur(scanner: Scanner, blur: Blur) -> Operator:
+def source_blur(scanner: Scanner, blur: Blur) -> FrameOperator:
     """B_s, varying if the anode is described."""
     anode = blur.system.anode
     return VaryingSpot(scanner, blur, anode) if anode else Filter.of(scanner, blur.source)

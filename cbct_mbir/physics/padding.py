@@ -10,7 +10,7 @@ from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Transfer
 from cbct_mbir.runtime.arrays import Array, Floats
 
-MIN_PADDING = 32
+MIN_PADDING = 32  # pixels: room to blend opposite edges, however narrow the blur
 
 
 def _reach(transfer: Transfer, axis: int, pitch: float) -> int:
@@ -31,6 +31,8 @@ class PaddedFrame:
 
     @classmethod
     def around(cls, scanner: Scanner, transfer: Transfer) -> "PaddedFrame":
+        """Padded so far that this blur does not wrap around."""
+
         def padded(axis: int) -> int:
             length = scanner.shape[axis]
             padding = max(MIN_PADDING, 2 * _reach(transfer, axis, scanner.pixel_mm[axis]))
@@ -52,6 +54,7 @@ class PaddedFrame:
         return (2,) if self.shape[0] == 1 else (1, 2)
 
     def spectrum(self, padded: Floats) -> Array:
+        """The real FFT of each padded frame."""
         return fft.rfftn(padded, axes=self._axes)
 
     def image(self, spectrum: Array) -> Floats:
@@ -60,11 +63,13 @@ class PaddedFrame:
         return np.asarray(fft.irfftn(spectrum, lengths, axes=self._axes, overwrite_x=True), np.float32)
 
     def convolve(self, padded: Floats, table: Array) -> Floats:
+        """Each padded frame, filtered by a table that `sample` made."""
         spectrum = self.spectrum(padded)
         spectrum *= table
         return self.image(spectrum)
 
     def crop(self, padded: Floats) -> Floats:
+        """A view of the frames without their padding."""
         return padded[:, : self.frame[0], : self.frame[1]]
 
     def embed(self, frames: Floats) -> Floats:

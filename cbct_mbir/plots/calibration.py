@@ -18,6 +18,7 @@ AT_SOURCE = "frequency at the source, 1/mm"
 
 
 def draw_detector_mtf(axes: Axes, frequency: Array, mtf: Array, fitted: Array, fwhm_mm: float) -> None:
+    """The measured MTF and its Gaussian fit."""
     axes.plot(frequency, mtf, label="measured")
     axes.plot(frequency, fitted, "--", label=f"Gaussian of {fwhm_mm:.3g} mm times sinc")
     axes.set(xlabel="frequency, 1/mm", ylabel="presampled MTF", ylim=(0, 1.05))
@@ -26,6 +27,7 @@ def draw_detector_mtf(axes: Axes, frequency: Array, mtf: Array, fitted: Array, f
 
 
 def draw_spot_profiles(axes: Axes, profiles: Mapping[str, SpotProfile], *, with_fits: bool = True) -> None:
+    """The source's MTF in each direction, with the Gaussian fit of each main lobe."""
     for name, profile in sorted(profiles.items()):
         frequency = profile.frequency_per_mm
         (line,) = axes.plot(frequency, np.abs(profile.transfer), label=name)
@@ -44,17 +46,20 @@ def draw_spot_profiles(axes: Axes, profiles: Mapping[str, SpotProfile], *, with_
 
 
 def draw_spot(axes: Axes, image: Array, pixel_mm: tuple[float, float]) -> None:
+    """The focal spot, to scale at the source."""
     height, width = np.multiply(image.shape, pixel_mm) / 2
     axes.imshow(image, "gray", extent=(-width, width, -height, height))
     axes.set(xlabel="transaxial, mm at the source", ylabel="axial, mm")
 
 
 def draw_spot_mtf(axes: Axes, mtf_2d: Array, highest: float) -> None:
+    """The focal spot's 2D MTF, up to the `highest` frequency."""
     axes.imshow(mtf_2d, vmin=0, vmax=1, extent=(-highest, highest, -highest, highest))
     axes.set(xlabel=f"transaxial {AT_SOURCE}", ylabel="axial frequency, 1/mm")
 
 
 def plot_detector(path: Path, edge: EdgeResponse, fitted: Array, fwhm_mm: float, title: str) -> None:
+    """An edge's profile, and the MTF from it."""
     with saved_figure(path, figsize=(10, 4)) as figure:
         profile, mtf = figure.subplots(1, 2)
         profile.plot(edge.distance_mm, edge.profile)
@@ -66,12 +71,14 @@ def plot_detector(path: Path, edge: EdgeResponse, fitted: Array, fwhm_mm: float,
 
 
 def plot_source(path: Path, profiles: Mapping[str, SpotProfile], title: str) -> None:
+    """The source's MTF, as edges at the axis show it."""
     with saved_figure(path, figsize=(6, 4.2)) as figure:
         draw_spot_profiles(figure.subplots(), profiles)
         figure.suptitle(plain(title))
 
 
 def plot_pinhole(path: Path, pinhole: Pinhole, title: str) -> None:
+    """The focal spot, its 2D MTF and three profiles of that."""
     with saved_figure(path, figsize=(13, 4.2)) as figure:
         image, plane, lines = figure.subplots(1, 3)
         draw_spot(image, pinhole.image, pinhole.pixel_mm)
@@ -81,6 +88,7 @@ def plot_pinhole(path: Path, pinhole: Pinhole, title: str) -> None:
 
 
 def plot_air_noise(path: Path, noise: NoiseEstimate, pixel_mm: tuple[float, float], title: str) -> None:
+    """The noise power spectrum in air, and the model that was fitted to it."""
     fy, fx = (
         np.fft.fftfreq(length, pitch) for length, pitch in zip(noise.power.shape, pixel_mm, strict=True)
     )
@@ -107,6 +115,7 @@ def plot_air_noise(path: Path, noise: NoiseEstimate, pixel_mm: tuple[float, floa
 
 
 def plot_alignment(path: Path, found: Alignment, columns: Array, axis_column: float, title: str) -> None:
+    """The mismatch of opposite rays against the axis's place, for both directions of rotation."""
     with saved_figure(path, figsize=(7, 4.2)) as figure:
         axes = figure.subplots()
         for mismatch, label in zip(found.mismatch, ("angles as given", "angles reversed"), strict=True):

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from cbct_mbir.geometry import Grid
 from cbct_mbir.metrics.edge import Edge
 from cbct_mbir.metrics.noise import Noise
-from cbct_mbir.metrics.tradeoff import Measurement, Score
+from cbct_mbir.metrics.tradeoff import PointResult, Score
 from cbct_mbir.plots.style import grey_window, plain, saved_figure, show_slice
 from cbct_mbir.runtime.arrays import Array
 
@@ -19,6 +19,7 @@ POWER = "noise power, (1/mm)² mm²"
 
 
 def plot_edge(path: Path, edge: Edge, title: str) -> None:
+    """A disc's edge with its fit, and its MTF."""
     with saved_figure(path, figsize=(10, 4)) as figure:
         profile, mtf = figure.subplots(1, 2)
         near = np.abs(edge.distance_mm - edge.radius_mm) < 6 * edge.fwhm_mm
@@ -33,6 +34,7 @@ def plot_edge(path: Path, edge: Edge, title: str) -> None:
 
 
 def plot_noise(path: Path, noise: Noise, grid: Grid, title: str) -> None:
+    """The noise power spectrum, in the plane and averaged over direction."""
     with saved_figure(path, figsize=(10, 4)) as figure:
         plane, radial = figure.subplots(1, 2)
         top, right = (0.5 / size for size in grid.voxel_mm[1:])
@@ -71,6 +73,7 @@ def plot_comparison(path: Path, images: Sequence[tuple[str, Array]], grid: Grid)
 
 
 def draw_tradeoff(axes: Axes, scores: Sequence[Score], matched: Mapping[str, Score]) -> None:
+    """Variance against edge width for each method, with the matched points boxed."""
     for method in dict.fromkeys(score.method for score in scores):
         curve = sorted((score.fwhm_mm, score.variance) for score in scores if score.method == method)
         style, size = ("*", 11) if method.endswith("fdk") else ("o-", 4)
@@ -87,9 +90,10 @@ def plot_tradeoff(
     path: Path,
     scores: Sequence[Score],
     matched: Mapping[str, Score],
-    solved: Mapping[str, Measurement],
+    solved: Mapping[str, PointResult],
     title: str,
 ) -> None:
+    """The trade-off curves, and the MTF and noise spectrum of any matched points that were solved."""
     with saved_figure(path, figsize=(13 if solved else 6, 4.2)) as figure:
         panels = figure.subplots(1, 3 if solved else 1, squeeze=False)[0]
         draw_tradeoff(panels[0], scores, matched)

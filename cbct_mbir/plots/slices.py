@@ -10,6 +10,7 @@ NAMES = "zyx"
 
 
 def plot_slices(path: Path, volume: Array, grid: Grid, title: str) -> None:
+    """The middle slice along each axis, in one grey scale."""
     normals = (0,) if grid.shape[0] == 1 else (0, 1, 2)
     images = [volume.take(grid.shape[normal] // 2, normal) for normal in normals]
     window = grey_window(*images)

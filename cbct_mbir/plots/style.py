@@ -51,4 +51,5 @@ def show_slice(
     up: tuple[float, float],
     window: tuple[float, float],
 ) -> AxesImage:
+    """Draw a slice in mm, with its first row at the bottom."""
     return axes.imshow(image, "gray", vmin=window[0], vmax=window[1], origin="lower", extent=(*across, *up))

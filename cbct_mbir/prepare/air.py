@@ -9,12 +9,13 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.physics.constants import SIGMA_PER_MEDIAN_DEVIATION
 from cbct_mbir.runtime.arrays import Array, Floats
 
-FEWEST_PIXELS = 12
-MOST_PIXELS = 20_000
+FEWEST_PIXELS = 12  # of steady air; fewer may be a chance patch
+MOST_PIXELS = 20_000  # more would add time, and no accuracy
 LONGEST_PATH = 30.0  # no measurable line integral is longer
 
 
 def robust_spread(values: Array) -> float:
+    """The standard deviation, from the median absolute deviation, so that strays do not count."""
     return SIGMA_PER_MEDIAN_DEVIATION * float(np.median(np.abs(values - np.median(values))))
 
 
@@ -52,6 +53,8 @@ def check_kind(frames: Floats, values: str, name: str) -> None:
 
 @dataclass(frozen=True)
 class Air:
+    """The unattenuated part of the frames."""
+
     level: float
     noise: float  # of one pixel, relative to the level
     pixels: Array | None  # flat indices of some that are air in every view

@@ -63,6 +63,7 @@ class TiltCorrection:
         self.along_columns = np.exp(2j * np.pi * np.outer(fft.rfftfreq(rows), downwards)).astype(np.complex64)
 
     def apply(self, frame: Floats) -> Floats:
+        """The frame that an upright detector would have seen."""
         padding = self.padding.extend(frame[None])
         for axis, phases in ((2, self.along_rows), (1, self.along_columns), (2, self.along_rows)):
             padding = fft.irfft(fft.rfft(padding, axis=axis) * phases, padding.shape[axis], axis=axis)

@@ -42,6 +42,8 @@ def _neighbours(frame: Floats, rows: Array, columns: Array, axis: int) -> Array:
 
 @dataclass(frozen=True)
 class Defects:
+    """Tells dead and hot pixels from true readings, given the level and the noise of air."""
+
     air: float
     noise: float  # relative, in air
     fixed: Array  # bad in every view
@@ -61,9 +63,11 @@ class Defects:
 
     @property
     def surely_lit(self) -> float:
+        """The signal above which a pixel's neighbour cannot read zero by chance."""
         return self.air * max(0.02, SURELY_LIT_PHOTONS * self.noise**2)
 
     def in_frame(self, frame: Floats) -> Array:
+        """A mask of the pixels that are stuck, far brighter than air, or black between lit neighbours."""
         bad = self.fixed | (frame > self.air * (1.5 + 10 * self.noise))
         rows, columns = np.nonzero(frame < DEAD_FRACTION * self.air)
         if len(rows):

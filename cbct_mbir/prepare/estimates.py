@@ -17,8 +17,8 @@ from cbct_mbir.settings import Config, GeometrySettings
 
 log = logging.getLogger(__name__)
 
-AXIS_WARNING_PIXELS = 1.0
-NOISE_VIEWS, NOISE_PIXELS = 128, 1 << 23
+AXIS_WARNING_PIXELS = 1.0  # an axis further off than this doubles edges visibly
+NOISE_VIEWS, NOISE_PIXELS = 128, 1 << 23  # at most, in the sample for the gain
 ASSUMED_AIR_PHOTONS = 1e5  # for data that are not in counts
 
 

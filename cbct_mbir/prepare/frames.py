@@ -13,7 +13,9 @@ from cbct_mbir.settings import ScanSettings
 
 
 class FrameReader:
-    """Line integrals come out as transmission. `defects` may be set once the air level is known."""
+    """Reads views as counts, with line integrals as transmission. Set `defects` once the air level is
+    known.
+    """
 
     def __init__(self, raw: RawScan, settings: ScanSettings) -> None:
         self.raw, self.settings = raw, settings
@@ -49,6 +51,7 @@ class FrameReader:
         return None if frame is None else frame[self.selection.rows, self.selection.columns]
 
     def stored(self, view: int) -> Array:
+        """One view, cropped, in its stored type."""
         return self.raw.read(slice(view, view + 1))[0, self.selection.rows, self.selection.columns]
 
     def counts(self, stored: Array, tally: Counter[str] | None = None) -> Floats:

@@ -22,13 +22,13 @@ from cbct_mbir.settings import Config, GeometrySettings, ScanSettings
 
 log = logging.getLogger(__name__)
 
-SAMPLED_VIEWS, SAMPLED_PIXELS = 16, 1 << 24
+AIR_VIEWS, AIR_PIXELS = 16, 1 << 24  # at most; the air is the same in all, so a few will do
 
 
 def find_air_and_defects(frames: FrameReader, views: Array) -> tuple[Air, Defects | None]:
     """From a few views spread over the scan."""
     settings, name = frames.settings, frames.raw.name
-    count = max(min(SAMPLED_VIEWS, SAMPLED_PIXELS // math.prod(frames.raw.shape[1:])), 4)
+    count = max(min(AIR_VIEWS, AIR_PIXELS // math.prod(frames.raw.shape[1:])), 4)
     stored = [
         frames.stored(view) for view in np.unique(views[np.linspace(0, len(views) - 1, count).astype(int)])
     ]

@@ -12,16 +12,25 @@ from cbct_mbir.settings import GeometrySettings, ScanSettings
 from cbct_mbir.settings.acquisition import AngleSteps
 from cbct_mbir.settings.base import pair
 
+RADIANS_SPAN = 7  # a little over 2 pi; no scan covers so few degrees
 
-def stored_scanner(raw: RawScan, geometry: GeometrySettings) -> Scanner:
-    views, rows, columns = raw.shape
+
+def stored_angles(raw: RawScan, geometry: GeometrySettings) -> tuple[float, ...] | None:
+    """The angle of each stored frame, before `direction` applies. None if neither file nor config has any."""
     given = geometry.angles_deg
+    if given is None and raw.angles_deg is None:
+        return None
     if raw.places is not None and (isinstance(given, AngleSteps) or len(given or ()) == raw.places[-1] + 1):
         # A missing frame takes its angle with it.
-        return geometry.scanner((int(raw.places[-1]) + 1, rows, columns)).select_views(raw.places)
-    scanner = geometry.scanner(raw.shape, raw.angles_deg)
+        return tuple(geometry.angles(int(raw.places[-1]) + 1, None)[raw.places].tolist())
+    return tuple(geometry.angles(raw.shape[0], raw.angles_deg).tolist())
+
+
+def stored_scanner(raw: RawScan, geometry: GeometrySettings) -> Scanner:
+    """The geometry of the frames as they are stored, before cropping and binning."""
+    scanner = geometry.model_copy(update={"angles_deg": stored_angles(raw, geometry)}).scanner(raw.shape)
     span = float(np.ptp(scanner.angles_deg))
-    if views > 1 and 0 < span < 7:
+    if scanner.views > 1 and 0 < span < RADIANS_SPAN:
         raise InputError(
             f"{raw.name}: the angles span only {span:.3g} degrees. Are they radians? Give "
             "geometry.angles_deg in degrees, or mark the file's angles with a `units` attribute."
@@ -31,6 +40,8 @@ def stored_scanner(raw: RawScan, geometry: GeometrySettings) -> Scanner:
 
 @dataclass(frozen=True)
 class Selection:
+    """The rows, columns and views that are kept, and how they are binned."""
+
     rows: slice
     columns: slice
     binning: tuple[int, int]
@@ -38,6 +49,7 @@ class Selection:
 
     @classmethod
     def of(cls, shape: tuple[int, int, int], settings: ScanSettings) -> "Selection":
+        """For stored frames of shape (views, rows, columns). A remainder that fills no bin is dropped."""
         spans, factors = [], []
         for name, length, factor in zip(("rows", "columns"), shape[1:], pair(settings.binning), strict=True):
             first, stop = getattr(settings, name) or (0, length)
@@ -51,9 +63,11 @@ class Selection:
 
     @property
     def pixels_binned(self) -> int:
+        """How many stored pixels make one."""
         return self.binning[0] * self.binning[1]
 
     def scanner(self, stored: Scanner) -> Scanner:
+        """The geometry of what is kept."""
         down, across = self.binning
         return replace(
             stored.select_views(slice(None, None, self.view_step)),
@@ -67,6 +81,7 @@ class Selection:
         )
 
     def stored_column(self, column: float) -> float:
+        """A column of the kept frames, as a column of the stored ones."""
         return (column + 0.5) * self.binning[1] - 0.5 + int(self.columns.start)
 
     def bin(self, frame: Floats) -> Floats:

@@ -21,6 +21,8 @@ KEPT_BYTES = 1 << 27  # a scan smaller than this is read only once
 
 @dataclass(frozen=True)
 class Survey:
+    """Blank frames, the tube's drift and faulty readings."""
+
     views: Array  # those that are not blank
     drift: Doubles  # the tube's output in each, relative to the usual
     mean: Floats | None  # of the binned frames, if rings are to be suppressed
@@ -29,6 +31,7 @@ class Survey:
 
     @classmethod
     def take(cls, frames: FrameReader, views: Array, air: Air, ranks: Communicator) -> "Survey":
+        """Each rank reads its own share of `views`, and all get the result."""
         own, tally, rows, kept = views[ranks.own_views(len(views))], Counter[str](), [], {}
         total = np.zeros(())
         with Progress("Checked views", len(own)) as progress:

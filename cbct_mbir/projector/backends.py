@@ -11,6 +11,7 @@ log = logging.getLogger(__name__)
 
 
 def cuda_backend(device: int | None = None, local_rank: int = 0) -> Backend:
+    """The CUDA back end, imported only when it is wanted."""
     from cbct_mbir.projector.cuda.backend import CudaBackend
 
     return CudaBackend(device, local_rank)

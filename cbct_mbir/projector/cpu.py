@@ -9,6 +9,8 @@ from cbct_mbir.runtime.arrays import Floats, as_floats
 
 
 class CpuProjector(Projector):
+    """Calls the C++ kernels, on all the process's threads."""
+
     def __init__(self, plan: Plan, avx2: bool) -> None:
         super().__init__(plan)
         self.avx2 = avx2
@@ -43,6 +45,8 @@ class CpuProjector(Projector):
 
 
 class CpuBackend(Backend):
+    """The AVX2 kernels where the processor has them, and else, or if `portable`, the plain ones."""
+
     name = "cpu"
 
     def __init__(self, *, portable: bool = False) -> None:

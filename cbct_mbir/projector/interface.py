@@ -20,7 +20,7 @@ class Plan:
     radius_mm: float = float("inf")
 
     def __post_init__(self) -> None:
-        reach = min(self.radius_mm, float(self.grid.radii_mm().max())) + max(self.grid.voxel_mm[1:])
+        reach = min(self.radius_mm, self.grid.radius_range_mm[1]) + max(self.grid.voxel_mm[1:])
         if reach >= self.scanner.source_to_axis_mm:
             raise InputError(
                 f"The volume reaches {reach:g} mm from the axis, so the source, at "
@@ -40,11 +40,12 @@ class Plan:
         return np.stack([np.cos(radians), np.sin(radians)], axis=1).astype(np.float32)
 
     def volume_shape(self, depth: int) -> tuple[int, int, int]:
-        """`depth` counts the images of a fan-beam batch, and is ignored in cone-beam."""
+        """(y, x, z). In fan-beam the last is `depth`, the number of images in a batch."""
         height, width, slices = self.grid.native_shape
         return (height, width, depth if self.scanner.is_fan_beam else slices)
 
     def frames_shape(self, depth: int) -> tuple[int, int, int]:
+        """(views, rows, columns). In fan-beam the rows are the `depth` images of a batch."""
         views, rows, columns = self.scanner.frames_shape
         return (views, depth if self.scanner.is_fan_beam else rows, columns)
 
@@ -98,6 +99,8 @@ class Projector(ABC):
 
 
 class Backend(ABC):
+    """Where projections are computed."""
+
     name: str
     ops: ArrayOps = HOST  # for the arrays that its projectors take and give
 
@@ -106,4 +109,5 @@ class Backend(ABC):
         """What runs, for the log."""
 
     @abstractmethod
-    def projector(self, plan: Plan) -> Projector: ...
+    def projector(self, plan: Plan) -> Projector:
+        """The system matrix of this plan."""

@@ -19,10 +19,11 @@ log = logging.getLogger(__name__)
 CONTEXT_ROWS = 64
 # Over the signal. Half its square is the bias of a line integral.
 HARMLESS_NOISE, HARMFUL_NOISE = 0.08, 0.1
-THRESHOLDS = (0.01, 0.02, 0.03, 0.05, 0.1, 0.2, 0.3)
+THRESHOLDS = (0.01, 0.02, 0.03, 0.05, 0.1, 0.2, 0.3)  # that may be advised
 
 
 def note_blur(scan: Scan) -> None:
+    """Warn if there is no blur to model, or one that this method cannot follow."""
     if not scan.blur:
         log.warning(
             "No blur is configured, so none is removed and the noise is taken as uncorrelated. "
@@ -54,10 +55,12 @@ def check_deblurring_noise(scan: Scan, photons: float) -> None:
 
 
 def lowest_transmission(scan: Scan) -> float:
+    """The floor before the log."""
     return float(np.exp(-scan.config.deblur.max_line_integral))
 
 
 def integral_reader(scan: Scan) -> Callable[[slice], Floats]:
+    """A function that gives the line integrals of any views."""
     return lambda views: line_integrals(scan.transmission(views), lowest_transmission(scan))
 
 

@@ -2,7 +2,6 @@
 
 import zlib
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -21,13 +20,6 @@ class Measurements:
     scan: Scan  # of these rows
     photons: Floats  # [view, row, column]
     checksum: int  # of all the ranks' views, before deblurring
-
-    @property
-    def identity(self) -> dict[str, Any]:
-        """What a checkpoint must share with this job. More iterations may be allowed on resuming."""
-        settings = self.scan.config.model_dump(mode="json", exclude={"simulation"})
-        del settings["reconstruction"]["max_iterations"]
-        return {**settings, "data": {"checksum": self.checksum}}
 
 
 def rows_for_method(scan: Scan, rows: slice) -> Scan:

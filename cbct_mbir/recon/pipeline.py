@@ -29,6 +29,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class Reconstruction:
+    """A volume, with the record of what made it."""
+
     volume: Floats  # [z, y, x] in 1/mm
     grid: Grid
     config: Config  # resolved
@@ -109,6 +111,7 @@ def reconstruct(
     ranks: Communicator = SINGLE_PROCESS,
     checkpointer: Checkpointer | None = None,
 ) -> Reconstruction:
+    """Every rank calls this with the same scan, and gets the whole volume."""
     scanner, settings = scan.scanner, scan.config.reconstruction
     if scanner.views < ranks.size:
         raise InputError(f"There are {ranks.size} ranks but only {scanner.views} views to share out.")

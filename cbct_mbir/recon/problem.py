@@ -69,7 +69,7 @@ def set_up(
     """The problem that the scan's config describes, at its first image or at the checkpoint."""
     support, truncation = find_support(scan, requested, visible, ranks)
     measured = read_measurements(scan, support.rows, ranks)
-    saved = checkpointer.restore(measured.identity)
+    saved = checkpointer.restore(scan.config, measured.checksum)
     scan, grid, place, ops = measured.scan, support.working, support.working.place_of(visible), backend.ops
 
     noise = NoiseModel(scan, PhotonLevels.measure(measured.photons, scan.air_photons, ranks))

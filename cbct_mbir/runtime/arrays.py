@@ -9,6 +9,8 @@ Array = NDArray[Any]
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
 
+FLOAT_BYTES = 4
+
 
 def as_floats(values: ArrayLike) -> Floats:
     """Native, C-ordered float32, copied only if need be."""

@@ -9,7 +9,9 @@ T = TypeVar("T")
 
 
 class Communicator:
-    """Every rank must make the same calls in the same order."""
+    """The part of MPI that is used, for one process. Every rank must make the same calls in the same
+    order.
+    """
 
     rank = 0
     size = 1
@@ -32,6 +34,7 @@ class Communicator:
         return self.allgather([work()] if self.rank == 0 else [])[0][0]
 
     def sum(self, value: float) -> float:
+        """The total of every rank's number."""
         return sum(self.allgather(value))
 
 

@@ -22,6 +22,8 @@ LARGEST_MESSAGE = 1 << 24  # elements; counts are 32-bit, and MPI buffers what i
 
 
 class MpiCommunicator(Communicator):
+    """All the ranks that the launcher started."""
+
     def __init__(self, mpi: Any) -> None:
         self.mpi, self.world = mpi, mpi.COMM_WORLD
         self.rank, self.size = self.world.rank, self.world.size

@@ -9,10 +9,12 @@ from tqdm import tqdm
 
 log = logging.getLogger(__name__)
 
-SECONDS_BETWEEN_LINES = 5.0
+SECONDS_BETWEEN_LINES = 5.0  # in a batch log
 
 
 class Progress:
+    """Counts up to `total`, within a `with` block."""
+
     def __init__(self, label: str, total: int, done: int = 0) -> None:
         self.label, self.total, self.done = label, total, done
         self.last_line = time.monotonic()
@@ -20,6 +22,7 @@ class Progress:
         self.bar = tqdm(desc=label, total=total, initial=done, leave=False) if shown else None
 
     def advance(self, count: int = 1, note: str = "") -> None:
+        """Count some more as done, with a note to show."""
         self.done += count
         if self.bar is not None:
             self.bar.set_postfix_str(note, refresh=False)

@@ -9,6 +9,7 @@ from cbct_mbir.errors import Interrupted
 
 
 def interrupt(signal_number: int) -> None:
+    """A handler that raises, so that temporary files are cleaned up."""
     raise Interrupted(signal_number)
 
 

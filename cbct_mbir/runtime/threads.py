@@ -23,10 +23,12 @@ def set_threads(count: int | None) -> None:
 
 
 def usable_cores() -> int:
+    """How many cores this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def thread_count() -> int:
+    """How many threads array work and projections use."""
     return _threads or usable_cores()
 
 

@@ -27,6 +27,8 @@ ALTERNATIVES = (
 
 
 class Config(Section):
+    """Every setting of a job."""
+
     geometry: GeometrySettings = GeometrySettings()
     scan: ScanSettings = ScanSettings()
     system: SystemSettings = SystemSettings()

@@ -15,8 +15,17 @@ Length = Annotated[float, Field(ge=1e-7, le=1e7)]
 
 
 class AngleSteps(Section):
+    """Evenly spaced angles, in degrees."""
+
     start: float = 0.0
     step: float
+
+    @property
+    def views_in_a_turn(self) -> int:
+        """How many steps make 360 degrees."""
+        if not self.step:
+            raise InputError("geometry.angles_deg.step is zero, so nothing would turn.")
+        return max(round(360 / abs(self.step)), 1)
 
 
 class GeometrySettings(Section):
@@ -32,12 +41,20 @@ class GeometrySettings(Section):
     tilt_deg: Annotated[float, Field(ge=-45, le=45)] | Literal["auto"] = 0.0
 
     def missing_keys(self, *, has_angles: bool) -> list[str]:
+        """The keys that have no default, and no value yet."""
         needed = ["source_to_axis_mm", "source_to_detector_mm", "pixel_mm"] + ["angles_deg"] * (
             not has_angles
         )
         return [f"geometry.{key}" for key in needed if getattr(self, key) is None]
 
+    def pitch_mm(self) -> tuple[float, float]:
+        """The row pitch and the column pitch, for work that needs no other geometry."""
+        if self.pixel_mm is None:
+            raise InputError("Missing settings: geometry.pixel_mm. Give it with -c FILE.yaml or --set.")
+        return pair(self.pixel_mm)
+
     def angles(self, views: int, stored: Doubles | None) -> Doubles:
+        """One for each view, from the config or else the `stored` ones, before `direction` applies."""
         given = self.angles_deg
         if isinstance(given, AngleSteps):
             angles = given.start + given.step * np.arange(views, dtype=float)
@@ -48,7 +65,7 @@ class GeometrySettings(Section):
             raise InputError(
                 f"{source} {len(angles)} angles, but there are {views} views. Set geometry.angles_deg."
             )
-        return -angles if self.direction == "reversed" else angles
+        return angles
 
     def scanner(self, shape: tuple[int, int, int], stored_angles: Doubles | None = None) -> Scanner:
         """For frames of shape (views, rows, columns). An axis that is not given is put in the middle."""
@@ -56,18 +73,28 @@ class GeometrySettings(Section):
             raise InputError(f"Missing settings: {', '.join(missing)}. Give them with -c FILE.yaml or --set.")
         assert self.source_to_axis_mm and self.source_to_detector_mm and self.pixel_mm
         views, rows, columns = shape
+        angles = self.angles(views, stored_angles)
         return Scanner(
             source_to_axis_mm=self.source_to_axis_mm,
             source_to_detector_mm=self.source_to_detector_mm,
             shape=(rows, columns),
             pixel_mm=pair(self.pixel_mm),
-            angles_deg=tuple(self.angles(views, stored_angles).tolist()),
+            angles_deg=tuple((-angles if self.direction == "reversed" else angles).tolist()),
             axis_column=self.axis_column if isinstance(self.axis_column, float) else (columns - 1) / 2,
             central_row=(rows - 1) / 2 if self.central_row is None else self.central_row,
         )
 
 
+# The keys of `scan` that say where and how frames are stored, and so mean nothing once those are read.
+STORAGE_KEYS = (
+    "dataset", "flat_dataset", "dark_dataset", "angle_dataset", "key_dataset",
+    "pattern", "flat_pattern", "dark_pattern", "rotation_axis",
+)  # fmt: skip
+
+
 class ScanSettings(Section):
+    """How frames are stored, which of them are used, and how they are corrected."""
+
     values: Literal["intensity", "line_integrals"] = "intensity"
     air_level: Positive | None = None
     deblurred: bool = False  # `deblur` sets it

@@ -12,6 +12,8 @@ Count = Annotated[int, Field(ge=1)]
 
 
 class Section(BaseModel):
+    """A frozen group of settings, which refuses unknown keys and numbers that are not finite."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
@@ -21,4 +23,5 @@ def pair(value: T | tuple[T, T]) -> tuple[T, T]:
 
 
 def triple(value: T | tuple[T, T, T]) -> tuple[T, T, T]:
+    """A setting that may be given once for all three axes."""
     return value if isinstance(value, tuple) else (value, value, value)

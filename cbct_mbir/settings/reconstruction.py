@@ -11,17 +11,23 @@ Window = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"]
 
 
 class DeblurSettings(Section):
+    """How equation 4 turns measurements into line integrals."""
+
     threshold: Annotated[float, Field(gt=0, lt=1)] = 0.01
     max_line_integral: Annotated[float, Field(gt=0, le=40)] = 8.0  # about 40 cm of water
 
 
 class VolumeSettings(Section):
+    """The grid, as (z, y, x). Whatever is left out follows from the field of view."""
+
     shape: tuple[Count, Count, Count] | None = None
     voxel_mm: Positive | tuple[Positive, Positive, Positive] | None = None
     center_mm: tuple[float, float, float] | None = None
 
 
 class ReconstructionSettings(Section):
+    """The method, its penalty, and when to stop."""
+
     method: Method = "correlated"
     beta: NonNegative | None = None
     resolution_mm: Positive | None = None
@@ -45,4 +51,5 @@ class ReconstructionSettings(Section):
 
     @property
     def is_iterative(self) -> bool:
+        """Whether the method minimises an objective."""
         return self.method not in ("fdk", "deblurred-fdk")

@@ -26,12 +26,16 @@ class Shape(Section):
 
 
 class EdgeSettings(Section):
+    """A straight edge through the frame's middle."""
+
     place: Literal["detector", "axis"] = "detector"
     angle_deg: float = 3.0  # 0 runs down a column, with air to its right; 90 runs along a row
     transmission: Annotated[float, Field(ge=0, lt=1)] = 0.02
 
 
 class SimulationSettings(Section):
+    """What is acquired, and at what dose."""
+
     acquisition: Literal["scan", "edge", "pinhole", "air", "dark"] = "scan"
     phantom: Literal["demo", "extremity", "wrist"] | tuple[Shape, ...] = "demo"
     detector_shape: tuple[Count, Count] = (64, 192)  # rows, columns

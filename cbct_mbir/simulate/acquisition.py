@@ -15,12 +15,13 @@ from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.runtime.threads import fill
 from cbct_mbir.settings import Config, ScanSettings, SimulationSettings
+from cbct_mbir.settings.acquisition import AngleSteps
 from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.detection import Detector
 from cbct_mbir.simulate.phantom import Phantom
 from cbct_mbir.simulate.targets import edge_image, pinhole_image
 
-DEFAULT_VIEWS, DEFAULT_FRAMES = 360, 32
+DEFAULT_VIEWS, DEFAULT_FRAMES = 360, 32  # of a scan, and of a calibration stack
 
 
 def _angles(config: Config, settings: SimulationSettings) -> tuple[float, ...]:
@@ -33,13 +34,16 @@ def _angles(config: Config, settings: SimulationSettings) -> tuple[float, ...]:
                 f"simulation.views is {settings.views}, but geometry.angles_deg lists {len(given)}."
             )
         return given
-    if given and not given.step:
-        raise InputError("geometry.angles_deg.step is zero, so nothing would turn.")
-    start, step = (given.start, given.step) if given else (0.0, 360 / (settings.views or DEFAULT_VIEWS))
-    return tuple(start + step * view for view in range(settings.views or max(round(360 / abs(step)), 1)))
+    steps = given or AngleSteps(step=360 / (settings.views or DEFAULT_VIEWS))
+    full_turn = steps.views_in_a_turn
+    return tuple(steps.start + steps.step * view for view in range(settings.views or full_turn))
 
 
 class Acquisition:
+    """The scanner, object and detector that a config describes. `config` describes the frames that it
+    makes.
+    """
+
     def __init__(self, config: Config, shapes: Sequence[Shape], backend: Backend) -> None:
         self.settings = settings = config.simulation or SimulationSettings()
         geometry = config.geometry
@@ -66,9 +70,11 @@ class Acquisition:
         )
 
     def truth(self) -> tuple[Floats, Grid] | None:
+        """The phantom averaged over each voxel, with its grid. Calibration frames have none."""
         return (self.phantom.truth(), self.grid) if self.phantom else None
 
     def chunks(self) -> Iterator[Floats]:
+        """The frames in counts, a few views at a time."""
         with Progress("Simulated views", self.scanner.views) as progress:
             for views in own_chunks(self.scanner.frames_shape):
                 mean, arriving = self._scan(self.phantom, views) if self.phantom else self._still(views)

@@ -13,6 +13,8 @@ POISSON_BELOW = 100.0  # photons; above it the paper's Gaussian is as good, and 
 
 
 class Detector:
+    """Turns arriving photons into readings: quantum noise, the scintillator's blur, then readout noise."""
+
     def __init__(self, scanner: Scanner, blur: Blur, settings: SimulationSettings) -> None:
         self.scintillator = Filter.of(scanner, blur.detector)
         self.system, self.settings = blur.system, settings

@@ -7,7 +7,7 @@ from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.settings.simulation import Shape
 
-WAVES = 96
+WAVES = 96  # enough for their sum to be Gaussian, which the fill relies on
 
 
 def _to_unit(shape: Shape, z: Array, y: Array, x: Array) -> tuple[Array, Array, Array]:
@@ -18,6 +18,7 @@ def _to_unit(shape: Shape, z: Array, y: Array, x: Array) -> tuple[Array, Array, 
 
 
 def half_extent_mm(shape: Shape) -> tuple[float, float, float]:
+    """Half the size of the upright box around a shape, as (z, y, x)."""
     cosine, sine = np.abs([np.cos(np.radians(shape.angle_deg)), np.sin(np.radians(shape.angle_deg))])
     height, depth, width = (size / 2 for size in shape.size_mm)
     combine = np.add if shape.shape == "box" else np.hypot

@@ -7,10 +7,11 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cbct_mbir.config import dump_config, load_config
+from cbct_mbir.config.dump import dump_config
 from cbct_mbir.config.layers import Layer
 from cbct_mbir.config.validation import validate
 from cbct_mbir.errors import InputError
+from cbct_mbir.io.config_files import load_config
 from cbct_mbir.settings import Config
 
 ROOT = Path(__file__).parents[2]

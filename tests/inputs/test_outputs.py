@@ -11,7 +11,6 @@ import SimpleITK
 from PIL import Image
 
 import cbct_mbir
-from cbct_mbir.io.volumes import read_volume
 from tests.builders import relative_error
 from tests.scans import AIR, EXACT, SPHERES, small_frames, small_job, volume_in
 
@@ -68,10 +67,11 @@ def test_nifti_puts_each_sphere_in_its_place(written, name):
 
 @pytest.mark.parametrize("name", ["b.tif", "c.nii", "d.nii.gz"])
 def test_every_format_reads_back(written, name):
-    (volume, grid), (truth, true_grid) = read_volume(written / name), read_volume(written / "a.h5")
-    np.testing.assert_array_equal(volume, truth)
+    volume, truth = cbct_mbir.read_volume(written / name), cbct_mbir.read_volume(written / "a.h5")
+    np.testing.assert_array_equal(volume.values, truth.values)
+    assert (volume.config, volume.summary["method"]) == (truth.config, "fdk")
     np.testing.assert_allclose(
-        grid.voxel_mm + grid.origin_mm, true_grid.voxel_mm + true_grid.origin_mm, atol=1e-5
+        volume.voxel_mm + volume.origin_mm, truth.voxel_mm + truth.origin_mm, atol=1e-5
     )
 
 

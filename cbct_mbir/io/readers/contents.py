@@ -9,6 +9,8 @@ from cbct_mbir.scan import RawScan
 
 @dataclass(frozen=True, kw_only=True)
 class ScanContents:
+    """The frames, and whatever the format says of the settings."""
+
     layout: str
     raw: RawScan
     geometry: dict[str, Any] = field(default_factory=dict)  # settings that the input gives; None is unknown

@@ -1,31 +1,27 @@
 """The Data Exchange layout, and any HDF5 file whose datasets the config names."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from cbct_mbir.config import dump_config
 from cbct_mbir.errors import InputError
-from cbct_mbir.geometry import Grid
-from cbct_mbir.io.hdf5 import FrameStack, angles_in, find, length_mm, number, spread
+from cbct_mbir.io.hdf5 import FrameStack, angles_in, find, length_mm, number, open_if_hdf5, spread
 from cbct_mbir.io.readers.contents import ScanContents
-from cbct_mbir.io.results import open_output
-from cbct_mbir.io.volumes import store_volume
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.scan import RawScan
-from cbct_mbir.settings import Config, ScanSettings
+from cbct_mbir.settings import ScanSettings
 
 log = logging.getLogger(__name__)
 
-PROJECTION, FLAT, DARK = 0, 1, 2
+PROJECTION, FLAT, DARK = 0, 1, 2  # image keys
 ROTATION = "process/acquisition/rotation"
 
 
-def named(file: h5py.File, name: str | None, key: str, default: str | None = None) -> Any:
+def named_dataset(file: h5py.File, name: str | None, key: str, default: str | None = None) -> Any:
     """What the setting `key` names, which must exist; or else the default, if it does."""
     found = find(file, name or default or "") if name or default else None
     if name and not isinstance(found, h5py.Dataset):
@@ -34,6 +30,7 @@ def named(file: h5py.File, name: str | None, key: str, default: str | None = Non
 
 
 def stacks_in(file: h5py.File) -> str:
+    """A sentence that lists the file's 3D datasets, for an error message."""
     found: list[str] = []
     file.visititems(
         lambda name, item: found.append(f"/{name} {item.shape}") if getattr(item, "ndim", 0) == 3 else None
@@ -41,7 +38,7 @@ def stacks_in(file: h5py.File) -> str:
     return f"Its 3D datasets are: {', '.join(found[:8])}." if found else "It has no 3D dataset of its own."
 
 
-def stack_source(
+def stack_contents(
     layout: str,
     file: h5py.File,
     data: Any,
@@ -65,7 +62,9 @@ def stack_source(
         angles = angles[views]
 
     def averaged(kind: str, key: int) -> Floats | None:
-        dataset = named(file, getattr(settings, f"{kind}_dataset"), f"{kind}_dataset", found.get(kind))
+        dataset = named_dataset(
+            file, getattr(settings, f"{kind}_dataset"), f"{kind}_dataset", found.get(kind)
+        )
         if dataset is not None and dataset.size:
             return FrameStack(dataset, f"{name}: {dataset.name}", sinogram=data.ndim == 2 and sinogram).mean()
         return None if keys is None else stack.mean(np.flatnonzero(keys == key))
@@ -85,6 +84,7 @@ def stack_source(
 
 
 def warn_of_motion(dataset: h5py.Dataset) -> None:
+    """Warn that this dataset records a movement which the geometry lacks."""
     log.warning(
         "%s: %s changes between views, and is not applied. Only a fixed circular orbit is modelled.",
         *(dataset.file.filename, dataset.name),
@@ -101,15 +101,18 @@ def _rotation_angles(file: h5py.File, views: int) -> Doubles | None:
     return (start or 0.0) + step * np.arange(views, dtype=float) if step else None
 
 
-def read_exchange(file: h5py.File, settings: ScanSettings) -> ScanContents:
-    data = named(file, settings.dataset, "dataset", "exchange/data")
+def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanContents | None:
+    """From /exchange, or from the datasets that the config names."""
+    if (file := open_if_hdf5(path, resources)) is None:
+        return None
+    data = named_dataset(file, settings.dataset, "dataset", "exchange/data")
     if data is None:
         raise InputError(
             f"{file.filename} has neither /exchange/data nor an NXtomo entry. Name the frames with "
             "scan.dataset. " + stacks_in(file)
         )
     group = (settings.dataset or "exchange/data").rpartition("/")[0]
-    keys = named(file, settings.key_dataset, "key_dataset")
+    keys = named_dataset(file, settings.key_dataset, "key_dataset")
     for shifts in (file.get(f"{group}/data_shift_{axis}") for axis in "xy"):
         if spread(shifts) > 0:
             warn_of_motion(shifts)
@@ -119,11 +122,11 @@ def read_exchange(file: h5py.File, settings: ScanSettings) -> ScanContents:
         or length_mm(file, f"{detector}/{axis}_pixel_size", "m")
         for axis in "yx"
     ]
-    return stack_source(
+    return stack_contents(
         "HDF5" if settings.dataset else "Data Exchange",
         file,
         data,
-        named(file, settings.angle_dataset, "angle_dataset", f"{group}/theta"),
+        named_dataset(file, settings.angle_dataset, "angle_dataset", f"{group}/theta"),
         None if keys is None else np.round(np.ravel(keys[()])),
         settings,
         flat=f"{group}/data_white",
@@ -131,30 +134,3 @@ def read_exchange(file: h5py.File, settings: ScanSettings) -> ScanContents:
         angles=_rotation_angles(file, FrameStack(data, f"{file.filename}: {data.name}").shape[0]),
         geometry={"pixel_mm": pitch if all(pitch) else None},
     )
-
-
-def write_scan(
-    path: Path,
-    shape: tuple[int, int, int],
-    chunks: Iterable[Floats],
-    angles_deg: Sequence[float] | None,
-    config: Config,
-    truth: tuple[Floats, Grid] | None = None,
-    applied: Config | None = None,
-) -> None:
-    """`config` describes the frames as written, and `applied` the input that they were made from."""
-    with open_output(path, config) as file:
-        file["implements"] = "exchange"
-        data = file.create_dataset("exchange/data", shape, np.float32)
-        data.attrs["axes"] = "theta:y:x"
-        done = 0
-        for chunk in chunks:
-            data[done : done + len(chunk)] = chunk
-            done += len(chunk)
-        if angles_deg is not None:
-            file["exchange/theta"] = angles_deg
-            file["exchange/theta"].attrs["units"] = "degrees"
-        if truth:
-            store_volume(file.create_group("truth"), *truth)
-        if applied:
-            file.attrs["applied_config"] = dump_config(applied)

@@ -5,15 +5,14 @@ import logging
 import re
 from collections import defaultdict
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.hdf5 import reading
+from cbct_mbir.io.images import SUFFIXES, read_image, read_stack
 from cbct_mbir.io.readers.contents import ScanContents
-from cbct_mbir.io.readers.images import SUFFIXES, read_image, read_stack
+from cbct_mbir.io.reading import reading
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import ScanSettings
@@ -30,7 +29,8 @@ def _listed(items: list[str]) -> str:
     return ", ".join(items[:6]) + (f" and {len(items) - 6} more" if len(items) > 6 else "")
 
 
-def _matching(folder: Path, pattern: str, key: str) -> list[Path]:
+def files_matching(folder: Path, pattern: str, key: str) -> list[Path]:
+    """The files that fit a pattern, whatever their case. `key` is the setting that gave it."""
     within = (folder / pattern).parent
     wanted = Path(pattern).name.lower()
     names = within.iterdir() if within.is_dir() else ()
@@ -82,7 +82,8 @@ def _places(paths: list[Path], folder: Path) -> Array | None:
     return np.asarray(counter // step)
 
 
-def _averaged(paths: list[Path]) -> Floats | None:
+def mean_image(paths: list[Path]) -> Floats | None:
+    """The mean of every frame in these files. None if there are none, or all are zero."""
     total, count = np.zeros(()), 0
     for path in paths:
         with ExitStack() as resources, reading(path):
@@ -94,7 +95,7 @@ def _averaged(paths: list[Path]) -> Floats | None:
 
 def _references(folder: Path, images: list[Path], kind: str, pattern: str | None) -> list[Path]:
     if pattern:
-        return _matching(folder, pattern, f"{kind}_pattern")
+        return files_matching(folder, pattern, f"{kind}_pattern")
     inner = [
         path
         for sub in folder.iterdir()
@@ -107,28 +108,21 @@ def _references(folder: Path, images: list[Path], kind: str, pattern: str | None
 
 
 def images_in(folder: Path) -> list[Path]:
+    """The folder's image files, without hidden ones."""
     return [
         path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
     ]
 
 
-def with_references(raw: RawScan, folder: Path, settings: ScanSettings) -> RawScan:
-    """A multi-page file takes the flats and darks that the config names beside it."""
-    flats, darks = (
-        _matching(folder, p, key) if (p := getattr(settings, key)) else []
-        for key in ("flat_pattern", "dark_pattern")
-    )
-    return replace(raw, flat=_averaged(flats), dark=_averaged(darks))
-
-
 def read_folder(folder: Path, settings: ScanSettings) -> ScanContents:
+    """The frames in numeric order, with the flats and darks that lie among them."""
     images = images_in(folder)
     flats = _references(folder, images, "flat", settings.flat_pattern)
     darks = _references(folder, images, "dark", settings.dark_pattern)
     others = {*flats, *darks}
     candidates = [
         path
-        for path in (_matching(folder, settings.pattern, "pattern") if settings.pattern else images)
+        for path in (files_matching(folder, settings.pattern, "pattern") if settings.pattern else images)
         if path not in others
     ]
     if not candidates:
@@ -156,7 +150,12 @@ def read_folder(folder: Path, settings: ScanSettings) -> ScanContents:
         shape=(len(paths), size[0], size[1]),
         read=lambda views: np.stack([frame(path) for path in paths[views]]),
         places=_places(paths, folder),
-        flat=_averaged(flats),
-        dark=_averaged(darks),
+        flat=mean_image(flats),
+        dark=mean_image(darks),
     )
     return ScanContents(layout="image folder", raw=raw, files=tuple(used))
+
+
+def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanContents | None:
+    """Any folder is taken for one of frames."""
+    return read_folder(path, settings) if path.is_dir() else None

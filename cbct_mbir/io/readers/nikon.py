@@ -2,15 +2,16 @@
 
 import configparser
 import logging
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from cbct_mbir.config.yaml_text import MOST_BYTES, decode
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.hdf5 import MM_PER_UNIT, reading
 from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.io.readers.folder import images_in, read_folder
+from cbct_mbir.io.reading import MM_PER_UNIT, reading
 from cbct_mbir.settings import ScanSettings
 
 log = logging.getLogger(__name__)
@@ -23,6 +24,8 @@ UNAPPLIED = {
 
 @dataclass(frozen=True, kw_only=True)
 class NikonSettings:
+    """What an .xtekct file says, in this product's keys."""
+
     geometry: dict[str, Any]
     air_level: float | None
     views: int
@@ -69,7 +72,18 @@ def read_nikon_settings(path: Path) -> NikonSettings:
     )
 
 
-def read_nikon(path: Path, settings: ScanSettings) -> ScanContents:
+def _settings_file(path: Path) -> Path | None:
+    names = [name for name in path.iterdir() if not name.name.startswith(".")] if path.is_dir() else [path]
+    found = [name for name in names if name.suffix.lower() == ".xtekct"]
+    if len(found) > 1:
+        raise InputError(f"{path} holds several .xtekct files. Give one of them as the scan.")
+    return found[0] if found else None
+
+
+def read(given: Path, settings: ScanSettings, resources: ExitStack) -> ScanContents | None:
+    """From the settings file, or from the folder that holds it."""
+    if not (path := _settings_file(given)):
+        return None
     nikon = read_nikon_settings(path)
     if not images_in(nikon.folder):
         raise InputError(f"{path} describes {nikon.views} frames, but there are no TIFF files beside it.")

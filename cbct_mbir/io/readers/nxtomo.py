@@ -1,18 +1,24 @@
-"""NXtomo."""
+"""NeXus files that follow the NXtomo definition."""
 
+import logging
+from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.hdf5 import MM_PER_UNIT, find, length_mm, number, spread, text, units_of
+from cbct_mbir.io.hdf5 import find, length_mm, number, open_if_hdf5, spread, text, units_of
 from cbct_mbir.io.readers.contents import ScanContents
-from cbct_mbir.io.readers.exchange import PROJECTION, named, stack_source, warn_of_motion
+from cbct_mbir.io.readers.exchange import PROJECTION, named_dataset, stack_contents, warn_of_motion
+from cbct_mbir.io.reading import MM_PER_UNIT
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.settings import ScanSettings
 
-INVALID, ALIGNMENT = 3, -1
+log = logging.getLogger(__name__)
+
+INVALID, ALIGNMENT = 3, -1  # image keys
 STAGE_JITTER_MM = 0.002  # what the encoders of a stage at rest may read
 
 
@@ -52,7 +58,7 @@ def _flips(entry: h5py.Group) -> tuple[bool, bool]:
 
 
 def _keys(entry: h5py.Group, settings: ScanSettings) -> Array | None:
-    dataset = named(
+    dataset = named_dataset(
         entry.file, settings.key_dataset, "key_dataset", f"{entry.name}/instrument/detector/image_key"
     )
     if dataset is None:
@@ -73,8 +79,16 @@ def _check_sample_stays(entry: h5py.Group, keys: Array | None) -> None:
             warn_of_motion(positions)
 
 
-def read_nxtomo(entry: h5py.Group, settings: ScanSettings) -> ScanContents:
-    file = entry.file
+def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanContents | None:
+    """From the file's first NXtomo entry, unless it has Data Exchange frames or the config names a
+    dataset.
+    """
+    file = open_if_hdf5(path, resources)
+    if file is None or settings.dataset or "exchange" in file or not (entries := tomo_entries(file)):
+        return None
+    entry = entries[0]
+    if len(entries) > 1:
+        log.warning("%s holds %d NXtomo entries; reading %s.", file.filename, len(entries), entry.name)
     data = find(entry, "instrument/detector/data")
     if data is None:
         raise InputError(
@@ -89,9 +103,11 @@ def read_nxtomo(entry: h5py.Group, settings: ScanSettings) -> ScanContents:
         "source_to_detector_mm": source + detector if source and detector else None,
         "pixel_mm": pitch if all(pitch) else None,
     }
-    theta = named(file, settings.angle_dataset, "angle_dataset", f"{entry.name}/sample/rotation_angle")
+    theta = named_dataset(
+        file, settings.angle_dataset, "angle_dataset", f"{entry.name}/sample/rotation_angle"
+    )
     keys = _keys(entry, settings)
     _check_sample_stays(entry, keys)
-    found = stack_source("NXtomo", file, data, theta, keys, settings, geometry=geometry)
+    found = stack_contents("NXtomo", file, data, theta, keys, settings, geometry=geometry)
     axes = tuple(axis for axis, flipped in zip((-2, -1), _flips(entry), strict=True) if flipped)
     return replace(found, raw=found.raw.rearranged(lambda frames: np.flip(frames, axes)))

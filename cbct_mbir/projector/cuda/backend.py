@@ -14,9 +14,9 @@ from cbct_mbir.projector.cuda.device import (
     find_nvcc,
     load_driver,
 )
-from cbct_mbir.projector.cuda.memory import FLOAT, DeviceMemory, Layout
+from cbct_mbir.projector.cuda.memory import DeviceMemory, Layout
 from cbct_mbir.projector.interface import Backend, Plan, Projector
-from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.runtime.arrays import FLOAT_BYTES, Floats, as_floats
 from cbct_mbir.runtime.threads import split_range
 
 # As in kernels/device.cuh and stage.cu.
@@ -34,6 +34,8 @@ VIEWS_PER_LAUNCH = 64  # keeps launches short, for Ctrl-C and for a display's wa
 
 
 class CudaBackend(Backend):
+    """One GPU, with its compiled kernels and its buffers."""
+
     name = "cuda"
 
     def __init__(self, device: int | None = None, local_rank: int = 0) -> None:
@@ -69,6 +71,7 @@ class CudaBackend(Backend):
 
     @contextmanager
     def working(self) -> Iterator[DeviceMemory]:
+        """Make the GPU's context current, and turn its errors into messages."""
         with self._current():
             try:
                 yield self.memory
@@ -88,10 +91,12 @@ class CudaBackend(Backend):
 
 
 class CudaProjector(Projector):
+    """Copies each call's arrays to the GPU and back."""
+
     def __init__(self, plan: Plan, backend: CudaBackend) -> None:
         super().__init__(plan)
         self.backend, self.spans, self.directions = backend, plan.spans(), plan.directions()
-        nearest = plan.scanner.source_to_axis_mm - min(plan.radius_mm, float(plan.grid.radii_mm().max()))
+        nearest = plan.scanner.source_to_axis_mm - min(plan.radius_mm, plan.grid.radius_range_mm[1])
         # A footprint is drawn for the ray through the voxel's centre, which differs from the wedge's edge.
         self.slack = 1.02 / (1 - min(sum(plan.grid.voxel_mm[1:]) / (2 * nearest), 0.95))
 
@@ -120,7 +125,7 @@ class CudaProjector(Projector):
         """For each, the number of views and the addresses of staged frames, spans and directions."""
         for part in split_range(chunk.stop - chunk.start, VIEWS_PER_LAUNCH):
             staged, directions = (
-                layout.staged + FLOAT * frame_size * part.start,
+                layout.staged + FLOAT_BYTES * frame_size * part.start,
                 layout.directions + 8 * (chunk.start + part.start),
             )
             yield part.stop - part.start, (staged, layout.spans, directions)

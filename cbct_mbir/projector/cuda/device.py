@@ -14,6 +14,8 @@ SOURCES = ("stage.cu", "forward.cu", "back.cu")
 
 
 class CudaUnavailable(InputError):
+    """Why no GPU can be used, and what to do about it."""
+
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(f"CUDA cannot run: {cause}. {remedy}")
         self.cause = cause
@@ -26,6 +28,7 @@ def kernel_folder() -> Path:
 
 
 def load_driver() -> Any:
+    """PyCUDA's driver module, initialised."""
     if not find_spec("pycuda"):
         raise CudaUnavailable(
             "PyCUDA is not installed", "Install cbct-mbir with its `cuda` extra: pip install '.[cuda]'."
@@ -49,6 +52,7 @@ def load_driver() -> Any:
 
 
 def choose_device(driver: Any, device: int | None, local_rank: int) -> tuple[int, Any]:
+    """The index and handle of the GPU asked for, or else of this rank's turn."""
     count = driver.Device.count()
     if not count or (device or 0) >= count:
         raise CudaUnavailable(
@@ -60,6 +64,7 @@ def choose_device(driver: Any, device: int | None, local_rank: int) -> tuple[int
 
 
 def find_nvcc() -> str:
+    """The path of nvcc, from the PATH or the toolkit's home."""
     homes = [os.environ.get(name) for name in ("CUDA_HOME", "CUDA_PATH")]
     found = next(
         filter(None, map(shutil.which, ["nvcc", *(f"{home}/bin/nvcc" for home in homes if home)])), None

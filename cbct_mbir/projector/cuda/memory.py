@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.runtime.arrays import FLOAT_BYTES, Array
 from cbct_mbir.runtime.threads import split_range
 
-FLOAT = 4
-USABLE_SHARE = 0.9
-PINNED_FLOATS = 1 << 22
+USABLE_SHARE = 0.9  # of the free memory; the driver needs some for launches
+PINNED_FLOATS = 1 << 22  # 16 MiB, at which a copy's overhead no longer counts
 LARGEST_GRID = 65535  # blocks, along y and z
 
 
@@ -29,6 +28,8 @@ class Layout:
 
 
 class DeviceMemory:
+    """The buffers on one GPU, and the stream that copies to and from them."""
+
     def __init__(self, driver: Any) -> None:
         self.driver, self.stream = driver, driver.Stream()
         self.buffers: list[Any] = []
@@ -39,7 +40,7 @@ class DeviceMemory:
     def lay_out(self, volume_shape: tuple[int, ...], frames_shape: tuple[int, ...]) -> Layout:
         """Buffers are kept while they suffice, so a solve allocates nothing after its first iteration."""
         height, views = volume_shape[0], frames_shape[0]
-        row, frame = (FLOAT * shape[1] * shape[2] for shape in (volume_shape, frames_shape))
+        row, frame = (FLOAT_BYTES * shape[1] * shape[2] for shape in (volume_shape, frames_shape))
         room = int(USABLE_SHARE * (self.driver.mem_get_info()[0] + sum(self.sizes))) - 8 * (height + views)
         if room < row + 2 * frame:
             raise InputError(
@@ -66,6 +67,7 @@ class DeviceMemory:
         )
 
     def release(self) -> None:
+        """Free every buffer, once the stream is idle."""
         self.stream.synchronize()
         while self.buffers:
             self.buffers.pop().free()
@@ -76,17 +78,21 @@ class DeviceMemory:
         self.buffers, self.sizes = [self.driver.mem_alloc(size) for size in sizes], sizes
 
     def clear(self, address: int, floats: int) -> None:
+        """Set this many floats to zero."""
         for part in split_range(floats, 1 << 30):  # PyCUDA's count is 32-bit
-            self.driver.memset_d32_async(address + FLOAT * part.start, 0, part.stop - part.start, self.stream)
+            self.driver.memset_d32_async(
+                address + FLOAT_BYTES * part.start, 0, part.stop - part.start, self.stream
+            )
 
     def upload(self, address: int, array: Array) -> None:
+        """Copy a contiguous array of 4-byte values to the address."""
         flat = array.reshape(-1).view(np.float32)
         for index, part in enumerate(split_range(flat.size, PINNED_FLOATS)):
             buffer, copied = self.pinned[index % 2]
             copied.synchronize()
             buffer = buffer[: part.stop - part.start]
             buffer[:] = flat[part]
-            self.driver.memcpy_htod_async(address + FLOAT * part.start, buffer, self.stream)
+            self.driver.memcpy_htod_async(address + FLOAT_BYTES * part.start, buffer, self.stream)
             copied.record(self.stream)
 
     def add_to(self, array: Array, address: int) -> None:
@@ -97,7 +103,7 @@ class DeviceMemory:
             if index < len(parts):
                 (buffer, copied), part = self.pinned[index % 2], parts[index]
                 self.driver.memcpy_dtoh_async(
-                    buffer[: part.stop - part.start], address + FLOAT * part.start, self.stream
+                    buffer[: part.stop - part.start], address + FLOAT_BYTES * part.start, self.stream
                 )
                 copied.record(self.stream)
             if index:

@@ -56,6 +56,7 @@ class RampFilter:
         self.response = (response / scanner.pixel_at_axis_mm[1]).astype(np.float32)
 
     def apply(self, integrals: Floats, views: slice) -> Floats:
+        """The line integrals of these views: continued past the edges, weighted and filtered."""
         weights = redundancy_weights(self.acquired, views, self.scanner.columns_mm).astype(np.float32)[
             :, None
         ]

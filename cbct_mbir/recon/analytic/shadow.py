@@ -8,8 +8,8 @@ from cbct_mbir.geometry import Scanner
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.communicator import Communicator
 
-SAMPLED_VIEWS = 24
-BANDS = 16
+SHADOW_VIEWS = 24  # 15 degrees apart, at which the widest shadow is missed by under 1%
+BANDS = 16  # of rows, each averaged to quiet its noise
 BLOCK = 8  # columns averaged, which also removes the ringing of deblurring
 FAINT, NEGLIGIBLE = 0.01, 0.001  # of the longest path: in one place, and on average
 
@@ -17,7 +17,7 @@ FAINT, NEGLIGIBLE = 0.01, 0.001  # of the longest path: in one place, and on ave
 def sample_profiles(scanner: Scanner, integrals: Callable[[slice], Floats], ranks: Communicator) -> Array:
     """Line integrals as [view, band of rows, column]. Each rank reads only its own views."""
     own = ranks.own_views(scanner.views)
-    sampled = np.unique(np.linspace(0, scanner.views - 1, SAMPLED_VIEWS).astype(int))
+    sampled = np.unique(np.linspace(0, scanner.views - 1, SHADOW_VIEWS).astype(int))
     bands = np.array_split(np.arange(scanner.shape[0]), min(scanner.shape[0], BANDS))
     frames = (integrals(slice(view, view + 1))[0] for view in sampled if own.start <= view < own.stop)
     averaged = [np.stack([frame[band].mean(axis=0) for band in bands]) for frame in frames]
@@ -25,6 +25,7 @@ def sample_profiles(scanner: Scanner, integrals: Callable[[slice], Floats], rank
 
 
 def longest_path(profiles: Array) -> float:
+    """The line integral of the object's thickest parts, ignoring strays."""
     return float(np.percentile(profiles, 99))
 
 

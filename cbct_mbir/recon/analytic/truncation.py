@@ -12,7 +12,7 @@ from cbct_mbir.geometry import Scanner
 from cbct_mbir.recon.analytic.shadow import longest_path
 from cbct_mbir.runtime.arrays import Array, Floats
 
-SLOPE_COLUMNS = 4
+SLOPE_COLUMNS = 4  # averaged, so that noise does not set the slope
 SHORTEST_FADE = 6  # columns; even a slightly wrong air level would otherwise leave a step
 SIGNIFICANT = 0.05  # of the longest path; less than this at an edge is air
 
@@ -32,11 +32,14 @@ def _length(value: Array, fall: Array, curvature: float) -> Array:
 
 @dataclass(frozen=True)
 class Truncation:
+    """How a scan's rows are continued past the detector's sides."""
+
     curvature: float  # 4 mu^2, with mu per column
     columns: int  # how far the object reaches past the detector, at most
 
     @classmethod
     def measure(cls, scanner: Scanner, profiles: Array) -> "Truncation":
+        """From line integrals as [view, band of rows, column]."""
         coverage = scanner.coverage
         signs = [coverage.long_side] if coverage.is_offset else [1, -1]
         outward = np.stack([profiles[..., ::sign] for sign in signs])
@@ -54,6 +57,7 @@ class Truncation:
 
     @property
     def padding(self) -> int:
+        """The columns that are added on each side."""
         return self.columns + SHORTEST_FADE
 
     def continuation(self, outward: Floats) -> Floats:

@@ -28,7 +28,7 @@ AVERAGED_COLUMNS = 8  # so that noise does not bias the typical level
 
 @dataclass(frozen=True)
 class PhotonLevels:
-    """In photons a pixel."""
+    """The signal that the noise model is tuned to, in photons a pixel."""
 
     mean: float
     typical: float  # each ray counted by how much of the object it crosses
@@ -36,6 +36,7 @@ class PhotonLevels:
 
     @classmethod
     def measure(cls, photons: Floats, air_photons: float, ranks: Communicator) -> "PhotonLevels":
+        """Over all the ranks' views."""
         run = min(AVERAGED_COLUMNS, photons.shape[2])
         columns = photons.shape[2] // run * run
 

@@ -38,13 +38,16 @@ class MeasurementModel:
         self.fixed_blur = Filter(padding, self.band)
 
     def forward(self, frames: Floats) -> Floats:
+        """S B times the frames."""
         return self.fixed_blur.forward(self.spot.forward(frames) if self.spot else frames)
 
     def adjoint(self, frames: Floats) -> Floats:
+        """The transpose of `forward`."""
         blurred = self.fixed_blur.adjoint(frames)
         return self.spot.adjoint(blurred) if self.spot else blurred
 
     def weigh(self, frames: Floats, variance: Floats) -> Floats:
+        """inv(S K_Y S) times the frames, where y has this `variance`."""
         if self.covariance.tolerance is None:
             return self.covariance.solve(frames, variance)
         return self.padding.crop(
@@ -52,6 +55,7 @@ class MeasurementModel:
         )
 
     def response(self, axial: Doubles, transaxial: Doubles) -> Array:
+        """The transfer function of B^T inv(K_Y) B where y is at its mean, times that mean."""
         noise = self.noise_blur.detector(axial, transaxial) ** 2 + self.readout_share
         return np.asarray(np.abs(self.mean_blur.total(axial, transaxial)) ** 2 / noise)
 

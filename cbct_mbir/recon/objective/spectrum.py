@@ -13,7 +13,7 @@ from cbct_mbir.physics.blur import Transfer
 from cbct_mbir.runtime.arrays import Array, Doubles
 
 ZERO = np.zeros(1)
-TABLE_SAMPLES = 2048
+TABLE_SAMPLES = 2048  # of W's response, up to the detector's highest frequency
 
 
 def roughness(frequency: Doubles, voxel_mm: float) -> Doubles:
@@ -23,7 +23,7 @@ def roughness(frequency: Doubles, voxel_mm: float) -> Doubles:
 
 @dataclass(frozen=True, kw_only=True)
 class DataSpectrum:
-    """Frequencies are in the object, in 1/mm."""
+    """The transfer function of A^T W A. Frequencies are in the object, in 1/mm."""
 
     scanner: Scanner
     voxel_mm: tuple[float, float, float]
@@ -67,6 +67,7 @@ class DataSpectrum:
         return total
 
     def axial(self, along_z: Doubles) -> Doubles:
+        """Its factor along z, with the nearest alias."""
         if self.scanner.is_fan_beam:
             return np.ones_like(along_z)
         dz = self.voxel_mm[0]

@@ -1,17 +1,16 @@
 """The hook through which a solve is saved and taken up again."""
 
-from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 from cbct_mbir.recon.solve.state import SolverState
+from cbct_mbir.settings import Config
 
 
 class Checkpointer:
-    """This one keeps nothing."""
+    """What a solver tells of its progress. This one saves nothing; `io.checkpoint` has one that does."""
 
-    def restore(self, identity: Mapping[str, Any]) -> SolverState | None:
-        """The saved state of the solve whose data and settings `identity` describes."""
+    def restore(self, config: Config, checksum: int) -> SolverState | None:
+        """The saved state of the solve with these settings, of the data with this checksum."""
         return None
 
     def watching(self, state: SolverState) -> AbstractContextManager[None]:
@@ -23,4 +22,5 @@ class Checkpointer:
         return nullcontext()
 
     def after_iteration(self, state: SolverState) -> None:
+        """Called with the state between any two iterations."""
         pass

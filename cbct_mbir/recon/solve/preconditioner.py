@@ -101,6 +101,7 @@ class FilterPreconditioner(Preconditioner):
         return np.asarray(data + share * self.rough_plane[part] + share * self.rough_axial, np.float32)
 
     def scaling(self, part: slice) -> Floats:
+        """D, for these planes of y."""
         position = self.coarse_y[part]
         below, above = self.coarse[position.astype(int)], self.coarse[np.ceil(position).astype(int)]
         return np.asarray(

@@ -11,7 +11,7 @@ from cbct_mbir.recon.objective.spectrum import ZERO, DataSpectrum, roughness
 
 log = logging.getLogger(__name__)
 
-SAMPLES = 1024
+SAMPLES = 1024  # frequencies in the integral over an edge's spectrum
 # beta is sought between these multiples of the value that halves the highest frequency without blur.
 WEAKEST, STRONGEST = 1e-5, 1e7
 
@@ -43,6 +43,7 @@ def edge_width_mm(spectrum: DataSpectrum, beta: float) -> float:
 
 
 def beta_for(spectrum: DataSpectrum, width_mm: float) -> float:
+    """The beta whose edges are this wide, or as near to that as can be reached."""
     voxel = spectrum.voxel_mm[2]
     unit = spectrum.scale * 2 * voxel / float(roughness(np.array(0.5), 1.0))
     low, high = np.log(WEAKEST * unit), np.log(STRONGEST * unit)

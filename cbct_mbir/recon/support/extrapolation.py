@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.physics.filters import Operator
+from cbct_mbir.physics.filters import FrameOperator
 from cbct_mbir.recon.support.field_of_view import row_range
 from cbct_mbir.recon.support.region import Support
 from cbct_mbir.runtime.arrays import Floats
@@ -23,18 +23,22 @@ FAINTEST_STAND_IN = 1.0  # photons: the ratio of two fainter readings is only no
 
 @dataclass(frozen=True)
 class ExtendedDetector:
+    """The detector with stand-in rows and columns around it."""
+
     scanner: Scanner  # with the larger detector
     padding: tuple[tuple[int, int], tuple[int, int]]  # before and after, for rows and columns
 
     @classmethod
     def none(cls, scanner: Scanner) -> "ExtendedDetector":
+        """The detector as it is."""
         return cls(scanner, ((0, 0), (0, 0)))
 
     @classmethod
     def around(cls, scanner: Scanner, region: Support) -> "ExtendedDetector":
+        """Large enough to see all the unknowns in every view."""
         rows, columns = scanner.shape
         first, stop = row_range(scanner, region.working, region.radius_mm)
-        radius = min(region.radius_mm, float(region.working.radii_mm().max()))
+        radius = min(region.radius_mm, region.working.radius_range_mm[1])
         reach = scanner.source_to_detector_mm * math.tan(math.asin(radius / scanner.source_to_axis_mm))
         reach /= scanner.pixel_mm[1]
         left, right = reach - scanner.axis_column, reach - (columns - 1 - scanner.axis_column)
@@ -69,11 +73,12 @@ class ExtendedDetector:
 
     @property
     def stand_in_rows(self) -> list[int]:
+        """The indices of the rows above and below the measured ones."""
         (above, below), rows = self.padding[0], self.scanner.shape[0]
         return [*range(above), *range(rows - below, rows)]
 
     def complete(
-        self, photons: Floats, projections: Floats, air_photons: float, blur: Operator | None
+        self, photons: Floats, projections: Floats, air_photons: float, blur: FrameOperator | None
     ) -> Floats:
         """`photons` set into frames of what `projections` predict, seen through `blur` if given."""
         if not np.any(self.padding):

@@ -23,6 +23,7 @@ def scaled_span(span: Span, low_scale: float, high_scale: float) -> Span:
 
 
 def field_of_view_mm(scanner: Scanner) -> tuple[Span, Span, Span]:
+    """The box around the field of view, as spans of z, y and x."""
     across = (-scanner.field_radius_mm, scanner.field_radius_mm)
     return (detector_heights_mm(scanner), across, across)
 
@@ -59,7 +60,7 @@ def visible_grid(scanner: Scanner, requested: Grid) -> Grid:
     stop = tuple(min(high, count) for (_, high), count in zip(ranges, requested.shape, strict=True))
     if all(a < b for a, b in zip(first, stop, strict=True)):
         visible = requested.window(first, stop)
-        if visible.radii_mm().min() <= scanner.field_radius_mm:
+        if visible.radius_range_mm[0] <= scanner.field_radius_mm:
             return visible
     raise InputError(
         f"The volume lies outside the field of view, which reaches {scanner.field_radius_mm:.4g} mm from the "
@@ -72,7 +73,7 @@ def row_range(scanner: Scanner, grid: Grid, radius_mm: float) -> tuple[int, int]
     """The rows onto which the grid projects in any view, whether the detector has them or not."""
     if scanner.is_fan_beam:
         return (0, 1)
-    nearness = min(radius_mm, float(grid.radii_mm().max())) / scanner.source_to_axis_mm
+    nearness = min(radius_mm, grid.radius_range_mm[1]) / scanner.source_to_axis_mm
     low, high = scaled_span(grid.bounds_mm(0), 1 / (1 + nearness), 1 / (1 - nearness))
     pitch = scanner.pixel_at_axis_mm[0]
     return (math.floor(scanner.central_row - high / pitch), math.ceil(scanner.central_row - low / pitch) + 1)

@@ -25,6 +25,8 @@ def _cosines(count: int, modes: int) -> Floats:
 
 
 class MissingCone(Penalty):
+    """The penalty |T (x - x0)|^2 / 2, where x0 is `first_image`."""
+
     def __init__(self, spectrum: DataSpectrum, grid: Grid, first_image: Floats, ops: ArrayOps = HOST) -> None:
         self.ops = ops
         heights = np.abs(grid.centres_mm(0))

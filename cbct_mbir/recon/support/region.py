@@ -33,6 +33,8 @@ NEAREST_TO_SOURCE = 0.9  # of the orbit's radius; closer still, a voxel's footpr
 
 @dataclass(frozen=True, kw_only=True)
 class Support:
+    """The voxels and detector rows that take part in a solve."""
+
     working: Grid  # the unknowns
     surroundings: Grid | None  # all that the rays cross; it contains the working grid
     radius_mm: float  # nothing lies further from the axis

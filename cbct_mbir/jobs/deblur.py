@@ -1,7 +1,10 @@
-"""A deblurred scan in a form that can be stored and read back."""
+"""From a scan as it is stored to corrected, deblurred line integrals."""
 
 from collections.abc import Iterator
 
+from cbct_mbir.io.scans import ScanInput
+from cbct_mbir.jobs.frames import FrameStream
+from cbct_mbir.prepare import prepare_scan
 from cbct_mbir.recon.deblur import deblurred, integral_reader, note_blur
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.chunks import own_chunks
@@ -10,7 +13,7 @@ from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config, GeometrySettings, ScanSettings
 
 
-def deblurred_chunks(scan: Scan) -> Iterator[Floats]:
+def _deblurred_chunks(scan: Scan) -> Iterator[Floats]:
     note_blur(scan)
     integrals = integral_reader(deblurred(scan))
     with Progress("Deblurred views", scan.scanner.views) as progress:
@@ -19,7 +22,7 @@ def deblurred_chunks(scan: Scan) -> Iterator[Floats]:
             progress.advance(views.stop - views.start)
 
 
-def deblurred_config(scan: Scan) -> Config:
+def _deblurred_config(scan: Scan) -> Config:
     """Describes the frames as written: already cropped, binned, corrected and untilted."""
     scanner = scan.scanner
     geometry = GeometrySettings(
@@ -33,3 +36,17 @@ def deblurred_config(scan: Scan) -> Config:
     values = ScanSettings(values="line_integrals", air_level=air_level, deblurred=True)
     system = scan.system.model_copy(update={"photons_per_count": scan.air_photons / air_level})
     return scan.config.model_copy(update={"geometry": geometry, "scan": values, "system": system})
+
+
+def deblur_scan(source: ScanInput) -> FrameStream:
+    """Equation 4 for every view, after all the corrections."""
+    scan = prepare_scan(source.raw, source.config)
+    shape = scan.scanner.frames_shape
+    return FrameStream(
+        shape=shape,
+        chunks=_deblurred_chunks(scan),
+        angles_deg=scan.scanner.angles_deg,
+        config=_deblurred_config(scan),
+        summary={"shape": list(shape), "threshold": scan.config.deblur.threshold, **scan.report},
+        applied=source.config,
+    )

@@ -1,19 +1,25 @@
 """What `inspect` reports, and the config that it starts a user with."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from cbct_mbir.io.hdf5 import open_hdf5, reading
-from cbct_mbir.io.memory import available_bytes, job_bytes
+from cbct_mbir.config.layers import Layer
+from cbct_mbir.errors import InputError
+from cbct_mbir.io.atomic import atomic_path, check_output
+from cbct_mbir.io.hdf5 import open_hdf5
 from cbct_mbir.io.readers.folder import images_in
 from cbct_mbir.io.readers.nikon import read_nikon_settings
+from cbct_mbir.io.reading import reading
 from cbct_mbir.io.results import check_format
-from cbct_mbir.io.scans import ScanInput
-from cbct_mbir.io.volumes import read_volume
+from cbct_mbir.io.scans import ScanInput, open_scan
+from cbct_mbir.io.writers import read_volume
+from cbct_mbir.jobs.memory import job_bytes
+from cbct_mbir.runtime.memory import available_bytes
 from cbct_mbir.settings import Config
 
 # Each key's example, shown commented out while it has no value, and what it means.
@@ -50,6 +56,7 @@ TEMPLATE: dict[str, dict[str, tuple[Any, str]]] = {
 
 
 def starting_config(config: Config, *, has_angles: bool) -> str:
+    """A commented YAML with what is known filled in, and what is missing marked."""
     given, missing = (
         config.model_dump(mode="json", exclude_defaults=True),
         config.geometry.missing_keys(has_angles=has_angles),
@@ -74,6 +81,7 @@ def starting_config(config: Config, *, has_angles: bool) -> str:
 
 
 def describe_scan(source: ScanInput) -> dict[str, Any]:
+    """The scan's layout and size, the settings that it lacks, and the memory that it takes."""
     raw, config = source.raw, source.config
     missing = config.geometry.missing_keys(has_angles=raw.angles_deg is not None)
     angles = (
@@ -122,7 +130,7 @@ def describe_other(path: Path) -> dict[str, Any] | None:
         }
         return None if images_in(nikon.folder) else described
     if path.name.lower().endswith((".nii", ".nii.gz")):
-        return {"layout": "volume", **vars(read_volume(path)[1])}
+        return {"layout": "volume", **vars(read_volume(path).grid)}
     if not (path.is_file() and h5py.is_hdf5(path)):
         return None
     with open_hdf5(path) as file, reading(path):
@@ -130,3 +138,20 @@ def describe_other(path: Path) -> dict[str, Any] | None:
             return None
         summary = json.loads(file.attrs.get("summary", "{}"))
         return {"layout": "volume" if "volume" in file else "results", "contents": list(file), **summary}
+
+
+def inspect(path: Path, layers: Sequence[Layer], output: Path | None, *, force: bool) -> dict[str, Any]:
+    """Describe any file or folder. For a scan, write a config to start from to `output`, if it is given."""
+    if summary := describe_other(path):
+        if output:
+            raise InputError(f"{path} holds no scan, so there is no config to write for it.")
+        return summary
+    with open_scan(path, layers) as source:
+        summary = describe_scan(source)
+    if output:
+        check_output(output, force=force, inputs=source.files)
+        with atomic_path(output) as temporary:
+            temporary.write_text(
+                starting_config(source.config, has_angles=source.raw.angles_deg is not None), "utf-8"
+            )
+    return summary

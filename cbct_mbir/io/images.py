@@ -8,7 +8,7 @@ import tifffile
 from PIL import Image
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.hdf5 import reading
+from cbct_mbir.io.reading import reading
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.scan import RawScan
 

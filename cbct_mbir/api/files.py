@@ -1,0 +1,84 @@
+"""Reading and writing the files of the command line."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbct_mbir.api.values import FilePath, Projections, Settings, Volume, as_mapping, as_stored, opened
+from cbct_mbir.config.layers import Layer, merge
+from cbct_mbir.config.validation import validate
+from cbct_mbir.io import writers
+from cbct_mbir.io.atomic import check_output
+from cbct_mbir.io.config_files import user_layers
+from cbct_mbir.io.writers import scan as scan_writer
+from cbct_mbir.prepare.selection import stored_angles
+from cbct_mbir.runtime.chunks import own_chunks
+from cbct_mbir.settings import ScanSettings
+from cbct_mbir.settings.acquisition import STORAGE_KEYS
+
+
+def read_config(*paths: FilePath) -> dict[str, Any]:
+    """The checked settings of YAML files, a later one winning. Only what they set is in it."""
+    layers = user_layers(list(map(Path, paths)))
+    validate(layers)
+    return merge(layers)
+
+
+def read_scan(path: FilePath, config: Settings | None = None) -> Projections:
+    """The uncorrected frames of any scan, with its flat, dark and settings. `config` may say how it is
+    stored.
+    """
+    with opened(Path(path), config) as source:
+        raw, settings = source.raw, source.config
+        values = as_mapping(settings, stored_angles(raw, settings.geometry))
+        # The frames are upright now, and no longer in a file.
+        values["scan"] = {key: value for key, value in values["scan"].items() if key not in STORAGE_KEYS}
+        return Projections(
+            frames=raw.read(slice(0, raw.shape[0])), config=values, flat=raw.flat, dark=raw.dark
+        )
+
+
+def write_scan(path: FilePath, scan: Projections, *, force: bool = False) -> None:
+    """As Data Exchange HDF5 that carries its settings. An existing file is replaced only with `force`."""
+    check_output(Path(path), force=force, inputs=())
+    with opened(scan, None) as source:
+        raw, config = source.raw, source.config
+        angles = stored_angles(raw, config.geometry)
+        sections = {
+            "geometry": config.geometry.model_copy(update={"angles_deg": None}),
+            "scan": ScanSettings(**config.scan.model_dump(exclude=set(STORAGE_KEYS))),
+        }
+        chunks = map(raw.read, own_chunks(raw.shape))
+        scan_writer.write_scan(
+            Path(path),
+            raw.shape,
+            chunks,
+            angles,
+            config.model_copy(update=sections),
+            flat=raw.flat,
+            dark=raw.dark,
+            dtype=raw.read(slice(0, 1)).dtype,
+        )
+
+
+def read_volume(path: FilePath) -> Volume:
+    """An HDF5, ImageJ TIFF or NIfTI volume, with its record if it has one. A simulated scan gives its
+    truth.
+    """
+    stored = writers.read_volume(Path(path))
+    return Volume(
+        values=stored.values,
+        voxel_mm=stored.grid.voxel_mm,
+        origin_mm=stored.grid.origin_mm,
+        config=Layer.from_text(f"the config in {path}", stored.config).values,
+        summary=dict(stored.summary),
+        history={name: np.asarray(values, float) for name, values in stored.history.items()},
+    )
+
+
+def write_volume(path: FilePath, volume: Volume, *, force: bool = False) -> None:
+    """In the format that the name's ending stands for. An existing file is replaced only with `force`."""
+    writer = writers.volume_format(Path(path))
+    check_output(Path(path), force=force, inputs=())
+    writer.write(Path(path), as_stored(volume))

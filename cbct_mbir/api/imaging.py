@@ -1,0 +1,60 @@
+"""`reconstruct`, `deblur` and `simulate`."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cbct_mbir.api.values import Frames, Projections, Settings, Volume, as_mapping, opened
+from cbct_mbir.config.validation import validate
+from cbct_mbir.io.config_files import mapping_layer
+from cbct_mbir.jobs.deblur import deblur_scan
+from cbct_mbir.jobs.frames import FrameStream
+from cbct_mbir.jobs.reconstruct import reconstruct_scan
+from cbct_mbir.jobs.simulate import simulate
+
+
+def _in_memory(stream: FrameStream) -> Projections:
+    angles = stream.angles_deg or (0.0,) * stream.shape[0]
+    return Projections(frames=np.concatenate(list(stream.chunks)), config=as_mapping(stream.config, angles))
+
+
+def reconstruct(
+    frames: Frames,
+    config: Settings | None = None,
+    *,
+    flat: ArrayLike | None = None,
+    dark: ArrayLike | None = None,
+    backend: str = "auto",
+) -> Volume:
+    """Reconstruct a volume.
+
+    `frames` is an array [view, row, column], a `Projections`, or the path of any scan that the command line
+    reads. `config` has the sections and keys of a YAML config, and wins over settings that the scan carries.
+    `flat` and `dark` are one frame or a stack. `backend` is auto, cpu or cuda.
+    """
+    with opened(frames, config, flat, dark) as source:
+        result = reconstruct_scan(source, backend)
+    return Volume(
+        values=result.volume,
+        voxel_mm=result.grid.voxel_mm,
+        origin_mm=result.grid.origin_mm,
+        config=as_mapping(result.config),
+        summary=result.summary,
+        history=result.history,
+    )
+
+
+def deblur(
+    frames: Frames,
+    config: Settings | None = None,
+    *,
+    flat: ArrayLike | None = None,
+    dark: ArrayLike | None = None,
+) -> Projections:
+    """Corrected and deblurred line integrals, which `reconstruct` takes. The arguments are as there."""
+    with opened(frames, config, flat, dark) as source:
+        return _in_memory(deblur_scan(source))
+
+
+def simulate_scan(config: Settings) -> Projections:
+    """The scan, or the calibration frames, that the config's `simulation` section describes."""
+    return _in_memory(simulate(validate([mapping_layer(config)])))

@@ -1,0 +1,95 @@
+"""Resolution, noise and error: `cbct-mbir evaluate`, for Python.
+
+A volume is a `Volume` or a path. Places and sizes are (z, y, x), in mm. Each function gives a `Report`.
+"""
+
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from cbct_mbir.api import Volume
+from cbct_mbir.api.values import FilePath, Frames, Settings, as_stored, opened
+from cbct_mbir.choices import BONE_THRESHOLD, COMPARED_METHODS
+from cbct_mbir.errors import InputError
+from cbct_mbir.jobs.evaluate import VolumeInput, evaluate_comparison, evaluate_edge, evaluate_noise
+from cbct_mbir.jobs.report import Report
+from cbct_mbir.jobs.sweep import Sweep
+from cbct_mbir.metrics.regions import Point
+from cbct_mbir.projector.backends import select_backend
+from cbct_mbir.settings.reconstruction import Method
+
+__all__ = ["compare", "edge", "noise", "tradeoff"]
+
+
+def _input(volume: Volume | FilePath, name: str = "volume") -> VolumeInput:
+    if isinstance(volume, Volume):
+        return VolumeInput(name, lambda: as_stored(volume))
+    if not isinstance(volume, str | os.PathLike):
+        raise InputError(f"A volume must be a Volume or a path, not {type(volume).__name__}.")
+    return VolumeInput.at(Path(volume))
+
+
+def _point(values: Sequence[float]) -> Point:
+    if len(values) != 3:
+        raise InputError(f"A place or size takes three numbers, z, y and x, not {len(values)}.")
+    return (float(values[0]), float(values[1]), float(values[2]))
+
+
+def edge(volume: Volume | FilePath, center_mm: Sequence[float], radius_mm: float) -> Report:
+    """The width and MTF of the edge of a disc, rod or sphere."""
+    return evaluate_edge(_input(volume), _point(center_mm), radius_mm)
+
+
+def noise(
+    volume: Volume | FilePath, center_mm: Sequence[float], radius_mm: float, *, height_mm: float = 0.0
+) -> Report:
+    """The variance and noise power spectrum in a uniform cylinder; with no height, in one slice."""
+    return evaluate_noise(_input(volume), _point(center_mm), radius_mm, height_mm)
+
+
+def compare(
+    *volumes: Volume | FilePath,
+    center_mm: Sequence[float] | None = None,
+    size_mm: Sequence[float] | None = None,
+    bone_threshold: float = BONE_THRESHOLD,
+) -> Report:
+    """RMSE, SSIM and bone overlap of each volume against the last, within a box or wherever they overlap."""
+    names = [*(f"volume {index}" for index in range(len(volumes) - 1)), "reference"]
+    center, size = (None if values is None else _point(values) for values in (center_mm, size_mm))
+    return evaluate_comparison(list(map(_input, volumes, names)), center, size, bone_threshold)
+
+
+def tradeoff(
+    frames: Frames,
+    config: Settings | None = None,
+    *,
+    center_mm: Sequence[float],
+    radius_mm: float,
+    clean: Frames | None = None,
+    methods: Sequence[Method] = COMPARED_METHODS,
+    betas: Sequence[float] = (),
+    resolutions_mm: Sequence[float] = (),
+    variance: float | None = None,
+    solve_matched: bool = False,
+    points: FilePath | None = None,
+    backend: str = "auto",
+) -> Report:
+    """Noise against resolution at a disc, for each method, with the second matched to the first at
+    `variance`.
+
+    `clean` is the same scan without noise. Finished points are kept in the folder `points`, if one is given.
+    """
+    with ExitStack() as resources:
+        scans = [frames] if clean is None else [frames, clean]
+        sweep = Sweep(
+            [resources.enter_context(opened(scan, config)) for scan in scans],
+            _point(center_mm),
+            float(radius_mm),
+            methods=methods,
+            betas=list(map(float, betas)),
+            widths=list(map(float, resolutions_mm)),
+            folder=None if points is None else Path(points),
+            backend=select_backend(backend),
+        )
+    return sweep.report(variance, solve_matched=solve_matched)

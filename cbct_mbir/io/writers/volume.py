@@ -1,0 +1,58 @@
+"""A volume with the record of what made it, as every format stores it."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.geometry import Grid
+from cbct_mbir.io.results import check_format, provenance
+from cbct_mbir.runtime.arrays import Floats, as_floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoredVolume:
+    """The record is empty for a file that another program wrote."""
+
+    values: Floats  # [z, y, x], in 1/mm
+    grid: Grid
+    config: str = ""  # as YAML
+    summary: Mapping[str, Any] = field(default_factory=dict)
+    history: Mapping[str, ArrayLike] = field(default_factory=dict)
+
+    @classmethod
+    def checked(
+        cls, name: object, values: Any, voxel_mm: Any, origin_mm: Any, record: Mapping[str, Any]
+    ) -> Self:
+        """From what a file or a caller gave. With no origin, the volume is centred."""
+        volume = as_floats(np.asarray(values)[None] if np.ndim(values) == 2 else values)
+        voxel = np.broadcast_to(np.asarray(voxel_mm, float), 3)
+        if volume.ndim != 3 or not volume.size or not np.all(voxel > 0):
+            raise InputError(
+                f"{name} is not a volume: its shape is {volume.shape} and its voxel size {voxel}."
+            )
+        center = np.zeros(3) if origin_mm is None else origin_mm + (np.array(volume.shape) - 1) / 2 * voxel
+        grid = Grid(shape=volume.shape, voxel_mm=tuple(voxel.tolist()), center_mm=tuple(center.tolist()))
+        return cls(
+            values=volume,
+            grid=grid,
+            **{key: record[key] for key in ("config", "summary", "history") if key in record},
+        )
+
+    def notes(self) -> str:
+        """The record as JSON, for formats that have room for one text."""
+        curves = {name: np.asarray(values).tolist() for name, values in self.history.items()}
+        record = {"origin_mm": self.grid.origin_mm, "summary": self.summary, "history": curves}
+        return json.dumps({**provenance(self.config), **record}, default=str)
+
+
+def read_notes(text: str, path: Path) -> dict[str, Any]:
+    """The record in a text that `StoredVolume.notes` made. Any other text holds none."""
+    notes: dict[str, Any] = json.loads(text) if text.startswith('{"format_version"') else {}
+    check_format(notes, path)
+    return notes

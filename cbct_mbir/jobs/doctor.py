@@ -1,0 +1,49 @@
+"""Checks an installation."""
+
+import platform
+from collections.abc import Callable
+from functools import partial
+from importlib import metadata
+from typing import Any
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.projector import Backend
+from cbct_mbir.projector.backends import cuda_backend
+from cbct_mbir.projector.cpu import CpuBackend
+from cbct_mbir.projector.cuda.device import CudaUnavailable, load_driver
+from cbct_mbir.simulate.self_check import check_backend
+
+PACKAGES = ("cbct-mbir", "numpy", "scipy", "h5py", "pycuda", "mpi4py")
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def examine() -> dict[str, Any]:
+    """Versions and devices, and each back end's errors against exact projections."""
+    versions = {"python": platform.python_version(), **{package: _version(package) for package in PACKAGES}}
+    try:
+        driver = load_driver()
+        devices = [driver.Device(index).name() for index in range(driver.Device.count())]
+        versions["cuda_driver"] = (
+            f"{driver.get_driver_version() // 1000}.{driver.get_driver_version() % 1000 // 10}"
+        )
+    except CudaUnavailable:
+        devices = []
+
+    makers: dict[str, Callable[[], Backend]] = {"cpu": CpuBackend, "cuda": cuda_backend}
+    makers |= {f"cuda:{index}": partial(cuda_backend, index) for index in range(1, len(devices))}
+    backends: dict[str, dict[str, Any]] = {}
+    for name, make in makers.items():
+        try:
+            backend = make()
+            backends[name] = {"available": True, "description": backend.describe(), **check_backend(backend)}
+        except CudaUnavailable as error:
+            backends[name] = {"available": False, "reason": str(error)}
+        except InputError as error:
+            backends[name] = {"available": True, "passed": False, "reason": str(error)}
+    return {"versions": versions, "devices": devices, "backends": backends}

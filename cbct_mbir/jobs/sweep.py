@@ -1,0 +1,216 @@
+"""Noise against resolution at a disc, as beta varies: the paper's figures 5, 7 and 8."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from cbct_mbir.choices import SWEPT_METHODS
+from cbct_mbir.errors import InputError
+from cbct_mbir.io.scans import ScanInput
+from cbct_mbir.io.sweep import PointStore, store_point
+from cbct_mbir.jobs.memory import check_memory
+from cbct_mbir.jobs.report import Report, require_positive
+from cbct_mbir.metrics.edge import measure_edge
+from cbct_mbir.metrics.noise import measure_noise
+from cbct_mbir.metrics.regions import Point, crop
+from cbct_mbir.metrics.tradeoff import (
+    PointResult,
+    PointSetting,
+    Score,
+    gains,
+    matched_points,
+    reaching_further,
+)
+from cbct_mbir.plots.quality import plot_tradeoff
+from cbct_mbir.prepare import prepare_scan
+from cbct_mbir.projector import Backend
+from cbct_mbir.projector.batch import run_batched
+from cbct_mbir.recon import Reconstruction, reconstruct
+from cbct_mbir.recon.solve.resolution import default_width_mm
+from cbct_mbir.recon.support.field_of_view import requested_grid
+from cbct_mbir.runtime.progress import Progress
+from cbct_mbir.scan import Scan
+from cbct_mbir.settings.reconstruction import Method
+
+log = logging.getLogger(__name__)
+
+WIDTH_FACTORS = (0.8, 0.95, 1.15, 1.4, 1.75, 2.2)  # of the width that the sampling and the blur suggest
+MOST_EXTENSIONS = 3  # points added at each end of a curve, to reach the matched ones
+
+
+@dataclass(frozen=True, kw_only=True)
+class DiscStudy:
+    """Width from the noise-free scan, if any; variance from the noisy one, in the disc's inner half."""
+
+    noisy: Scan
+    clean: Scan | None
+    center_mm: Point
+    radius_mm: float
+
+    def __post_init__(self) -> None:
+        if self.clean and self.clean.scanner != self.noisy.scanner:
+            raise InputError("The --clean scan must have the same frames and geometry as the noisy one.")
+
+    def _solve(self, scan: Scan, setting: PointSetting, backend: Backend) -> Reconstruction:
+        settings = self.noisy.config.reconstruction.model_copy(update=vars(setting))
+        config = self.noisy.config.model_copy(update={"reconstruction": settings})
+        return reconstruct(replace(self.noisy, transmission=scan.transmission, config=config), backend)
+
+    def measure(self, setting: PointSetting, backend: Backend) -> PointResult:
+        """Reconstruct at one setting, and measure the disc."""
+        noisy = self._solve(self.noisy, setting, backend)
+        beta = noisy.summary["beta"]
+        clean = self._solve(self.clean, PointSetting(setting.method, beta), backend) if self.clean else noisy
+        edge = measure_edge(clean.volume, clean.grid, self.center_mm, self.radius_mm)
+        noise = measure_noise(noisy.volume, noisy.grid, self.center_mm, self.radius_mm / 2)
+        converged = noisy.summary["converged"] and clean.summary["converged"]
+        score = Score(
+            method=setting.method,
+            beta=beta,
+            fwhm_mm=edge.fwhm_mm,
+            variance=noise.variance,
+            converged=converged,
+        )
+        image, grid = crop(noisy.volume, noisy.grid, self.center_mm, (0, np.inf, np.inf))
+        return PointResult(score=score, edge=edge, noise=noise, image=image.astype(np.float32), grid=grid)
+
+
+def _held_in_memory(scan: Scan) -> Scan:
+    """Read once, for many solves that may run at the same time."""
+    frames = scan.transmission(slice(0, scan.scanner.views))
+    return replace(scan, transmission=lambda views: frames[views].copy())
+
+
+def _first_settings(
+    scan: Scan, methods: Sequence[Method], betas: Sequence[float], widths: Sequence[float]
+) -> list[PointSetting]:
+    if not betas and not widths:
+        voxel = requested_grid(scan.scanner, scan.config.volume).voxel_mm[2]
+        widths = [
+            float(f"{factor * default_width_mm(scan.scanner, voxel, scan.blur):.3g}")
+            for factor in WIDTH_FACTORS
+        ]
+    return [
+        *(PointSetting(method, resolution_mm=width) for width in widths for method in methods),
+        *(PointSetting(method, beta) for beta in betas for method in methods),
+        PointSetting("fdk"),
+        PointSetting("deblurred-fdk"),
+    ]
+
+
+class Sweep:
+    """The points of one study. With a `folder`, finished ones are kept there and not solved again."""
+
+    def __init__(
+        self,
+        sources: Sequence[ScanInput],
+        center_mm: Point,
+        radius_mm: float,
+        *,
+        methods: Sequence[Method],
+        betas: Sequence[float],
+        widths: Sequence[float],
+        folder: Path | None,
+        backend: Backend,
+    ) -> None:
+        """`sources` are the noisy scan and, if there is one, the same without noise."""
+        if not methods or not set(methods) <= set(SWEPT_METHODS):
+            raise InputError(f"The methods must be some of {', '.join(SWEPT_METHODS)}, not {list(methods)}.")
+        require_positive(
+            radius_mm=radius_mm, beta=min(betas, default=None), resolution_mm=min(widths, default=None)
+        )
+        scans: list[Scan] = []
+        for source in sources:
+            check_memory(source.raw, source.config)
+            # The noise-free scan has no noise to estimate its gain from.
+            scans.append(_held_in_memory(prepare_scan(source.raw, source.config, needs_gain=not scans)))
+        clean = scans[1] if len(scans) > 1 else None
+        self.study = DiscStudy(noisy=scans[0], clean=clean, center_mm=center_mm, radius_mm=radius_mm)
+        self.store = PointStore(folder, scans, center_mm, radius_mm) if folder else None
+        self.settings = _first_settings(scans[0], methods, betas, widths)
+        self.sources, self.methods, self.backend = sources, methods, backend
+        self.may_extend, self.solved = not (betas or widths), 0
+
+    def _solve(self, settings: Sequence[PointSetting]) -> Iterator[tuple[PointSetting, PointResult]]:
+        def job(setting: PointSetting, backend: Backend) -> tuple[PointSetting, PointResult]:
+            return setting, self.study.measure(setting, backend)
+
+        if self.study.noisy.scanner.is_fan_beam:
+            return run_batched([partial(job, setting) for setting in settings], self.backend)
+        return (job(setting, self.backend) for setting in settings)
+
+    def measure(self, settings: Sequence[PointSetting], *, with_images: bool = False) -> list[PointResult]:
+        """These points, solving whichever are not yet finished."""
+        stored = {setting: self.store and self.store.load(setting, with_images) for setting in settings}
+        points = {setting: point for setting, point in stored.items() if point}
+        with Progress("Points", len(stored), len(points)) as progress:
+            for setting, point in self._solve([setting for setting in stored if setting not in points]):
+                if self.store:
+                    self.store.save(setting, point, with_images)
+                points[setting] = point
+                self.solved += 1
+                progress.advance()
+        return [points[setting] for setting in settings]
+
+    def solve_shard(self, index: int, count: int) -> dict[str, Any]:
+        """Solve one of `count` parts of the first points, for a task of a job array."""
+        self.measure(self.settings[index::count])
+        return {"solved": self.solved}
+
+    def _curves(self, scores: Sequence[Score]) -> tuple[list[Score], list[Score]]:
+        """The first method's points, and the second's."""
+        first, second = (
+            [score for score in scores if score.method == name] for name in (*self.methods, None)[:2]
+        )
+        return first, second
+
+    def report(self, variance: float | None, *, solve_matched: bool) -> Report:
+        """The curves, and the gain of the first method over the second at `variance`; by default, at
+        FDK's.
+        """
+        require_positive(variance=variance)
+        scores = [point.score for point in self.measure(self.settings)]
+        variance = variance or next(score.variance for score in scores if score.method == "fdk")
+        for _ in range(MOST_EXTENSIONS if self.may_extend else 0):
+            scores += [
+                point.score for point in self.measure(reaching_further(*self._curves(scores), variance))
+            ]
+        matched = matched_points(*self._curves(scores), variance)
+        if len(self.methods) > 1 and len(matched) < 3:
+            log.warning(
+                "The curves do not reach every matched point. Add --resolution-mm points, or set --variance."
+            )
+        solved = {}
+        if solve_matched:
+            chosen = [PointSetting(score.method, float(f"{score.beta:.4g}")) for score in matched.values()]
+            solved = dict(zip(matched, self.measure(chosen, with_images=True), strict=True))
+
+        def store_matched(file: h5py.File) -> None:
+            for name, point in solved.items():
+                store_point(file.create_group(f"matched/{name}"), point, with_image=True)
+
+        return Report(
+            summary={
+                **gains(matched),
+                "matched": {name: asdict(score) for name, score in matched.items()},
+                "points": [asdict(score) for score in scores],
+                "solved": self.solved,
+            },
+            curves={
+                f"curves/{method}/{name}": np.array(
+                    [getattr(s, name) for s in scores if s.method == method], float
+                )
+                for method in dict.fromkeys(score.method for score in scores)
+                for name in ("beta", "fwhm_mm", "variance")
+            },
+            draw=lambda path: plot_tradeoff(path, scores, matched, solved, self.sources[0].title),
+            inputs=[path for source in self.sources for path in source.files],
+            used=self.study.noisy.config,
+            store=store_matched,
+        )

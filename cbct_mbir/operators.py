@@ -1,0 +1,200 @@
+"""The matrices of the paper's equation 12, for building other methods on them.
+
+    x = inv(A^T W A + beta R) A^T W l
+
+Each function takes a config as `reconstruct` does, and gives an `Operator`. Volumes are [z, y, x] in 1/mm,
+and frames [view, row, column]. The arithmetic is in single precision.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from cbct_mbir.api.values import Settings
+from cbct_mbir.config.validation import validate
+from cbct_mbir.errors import InputError
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.io.config_files import mapping_layer
+from cbct_mbir.physics.blur import Blur
+from cbct_mbir.physics.filters import Filter, source_blur
+from cbct_mbir.projector import Plan
+from cbct_mbir.projector.backends import select_backend
+from cbct_mbir.recon.objective.noise_model import fit_inner_solve
+from cbct_mbir.recon.objective.penalties import QuadraticPenalty
+from cbct_mbir.recon.objective.pwls import CorrelatedWeighting
+from cbct_mbir.recon.objective.weighting import UncorrelatedWeighting, Weighting
+from cbct_mbir.recon.support.field_of_view import requested_grid
+from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.runtime.communicator import SINGLE_PROCESS
+from cbct_mbir.runtime.threads import fill
+from cbct_mbir.settings import Config
+from cbct_mbir.settings.acquisition import AngleSteps
+
+__all__ = ["Operator", "blur", "projector", "roughness", "weighting"]
+
+Shape = tuple[int, ...]
+
+FRAME_CHANGING_KEYS = ("rows", "columns", "binning", "view_step", "rotation_axis")
+EXACT_INNER_TOLERANCE = 1e-6  # on inv(K_Y), so that W is linear and symmetric to single precision
+
+
+class Operator:
+    """A linear map between arrays: `A(x)` applies it, and `A.T(y)` its exact transpose."""
+
+    def __init__(
+        self,
+        input_shape: Shape,
+        output_shape: Shape,
+        forward: Callable[[Floats], Floats],
+        adjoint: Callable[[Floats], Floats],
+    ) -> None:
+        """`forward` and `adjoint` take C-ordered float32 arrays, and must leave them unchanged."""
+        self.input_shape, self.output_shape = tuple(input_shape), tuple(output_shape)
+        self._forward, self._adjoint = forward, adjoint
+
+    def __call__(self, values: ArrayLike) -> Floats:
+        """A new float32 array of `output_shape`, from real numbers of `input_shape`."""
+        array = np.asarray(values)
+        if array.shape != self.input_shape or array.dtype.kind not in "biuf":
+            raise InputError(
+                f"This operator takes real numbers of shape {self.input_shape}, "
+                f"not {array.dtype} of shape {array.shape}."
+            )
+        return as_floats(self._forward(as_floats(array)))
+
+    @property
+    def T(self) -> "Operator":
+        """The transpose, which maps arrays of `output_shape` to arrays of `input_shape`."""
+        return Operator(self.output_shape, self.input_shape, self._adjoint, self._forward)
+
+    def as_scipy(self) -> "LinearOperator[np.float32]":
+        """The same map on flattened arrays, for SciPy's solvers and its sums and products of operators."""
+        return LinearOperator(
+            (math.prod(self.output_shape), math.prod(self.input_shape)),
+            matvec=lambda x: self(np.reshape(x, self.input_shape)).ravel(),
+            rmatvec=lambda y: self.T(np.reshape(y, self.output_shape)).ravel(),
+            dtype=np.float32,
+        )
+
+    def __repr__(self) -> str:
+        return f"Operator({self.input_shape} to {self.output_shape})"
+
+
+def _lengths(shape: Sequence[int], axes: str) -> Shape:
+    if np.shape(shape) != (axes.count(",") + 1,) or not all(
+        isinstance(n, int | np.integer) and n > 0 for n in shape
+    ):
+        raise InputError(f"The shape must be whole numbers above zero, as ({axes}), not {shape}.")
+    return tuple(map(int, shape))
+
+
+def _described(
+    config: Settings, frame_shape: Sequence[int], views: int | None = None
+) -> tuple[Config, Scanner]:
+    """Angles given as a step make one full turn, unless the number of views is known."""
+    rows, columns = _lengths(frame_shape, "rows, columns")
+    settings = validate([mapping_layer(config)])
+    geometry, scan = settings.geometry, settings.scan
+    unapplied = {
+        "geometry.axis_column": geometry.axis_column == "auto",
+        "geometry.direction": geometry.direction == "auto",
+        "geometry.tilt_deg": geometry.tilt_deg != 0,
+        **{
+            f"scan.{key}": getattr(scan, key) not in (None, 1, (1, 1), "vertical")
+            for key in FRAME_CHANGING_KEYS
+        },
+    }
+    if keys := [key for key, is_set in unapplied.items() if is_set]:
+        raise InputError(
+            f"Operators act on frames as they are, so {keys[0]} cannot apply. Use the frames and the "
+            "config that `cbct_mbir.deblur` gives, in which it has been applied."
+        )
+    angles = geometry.angles_deg
+    if views is None and isinstance(angles, AngleSteps):
+        views = (settings.simulation and settings.simulation.views) or angles.views_in_a_turn
+    return settings, geometry.scanner(
+        (views or len(angles if isinstance(angles, tuple) else ()), rows, columns)
+    )
+
+
+def _by_blocks(function: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+    return lambda frames: fill(np.empty_like(frames), lambda views: function(frames[views]))
+
+
+def projector(config: Settings, frame_shape: Sequence[int], *, backend: str = "auto") -> Operator:
+    """A: from a volume to its line integrals, averaged over each pixel, by separable footprints.
+
+    `frame_shape` is (rows, columns). The grid is the config's `volume`, and the views are its
+    `geometry.angles_deg`. `backend` is auto, cpu or cuda.
+    """
+    settings, scanner = _described(config, frame_shape)
+    grid = requested_grid(scanner, settings.volume)
+    native = select_backend(backend).projector(Plan(scanner=scanner, grid=grid))
+    return Operator(
+        grid.shape,
+        scanner.frames_shape,
+        lambda volume: native.forward(as_floats(volume.transpose(1, 2, 0))),
+        lambda frames: native.adjoint(frames).transpose(2, 0, 1),
+    )
+
+
+def blur(config: Settings, frame_shape: Sequence[int]) -> Operator:
+    """B = B_d B_s of equation 3: the focal spot's blur and then the scintillator's, on frames of intensity.
+
+    `frame_shape` is (rows, columns). Frames are continued past their edges, so a uniform one stays uniform.
+    """
+    settings, scanner = _described(config, frame_shape)
+    system = Blur.of(settings.system, scanner)
+    if not settings.system.anode:
+        both = Filter.of(scanner, system.total)
+        return Operator(
+            scanner.frames_shape, scanner.frames_shape, _by_blocks(both.forward), _by_blocks(both.adjoint)
+        )
+    spot, light = source_blur(scanner, system), Filter.of(scanner, system.detector)
+    return Operator(
+        scanner.frames_shape,
+        scanner.frames_shape,
+        _by_blocks(lambda frames: light.forward(spot.forward(frames))),
+        _by_blocks(lambda frames: spot.adjoint(light.adjoint(frames))),
+    )
+
+
+def weighting(config: Settings, photons: ArrayLike) -> Operator:
+    """W of equation 8: the inverse covariance of deblurred line integrals. It is symmetric.
+
+    `photons` is C'y, the deblurred frames in photons, as [view, row, column]. For line integrals l that is
+    G exp(-l), with G the photons in air.
+    """
+    level = np.array(photons, np.float32, order="C")
+    if level.ndim != 3 or not level.size or not np.all((level > 0) & np.isfinite(level)):
+        raise InputError("`photons` must be [view, row, column], finite and above zero. They are G exp(-l).")
+    settings, scanner = _described(config, level.shape[1:], len(level))
+    system, mean = Blur.of(settings.system, scanner), float(level.mean(dtype=float))
+    weights: Weighting = UncorrelatedWeighting(settings.system.readout_noise_photons, mean)
+    if system:
+        weights = CorrelatedWeighting(scanner, system, settings.deblur.threshold, mean)
+        fit_inner_solve(weights, level, len(level), EXACT_INNER_TOLERANCE, SINGLE_PROCESS)
+
+    def apply(frames: Floats) -> Floats:
+        return fill(np.empty_like(frames), lambda views: weights.apply(frames[views], level[views]))
+
+    return Operator(level.shape, level.shape, apply, apply)
+
+
+def roughness(shape: Sequence[int]) -> Operator:
+    """R of equation 11, on volumes of this shape: the graph Laplacian of first-order neighbours. It is
+    symmetric.
+
+    x^T R x is the sum of the squared differences between neighbours.
+    """
+
+    def apply(volume: Floats) -> Floats:
+        gradient = np.zeros_like(volume)
+        QuadraticPenalty(beta=1.0).add_gradient(volume, gradient)
+        return gradient
+
+    lengths = _lengths(shape, "z, y, x")
+    return Operator(lengths, lengths, apply, apply)
