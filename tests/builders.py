@@ -3,6 +3,7 @@
 import numpy as np
 
 from cbct_mbir.geometry import Scanner
+from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config
 
@@ -69,3 +70,21 @@ def dense(apply, shape):
     """The matrix of a linear function on arrays of this shape."""
     units = np.eye(int(np.prod(shape)), dtype=np.float32)
     return np.stack([np.asarray(apply(unit.reshape(shape)), float).ravel() for unit in units], axis=1)
+
+
+class Recorder(Checkpointer):
+    """Keeps a solve's volume at its start and after each iteration, as [y, x, z] on the working grid."""
+
+    def watching(self, state):
+        self.volumes = [state.volume.copy()]
+        return super().watching(state)
+
+    def after_iteration(self, state):
+        self.volumes.append(state.volume.copy())
+
+
+def assert_never_rises(costs, rounding):
+    """`rounding` is relative to the last cost. The whole fall must stand far above it."""
+    allowed = rounding * costs[-1]
+    assert np.diff(costs).max() <= allowed
+    assert costs[0] - costs[-1] > 100 * allowed

@@ -38,3 +38,15 @@ def dense_weighting(padding, photons, detector_fwhm, source_fwhm, readout, thres
     measured = np.arange(total.size).reshape(padding.shape)[: padding.frame[0], : padding.frame[1]].ravel()
     blurred = circulant(np.where(total >= threshold, total, 0))[:, measured] * photons.ravel()
     return blurred.T @ np.linalg.solve(covariance, blurred)
+
+
+def neighbour_differences(shape):
+    """One row for each pair of first-order neighbours."""
+    units = np.eye(np.prod(shape)).reshape(*shape, -1)
+    return np.concatenate([np.diff(units, axis=axis).reshape(-1, units.shape[-1]) for axis in range(3)])
+
+
+def cosines(length, count):
+    """The first rows of the orthonormal DCT-II."""
+    rows = np.cos(np.pi * np.arange(count)[:, None] * (np.arange(length) + 0.5) / length)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)

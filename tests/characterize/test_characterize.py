@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from cbct_mbir.config import load_config
+from cbct_mbir.io.config_files import load_config
 from tests import oracle
 from tests.builders import relative_error
 from tests.characterize import exact

@@ -5,7 +5,7 @@ from scipy import ndimage, special
 from skimage.metrics import structural_similarity
 
 from cbct_mbir.metrics.compare import plate_thickness_mm
-from cbct_mbir.metrics.tradeoff import Score, Setting, matched_points, reaching_further
+from cbct_mbir.metrics.tradeoff import PointSetting, Score, matched_points, reaching_further
 from tests import oracle
 from tests.scans import volume_in, write_config
 
@@ -86,10 +86,10 @@ def test_matched_points_on_power_laws():
     assert matched["resolution_matched"].variance == pytest.approx(1.6)
     assert matched_points(curve("correlated", 1), curve("uncorrelated", 16), 99) == {}
     assert reaching_further(curve("correlated", 1), curve("uncorrelated", 16), 2) == [
-        Setting("correlated", 0.25)
+        PointSetting("correlated", 0.25)
     ]
     assert reaching_further(curve("correlated", 1), curve("uncorrelated", 16), 0.01) == [
-        Setting("uncorrelated", 4000)
+        PointSetting("uncorrelated", 4000)
     ]
 
 

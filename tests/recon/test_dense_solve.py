@@ -1,5 +1,7 @@
 """Tiny problems, against solves that share no solver code with the product."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import linalg, optimize
@@ -13,8 +15,14 @@ from cbct_mbir.recon.deblur import deblurred
 from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from tests import oracle
-from tests.builders import dense, native, relative_error, scan_of
-from tests.dense_model import circulant, dense_weighting, gaussian_table, graph_laplacian
+from tests.builders import Recorder, assert_never_rises, dense, native, relative_error, scan_of
+from tests.dense_model import (
+    circulant,
+    dense_weighting,
+    gaussian_table,
+    graph_laplacian,
+    neighbour_differences,
+)
 
 pytestmark = pytest.mark.every_backend
 
@@ -33,6 +41,7 @@ class Tiny:
             CpuBackend().projector(Plan(scanner=scan.scanner, grid=grid)).forward, grid.native_shape
         )
         self.roughness = graph_laplacian(grid.native_shape)
+        self.differences = neighbour_differences(grid.native_shape)
         self.padding = PaddedFrame.around(scan.scanner, scan.blur.total)
         self.sharp = AIR * np.maximum(deblurred(scan).transmission(slice(None)), np.exp(-8)).astype(float)
         self.integrals = -np.log(self.sharp / AIR).ravel()
@@ -50,9 +59,18 @@ class Tiny:
             reconstruction={"beta": BETA, "extend_grid": False, "tolerance": 1e-6, **settings},
         )
 
-    def solve(self, backend, **settings):
-        result = reconstruct(self.scan(**settings), backend)
-        assert np.all(np.diff(result.history["cost"]) <= 0)
+    def cost(self, x, weighting=None, threshold=np.inf):
+        """Equation 10, or with a threshold Huber's form of it."""
+        residual, steps = self.projection @ x - self.integrals, self.differences @ x
+        pull = np.clip(steps, -threshold, threshold)
+        weighted = (self.weighting if weighting is None else weighting) @ residual
+        return residual @ weighted / 2 + BETA * pull @ (steps - pull / 2)
+
+    def solve(self, backend, cost=None, rounding=1e-7, **settings):
+        """It also checks that no iteration raises `cost`, worked out afresh from each volume."""
+        recorder = Recorder()
+        result = reconstruct(self.scan(**settings), backend, checkpointer=recorder)
+        assert_never_rises([(cost or self.cost)(x.ravel().astype(float)) for x in recorder.volumes], rounding)
         return native(result.volume).ravel(), result
 
     def normal_equations(self, weighting):
@@ -73,14 +91,12 @@ def tiny(request, fan):
 def test_correlated_is_equation_12(tiny, backend):
     volume, result = tiny.solve(backend)
     assert relative_error(volume, np.linalg.solve(*tiny.normal_equations(tiny.weighting))) < 1e-4
-    residual = tiny.projection @ volume - tiny.integrals
-    cost = (residual @ tiny.weighting @ residual + BETA * volume @ tiny.roughness @ volume) / 2
-    assert result.history["cost"][-1] == pytest.approx(cost, rel=1e-4)
+    assert result.history["cost"][-1] == pytest.approx(tiny.cost(volume), rel=1e-4)
 
 
 def test_uncorrelated_is_equation_12(tiny, backend):
     weights = np.diag((tiny.sharp**2 / (tiny.sharp + READOUT**2)).ravel())
-    volume, _ = tiny.solve(backend, method="uncorrelated")
+    volume, _ = tiny.solve(backend, partial(tiny.cost, weighting=weights), method="uncorrelated")
     assert relative_error(volume, np.linalg.solve(*tiny.normal_equations(weights))) < 1e-4
 
 
@@ -101,11 +117,7 @@ def test_the_tolerance_bounds_the_error(tiny, backend, tolerance):
     ("penalty", "non_negative"), [("huber", False), ("huber", True), ("quadratic", True)]
 )
 def test_huber_and_non_negativity_match_a_general_optimiser(tiny, backend, penalty, non_negative):
-    shape, threshold = (*tiny.shape[1:], tiny.shape[0]), 0.02 if penalty == "huber" else np.inf
-    units = np.eye(np.prod(shape)).reshape(*shape, -1)
-    differences = np.concatenate(
-        [np.diff(units, axis=axis).reshape(-1, units.shape[-1]) for axis in range(3)]
-    )
+    differences, threshold = tiny.differences, 0.02 if penalty == "huber" else np.inf
     hessian, right = tiny.normal_equations(tiny.weighting)
     hessian -= BETA * tiny.roughness
 
@@ -121,7 +133,12 @@ def test_huber_and_non_negativity_match_a_general_optimiser(tiny, backend, penal
         cost, np.zeros(len(right)), jac=True, bounds=bounds, options=options, method="L-BFGS-B"
     ).x
     volume, _ = tiny.solve(
-        backend, penalty=penalty, huber_threshold_per_mm=0.02, non_negative=non_negative, max_iterations=200
+        backend,
+        partial(tiny.cost, threshold=threshold),
+        penalty=penalty,
+        huber_threshold_per_mm=0.02,
+        non_negative=non_negative,
+        max_iterations=200,
     )
     assert relative_error(volume, best) < 1e-3
     assert (volume.min() >= 0) == non_negative
@@ -158,11 +175,11 @@ def test_the_one_stage_gradient_agrees_with_finite_differences(tiny, changes):
 def test_one_stage_minimises_the_dense_objective(fan, backend):
     """Here K_Y is inverted on the bare detector; the product differs from that only at its two ends."""
     columns, padding = fan.exact.shape[1], fan.padding
-    padding = dense(padding.extend, (1, 1, columns))
+    extension = dense(padding.extend, (1, 1, columns))
     spread = circulant(gaussian_table(padding, DETECTOR))[:columns]
-    blur = spread @ circulant(gaussian_table(padding, SOURCE)) @ padding
+    blur = spread @ circulant(gaussian_table(padding, SOURCE)) @ extension
     variance = one_stage_fit(fan).variance[:, 0]
-    covariances = [(spread * (padding @ y)) @ spread.T + READOUT**2 * np.eye(columns) for y in variance]
+    covariances = [(spread * (extension @ y)) @ spread.T + READOUT**2 * np.eye(columns) for y in variance]
     whiten = linalg.block_diag(*(np.linalg.inv(np.linalg.cholesky(k)) for k in covariances))
     rough = np.real(linalg.sqrtm(BETA * fan.roughness + 1e-9 * np.eye(100)))
 
@@ -171,4 +188,5 @@ def test_one_stage_minimises_the_dense_objective(fan, backend):
         return np.concatenate([whiten @ (fan.measured[:, 0] - mean).ravel(), rough @ x])
 
     best = optimize.least_squares(residuals, np.zeros(100)).x
-    assert relative_error(fan.solve(backend, method="one-stage")[0], best) < 2e-3
+    volume, _ = fan.solve(backend, lambda x: np.sum(residuals(x) ** 2) / 2, 1e-4, method="one-stage")
+    assert relative_error(volume, best) < 2e-3

@@ -2,10 +2,19 @@
 
 import numpy as np
 import pytest
+from scipy import special
 
 import cbct_mbir
+from cbct_mbir.projector.cpu import CpuBackend
+from cbct_mbir.recon import reconstruct
+from cbct_mbir.recon.problem import set_up
+from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.runtime import threads
-from tests.builders import relative_error
+from cbct_mbir.runtime.array_ops import HOST
+from cbct_mbir.runtime.communicator import SINGLE_PROCESS
+from tests import oracle
+from tests.builders import Recorder, assert_never_rises, relative_error, scan_of
 
 DISCS = [
     {"shape": "cylinder", "size_mm": [9, 11, 11], "attenuation_per_mm": 0.02},
@@ -35,7 +44,6 @@ def test_it_converges_in_tens_of_iterations_and_within_its_tolerance(method):
     result, limit = solve(method=method), solve(method=method, tolerance=0, max_iterations=120)
     assert result.summary["converged"] and result.summary["iterations"] <= 50
     assert relative_error(result.values, limit.values) < 1e-3
-    assert (np.diff(limit.history["cost"]) <= 0).all()
 
 
 def test_the_directions_do_not_depend_on_how_the_volume_is_cut_up(monkeypatch):
@@ -44,3 +52,45 @@ def test_the_directions_do_not_depend_on_how_the_volume_is_cut_up(monkeypatch):
         monkeypatch.setattr(threads, "BLOCK_ELEMENTS", elements)
         volumes.append(solve(tolerance=0, max_iterations=4).values)
     assert relative_error(*volumes) < 1e-4
+
+
+class StartingAt(Checkpointer):
+    def __init__(self, volume):
+        self.volume = volume
+
+    def restore(self, config, checksum):
+        return SolverState.at(self.volume, HOST)
+
+
+@pytest.mark.parametrize("method", ["correlated", "one-stage"])
+def test_no_iteration_raises_the_objective(method):
+    """Each volume is projected anew, and its penalty summed here, so the solver's own accounts play no
+    part.
+    """
+    exact = oracle.Scanner(600.0, 1200.0, (1, 128), (0.2, 0.2), np.arange(0, 360, 3.0))
+    integrals = oracle.line_integrals(exact, [(0, 0, 0, 5.5, 0.02), (-2, 0, 0, 2.5, 0.06)])
+    settings = {
+        "penalty": "huber",
+        "huber_threshold_per_mm": 5e-4,
+        "beta": 2e5,
+        "tolerance": 0,
+        "max_iterations": 25,
+    }
+    scan = scan_of(
+        exact,
+        oracle.detect(integrals, exact.pixel, 0.34, 0.7, 2e4)[1],
+        2e4,
+        system={"detector_blur_fwhm_mm": 0.34, "source_blur_fwhm_mm": 0.7},
+        reconstruction={"method": method, **settings},
+    )
+    recorder = Recorder()
+    result = reconstruct(scan, CpuBackend(), checkpointer=recorder)
+
+    def cost(volume):
+        problem = set_up(scan, result.grid, result.grid, CpuBackend(), SINGLE_PROCESS, StartingAt(volume))
+        steps = np.abs(np.concatenate([np.diff(volume.astype(float), axis=axis).ravel() for axis in (0, 1)]))
+        return problem.solver.objective.data.value + 2e5 * special.huber(5e-4, steps).sum()
+
+    costs = list(map(cost, recorder.volumes))
+    assert_never_rises(costs, 1e-5)
+    np.testing.assert_allclose(result.history["cost"], costs[1:], rtol=1e-4)
