@@ -41,6 +41,7 @@ def plan_of(work: Workload) -> Plan:
 def ball_scan(work: Workload, **settings: object) -> Scan:
     plan, frames = plan_of(work), np.exp(-ATTENUATION * work.chords())
     volume = {"shape": plan.grid.shape, "voxel_mm": work.voxel}
+    settings = {"method": "correlated", "resolution_mm": "nominal", **settings}
     config = Config.model_validate({"system": BLUR, "volume": volume, "reconstruction": settings})
     return Scan(
         scanner=plan.scanner,

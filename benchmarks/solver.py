@@ -27,6 +27,8 @@ PEPPER = [
     "geometry.pixel_mm=0.4",
     "geometry.axis_column=139.45",
     "system.detector_blur_fwhm_mm=0.25",
+    "reconstruction.method=correlated",
+    "reconstruction.resolution_mm=nominal",
     "reconstruction.tolerance=2e-4",
     "reconstruction.max_iterations=60",
 ]

@@ -10,10 +10,16 @@ from pathlib import Path
 
 from cbct_mbir.api.values import FilePath, Frames, Settings, opened
 from cbct_mbir.jobs.characterize_blur import characterize_edges, characterize_pinhole
-from cbct_mbir.jobs.characterize_scan import characterize_geometry, characterize_noise
+from cbct_mbir.jobs.characterize_scan import characterize_geometry, characterize_noise, characterize_scan
 from cbct_mbir.jobs.report import Report
 
-__all__ = ["edge", "geometry", "noise", "pinhole", "spot_edges"]
+__all__ = ["edge", "geometry", "noise", "pinhole", "scan", "spot_edges"]
+
+
+def scan(frames: Frames, config: Settings | None = None) -> Report:
+    """The alignment, air level, gain and both blurs that an ordinary scan shows, unless they are given."""
+    with opened(frames, config) as source:
+        return characterize_scan(source)
 
 
 def edge(frames: Frames, config: Settings | None = None, *, gaussian: bool = False) -> Report:

@@ -175,7 +175,7 @@ def weighting(config: Settings, photons: ArrayLike) -> Operator:
     system, mean = Blur.of(settings.system, scanner), float(level.mean(dtype=float))
     weights: Weighting = UncorrelatedWeighting(settings.system.readout_noise_photons, mean)
     if system:
-        weights = CorrelatedWeighting(scanner, system, settings.deblur.threshold, mean)
+        weights = CorrelatedWeighting(scanner, system, settings.deblur.cutoff, mean)
         fit_inner_solve(weights, level, len(level), EXACT_INNER_TOLERANCE, SINGLE_PROCESS)
 
     def apply(frames: Floats) -> Floats:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.geometry.alignment import Alignment
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.settings import Config, SystemSettings
@@ -45,9 +44,9 @@ class Scan:
     system: SystemSettings  # likewise, so adjusted for binning
     air_photons: float  # a pixel's unattenuated signal
     transmission: Callable[[slice], Floats]  # some views, as a fresh finite array that is 1 in air
+    gain_is_assumed: bool = False  # so `air_photons` does not tell the noise
     deblurred: bool = False
     config: Config = field(default_factory=Config)  # resolved: repeats this run on the same input
-    alignment: Alignment | None = None  # what the data fit, whatever was given
     report: Mapping[str, Any] = field(default_factory=dict)  # estimates and repairs, for the summary
 
     @property
@@ -64,3 +63,7 @@ class Scan:
             scanner=self.scanner.select_rows(rows),
             transmission=lambda views: np.ascontiguousarray(self.transmission(views)[:, rows]),
         )
+
+    def with_settings(self, section: str, **values: Any) -> "Scan":
+        """The same frames, with these keys of one section of the config changed."""
+        return replace(self, config=self.config.updated(section, **values))

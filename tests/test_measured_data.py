@@ -4,6 +4,8 @@ import h5py
 import numpy as np
 import pytest
 
+import cbct_mbir
+from tests import cylinder
 from tests.scans import volume_in
 
 DISTANCES = ["--set=geometry.source_to_axis_mm=410.66", "--set=geometry.source_to_detector_mm=553.74"]
@@ -43,12 +45,13 @@ def test_fdk_matches_the_publishers_image(cli, measured_data, tmp_path, name):
     ],
 )
 def test_the_pepper_converges_and_agrees_with_fdk(cli, measured_data, tmp_path, name, options):
-    """Binned, to be quick; `make pepper` runs them whole."""
+    """Binned, to be quick."""
     job = [
         "reconstruct",
         measured_data / "pepper" / name,
         *options,
         "--set=system.detector_blur_fwhm_mm=0.25",
+        "--set=reconstruction.resolution_mm=nominal",  # about FDK's
     ]
     assert cli.summary(*job, "-o", tmp_path / "solved.h5")["converged"]
     cli.summary(*job, FDK, "-o", tmp_path / "fdk.h5")
@@ -95,3 +98,18 @@ def test_the_peppers_axis_is_found(cli, measured_data, tmp_path, name, pitch, ax
     options = [*geometry(pitch, "auto"), "--set=geometry.angles_deg.step=1", "-o", tmp_path / "g.h5"]
     summary = cli.summary("characterize", "geometry", measured_data / "pepper" / name, *options)
     assert (summary["axis_column"], summary["direction"]) == (pytest.approx(axis, abs=0.2), "as-given")
+
+
+def test_from_distances_alone_the_cylinder_is_sharper_than_fdk_at_its_noise(measured_data):
+    scan, config = (
+        measured_data / "cylinder/scan.h5",
+        {"geometry": cylinder.KNOWN, "volume": cylinder.slab(2)},
+    )
+    volume = cbct_mbir.reconstruct(scan, config, auto=True)
+    assert volume.summary["converged"] and volume.config["geometry"]["direction"] == "reversed"
+    assert 0.7 <= volume.summary["source_blur_fwhm_mm"][1] <= 1.5
+    thick = {**volume.config, "volume": cylinder.slab(24), "reconstruction": {"method": "fdk"}}
+    fdk = cbct_mbir.reconstruct(scan, thick).values
+    marks = cylinder.Landmarks(fdk)
+    assert marks.edge_mm(volume.values) <= 0.88 * marks.edge_mm(fdk[11:13])
+    assert marks.noise(volume.values) <= 1.1 * marks.noise(fdk[11:13])

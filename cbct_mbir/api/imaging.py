@@ -24,15 +24,17 @@ def reconstruct(
     flat: ArrayLike | None = None,
     dark: ArrayLike | None = None,
     backend: str = "auto",
+    auto: bool = False,
 ) -> Volume:
     """Reconstruct a volume.
 
     `frames` is an array [view, row, column], a `Projections`, or the path of any scan that the command line
     reads. `config` has the sections and keys of a YAML config, and wins over settings that the scan carries.
-    `flat` and `dark` are one frame or a stack. `backend` is auto, cpu or cuda.
+    `flat` and `dark` are one frame or a stack. `backend` is auto, cpu or cuda. With `auto`, the
+    alignment and the blurs are found from the scan, unless they are given.
     """
     with opened(frames, config, flat, dark) as source:
-        result = reconstruct_scan(source, backend)
+        result = reconstruct_scan(source, backend, auto=auto)
     return Volume(
         values=result.volume,
         voxel_mm=result.grid.voxel_mm,

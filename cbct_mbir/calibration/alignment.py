@@ -5,15 +5,14 @@ The mean of a full turn is its own mirror image about the axis, which fixes the 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage, optimize
 
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.geometry.alignment import Alignment
 from cbct_mbir.geometry.coverage import Coverage
-from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 
 SMOOTHING = 1.2  # pixels; interpolating sharper or noisier data would favour certain positions
 MOST_TILT_DEG = 6.0  # several times what a mounted panel has
@@ -22,6 +21,18 @@ MOST_VIEWS, FEWEST_VIEWS, PIXEL_BUDGET = 180, 45, 1 << 26
 MOST_VIEWS_IN_MEAN = 720  # enough that single views leave no trace in it
 WORST_MISMATCH = 0.08  # of the sinogram's variance
 CANDIDATES = 160  # places tried for the axis, before the best is refined
+
+
+@dataclass(frozen=True, kw_only=True)
+class Alignment:
+    """The axis, tilt and direction that fit a scan, with the evidence. Columns are of the frames in use."""
+
+    axis_column: float
+    tilt_deg: float
+    direction: int  # 1: the angles fit as they are; -1: negated; 0: the data cannot tell
+    beats_given_axis: bool
+    columns: Doubles  # tried for the axis, with
+    mismatch: Doubles  # [as given, negated] at each
 
 
 class _OppositeRays:
@@ -55,7 +66,9 @@ class _OppositeRays:
             @ part ** np.arange(4)
             / 2
         )
-        own = sum(weight * sinogram[:, whole + offsets + tap - 1] for tap, weight in enumerate(weights))
+        own = np.asarray(
+            sum(weight * sinogram[:, whole + offsets + tap - 1] for tap, weight in enumerate(weights))
+        )
         across = offsets * self.scanner.pixel_mm[1] / np.cos(np.radians(tilt_deg))
         fan = np.degrees(np.arctan(across / self.scanner.source_to_detector_mm))
         opposite = (self.angles[:, None] + 180 - 2 * direction * fan - self.angles[0]) % 360 + self.angles[0]
@@ -146,7 +159,7 @@ def estimate_alignment(
     (rows, columns), (down, across) = scanner.shape, scanner.pixel_mm
     fit_tilt = tilt_deg is None and rows >= 8
     middle = 0 if scanner.is_fan_beam else round(scanner.central_row)
-    if scanner.views < 8 or columns < 16 or not 0 <= middle < rows:
+    if len(set(scanner.angles_deg)) < 8 or columns < 16 or not 0 <= middle < rows:
         return None
     views, sampled, coverage = _sample(
         scanner, min(max(PIXEL_BUDGET // (rows * columns), FEWEST_VIEWS), MOST_VIEWS)

@@ -19,6 +19,31 @@ def command() -> None:
 
 
 @command.command()
+@click.argument("path", metavar="SCAN", type=PATH)
+@output_options()
+@config_options
+def scan(
+    path: Path,
+    output: Path,
+    force: bool,
+    as_json: bool,
+    config_files: tuple[Path, ...],
+    overrides: tuple[str, ...],
+) -> None:
+    """Start here: all that an ordinary scan shows of its scanner.
+
+    The axis, tilt, direction, air level, gain and both blurs, as far as they are not given. These are the
+    estimates of `reconstruct --auto`.
+    """
+    from cbct_mbir.jobs.characterize_scan import characterize_scan
+    from cbct_mbir.jobs.report import PICTURE_AND_CONFIG
+
+    with opened_for(output, PICTURE_AND_CONFIG, force, [path], config_files, overrides) as sources:
+        report = characterize_scan(sources[0])
+    finish(report, output, force, as_json)
+
+
+@command.command()
 @click.argument("path", metavar="INPUT", type=PATH)
 @click.option("--dark", type=PATH, help="Two or more frames with the tube off, for the readout noise.")
 @output_options()

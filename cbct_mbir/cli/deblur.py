@@ -22,7 +22,8 @@ def command(
 ) -> None:
     """Correct and deblur a scan, and write its line integrals.
 
-    The output is a scan that `reconstruct` takes as it is, with the same result as going direct.
+    The output is a scan that `reconstruct` takes as it is. With --set deblur.method=wiener, one radiograph
+    and its pixel pitch will do.
     """
     from cbct_mbir.io.atomic import check_output
     from cbct_mbir.io.config_files import user_layers

@@ -9,6 +9,9 @@ from cbct_mbir.cli.options import PATH, backend_options, config_options, output_
 
 @click.command()
 @click.argument("scan_path", metavar="SCAN", type=PATH)
+@click.option(
+    "--auto", is_flag=True, help="Find the axis, tilt, direction and both blurs from the scan, unless given."
+)
 @output_options()
 @config_options
 @backend_options
@@ -23,6 +26,7 @@ from cbct_mbir.cli.options import PATH, backend_options, config_options, output_
 @click.option("--resume", is_flag=True, help="Go on from the checkpoint, if there is one.")
 def command(
     scan_path: Path,
+    auto: bool,
     output: Path,
     force: bool,
     as_json: bool,
@@ -57,7 +61,7 @@ def command(
         with open_scan(scan_path, user_layers(config_files, overrides)) as source:
             if ranks.rank == 0:
                 check_volume_output(output, source.files, force=force, resume=resume)
-            result = reconstruct_scan(source, backend, device, ranks, checkpointer)
+            result = reconstruct_scan(source, backend, device, ranks, checkpointer, auto=auto)
         if ranks.rank == 0:
             write_reconstruction(output, result)
             if force or result.config.reconstruction.is_iterative:

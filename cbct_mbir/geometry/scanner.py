@@ -101,6 +101,10 @@ class Scanner:
         index = views if isinstance(views, slice) else np.asarray(views)
         return replace(self, angles_deg=tuple(np.asarray(self.angles_deg)[index].tolist()))
 
+    def reversed(self) -> Self:
+        """The scanner that turns the other way."""
+        return replace(self, angles_deg=tuple(-angle for angle in self.angles_deg))
+
     def select_rows(self, rows: slice) -> Self:
         """The scanner with only these detector rows."""
         start, stop, _ = rows.indices(self.shape[0])

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,9 +12,11 @@ import h5py
 import numpy as np
 
 from cbct_mbir.errors import InputError, Interrupted
+from cbct_mbir.io.checkpoint_identity import Identity, open_choices
 from cbct_mbir.io.results import open_output
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.solve.state import SolverState
+from cbct_mbir.runtime.array_ops import HOST
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.signals import on_stop_signals
 from cbct_mbir.settings import Config
@@ -38,24 +39,6 @@ def checkpoint_path(output: Path) -> Path:
     return output.with_name(output.name + ".checkpoint")
 
 
-def _identity(config: Config, checksum: int) -> dict[str, Any]:
-    """What a checkpoint must share with a job. More iterations may be allowed on resuming."""
-    settings = config.model_dump(mode="json", exclude={"simulation"})
-    del settings["reconstruction"]["max_iterations"]
-    return {**settings, "data": {"checksum": checksum}}
-
-
-def _differences(saved: Any, now: Any, key: str = "") -> list[str]:
-    """Keys that differ. Estimated settings may vary in their last digits between machines."""
-    if isinstance(saved, dict) and isinstance(now, dict):
-        # A key that a later release added was not saved, and cannot have differed.
-        names = [name for name in saved if name in now]
-        return [found for name in names for found in _differences(saved[name], now[name], f"{key}{name}.")]
-    if isinstance(saved, float) and isinstance(now, float):
-        return [] if math.isclose(saved, now, rel_tol=1e-6, abs_tol=1e-9) else [key[:-1]]
-    return [] if saved == now else [key[:-1]]
-
-
 class FileCheckpointer(Checkpointer):
     """Every rank holds the same state, so rank 0 alone reads and writes, whatever the number of ranks."""
 
@@ -65,10 +48,32 @@ class FileCheckpointer(Checkpointer):
         self.last_saved = time.monotonic()
         self.deferring = False
         self.pending_signal = 0
+        self.chosen: list[str] = []
+
+    @property
+    def _is_resuming(self) -> bool:
+        return self.resume and self.ranks.rank == 0 and self.path.exists()
+
+    @contextmanager
+    def _opened(self) -> Iterator[tuple[h5py.File, Identity]]:
+        try:
+            with h5py.File(self.path, "r") as file:
+                yield file, Identity.stored(json.loads(file["identity"][()]))
+        except (OSError, KeyError, ValueError, TypeError) as error:
+            raise InputError(
+                f"The checkpoint {self.path} cannot be read ({error}). Delete it to start afresh."
+            ) from error
+
+    def recall(self, config: Config) -> Config:
+        self.chosen = open_choices(config)
+        if self._is_resuming and config.reconstruction.is_iterative:
+            with self._opened() as (_, saved):
+                config = saved.recalled_into(config)
+        return self.ranks.from_root(lambda: config)
 
     def restore(self, config: Config, checksum: int) -> SolverState | None:
-        self.config, self.identity = config, _identity(config, checksum)
-        state = self._read() if self.resume and self.ranks.rank == 0 and self.path.exists() else None
+        self.config, self.identity = config, Identity.of(config, checksum, self.chosen)
+        state = self._read() if self._is_resuming else None
         outline = self.ranks.allgather(
             state and (state.volume.shape, {name: getattr(state, name) for name in NUMBERS.values()})
         )[0]
@@ -84,20 +89,17 @@ class FileCheckpointer(Checkpointer):
         return state
 
     def _read(self) -> SolverState:
-        try:
-            with h5py.File(self.path, "r") as file:
-                saved = json.loads(file["identity"][()])
-                changed = _differences(saved, self.identity)
-                if not changed:
-                    numbers = json.loads(file["numbers"][()])
-                    return SolverState(
-                        **{name: file[name][()] for name in VOLUMES},
-                        **{name: numbers[key] for key, name in NUMBERS.items()},
-                    )
-        except (OSError, KeyError, ValueError, TypeError) as error:
-            raise InputError(
-                f"The checkpoint {self.path} cannot be read ({error}). Delete it to start afresh."
-            ) from error
+        with self._opened() as (file, saved):
+            if not (changed := saved.differences(self.identity)):
+                numbers = json.loads(file["numbers"][()])
+                return SolverState(
+                    **{name: file[name][()] for name in VOLUMES},
+                    **{name: numbers[key] for key, name in NUMBERS.items()},
+                )
+            if saved.differs_only_by_release(self.identity):
+                # The minimum does not depend on where a solve starts, so this is safe for any data.
+                log.info("Another release corrected the frames differently. Its volume is taken as a start.")
+                return SolverState.at(file["volume"][()], HOST)
         settings = [key for key in changed if not key.startswith("data.")]
         cause = f"other settings ({', '.join(settings)})" if settings else "other data"
         raise InputError(
@@ -108,7 +110,7 @@ class FileCheckpointer(Checkpointer):
         """A failure is no reason to stop solving, and leaves the last checkpoint as it was."""
         try:
             with open_output(self.path, self.config) as file:
-                file["identity"] = json.dumps(self.identity)
+                file["identity"] = json.dumps(self.identity.values)
                 file["numbers"] = json.dumps({key: getattr(state, name) for key, name in NUMBERS.items()})
                 for name in VOLUMES:
                     file[name] = getattr(state, name)

@@ -40,7 +40,7 @@ def _drop_applied(layers: list[Layer], applied: Layer) -> None:
     """A job's config may be given again with the deblurred scan. What `deblur` did is not done twice."""
     given, done = validate(layers).model_dump(), validate([applied]).model_dump()
     for layer in layers:
-        for section in ("geometry", "scan", "system"):
+        for section in ("geometry", "scan", "system", "deblur"):
             values = layer.values.get(section, {})
             layer.values[section] = {
                 key: v for key, v in values.items() if given[section].get(key) != done[section].get(key)
@@ -75,12 +75,21 @@ def _with_config(contents: ScanContents, name: str, stored: list[Layer], given: 
     )
 
 
+def _keep_first_default_strength(stored: Layer) -> None:
+    """To the first release, no strength meant the nominal one. Its configs alone lack `deblur.method`."""
+    settings = stored.values.get("reconstruction", {})
+    is_first = "threshold" in (deblur := stored.values.get("deblur", {})) and "method" not in deblur
+    if is_first and settings and not {"beta", "resolution_mm"} & settings.keys():
+        settings["resolution_mm"] = "nominal"
+
+
 def _stored_config(path: Path, given: list[Layer], resources: ExitStack) -> list[Layer]:
     """The config in a scan that this product wrote. What `deblur` has applied is dropped from `given`."""
     file = open_if_hdf5(path, resources)
     if file is None or not check_format(file.attrs, path):
         return []
     stored = Layer.from_text(f"the config in {path}", text(file.attrs["config"]))
+    _keep_first_default_strength(stored)
     if "applied_config" in file.attrs:
         _drop_applied(given, Layer.from_text(stored.name, text(file.attrs["applied_config"])))
     return [stored]

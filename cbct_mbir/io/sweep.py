@@ -20,6 +20,8 @@ from cbct_mbir.metrics.tradeoff import PointResult, PointSetting, Score
 from cbct_mbir.runtime.threads import split_range
 from cbct_mbir.scan import Scan
 
+LATER_KEYS = {"deblur": ("method",)}  # that the first release did not have
+
 
 def store_point(group: h5py.Group, point: PointResult, *, with_image: bool) -> None:
     """Write a point's score, edge and noise into a group, with its slice if asked."""
@@ -46,6 +48,24 @@ def load_point(group: h5py.Group) -> PointResult:
     )
 
 
+def _settings_text(scan: Scan) -> str:
+    """The settings as the first release wrote them, if they mean the same, so that its points are found."""
+    config, settings = scan.config, scan.config.reconstruction
+    config = config.updated(
+        "reconstruction",
+        method="correlated" if settings.method == "auto" else settings.method,
+        resolution_mm=None if settings.resolution_mm == "nominal" else settings.resolution_mm,
+    ).updated(
+        "system", photons_per_count=scan.report.get("photons_per_count", config.system.photons_per_count)
+    )
+    unused = {
+        name: {key for key in keys if getattr(section, key) == getattr(type(section)(), key)}
+        for name, keys in LATER_KEYS.items()
+        for section in [getattr(config, name)]
+    }
+    return config.model_dump_json(exclude=unused)
+
+
 class PointStore:
     """Points in a folder. They are named by their data and settings, and so never mistaken for another
     sweep's.
@@ -55,7 +75,7 @@ class PointStore:
         self, folder: Path, scans: Sequence[Scan], center_mm: tuple[float, float, float], radius_mm: float
     ) -> None:
         self.folder, self.config = folder, scans[0].config
-        self.digest = hashlib.sha256(f"{self.config.model_dump_json()} {center_mm} {radius_mm}".encode())
+        self.digest = hashlib.sha256(f"{_settings_text(scans[0])} {center_mm} {radius_mm}".encode())
         for scan in scans:
             for views in split_range(scan.scanner.views, 16):
                 self.digest.update(scan.transmission(views).tobytes())

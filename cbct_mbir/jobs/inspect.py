@@ -30,18 +30,19 @@ TEMPLATE: dict[str, dict[str, tuple[Any, str]]] = {
         "pixel_mm": (None, "of the stored frames; or [row pitch, column pitch]"),
         "angles_deg": (
             {"start": 0, "step": 1},
-            "or a list; the step is negative if the scanner turns the other way",
+            "or a list",
         ),
         "axis_column": ("auto", "where the rotation axis projects, from 0; default: the middle"),
         "tilt_deg": ("auto", "the detector's rotation in its own plane"),
+        "direction": ("auto", "or as-given, or reversed"),
     },
     "scan": {
         "air_level": (60000, "the unattenuated signal; default: from flat frames, else estimated"),
         "binning": (4, "for a quick first look"),
     },
     "system": {
-        "detector_blur_fwhm_mm": (0.3, "`cbct-mbir characterize` measures these three"),
-        "focal_spot_fwhm_mm": (0.5, "at the source"),
+        "detector_blur_fwhm_mm": ("auto", "the scintillator's; auto finds it from the noise in air"),
+        "focal_spot_fwhm_mm": ("auto", "at the source; auto finds it from the object's edges"),
         "photons_per_count": (1, "default: estimated from the noise in air"),
     },
     "volume": {
@@ -49,10 +50,11 @@ TEMPLATE: dict[str, dict[str, tuple[Any, str]]] = {
         "voxel_mm": (0.1, "default: the pixel at the axis"),
     },
     "reconstruction": {
-        "method": ("fdk", "or correlated, the default; uncorrelated, one-stage, deblurred-fdk"),
-        "resolution_mm": (0.3, "the width of an edge; coarser is less noisy"),
+        "method": ("wiener-fdk", "about as fast as fdk; default: correlated or one-stage, by the data"),
+        "resolution_mm": (0.3, "the width of an edge; default: the sharpest within FDK's noise"),
     },
 }
+FILL_IN = "Write a config with -o JOB.yaml, fill in what is missing, and run: "
 
 
 def starting_config(config: Config, *, has_angles: bool) -> str:
@@ -61,7 +63,10 @@ def starting_config(config: Config, *, has_angles: bool) -> str:
         config.model_dump(mode="json", exclude_defaults=True),
         config.geometry.missing_keys(has_angles=has_angles),
     )
-    lines = []
+    lines = [
+        "# Fill in whatever is required, then: cbct-mbir reconstruct SCAN -c THIS.yaml --auto -o volume.h5",
+        "# --auto finds the alignment and the blurs. `cbct-mbir characterize scan` shows the evidence.",
+    ]
     for section in dict.fromkeys([*TEMPLATE, *given]):
         lines.append(f"{section}:")
         values, notes = given.get(section, {}), TEMPLATE.get(section, {})
@@ -98,6 +103,8 @@ def describe_scan(source: ScanInput) -> dict[str, Any]:
         "missing": missing,
         "memory_needed_gib": job_bytes(raw, _with_stand_ins(config, raw.shape, missing)) / 2**30,
         "memory_available_gib": available_bytes() / 2**30,
+        "next": FILL_IN * bool(missing)
+        + f"cbct-mbir reconstruct SCAN {'-c JOB.yaml ' * bool(missing)}--auto -o volume.h5",
     }
 
 

@@ -29,6 +29,8 @@ def reconstruct_scan(
     device: int | None = None,
     ranks: Communicator = SINGLE_PROCESS,
     checkpointer: Checkpointer | None = None,
+    *,
+    auto: bool = False,
 ) -> Reconstruction:
     """Check that the job fits, correct the frames, and reconstruct them. Every rank gets the volume."""
     started = time.monotonic()
@@ -37,8 +39,9 @@ def reconstruct_scan(
     if ranks.size > 1:
         for rank, description in enumerate(ranks.allgather(chosen.describe())):
             log.info("Rank %d: %s", rank, description)
+    config = checkpointer.recall(source.config) if checkpointer else source.config
     scan = prepare_scan(
-        source.raw, source.config, ranks, needs_gain=source.config.reconstruction.is_iterative
+        source.raw, config, ranks, needs_gain=config.reconstruction.method != "fdk", auto=auto
     )
     result = reconstruct(scan, chosen, ranks, checkpointer)
     summary = {**result.summary, **scan.report, "ranks": ranks.size, "seconds": time.monotonic() - started}

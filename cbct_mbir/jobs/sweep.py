@@ -32,8 +32,9 @@ from cbct_mbir.prepare import prepare_scan
 from cbct_mbir.projector import Backend
 from cbct_mbir.projector.batch import run_batched
 from cbct_mbir.recon import Reconstruction, reconstruct
-from cbct_mbir.recon.solve.resolution import default_width_mm
+from cbct_mbir.recon.solve.resolution import nominal_width_mm
 from cbct_mbir.recon.support.field_of_view import requested_grid
+from cbct_mbir.recon.tuning.method import choose_threshold
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings.reconstruction import Method
@@ -93,7 +94,7 @@ def _first_settings(
     if not betas and not widths:
         voxel = requested_grid(scan.scanner, scan.config.volume).voxel_mm[2]
         widths = [
-            float(f"{factor * default_width_mm(scan.scanner, voxel, scan.blur):.3g}")
+            float(f"{factor * nominal_width_mm(scan.scanner, voxel, scan.blur):.3g}")
             for factor in WIDTH_FACTORS
         ]
     return [
@@ -130,6 +131,7 @@ class Sweep:
             check_memory(source.raw, source.config)
             # The noise-free scan has no noise to estimate its gain from.
             scans.append(_held_in_memory(prepare_scan(source.raw, source.config, needs_gain=not scans)))
+        scans[0] = choose_threshold(scans[0])  # once, for every point and for the noise-free scan too
         clean = scans[1] if len(scans) > 1 else None
         self.study = DiscStudy(noisy=scans[0], clean=clean, center_mm=center_mm, radius_mm=radius_mm)
         self.store = PointStore(folder, scans, center_mm, radius_mm) if folder else None

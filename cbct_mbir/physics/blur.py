@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.runtime.arrays import Array, Doubles
 from cbct_mbir.settings import SystemSettings
 from cbct_mbir.settings.base import pair
-from cbct_mbir.settings.system import Mtf, SpotImage
+from cbct_mbir.settings.system import Auto, Mtf, SpotImage, Widths
 
 # Takes frequencies along rows and along columns, in 1/mm, and gives the [row, column] table.
 Transfer = Callable[[Doubles, Doubles], Array]
@@ -38,6 +40,12 @@ def _image_transfer(spot: SpotImage, axial: Doubles, transaxial: Doubles) -> Arr
     return np.asarray(waves[0] @ image @ waves[1].T)
 
 
+def _widths(value: Widths | Auto | None) -> tuple[float, float]:
+    """A setting's axial and transaxial FWHM; zero if it is not set."""
+    assert value != "auto"  # `Blur.of` refuses it
+    return pair(value or 0.0)
+
+
 @dataclass(frozen=True)
 class Blur:
     """B_d and B_s. A one-row scan is only ever asked for zero axial frequency."""
@@ -48,12 +56,18 @@ class Blur:
     @classmethod
     def of(cls, system: SystemSettings, scanner: Scanner) -> "Blur":
         """At this scanner's magnification."""
+        for key, value in system:
+            if value == "auto":
+                raise InputError(
+                    f"system.{key} is auto, which takes a scan to find it from. Give a number, such as "
+                    "`cbct-mbir characterize scan` finds."
+                )
         return cls(system, scanner.magnification - 1)
 
     @property
     def has_detector(self) -> bool:
         """Whether the scintillator blurs at all."""
-        return bool(self.system.detector_mtf or self.system.detector_blur_fwhm_mm)
+        return bool(self.system.detector_mtf or self._detector_fwhm)
 
     @property
     def has_source(self) -> bool:
@@ -64,18 +78,22 @@ class Blur:
         return self.has_detector or self.has_source
 
     @property
+    def _detector_fwhm(self) -> float:
+        return _widths(self.system.detector_blur_fwhm_mm)[1]
+
+    @property
     def _source_fwhm(self) -> tuple[float, float]:
-        if self.system.focal_spot_fwhm_mm is not None:
-            axial, transaxial = pair(self.system.focal_spot_fwhm_mm)
-            return (axial * self.spot_scale, transaxial * self.spot_scale)
-        return pair(self.system.source_blur_fwhm_mm or 0.0)
+        if self.system.focal_spot_fwhm_mm is None:
+            return _widths(self.system.source_blur_fwhm_mm)
+        axial, transaxial = _widths(self.system.focal_spot_fwhm_mm)
+        return (axial * self.spot_scale, transaxial * self.spot_scale)
 
     def detector(self, axial: Doubles, transaxial: Doubles) -> Array:
         """B_d: the scintillator's transfer function, without the pixel's aperture."""
         radial = np.hypot(axial[:, None], transaxial)
         if self.system.detector_mtf:
             return _interpolate(self.system.detector_mtf, radial)
-        return gaussian(radial, self.system.detector_blur_fwhm_mm or 0.0)
+        return gaussian(radial, self._detector_fwhm)
 
     def source(self, axial: Doubles, transaxial: Doubles) -> Array:
         """B_s: the focal spot's transfer function, for an object at the rotation axis."""
@@ -85,6 +103,17 @@ class Blur:
             along = _interpolate(mtf.axial, axial * self.spot_scale)
             return np.outer(along, _interpolate(mtf.transaxial, transaxial * self.spot_scale))
         return np.outer(gaussian(axial, self._source_fwhm[0]), gaussian(transaxial, self._source_fwhm[1]))
+
+    def widths_mm(self) -> dict[str, Any]:
+        """Both blurs' FWHM at the detector, for a summary. A curve counts by where it halves."""
+        system, source, detector = self.system, None, self._detector_fwhm or None
+        if system.focal_spot_image or system.focal_spot_mtf:
+            source = [halving_width_mm(self.source, axis) for axis in (0, 1)]
+        elif self.has_source:
+            source = list(self._source_fwhm)
+        if system.detector_mtf:
+            detector = halving_width_mm(self.detector, 1)
+        return {"source_blur_fwhm_mm": source, "detector_blur_fwhm_mm": detector}
 
     def total(self, axial: Doubles, transaxial: Doubles) -> Array:
         """Equation 3: B = B_d B_s."""
@@ -101,3 +130,13 @@ def compact_spot(spot: SpotImage, most: int = 64) -> SpotImage:
     return SpotImage(
         pixel_mm=(axial * down, transaxial * across), values=np.round(image / image.max(), 4).tolist()
     )
+
+
+def halving_width_mm(transfer: Transfer, axis: int) -> float:
+    """The FWHM of the Gaussian that halves where `transfer` does, along one axis. Zero if it never does."""
+    frequency, zero = np.geomspace(1e-3, 1e4, 4097), np.zeros(1)
+    values = np.abs(transfer(*((frequency, zero) if axis == 0 else (zero, frequency)))).ravel()
+    if not (below := np.flatnonzero(values[1:] < 0.5)).size:
+        return 0.0
+    around = [below[0] + 1, below[0]]
+    return float(2 * np.log(2) / (np.pi * np.interp(0.5, values[around], frequency[around])))

@@ -11,6 +11,7 @@ from cbct_mbir.physics.blur import Transfer
 from cbct_mbir.runtime.arrays import Array, Floats
 
 MIN_PADDING = 32  # pixels: room to blend opposite edges, however narrow the blur
+WIDEST_PADDING = 256  # pixels, or twice the frame: a filter that reaches further leaves no image anyway
 
 
 def _reach(transfer: Transfer, axis: int, pitch: float) -> int:
@@ -36,6 +37,7 @@ class PaddedFrame:
         def padded(axis: int) -> int:
             length = scanner.shape[axis]
             padding = max(MIN_PADDING, 2 * _reach(transfer, axis, scanner.pixel_mm[axis]))
+            padding = min(padding, max(WIDEST_PADDING, 2 * length))
             return 1 if length == 1 else fft.next_fast_len(length + padding, real=True)
 
         return cls(frame=scanner.shape, shape=(padded(0), padded(1)), pixel_mm=scanner.pixel_mm)
@@ -85,7 +87,7 @@ class PaddedFrame:
         def fade(count: int) -> Floats:
             # Flat for a quarter at each end, so that near the frame it is nearest-neighbour padding.
             progress = np.clip((np.arange(count) + 0.5) / max(count, 1) * 2 - 0.5, 0, 1)
-            return (progress - np.sin(2 * np.pi * progress) / (2 * np.pi)).astype(np.float32)
+            return np.asarray(progress - np.sin(2 * np.pi * progress) / (2 * np.pi), np.float32)
 
         return fade(self.shape[0] - self.frame[0])[:, None], fade(self.shape[1] - self.frame[1])
 

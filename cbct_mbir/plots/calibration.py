@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
+from cbct_mbir.calibration.alignment import Alignment
 from cbct_mbir.calibration.edge import EdgeResponse
 from cbct_mbir.calibration.noise import NoiseEstimate
 from cbct_mbir.calibration.spot import Pinhole, SpotProfile
-from cbct_mbir.geometry.alignment import Alignment
 from cbct_mbir.physics.blur import gaussian
 from cbct_mbir.plots.style import plain, saved_figure
 from cbct_mbir.runtime.arrays import Array
@@ -87,42 +87,46 @@ def plot_pinhole(path: Path, pinhole: Pinhole, title: str) -> None:
         figure.suptitle(plain(title))
 
 
+def draw_noise_power(axes: Axes, noise: NoiseEstimate, pixel_mm: tuple[float, float]) -> None:
+    """The noise power in air against radial frequency, and the model that was fitted to it."""
+    fy, fx = (np.fft.fftfreq(n, pitch) for n, pitch in zip(noise.power.shape, pixel_mm, strict=True))
+    radius, gain = np.hypot(fy[:, None], fx).ravel()[1:], noise.photons_per_count
+    axes.plot(radius, noise.power.ravel()[1:], ".", markersize=3, label="measured")
+    blur = f"Gaussian blur of {noise.blur_fwhm_pixels[1] * pixel_mm[1]:.3g} mm"
+    axes.plot(radius, noise.model.ravel()[1:], ".", markersize=1.5, label=blur)
+    axes.plot(0, noise.mean / gain, "k*", label=f"{gain:.3g} photons a count")
+    axes.set(xlabel="frequency, 1/mm", ylabel="noise power, counts²", ylim=(0, None))
+    axes.legend()
+
+
 def plot_air_noise(path: Path, noise: NoiseEstimate, pixel_mm: tuple[float, float], title: str) -> None:
-    """The noise power spectrum in air, and the model that was fitted to it."""
-    fy, fx = (
-        np.fft.fftfreq(length, pitch) for length, pitch in zip(noise.power.shape, pixel_mm, strict=True)
-    )
-    radius = np.hypot(fy[:, None], fx).ravel()[1:]
+    """The noise power spectrum in air, as a map and against radial frequency."""
     with saved_figure(path, figsize=(10, 4)) as figure:
         plane, radial = figure.subplots(1, 2)
         top, right = (0.5 / pitch for pitch in pixel_mm)
-        power = np.where(np.hypot(fy[:, None], fx) > 0, noise.power, np.nan)
+        power = noise.power.copy()
+        power[0, 0] = np.nan  # each tile's mean was taken out
         figure.colorbar(
             plane.imshow(np.fft.fftshift(power), extent=(-right, right, -top, top)), label="counts²"
         )
         plane.set(xlabel="transaxial frequency, 1/mm", ylabel="axial frequency, 1/mm")
-        radial.plot(radius, noise.power.ravel()[1:], ".", markersize=3, label="measured")
-        radial.plot(radius, noise.model.ravel()[1:], ".", markersize=1.5, label="Gaussian blur")
-        radial.plot(
-            0,
-            noise.mean / noise.photons_per_count,
-            "k*",
-            label=f"{noise.photons_per_count:.3g} photons a count",
-        )
-        radial.set(xlabel="frequency, 1/mm", ylabel="noise power, counts²", ylim=(0, None))
-        radial.legend()
+        draw_noise_power(radial, noise, pixel_mm)
         figure.suptitle(plain(title))
 
 
-def plot_alignment(path: Path, found: Alignment, columns: Array, axis_column: float, title: str) -> None:
+def draw_alignment(axes: Axes, found: Alignment, columns: Array, axis_column: float) -> None:
     """The mismatch of opposite rays against the axis's place, for both directions of rotation."""
+    for mismatch, label in zip(found.mismatch, ("angles as given", "angles reversed"), strict=True):
+        axes.semilogy(columns, mismatch, label=label)
+    axes.axvline(
+        axis_column, color="k", linestyle=":", label=f"axis {axis_column:.2f}, tilt {found.tilt_deg:.2f}°"
+    )
+    axes.set(xlabel="axis_column", ylabel="mismatch of opposite rays")
+    axes.legend()
+
+
+def plot_alignment(path: Path, found: Alignment, columns: Array, axis_column: float, title: str) -> None:
+    """`draw_alignment`, on its own."""
     with saved_figure(path, figsize=(7, 4.2)) as figure:
-        axes = figure.subplots()
-        for mismatch, label in zip(found.mismatch, ("angles as given", "angles reversed"), strict=True):
-            axes.semilogy(columns, mismatch, label=label)
-        axes.axvline(
-            axis_column, color="k", linestyle=":", label=f"axis {axis_column:.2f}, tilt {found.tilt_deg:.2f}°"
-        )
-        axes.set(xlabel="axis_column", ylabel="mismatch of opposite rays")
-        axes.legend()
+        draw_alignment(figure.subplots(), found, columns, axis_column)
         figure.suptitle(plain(title))

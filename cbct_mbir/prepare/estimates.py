@@ -1,69 +1,42 @@
-"""Settings that are left to the data: the alignment and the gain."""
+"""Settings that are left to the data: the gain, and the blurs of the detector and the source."""
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from cbct_mbir.calibration.alignment import estimate_alignment
-from cbct_mbir.calibration.noise import noise_from_scan
-from cbct_mbir.errors import InputError
-from cbct_mbir.geometry import Scanner
-from cbct_mbir.geometry.alignment import Alignment
+from cbct_mbir.calibration.noise import NoiseEstimate
+from cbct_mbir.calibration.scout import Scout
+from cbct_mbir.calibration.source_blur import SourceBlurEstimate
+from cbct_mbir.physics.blur import Blur
 from cbct_mbir.prepare.frames import FrameReader
-from cbct_mbir.prepare.selection import Selection
 from cbct_mbir.runtime.arrays import Array, Floats
-from cbct_mbir.settings import Config, GeometrySettings
+from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.scan import Scan
+from cbct_mbir.settings import ALTERNATIVES, Config, SystemSettings
 
 log = logging.getLogger(__name__)
 
-AXIS_WARNING_PIXELS = 1.0  # an axis further off than this doubles edges visibly
 NOISE_VIEWS, NOISE_PIXELS = 128, 1 << 23  # at most, in the sample for the gain
 ASSUMED_AIR_PHOTONS = 1e5  # for data that are not in counts
+WHITE_NOISE_PIXELS = 0.3  # a fitted blur that is narrower than this cannot be told from none
+ALIGNMENT_KEYS = ("axis_column", "tilt_deg", "direction")
+SPOT_WIDTH_KEYS = ("source_blur_fwhm_mm", "focal_spot_fwhm_mm")
 
 
-def resolve_alignment(
-    geometry: GeometrySettings,
-    scanner_of: Callable[[GeometrySettings], Scanner],
-    transmission: Callable[[int], Floats],
-    selection: Selection,
-) -> tuple[GeometrySettings, Alignment | None]:
-    """Replaces each `auto`, and warns where a given value does not fit the data."""
-    scanner = scanner_of(geometry)
-    wanted = [key for key in ("axis_column", "tilt_deg", "direction") if getattr(geometry, key) == "auto"]
-    found = estimate_alignment(
-        transmission, scanner, None if geometry.tilt_deg == "auto" else geometry.tilt_deg
-    )
-    if found is None:
-        if set(wanted) - {"direction"}:
-            raise InputError(
-                f"geometry.{wanted[0]} cannot be found from this scan: that takes half a turn or more of an "
-                "object with some contrast. Give a number instead of auto."
-            )
-        direction = 0
-    else:
-        axis, direction = round(selection.stored_column(found.axis_column), 3), found.direction
-        estimates = {"axis_column": axis, "tilt_deg": round(found.tilt_deg, 3)}
-        for key in sorted(estimates.keys() & wanted):
-            log.info("geometry.%s is estimated as %g.", key, estimates[key])
-            geometry = geometry.model_copy(update={key: estimates[key]})
-        is_off = found.beats_given_axis and abs(found.axis_column - scanner.axis_column) > AXIS_WARNING_PIXELS
-        if is_off and "axis_column" not in wanted:
-            given = selection.stored_column(scanner.axis_column)
-            log.warning("geometry.axis_column is %g, but the data fit %.2f. Set that, or auto.", given, axis)
-    if "direction" in wanted:
-        if not direction:
-            log.warning("The data do not tell the direction of rotation; the angles are taken as given.")
-        return geometry.model_copy(update={"direction": "reversed" if direction < 0 else "as-given"}), found
-    if direction < 0:
-        fitting = "as-given" if geometry.direction == "reversed" else "reversed"
-        step = -float(np.median(np.diff(scanner.angles_deg))) / selection.view_step
-        log.warning(
-            "The data fit the opposite direction of rotation, a step of %.4g degrees. Set "
-            "geometry.direction: %s.",
-            *(step, fitting),
-        )
-    return geometry, found
+def left_to_the_data(config: Config) -> Config:
+    """The config with `auto` for each part of the alignment and the blur that it does not give."""
+    if config.scan.deblurred:
+        return config
+    unset = [key for key in ALIGNMENT_KEYS if key not in config.geometry.model_fields_set]
+    blurs = [
+        "focal_spot_fwhm_mm" if "focal_spot_fwhm_mm" in keys else keys[0]
+        for section, keys in ALTERNATIVES
+        if section == "system" and all(getattr(config.system, key) is None for key in keys)
+    ]
+    aligned = config.updated("geometry", **dict.fromkeys(unset, "auto"))
+    return aligned.updated("system", **dict.fromkeys(blurs, "auto"))
 
 
 def noise_sample(frames: FrameReader, views: Array, *, thorough: bool = False) -> Floats:
@@ -72,19 +45,57 @@ def noise_sample(frames: FrameReader, views: Array, *, thorough: bool = False) -
     return np.stack([frames.counts(frames.stored(view)) for view in views[:count]])
 
 
-def resolve_gain(
-    config: Config, frames: FrameReader, views: Array, to_counts: float, level: float, needed: bool
-) -> tuple[float, bool]:
-    """Photons a count, and whether it was estimated here."""
-    if config.system.photons_per_count or not needed:
-        return config.system.photons_per_count or 1.0, False
-    if found := noise_from_scan(noise_sample(frames, views), level):
-        gain = float(f"{found.photons_per_count / to_counts:.4g}")
+def resolve_gain(noise: NoiseEstimate | None, air_level: float, air_counts: float) -> float:
+    """Photons a count. Air is at `air_level` in the frames that gave the noise, and that is `air_counts`."""
+    if noise:
+        gain = float(f"{noise.photons_per_count * air_level / air_counts:.4g}")
         log.info("system.photons_per_count is estimated as %g, from the noise in air.", gain)
-        return gain, True
-    gain = 1.0 if level * to_counts > 10 else ASSUMED_AIR_PHOTONS / (level * to_counts)
+        return gain
+    gain = 1.0 if air_counts > 10 else ASSUMED_AIR_PHOTONS / air_counts
     log.info(
         "system.photons_per_count is not set, and there is too little noisy air to estimate it: taking %g.",
         gain,
     )
-    return gain, False
+    return gain
+
+
+def resolve_detector_blur(
+    system: SystemSettings, noise: NoiseEstimate | None, pitch_mm: float
+) -> SystemSettings:
+    """Replaces an `auto`, from how the noise in air is correlated over stored pixels of this pitch."""
+    if system.detector_blur_fwhm_mm != "auto":
+        return system
+    if system.detector_mtf:
+        return system.model_copy(update={"detector_blur_fwhm_mm": None})
+    width = 0.0
+    if noise is None:
+        log.info("Cannot tell the detector's blur: there is too little noisy air. None is taken.")
+    else:
+        pixels = noise.blur_fwhm_pixels[1]
+        width = float(f"{pixels * pitch_mm:.3g}") if pixels >= WHITE_NOISE_PIXELS else 0.0
+        log.info("system.detector_blur_fwhm_mm is estimated as %g, from the noise in air.", width)
+    return system.model_copy(update={"detector_blur_fwhm_mm": width})
+
+
+def resolve_source_blur(
+    scan: Scan, scout: Callable[[], Scout], ranks: Communicator
+) -> tuple[Scan, SourceBlurEstimate | None]:
+    """Replaces an `auto`, from the object's edges. The spot is taken to be round."""
+    key = next((key for key in SPOT_WIDTH_KEYS if getattr(scan.system, key) == "auto"), None)
+    if key is None:
+        return scan, None
+    found, width, system = None, None, scan.system.model_copy(update={key: None})
+    if not (system.focal_spot_mtf or system.focal_spot_image):
+        blur, sinograms = Blur.of(system, scan.scanner), scout()
+        found, width = ranks.from_root(lambda: SourceBlurEstimate.of(sinograms, blur)), 0.0
+        if found.fwhm_mm:
+            width = float(f"{found.fwhm_mm / (blur.spot_scale if key == 'focal_spot_fwhm_mm' else 1):.2g}")
+            log.info(
+                "system.%s is estimated as %g: the object's sharpest edges are %.3g mm wide in FDK, and the "
+                "detector accounts for %.3g.",
+                *(key, width, found.edge_mm, found.detector_edge_mm),
+            )
+        else:
+            log.info("Cannot tell the focal spot: %s. None is taken.", found.doubt)
+    settled = replace(scan, system=system.model_copy(update={key: width}))
+    return settled.with_settings("system", **{key: width}), found

@@ -1,70 +1,29 @@
 """The order of the corrections."""
 
-import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
+from cbct_mbir.calibration.evidence import Evidence
+from cbct_mbir.calibration.scout import Scout
 from cbct_mbir.errors import InputError
-from cbct_mbir.geometry import Scanner
-from cbct_mbir.prepare.air import Air, check_kind
-from cbct_mbir.prepare.corrections import TiltCorrection, correct_hardening, ring_gains
-from cbct_mbir.prepare.defects import Defects
-from cbct_mbir.prepare.estimates import resolve_alignment, resolve_gain
-from cbct_mbir.prepare.frames import FrameReader
+from cbct_mbir.prepare.alignment import resolve_alignment, resolve_direction
+from cbct_mbir.prepare.corrections import TiltCorrection, correct_hardening
+from cbct_mbir.prepare.estimates import (
+    left_to_the_data,
+    resolve_detector_blur,
+    resolve_gain,
+    resolve_source_blur,
+)
+from cbct_mbir.prepare.normalized import NormalizedFrames
 from cbct_mbir.prepare.selection import stored_scanner
-from cbct_mbir.prepare.survey import Survey
-from cbct_mbir.runtime.arrays import Array, Floats, as_floats
+from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.scan import RawScan, Scan
-from cbct_mbir.settings import Config, GeometrySettings, ScanSettings
-
-log = logging.getLogger(__name__)
-
-AIR_VIEWS, AIR_PIXELS = 16, 1 << 24  # at most; the air is the same in all, so a few will do
-
-
-def find_air_and_defects(frames: FrameReader, views: Array) -> tuple[Air, Defects | None]:
-    """From a few views spread over the scan."""
-    settings, name = frames.settings, frames.raw.name
-    count = max(min(AIR_VIEWS, AIR_PIXELS // math.prod(frames.raw.shape[1:])), 4)
-    stored = [
-        frames.stored(view) for view in np.unique(views[np.linspace(0, len(views) - 1, count).astype(int)])
-    ]
-    samples = np.stack([frames.counts(frame) for frame in stored])
-    as_stored = (
-        samples if settings.values == "intensity" else np.nan_to_num(as_floats(stored), posinf=0, neginf=0)
-    )
-    check_kind(as_stored, settings.values, name)
-    lit = samples.max(axis=(1, 2)) > 0.1 * np.median(samples.max(axis=(1, 2)))
-    if not lit.any():
-        raise InputError(
-            f"{name} holds no signal: its frames are zero, invalid or no brighter than the dark."
-        )
-    air = Air.find(samples[lit])
-    return air, Defects.find(samples[lit], air.level, air.noise) if settings.repair_pixels else None
-
-
-def _air_level(frames: FrameReader, air: Air) -> float:
-    settings = frames.settings
-    if settings.values == "line_integrals":
-        return 1.0
-    level = settings.air_level or frames.flat_level
-    if level is None:
-        sure = "" if air.pixels is not None else " No pixel is air in every view, so check it."
-        log.info(
-            "No flat frames and no scan.air_level: the air level is estimated as %.6g.%s", air.level, sure
-        )
-        return float(f"{air.level:.7g}")
-    if air.level > 1.2 * level or air.level < 1e-3 * level:
-        log.warning(
-            "The air level is %.6g, but the frames' bright parts are near %.6g. Check scan.air_level "
-            "and scan.values.",
-            level,
-            air.level,
-        )
-    return level
+from cbct_mbir.settings import Config, ScanSettings
 
 
 def _stacked(one_view: Callable[[int], Floats], count: int) -> Callable[[slice], Floats]:
@@ -102,97 +61,103 @@ def _already_deblurred(raw: RawScan, config: Config) -> Scan:
         system=config.system,
         air_photons=(config.scan.air_level or 1.0) * (config.system.photons_per_count or 1.0),
         transmission=transmission,
+        gain_is_assumed=not config.system.photons_per_count,
         deblurred=True,
         config=config,
     )
 
 
-def prepare_scan(
-    raw: RawScan, config: Config, ranks: Communicator = SINGLE_PROCESS, *, needs_gain: bool = True
-) -> Scan:
-    """Estimates come from a few views that rank 0 reads, so they do not depend on the number of ranks."""
-    settings = config.scan
-    if settings.deblurred:
-        return _already_deblurred(raw, config)
-    stored_scanner(raw, config.geometry)  # refuses a wrong geometry before any reading
-    frames = FrameReader(raw, settings)
-    selection = frames.selection
-    views = np.arange(raw.shape[0])[:: settings.view_step]
-    air, frames.defects = ranks.from_root(lambda: find_air_and_defects(frames, views))
-    level = _air_level(frames, air)
-    survey = Survey.take(frames, views, air, ranks)
-    # With the air level known, a region that is far from it is not air, however steady.
-    drift = (
-        survey.drift
-        if settings.normalize_frames and abs(air.level / level - 1) < 0.2
-        else np.ones(len(survey.views))
-    )
-    rings = None if survey.mean is None else ring_gains(survey.mean)
-
-    def corrected(index: int) -> Floats:
-        view = int(survey.views[index])
-        frame = (
-            survey.kept[view] if view in survey.kept else selection.bin(frames.counts(frames.stored(view)))
-        )
-        frame = frame / np.float32(level * drift[index])
-        return frame if rings is None else frame * rings
-
-    def in_use(geometry: GeometrySettings) -> Scanner:
-        return selection.scanner(stored_scanner(raw, geometry)).select_views(
-            survey.views // settings.view_step
-        )
-
-    geometry, alignment = ranks.from_root(
-        lambda: resolve_alignment(config.geometry, in_use, corrected, selection)
-    )
-    scanner = in_use(geometry)
-    air_counts = settings.air_level or 1.0 if settings.values == "line_integrals" else level
-    gain, is_estimate = ranks.from_root(
-        lambda: resolve_gain(config, frames, survey.views, air_counts / level, level, needs_gain)
-    )
-    untilt = (
-        TiltCorrection(scanner, float(geometry.tilt_deg))
-        if geometry.tilt_deg and not scanner.is_fan_beam
-        else None
-    )
+def _corrected(normalized: NormalizedFrames, config: Config, gain: float) -> Scan:
+    """The scan, once its config has numbers for the axis, the tilt and the detector's blur."""
+    geometry, settings, survey = config.geometry, config.scan, normalized.survey
+    scanner, selection = normalized.scanner(geometry), normalized.frames.selection
+    is_tilted = geometry.tilt_deg and not scanner.is_fan_beam
+    untilt = TiltCorrection(scanner, float(geometry.tilt_deg)) if is_tilted else None
 
     def finished(index: int) -> Floats:
-        frame = untilt.apply(corrected(index)) if untilt else corrected(index)
+        frame = untilt.apply(normalized.view(index)) if untilt else normalized.view(index)
         return correct_hardening(frame, settings.beam_hardening) if settings.beam_hardening else frame
 
-    if survey.pixels:
-        log.warning(
-            "Readings amiss, of all views: %s.",
-            ", ".join(f"{n} {kind.replace('_', ' ')}" for kind, n in survey.pixels.items()),
-        )
-    system = config.system.model_copy(update={"photons_per_count": gain})
     # A binned pixel is the mean of several: as many times the photons, and their readout noise in quadrature.
     pooled = selection.pixels_binned
     binned = {
         "photons_per_count": gain * pooled,
-        "readout_noise_photons": system.readout_noise_photons * math.sqrt(pooled),
-    }
-    resolved = {
-        "geometry": geometry,
-        "scan": settings.model_copy(update={"air_level": air_counts}),
-        "system": system if needs_gain else config.system,
+        "readout_noise_photons": config.system.readout_noise_photons * math.sqrt(pooled),
     }
     return Scan(
         scanner=scanner,
-        system=system.model_copy(update=binned),
-        air_photons=air_counts * gain * pooled,
+        system=config.system.model_copy(update=binned),
+        air_photons=normalized.air_counts * gain * pooled,
         transmission=_stacked(finished, scanner.views),
-        config=config.model_copy(update=resolved),
-        alignment=alignment,
+        config=config.updated("scan", air_level=normalized.air_counts),
         report={
             "views": scanner.views,
-            "blank_frames": len(views) - scanner.views,
+            "blank_frames": len(range(0, normalized.frames.raw.shape[0], settings.view_step)) - scanner.views,
             "bad_pixels": survey.pixels,
-            "air_level": air_counts,
-            "air_drift": float(drift.std()),
-            "photons_per_count": gain if needs_gain else config.system.photons_per_count,
-            "gain_estimated": is_estimate,
+            "air_level": normalized.air_counts,
+            "air_drift": float(normalized.drift.std()),
             "axis_column": selection.stored_column(scanner.axis_column),
             "tilt_deg": geometry.tilt_deg,
         },
     )
+
+
+def calibrate_scan(
+    raw: RawScan,
+    asked: Config,
+    ranks: Communicator = SINGLE_PROCESS,
+    *,
+    needs_gain: bool = True,
+    auto: bool = False,
+) -> tuple[Scan, Evidence]:
+    """The corrected scan, with every `auto` of its frames settled. `auto` estimates what is not given, too.
+
+    Rank 0 makes the estimates, so they do not depend on the number of ranks.
+    """
+    if asked.scan.deblurred:
+        return _already_deblurred(raw, asked), Evidence()
+    config = left_to_the_data(asked) if auto else asked
+    pitch = stored_scanner(raw, config.geometry).pixel_mm  # refuses a wrong geometry before any reading
+    normalized = NormalizedFrames.of(raw, config.scan, ranks)
+    geometry, alignment = ranks.from_root(
+        lambda: resolve_alignment(
+            config.geometry,
+            asked.geometry,
+            normalized.scanner(config.geometry),
+            normalized.view,
+            normalized.frames.selection,
+        )
+    )
+
+    seeks_gain = needs_gain and not config.system.photons_per_count
+    seeks_noise = seeks_gain or config.system.detector_blur_fwhm_mm == "auto"
+    noise = ranks.from_root(lambda: normalized.noise(pitch)) if seeks_noise else None
+    system = resolve_detector_blur(config.system, noise, pitch[1])
+    gain = resolve_gain(noise, normalized.level, normalized.air_counts) if seeks_gain else None
+    if gain and noise:  # an assumed gain is not stored, since it would then pass for a known one
+        system = system.model_copy(update={"photons_per_count": gain})
+    settled = config.model_copy(update={"geometry": geometry, "system": system})
+    scan = _corrected(normalized, settled, gain or system.photons_per_count or 1.0)
+    report = {"photons_per_count": gain or system.photons_per_count, "gain_estimated": bool(gain and noise)}
+    scan = replace(scan, gain_is_assumed=not system.photons_per_count, report={**scan.report, **report})
+
+    scout, sharpness = cache(partial(Scout.take, scan, ranks)), None
+    if geometry.direction == "auto":
+        scan, sharpness = resolve_direction(
+            scan, scout(), ranks, was_asked=asked.geometry.direction == "auto"
+        )
+    turning = scan.scanner
+    scan, source_blur = resolve_source_blur(scan, lambda: scout().turning_like(turning), ranks)
+    return scan, Evidence(alignment=alignment, sharpness=sharpness, noise=noise, source_blur=source_blur)
+
+
+def prepare_scan(
+    raw: RawScan,
+    config: Config,
+    ranks: Communicator = SINGLE_PROCESS,
+    *,
+    needs_gain: bool = True,
+    auto: bool = False,
+) -> Scan:
+    """`calibrate_scan`, for a job that has no use for the evidence."""
+    return calibrate_scan(raw, config, ranks, needs_gain=needs_gain, auto=auto)[0]

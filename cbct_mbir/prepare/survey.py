@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.prepare.air import Air, level_at
+from cbct_mbir.prepare.air import Air
 from cbct_mbir.prepare.frames import FrameReader
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
 from cbct_mbir.runtime.communicator import Communicator
@@ -38,7 +38,7 @@ class Survey:
             for view in own.tolist():
                 frame = frames.counts(frames.stored(view), tally)
                 binned = frames.selection.bin(frame)
-                level = level_at(frame, air.pixels) if air.pixels is not None else air.level
+                level = air.patches.level_in(frame) if air.patches else air.level
                 rows.append(
                     (np.percentile(binned.ravel()[:: binned.size // 4096 + 1], 98), np.ptp(binned), level)
                 )
@@ -64,9 +64,9 @@ class Survey:
 
 def _drift(levels: Doubles, air: Air) -> Doubles:
     """Ones, unless it stands clear of the noise in measuring it, which dividing would add to every view."""
-    if air.pixels is None or levels.min() <= 0:
+    if air.patches is None or levels.min() <= 0:
         return np.ones(len(levels))
     drift = levels / np.median(levels)
     # Blur makes neighbours alike: it takes several pixels to make an independent one.
-    uncertainty = air.noise / np.sqrt(len(air.pixels) / 25)
+    uncertainty = air.noise / np.sqrt(air.patches.pixels.size / 25)
     return drift if drift.std() > max(2 * uncertainty, 2e-4) else np.ones(len(levels))

@@ -28,7 +28,7 @@ def bytes_needed(scanner: Scanner, config: Config, rank_count: int = 1) -> int:
     around = math.prod(region.surroundings.shape) if region.surroundings else 0
     frames = views * math.prod(scanner.select_rows(region.rows).shape)
     starting = around + volume + 2 * frames + chunk
-    solving = (9.25 if settings.penalty == "huber" else 4.25) * volume + (
-        5 if settings.method == "one-stage" else 3
-    ) * frames
+    volume_copies = 9.25 if settings.penalty == "huber" else 4.25
+    frame_copies = 5 if settings.method in ("one-stage", "auto") else 3  # auto may come to the larger
+    solving = volume_copies * volume + frame_copies * frames
     return LIBRARIES + int(FLOAT_BYTES * max(starting, solving, volume + math.prod(requested.shape)))

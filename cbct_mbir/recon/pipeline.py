@@ -14,15 +14,19 @@ from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
 from cbct_mbir.recon.analytic.redundancy import warn_of_missing_arc
 from cbct_mbir.recon.analytic.shadow import sample_profiles
 from cbct_mbir.recon.analytic.truncation import Truncation
-from cbct_mbir.recon.deblur import deblurred, integral_reader, note_blur
+from cbct_mbir.recon.deblur import deblurred, integral_reader, note_blur, restored
 from cbct_mbir.recon.problem import Problem, set_up
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing, visible_grid
+from cbct_mbir.recon.tuning.method import choose_method
+from cbct_mbir.recon.tuning.strength import choose_strength
+from cbct_mbir.recon.tuning.wiener import design_for_fdk
 from cbct_mbir.runtime.arrays import Doubles, Floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.runtime.threads import map_blocks
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config, ReconstructionSettings, VolumeSettings
+from cbct_mbir.settings.reconstruction import THRESHOLD_METHODS, Method
 
 log = logging.getLogger(__name__)
 
@@ -51,15 +55,42 @@ class Solution:
 def _filtered_backprojection(scan: Scan, visible: Grid, backend: Backend, ranks: Communicator) -> Solution:
     settings, radius = scan.config.reconstruction, scan.scanner.field_radius_mm
     rows = rows_seeing(scan.scanner, visible, radius)
-    seen = deblurred(scan, rows) if settings.method == "deblurred-fdk" else scan.select_rows(rows)
+    summary: dict[str, Any] = {"beta": None, "iterations": 0, "converged": True}
+    if settings.method == "wiener-fdk" and not scan.deblurred:
+        design = design_for_fdk(scan, visible.voxel_mm)
+        seen = restored(scan, design.restoration, rows)
+        summary |= {"beta": design.beta, "resolution_mm": design.resolution_mm}
+        settings = settings.model_copy(update={"beta": design.beta, "resolution_mm": None})
+    else:
+        seen = deblurred(scan, rows) if settings.method == "deblurred-fdk" else scan.select_rows(rows)
     integrals = integral_reader(seen)
     truncation = Truncation.measure(seen.scanner, sample_profiles(seen.scanner, integrals, ranks))
     volume = fdk(
         RampFilter(seen.scanner, truncation, settings.window), integrals, visible, radius, backend, ranks
     )
-    return Solution(
-        volume=volume, settings=settings, summary={"beta": None, "iterations": 0, "converged": True}
-    )
+    return Solution(volume=volume, settings=settings, summary=summary)
+
+
+def _method_in_effect(scan: Scan) -> Method:
+    """What the volume amounts to, given what was done to the frames before."""
+    method, was_wiener = scan.config.reconstruction.method, scan.config.deblur.method == "wiener"
+    if scan.deblurred and was_wiener and method == "one-stage":
+        raise InputError(
+            "The one-stage method fits the measurements themselves. Give it the scan before `deblur`."
+        )
+    if scan.deblurred and method == "wiener-fdk" and not was_wiener:
+        raise InputError("wiener-fdk does its own deblurring. Give it the scan before `deblur`.")
+    if method != "fdk":
+        note_blur(scan)
+    elif scan.deblurred and (scan.blur or was_wiener):
+        method = "wiener-fdk" if was_wiener else "deblurred-fdk"
+        log.warning("The input is already deblurred, so fdk gives the result of %s.", method)
+    return method
+
+
+def _blur_summary(scan: Scan) -> dict[str, Any]:
+    deblurs = scan.config.reconstruction.method in THRESHOLD_METHODS and scan.blur
+    return {**scan.blur.widths_mm(), "deblur_threshold": scan.config.deblur.cutoff if deblurs else None}
 
 
 def _present(volume: Floats, visible: Grid, requested: Grid, scanner: Scanner) -> Floats:
@@ -112,7 +143,7 @@ def reconstruct(
     checkpointer: Checkpointer | None = None,
 ) -> Reconstruction:
     """Every rank calls this with the same scan, and gets the whole volume."""
-    scanner, settings = scan.scanner, scan.config.reconstruction
+    scanner = scan.scanner
     if scanner.views < ranks.size:
         raise InputError(f"There are {ranks.size} ranks but only {scanner.views} views to share out.")
     warn_of_missing_arc(scanner)
@@ -122,14 +153,10 @@ def reconstruct(
         unseen = requested.shape[0] - visible.shape[0]
         log.warning("%d slices lie above or below what the detector sees, and are left at zero.", unseen)
 
-    method = settings.method
-    if method != "fdk":
-        note_blur(scan)
-    elif scan.deblurred and scan.blur:
-        log.warning("The input is already deblurred, so fdk gives the result of deblurred-fdk.")
-        method = "deblurred-fdk"
-
-    if settings.is_iterative:
+    scan = choose_method(scan)
+    method = _method_in_effect(scan)
+    if scan.config.reconstruction.is_iterative:
+        scan = choose_strength(scan, requested.voxel_mm)
         checkpointer = checkpointer or Checkpointer()
         solution = _solve(set_up(scan, requested, visible, backend, ranks, checkpointer), checkpointer)
     else:
@@ -140,6 +167,12 @@ def reconstruct(
         volume=_present(solution.volume, visible, requested, scanner),
         grid=requested,
         config=scan.config.model_copy(update={"volume": shape, "reconstruction": solution.settings}),
-        summary={"method": method, "backend": backend.name, **solution.summary, **grid},
+        summary={
+            "method": method,
+            "backend": backend.name,
+            **solution.summary,
+            **_blur_summary(scan),
+            **grid,
+        },
         history=solution.history,
     )

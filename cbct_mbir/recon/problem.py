@@ -8,7 +8,6 @@ import numpy as np
 
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.projector import Backend
-from cbct_mbir.recon.deblur import check_deblurring_noise
 from cbct_mbir.recon.measurements import read_measurements
 from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
 from cbct_mbir.recon.objective.pwls import Objective
@@ -73,7 +72,6 @@ def set_up(
     scan, grid, place, ops = measured.scan, support.working, support.working.place_of(visible), backend.ops
 
     noise = NoiseModel(scan, PhotonLevels.measure(measured.photons, scan.air_photons, ranks))
-    check_deblurring_noise(scan, noise.levels.dark)
     spectrum = noise.spectrum(grid.voxel_mm)
     settings, beta = choose_beta(scan, spectrum)
 
@@ -92,6 +90,8 @@ def set_up(
         weights = weight_map(measured.photons, model.projector.plan, scan.scanner.views, backend, ranks)
         preconditioner = regularization.adapt(FilterPreconditioner(spectrum, grid, beta, weights, ops))
 
+    if saved and saved.volume.shape != first.shape:  # another release's corrections moved the support
+        saved = None
     start = _starting_volume(first, saved, settings)
     projections = projections if start is first else model.project(start)
     data = noise.data_term(model.detector.scanner, measured.photons, ranks, ops)

@@ -1,5 +1,7 @@
 """The config as frozen, validated values. docs/config.md describes every key."""
 
+from typing import Any, Self
+
 from cbct_mbir.settings.acquisition import GeometrySettings, ScanSettings
 from cbct_mbir.settings.base import Section
 from cbct_mbir.settings.reconstruction import DeblurSettings, ReconstructionSettings, VolumeSettings
@@ -36,3 +38,7 @@ class Config(Section):
     volume: VolumeSettings = VolumeSettings()
     reconstruction: ReconstructionSettings = ReconstructionSettings()
     simulation: SimulationSettings | None = None
+
+    def updated(self, section: str, **values: Any) -> Self:
+        """A copy with these keys of one section changed. They are not checked."""
+        return self.model_copy(update={section: getattr(self, section).model_copy(update=values)})

@@ -6,15 +6,25 @@ from pydantic import Field, model_validator
 
 from cbct_mbir.settings.base import Count, NonNegative, Positive, Section
 
-Method = Literal["correlated", "uncorrelated", "one-stage", "fdk", "deblurred-fdk"]
+Method = Literal["auto", "correlated", "uncorrelated", "one-stage", "fdk", "deblurred-fdk", "wiener-fdk"]
 Window = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"]
+
+
+THRESHOLD_METHODS = ("correlated", "uncorrelated", "deblurred-fdk")  # they deblur by equation 6
+PAPER_THRESHOLD = 0.01
 
 
 class DeblurSettings(Section):
     """How equation 4 turns measurements into line integrals."""
 
-    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.01
+    threshold: Annotated[float, Field(gt=0, lt=1)] | Literal["auto"] = "auto"
     max_line_integral: Annotated[float, Field(gt=0, le=40)] = 8.0  # about 40 cm of water
+    method: Literal["threshold", "wiener"] = "threshold"
+
+    @property
+    def cutoff(self) -> float:
+        """The threshold as a number: the paper's, until another is given or chosen."""
+        return PAPER_THRESHOLD if self.threshold == "auto" else self.threshold
 
 
 class VolumeSettings(Section):
@@ -28,9 +38,9 @@ class VolumeSettings(Section):
 class ReconstructionSettings(Section):
     """The method, its penalty, and when to stop."""
 
-    method: Method = "correlated"
+    method: Method = "auto"
     beta: NonNegative | None = None
-    resolution_mm: Positive | None = None
+    resolution_mm: Positive | Literal["nominal"] | None = None
     tolerance: Annotated[float, Field(ge=0, lt=1)] = 1e-3
     max_iterations: Count = 100
     window: Window = "ramp"
@@ -52,4 +62,4 @@ class ReconstructionSettings(Section):
     @property
     def is_iterative(self) -> bool:
         """Whether the method minimises an objective."""
-        return self.method not in ("fdk", "deblurred-fdk")
+        return self.method not in ("fdk", "deblurred-fdk", "wiener-fdk")

@@ -7,6 +7,9 @@ from pydantic import Field, model_validator
 
 from cbct_mbir.settings.base import NonNegative, Positive, Section
 
+Widths = NonNegative | tuple[NonNegative, NonNegative]  # one for both axes, or axial and transaxial
+Auto = Literal["auto"]  # found from the scan
+
 
 class Mtf(Section):
     """A measured transfer function, from zero frequency up. Negative values are phase reversals."""
@@ -55,10 +58,10 @@ class Anode(Section):
 class SystemSettings(Section):
     """A measured curve or image wins over a width."""
 
-    detector_blur_fwhm_mm: NonNegative | None = None
+    detector_blur_fwhm_mm: NonNegative | Auto | None = None
     detector_mtf: Mtf | None = None  # the scintillator's, without the pixel aperture
-    source_blur_fwhm_mm: NonNegative | tuple[NonNegative, NonNegative] | None = None  # at the detector
-    focal_spot_fwhm_mm: NonNegative | tuple[NonNegative, NonNegative] | None = None  # at the source
+    source_blur_fwhm_mm: Widths | Auto | None = None  # at the detector
+    focal_spot_fwhm_mm: Widths | Auto | None = None  # at the source
     focal_spot_mtf: SpotMtf | None = None
     focal_spot_image: SpotImage | None = None
     anode: Anode | None = None

@@ -23,7 +23,7 @@ def test_noisy_deblurring_is_warned_of_with_a_threshold_that_removes_the_bias(ca
             air,
             system={"detector_blur_fwhm_mm": 0.34, "source_blur_fwhm_mm": 0.7, "readout_noise_photons": 1.9},
             deblur={"threshold": threshold},
-            reconstruction={"resolution_mm": 0.6},
+            reconstruction={"method": "correlated", "resolution_mm": 0.6},
         )
         return reconstruct(scan, CpuBackend()).volume[0, 110:190, 110:190].mean()
 
@@ -31,3 +31,4 @@ def test_noisy_deblurring_is_warned_of_with_a_threshold_that_removes_the_bias(ca
     assert attenuation(2e3) < 0.97 * 0.08
     advised = float(re.search(r"deblur.threshold to ([\d.]+)", caplog.text)[1])
     assert attenuation(2e3, advised) == pytest.approx(0.08, rel=0.01) and not caplog.text
+    assert attenuation(2e3, "auto") == pytest.approx(0.08, rel=0.01) and "WARNING" not in caplog.text

@@ -36,8 +36,9 @@ class StoredVolume:
             raise InputError(
                 f"{name} is not a volume: its shape is {volume.shape} and its voxel size {voxel}."
             )
-        center = np.zeros(3) if origin_mm is None else origin_mm + (np.array(volume.shape) - 1) / 2 * voxel
-        grid = Grid(shape=volume.shape, voxel_mm=tuple(voxel.tolist()), center_mm=tuple(center.tolist()))
+        half = (np.array(volume.shape) - 1) / 2 * voxel
+        z, y, x = (0.0, 0.0, 0.0) if origin_mm is None else (origin_mm + half).tolist()
+        grid = Grid(shape=volume.shape, voxel_mm=tuple(voxel.tolist()), center_mm=(z, y, x))
         return cls(
             values=volume,
             grid=grid,

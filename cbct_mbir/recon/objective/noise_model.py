@@ -32,7 +32,6 @@ class PhotonLevels:
 
     mean: float
     typical: float  # each ray counted by how much of the object it crosses
-    dark: float  # behind its thick parts
 
     @classmethod
     def measure(cls, photons: Floats, air_photons: float, ranks: Communicator) -> "PhotonLevels":
@@ -46,21 +45,12 @@ class PhotonLevels:
                 frames.reshape(*frames.shape[:2], -1, run).mean(axis=3, dtype=float), 1e-9 * air_photons
             )
             path = np.maximum(np.log(air_photons / level), 1e-6)
-            return [
-                level.size,
-                level.sum(),
-                path.sum(),
-                (path * level).sum(),
-                (path**2).sum(),
-                (path**3).sum(),
-            ]
+            return [level.size, level.sum(), path.sum(), (path * level).sum()]
 
-        count, total, path, weighted, squares, cubes = np.sum(
+        count, total, path, weighted = np.sum(
             ranks.allgather(np.sum(map_blocks(work, photons.shape), axis=0)), axis=0
         )
-        return cls(
-            float(total / count), float(weighted / path), air_photons * float(np.exp(-cubes / squares))
-        )
+        return cls(float(total / count), float(weighted / path))
 
 
 def inner_tolerance(settings: ReconstructionSettings) -> float:
@@ -117,9 +107,9 @@ class NoiseModel:
         return LeastSquares(model, photons, self.scan.air_photons, ops)
 
     def _model(self, scanner: Scanner) -> Weighting | MeasurementModel:
-        settings, threshold = self.scan.config.reconstruction, self.scan.config.deblur.threshold
+        settings, threshold = self.scan.config.reconstruction, self.scan.config.deblur.cutoff
         blur, mean, readout = self.scan.blur, self.levels.mean, self.scan.system.readout_noise_photons
-        if settings.method == "one-stage":
+        if settings.method in ("one-stage", "wiener-fdk"):  # neither has a threshold
             none = Blur(SystemSettings(readout_noise_photons=readout), 0.0)
             mean_blur, noise_blur = (
                 blur if on else none for on in (settings.model_blur, settings.model_correlation)

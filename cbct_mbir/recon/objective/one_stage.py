@@ -1,5 +1,7 @@
 """The data term that fits the measurements themselves: no deblurring, no threshold and no log."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
@@ -16,6 +18,7 @@ from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 # With no readout noise given, K_Y is singular where the scintillator passes nothing. This much of the mean
 # signal stands in for it, which trusts the blur model down to 1%.
 UNKNOWN_READOUT = 1e-4
+READING_ROUNDING = 1e-6  # of a predicted reading, in single precision, after an exponential and two FFTs
 LOWEST_EXPONENT = -10.0  # a trial step must not overflow
 
 
@@ -87,6 +90,8 @@ class OneStage(DataTerm):
         self.projections, self.residual = projections, self.ops.zeros_like(projections)
         self.change: Floats | None = None
         self.value = self.value_at(0.0)
+        # Near the minimum the cost changes by less than this, though the gradient still shows the way.
+        self.rounding = READING_ROUNDING * math.sqrt(2 * float(self.air_photons) * max(self.value, 0))
 
     def gradient(self) -> Floats:
         def chain_rule(projections: Floats, residual: Floats) -> Floats:

@@ -172,7 +172,7 @@ class Objective:
         def cost(step: float) -> float:
             return self.ranks.sum(self.data.value_at(step)) + penalties(step).value
 
-        return Line(data, penalties, cost, self.data.accept)
+        return Line(data, penalties, cost, self.data.accept, self.ranks.sum(self.data.rounding))
 
     def confine(self, volume: Floats) -> None:
         """Set to zero the voxels that the projector leaves out, which are not unknowns."""

@@ -18,7 +18,7 @@ TABLE_SAMPLES = 2048  # of W's response, up to the detector's highest frequency
 
 def roughness(frequency: Doubles, voxel_mm: float) -> Doubles:
     """R's transfer function along one axis."""
-    return 4 * np.sin(np.pi * frequency * voxel_mm) ** 2
+    return np.asarray(4 * np.sin(np.pi * frequency * voxel_mm) ** 2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +34,11 @@ class DataSpectrum:
     def scale(self) -> float:
         """A^T W A passes this over |f| of a low frequency f."""
         return self.photons * self.scanner.ray_density(self.voxel_mm)
+
+    @property
+    def unit_beta(self) -> float:
+        """The beta that would halve the grid's highest frequency, if there were no blur or aperture."""
+        return self.scale * 2 * self.voxel_mm[2] / float(roughness(np.array(0.5), 1.0))
 
     @property
     def lowest_frequency(self) -> float:
@@ -75,13 +80,18 @@ class DataSpectrum:
             np.sum([self._detected(f, 0) * np.sinc(f * dz) ** 2 for f in (along_z, along_z - 1 / dz)], axis=0)
         )
 
-    def passed(self, beta: float, along_z: Doubles, across: Doubles) -> Array:
-        """[z, across]: how much of each frequency the penalised solution keeps."""
+    def curvatures(self, along_z: Doubles, across: Doubles) -> tuple[Doubles, Doubles]:
+        """[z, across]: the transfer functions of A^T W A and of R."""
         dz, _, dx = self.voxel_mm
         data = np.outer(self.axial(along_z), self.radial(across) * np.sinc(across * dx) ** 2)
         # Averaged over the directions in the plane, as a round edge sees it.
         rough = sum(roughness(across * c, dx) for c in (np.cos(np.pi / 8), np.sin(np.pi / 8)))
-        whole = data + beta * (roughness(along_z, dz)[:, None] + rough)
+        return data, roughness(along_z, dz)[:, None] + rough
+
+    def passed(self, beta: float, along_z: Doubles, across: Doubles) -> Array:
+        """[z, across]: how much of each frequency the penalised solution keeps."""
+        data, rough = self.curvatures(along_z, across)
+        whole = data + beta * rough
         return np.divide(data, whole, out=np.zeros_like(data), where=whole > 0)
 
     def cosine_frequencies(self, grid: Grid) -> list[Doubles]:

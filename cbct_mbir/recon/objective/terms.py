@@ -36,6 +36,7 @@ class DataTerm(ABC):
     """
 
     value: float  # at the present projections
+    rounding = 0.0  # two values that differ by less than this cannot be told apart
 
     @abstractmethod
     def start(self, projections: Floats) -> None:
@@ -82,3 +83,4 @@ class Line:
     penalties: Callable[[float], Parabola]  # about any step
     cost: Callable[[float], float]  # exact, at any step
     accept: Callable[[float], None]  # the step whose cost was last asked for, or zero
+    rounding: float  # of the cost

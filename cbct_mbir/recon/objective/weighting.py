@@ -26,7 +26,7 @@ class UncorrelatedWeighting(Weighting):
         self.readout_variance, self.mean = readout**2, mean
 
     def apply(self, frames: Floats, photons: Floats, *, precisely: bool = False) -> Floats:
-        return frames * photons * (photons / (photons + self.readout_variance))
+        return np.asarray(frames * photons * (photons / (photons + self.readout_variance)))
 
     def response(self, axial: Doubles, transaxial: Doubles) -> Array:
         return np.full((len(axial), len(transaxial)), self.mean / (self.mean + self.readout_variance))

@@ -9,6 +9,10 @@ from cbct_mbir.settings import Config
 class Checkpointer:
     """What a solver tells of its progress. This one saves nothing; `io.checkpoint` has one that does."""
 
+    def recall(self, config: Config) -> Config:
+        """The config with the choices that a saved solve made, where it leaves them open."""
+        return config
+
     def restore(self, config: Config, checksum: int) -> SolverState | None:
         """The saved state of the solve with these settings, of the data with this checksum."""
         return None

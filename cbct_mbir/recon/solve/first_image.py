@@ -4,13 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cbct_mbir.physics.constants import FEWEST_PHOTONS
 from cbct_mbir.physics.filters import Filter
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
 from cbct_mbir.recon.analytic.truncation import Truncation
-from cbct_mbir.recon.deblur import lowest_transmission
+from cbct_mbir.recon.deblur import faintest_transmission, lowest_transmission
 from cbct_mbir.recon.measurements import Measurements
 from cbct_mbir.recon.objective.pwls import line_integrals, thresholded_inverse
 from cbct_mbir.recon.objective.spectrum import DataSpectrum
@@ -48,9 +47,9 @@ def _smoothed_integrals(
     table = padding.sample(transfer)
     if not scan.deblurred:
         # The one-stage method has no deblurred data. Smoothing before the log also keeps clear of the floor.
-        floor = min(FEWEST_PHOTONS / scan.air_photons, 0.01)
+        floor = faintest_transmission(scan)
         if scan.config.reconstruction.model_blur:
-            table = table * thresholded_inverse(padding.sample(scan.blur.total), scan.config.deblur.threshold)
+            table = table * thresholded_inverse(padding.sample(scan.blur.total), scan.config.deblur.cutoff)
     smooth = Filter(padding, table)
 
     def integrals(views: slice) -> Floats:

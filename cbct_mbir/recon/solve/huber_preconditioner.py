@@ -18,7 +18,10 @@ from cbct_mbir.runtime.array_ops import Halo, HaloBlock, Table
 from cbct_mbir.runtime.arrays import Floats
 
 RELAXATION = np.float32(1.8)  # ADMM's usual over-relaxation, near its limit of 2
-SOFTEST_SHARE = 0.1  # the sweep ends at this share of the stiffness that the highest edge keeps
+SOFTEST_SHARE = 0.15  # the sweep ends at this share of the stiffness that the highest edge keeps
+# Of the beta that halves the finest detail. Under a weaker penalty, the gaps between views decide the step,
+# and the convolution knows nothing of those.
+WEAKEST_TRUSTED = 0.02
 HALVINGS_AN_ITERATION, MOST_HALVINGS = 2, 12  # each halving costs two more pairs of transforms
 
 
@@ -35,7 +38,8 @@ class HuberPreconditioner(Preconditioner):
     def __init__(self, linear: FilterPreconditioner, threshold: float, level: float) -> None:
         self.linear, self.ops, self.threshold = linear, linear.ops, np.float32(threshold)
         self.typical_curvature = linear.typical_curvature
-        self.softest = SOFTEST_SHARE * threshold / max(level, threshold)
+        trusted = WEAKEST_TRUSTED * linear.unit_beta / max(linear.beta, WEAKEST_TRUSTED * linear.unit_beta)
+        self.softest = max(SOFTEST_SHARE * threshold / max(level, threshold), trusted)
 
     def apply(self, gradient: Floats) -> Floats:
         return self.linear.apply(gradient)

@@ -25,7 +25,7 @@ def predicted_step(line: Line, start: Parabola, *, is_quadratic: bool) -> float:
 def backtrack(line: Line, step: float, cost: float) -> tuple[float, float]:
     """`step`, shortened until it does not raise the present `cost`, or else zero; and the cost there."""
     for _ in range(BACKTRACKS if step else 0):
-        if (tried := line.cost(step)) <= cost:
-            return step, tried
+        if (tried := line.cost(step)) <= cost + line.rounding:
+            return step, min(tried, cost)
         step /= 3
     return 0.0, cost

@@ -71,7 +71,7 @@ class FilterPreconditioner(Preconditioner):
     ) -> None:
         fz, fy, fx = spectrum.cosine_frequencies(grid)
         dz, dy, dx = grid.voxel_mm
-        self.beta, self.ops = beta, ops
+        self.beta, self.unit_beta, self.ops = beta, spectrum.unit_beta, ops
         self.axes = [axis for axis, length in enumerate(grid.native_shape) if length > 1]  # with neighbours
         radial2 = fy[:, None] ** 2 + fx**2 + spectrum.lowest_frequency**2
         # Off the orbit's plane, rays are slanted, and 1 / |f| levels off inside the cone.

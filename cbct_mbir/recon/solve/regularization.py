@@ -11,7 +11,7 @@ from cbct_mbir.recon.objective.penalties import HuberPenalty, QuadraticPenalty, 
 from cbct_mbir.recon.objective.spectrum import DataSpectrum
 from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
 from cbct_mbir.recon.solve.preconditioner import FilterPreconditioner, Preconditioner
-from cbct_mbir.recon.solve.resolution import beta_for, default_width_mm
+from cbct_mbir.recon.solve.resolution import beta_for, nominal_width_mm
 from cbct_mbir.runtime.array_ops import ArrayOps
 from cbct_mbir.runtime.arrays import Doubles, Floats
 from cbct_mbir.runtime.communicator import Communicator
@@ -35,14 +35,14 @@ class Regularization:
 
 
 def choose_beta(scan: Scan, spectrum: DataSpectrum) -> tuple[ReconstructionSettings, float]:
-    """beta, and the settings with any default that led to it filled in."""
+    """beta, from itself or from a resolution, and the settings with a nominal resolution made a number."""
     settings = scan.config.reconstruction
     if settings.beta is not None:
         return settings, settings.beta
-    if settings.resolution_mm is not None:
-        return settings, beta_for(spectrum, settings.resolution_mm)
-    width = float(f"{default_width_mm(scan.scanner, spectrum.voxel_mm[2], scan.blur):.3g}")
-    log.info("Neither beta nor resolution_mm is set; aiming at edges %g mm wide.", width)
+    width = settings.resolution_mm
+    if not isinstance(width, float):
+        width = float(f"{nominal_width_mm(scan.scanner, spectrum.voxel_mm[2], scan.blur):.3g}")
+        log.info("reconstruction.resolution_mm is nominal: edges %g mm wide.", width)
     return settings.model_copy(update={"resolution_mm": width}), beta_for(spectrum, width)
 
 

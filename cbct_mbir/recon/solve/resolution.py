@@ -1,31 +1,29 @@
 """Between beta and the width of an edge, by way of the predicted transfer function."""
 
 import logging
+import math
 
 import numpy as np
 from scipy import optimize, special
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur, gaussian
-from cbct_mbir.recon.objective.spectrum import ZERO, DataSpectrum, roughness
+from cbct_mbir.recon.objective.spectrum import ZERO, DataSpectrum
+from cbct_mbir.runtime.arrays import Doubles
 
 log = logging.getLogger(__name__)
 
 SAMPLES = 1024  # frequencies in the integral over an edge's spectrum
-# beta is sought between these multiples of the value that halves the highest frequency without blur.
+# beta is sought between these multiples of `DataSpectrum.unit_beta`.
 WEAKEST, STRONGEST = 1e-5, 1e7
 
 
-def edge_width_mm(spectrum: DataSpectrum, beta: float) -> float:
-    """FWHM of the error function that best fits a transaxial edge."""
-    voxel = spectrum.voxel_mm[2]
-    highest = 0.5 / min(voxel, spectrum.scanner.pixel_at_axis_mm[1])
-    frequency = (np.arange(SAMPLES) + 0.5) / SAMPLES * highest
-    kept = spectrum.passed(beta, ZERO, frequency)[0]
-    # A voxel holds the mean over its box. Past the grid's limit that is all there is to go by.
-    kept = np.where(frequency * voxel <= 0.5, kept, kept[frequency * voxel <= 0.5][-1]) * np.sinc(
-        frequency * voxel
-    )
+def fitted_width_mm(frequency: Doubles, kept: Doubles) -> float:
+    """FWHM of the error function that best fits an edge of which each frequency is `kept` so far.
+
+    The frequencies are the midpoints of equal steps from zero, and nothing is kept beyond them.
+    """
+    highest = frequency[-1] + frequency[0]
 
     def misfit(log_width: float) -> float:
         """By Parseval, the squared difference of the two edges."""
@@ -42,11 +40,24 @@ def edge_width_mm(spectrum: DataSpectrum, beta: float) -> float:
     return float(np.exp(optimize.minimize_scalar(misfit, bounds=bounds, method="bounded").x))
 
 
+def edge_width_mm(spectrum: DataSpectrum, beta: float) -> float:
+    """The fitted width of a transaxial edge, in a solve with this beta."""
+    voxel = spectrum.voxel_mm[2]
+    highest = 0.5 / min(voxel, spectrum.scanner.pixel_at_axis_mm[1])
+    frequency = (np.arange(SAMPLES) + 0.5) / SAMPLES * highest
+    kept, held = spectrum.passed(beta, ZERO, frequency)[0], frequency * voxel <= 0.5
+    # A voxel holds the mean over its box. Past the grid's limit that is all there is to go by.
+    return fitted_width_mm(frequency, np.where(held, kept, kept[held][-1]) * np.sinc(frequency * voxel))
+
+
+def beta_range(spectrum: DataSpectrum) -> tuple[float, float]:
+    """The logarithms of the least and the greatest beta that are worth trying."""
+    return math.log(WEAKEST * spectrum.unit_beta), math.log(STRONGEST * spectrum.unit_beta)
+
+
 def beta_for(spectrum: DataSpectrum, width_mm: float) -> float:
     """The beta whose edges are this wide, or as near to that as can be reached."""
-    voxel = spectrum.voxel_mm[2]
-    unit = spectrum.scale * 2 * voxel / float(roughness(np.array(0.5), 1.0))
-    low, high = np.log(WEAKEST * unit), np.log(STRONGEST * unit)
+    low, high = beta_range(spectrum)
     # Nearer to the limit than this, beta vanishes and noise takes over for no gain in sharpness.
     finest, coarsest = 1.03 * edge_width_mm(spectrum, np.exp(low)), edge_width_mm(spectrum, np.exp(high))
     if not finest <= width_mm < coarsest:
@@ -60,7 +71,7 @@ def beta_for(spectrum: DataSpectrum, width_mm: float) -> float:
     return float(np.exp(optimize.brentq(lambda b: edge_width_mm(spectrum, np.exp(b)) - width_mm, low, high)))
 
 
-def default_width_mm(scanner: Scanner, voxel_mm: float, blur: Blur) -> float:
+def nominal_width_mm(scanner: Scanner, voxel_mm: float, blur: Blur) -> float:
     """One and a half samples, or a little finer than the blur if that is wider."""
     frequency = np.linspace(0, 1 / scanner.pixel_mm[1], SAMPLES)
     halved = frequency[np.abs(blur.total(ZERO, frequency)[0]) < 0.5]

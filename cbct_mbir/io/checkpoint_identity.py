@@ -1,0 +1,92 @@
+"""What makes a checkpoint the checkpoint of this job: its settings, its choices and its data."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+from cbct_mbir.settings import Config
+from cbct_mbir.settings.reconstruction import PAPER_THRESHOLD
+
+# Raise it when a release corrects the same frames differently, so that their checksum and estimates change.
+CORRECTIONS_VERSION = 2
+ESTIMATES = (
+    "data.",
+    "scan.air_level",
+    "geometry.axis_column",
+    "geometry.tilt_deg",
+    "system.photons_per_count",
+)
+STRENGTH = ("reconstruction.beta", "reconstruction.resolution_mm", "reconstruction.huber_threshold_per_mm")
+
+
+def open_choices(config: Config) -> list[str]:
+    """The keys that `recon.tuning` will choose for this config."""
+    settings = config.reconstruction
+    keys = ["reconstruction.method"] * (settings.method == "auto")
+    keys += ["deblur.threshold"] * (config.deblur.threshold == "auto")
+    if settings.beta is None and settings.resolution_mm is None:
+        keys += STRENGTH[: 3 if settings.huber_threshold_per_mm is None else 2]
+    return keys
+
+
+def _differences(saved: Any, now: Any, key: str = "") -> list[str]:
+    """Keys that differ. Estimated settings may vary in their last digits between machines."""
+    if isinstance(saved, dict) and isinstance(now, dict):
+        # A key that a later release added was not saved, and cannot have differed.
+        names = [name for name in saved if name in now]
+        return [found for name in names for found in _differences(saved[name], now[name], f"{key}{name}.")]
+    if isinstance(saved, float) and isinstance(now, float):
+        return [] if math.isclose(saved, now, rel_tol=1e-6, abs_tol=1e-9) else [key[:-1]]
+    return [] if saved == now else [key[:-1]]
+
+
+@dataclass(frozen=True)
+class Identity:
+    """The resolved settings by section, with the data's checksum and the keys that were chosen."""
+
+    values: dict[str, Any]
+
+    @classmethod
+    def of(cls, config: Config, checksum: int, chosen: list[str]) -> Self:
+        """More iterations may be allowed on resuming, so their number is left out."""
+        settings = config.model_dump(mode="json", exclude={"simulation"})
+        del settings["reconstruction"]["max_iterations"]
+        return cls(
+            {**settings, "data": {"checksum": checksum}, "chosen": chosen, "corrections": CORRECTIONS_VERSION}
+        )
+
+    @classmethod
+    def stored(cls, values: dict[str, Any]) -> Self:
+        """As any release wrote it. The first chose nothing, and its fixed defaults stand for its choices."""
+        if "chosen" in values:
+            return cls(values)
+        settings, chosen = values["reconstruction"], []
+        if settings["method"] == "correlated":
+            chosen.append("reconstruction.method")
+        if values["deblur"]["threshold"] == PAPER_THRESHOLD:
+            chosen.append("deblur.threshold")
+        if settings["beta"] is None and settings["resolution_mm"] is None:
+            settings["resolution_mm"] = "nominal"
+            chosen.append("reconstruction.resolution_mm")
+        return cls({**values, "chosen": chosen, "corrections": 1})
+
+    def recalled_into(self, config: Config) -> Config:
+        """The config with this solve's choices where it leaves them open: later releases may differ."""
+        for key in set(open_choices(config)) & set(self.values["chosen"]):
+            section, name = key.split(".")
+            config = config.updated(section, **{name: self.values[section][name]})
+        return config
+
+    def differences(self, now: "Identity") -> list[str]:
+        """The settings that differ, and `data.checksum` if that does."""
+        changed = [
+            key for key in _differences(self.values, now.values) if key not in ("chosen", "corrections")
+        ]
+        # The first release wrote down a gain that it had only assumed.
+        is_assumed = self.values["corrections"] == 1 and now.values["system"]["photons_per_count"] is None
+        return [key for key in changed if not (is_assumed and key == "system.photons_per_count")]
+
+    def differs_only_by_release(self, now: "Identity") -> bool:
+        """Whether another release's corrections can account for every difference."""
+        is_other = self.values["corrections"] != now.values["corrections"]
+        return is_other and all(key.startswith(ESTIMATES) for key in self.differences(now))

@@ -1,0 +1,1 @@
+"""Chooses, from the data, whatever the config leaves open: the method, the threshold and the strength."""

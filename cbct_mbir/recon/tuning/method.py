@@ -1,0 +1,99 @@
+"""Which method, and which deblurring threshold, a scan can bear."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.physics.padding import PaddedFrame
+from cbct_mbir.recon.deblur import thresholded_restoration
+from cbct_mbir.recon.tuning.safety import Risk
+from cbct_mbir.recon.tuning.sample import FrameSample
+from cbct_mbir.scan import Scan
+from cbct_mbir.settings.reconstruction import PAPER_THRESHOLD, THRESHOLD_METHODS, Method
+
+log = logging.getLogger(__name__)
+
+# Tried in turn. Past the last, more is lost to ringing and blur than is won from noise.
+THRESHOLDS = (PAPER_THRESHOLD, 0.02, 0.03, 0.05, 0.1)
+
+
+def _risk(sample: FrameSample, threshold: float) -> Risk:
+    return Risk.of(sample, thresholded_restoration(sample.scan.blur, threshold))
+
+
+def _safest_threshold(sample: FrameSample) -> tuple[float, Risk]:
+    """The lowest that is safe, or else the highest that changes anything."""
+    scanner = sample.scan.scanner
+    weakest = np.abs(PaddedFrame.around(scanner, sample.scan.blur.total).sample(sample.scan.blur.total)).min()
+    for threshold in THRESHOLDS if weakest < THRESHOLDS[-1] else THRESHOLDS[:1]:
+        if (risk := _risk(sample, threshold)).is_safe:
+            break
+    return threshold, risk
+
+
+def _method(scan: Scan, sample: Callable[[], FrameSample]) -> tuple[Method, str]:
+    settings, threshold = scan.config.reconstruction, scan.config.deblur.cutoff
+    if scan.config.deblur.method == "wiener":
+        return "wiener-fdk", "deblur.method is wiener"
+    if scan.deblurred:
+        return "correlated", "the scan is already deblurred"
+    if settings.solver == "nested-cg":
+        return "correlated", "nested-cg is the paper's solver"
+    if scan.system.anode and scan.blur.has_source:
+        return "one-stage", "it alone follows the focal spot across the detector"
+    if (risk := _risk(sample(), threshold)).is_safe:
+        return (
+            "correlated",
+            f"deblurring at a threshold of {threshold:g} is safe" if scan.blur else "the log is safe",
+        )
+    return "one-stage", f"{'after deblurring, ' if scan.blur else ''}{risk.cause}"
+
+
+def _threshold(sample: FrameSample) -> float:
+    """The threshold for a method that deblurs, with a warning if the one that was given does harm."""
+    given = sample.scan.config.deblur.threshold
+    risk = _risk(sample, sample.scan.config.deblur.cutoff)
+    if risk.is_safe:
+        return sample.scan.config.deblur.cutoff
+    safest, left = _safest_threshold(sample)
+    if given == "auto":
+        if safest > PAPER_THRESHOLD:
+            log.info("deblur.threshold is %g: at the paper's %g, %s.", safest, PAPER_THRESHOLD, risk.cause)
+        if not left.is_safe and safest > PAPER_THRESHOLD:
+            log.info("Even so, %s. The one-stage method needs no deblurring.", left.cause)
+        return safest
+    if safest > given:
+        log.warning(
+            "After deblurring, %s, which gives streaks and too low an attenuation. Set deblur.threshold "
+            "to %g or auto, or use reconstruction.method one-stage.",
+            *(risk.cause, safest),
+        )
+    return given
+
+
+def choose_threshold(scan: Scan) -> Scan:
+    """The scan with a number for `deblur.threshold`, for deblurring it."""
+    is_moot = scan.deblurred or not scan.blur
+    threshold = scan.config.deblur.cutoff if is_moot else _threshold(FrameSample.take(scan))
+    return scan.with_settings("deblur", threshold=threshold)
+
+
+def choose_method(scan: Scan) -> Scan:
+    """The scan with `reconstruction.method` and `deblur.threshold` settled. It reads a few views."""
+    method, uses_wiener = scan.config.reconstruction.method, scan.config.deblur.method == "wiener"
+    if method == "auto":
+        method, reason = _method(scan, lambda: FrameSample.take(scan))
+        log.info("reconstruction.method is %s: %s.", method, reason)
+        scan = scan.with_settings("reconstruction", method=method)
+        if scan.config.reconstruction.solver != "nested-cg":  # else the threshold has not been tried yet
+            return scan.with_settings("deblur", threshold=scan.config.deblur.cutoff)
+    if uses_wiener and method in ("correlated", "uncorrelated"):
+        raise InputError(
+            f"The {method} method weights frames that were deblurred with a threshold, so it does not go "
+            "with deblur.method wiener. Use reconstruction.method wiener-fdk, or deblur.method threshold."
+        )
+    if uses_wiener and method == "deblurred-fdk":
+        return scan.with_settings("reconstruction", method="wiener-fdk")
+    return choose_threshold(scan) if method in THRESHOLD_METHODS else scan

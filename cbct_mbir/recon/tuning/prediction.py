@@ -1,0 +1,119 @@
+"""The noise and the error of a volume, predicted from spectra alone.
+
+With A^T W A taken as a convolution D, a solve keeps H = D / (D + beta R) of each frequency. What it loses of
+the object's spectrum is its bias, and its noise is the data's, weighted and passed through 1 / (D + beta R).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cbct_mbir.recon.objective.noise_model import NoiseModel
+from cbct_mbir.recon.objective.spectrum import ZERO, DataSpectrum, roughness
+from cbct_mbir.recon.tuning.sample import FrameSample
+from cbct_mbir.runtime.arrays import Array, Doubles
+
+FREQUENCY_STEPS = 48  # along each axis of an integral over a spectrum
+
+
+def _midpoints(highest: float, count: int = FREQUENCY_STEPS) -> Doubles:
+    return (np.arange(count) + 0.5) / count * highest
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """For the scan that `sample` came from, on voxels of this size. Variances are in 1/mm^2."""
+
+    sample: FrameSample
+    voxel_mm: tuple[float, float, float]
+
+    @cached_property
+    def spectrum(self) -> DataSpectrum:
+        """D, for the scan's method."""
+        return NoiseModel(self.sample.scan, self.sample.levels).spectrum(self.voxel_mm)
+
+    @cached_property
+    def detector_frequencies(self) -> tuple[Doubles, Doubles]:
+        """Axial and transaxial, evenly over all that the detector samples."""
+        scanner = self.sample.scan.scanner
+        down, across = (_midpoints(0.5 / pitch) for pitch in scanner.pixel_mm)
+        return ZERO if scanner.is_fan_beam else down, across
+
+    def fdk_variance(self, gain: Array | float = 1.0) -> float:
+        """Of ramp FDK, after a filter with this `gain` at the `detector_frequencies`."""
+        scanner, (axial, transaxial) = self.sample.scan.scanner, self.detector_frequencies
+        down, across = axial * scanner.pixel_mm[0], transaxial * scanner.pixel_mm[1]
+        # What linear interpolation keeps of each frequency's power, on average over where it falls between
+        # pixels.
+        kept = np.outer(2 + np.cos(2 * np.pi * down), 2 + np.cos(2 * np.pi * across)) / 9
+        power = np.mean(self.sample.noise_power(axial, transaxial) * np.abs(gain) ** 2 * kept * across**2)
+        return float(
+            np.pi**2 * power / (scanner.views * self.sample.levels.typical * scanner.pixel_at_axis_mm[1] ** 2)
+        )
+
+    @cached_property
+    def _on_grid(self) -> tuple[Doubles, Doubles, Doubles]:
+        """D, the spectrum of the gradient's noise, and R, at frequencies spread evenly over the grid's."""
+        spectrum, scan = self.spectrum, self.sample.scan
+        fz, fy, fx = (_midpoints(0.5 / size) for size in self.voxel_mm)
+        fz = ZERO if scan.scanner.is_fan_beam else fz
+
+        def gradient_noise(axial: Doubles, transaxial: Doubles) -> Array:
+            # W^2 times the noise of the line integrals, which deblurring has divided by B.
+            passed = np.maximum(np.abs(scan.blur.total(axial, transaxial)) ** 2, 1e-30)
+            return np.asarray(
+                spectrum.response(axial, transaxial) ** 2
+                * self.sample.noise_power(axial, transaxial)
+                / passed
+            )
+
+        data, noise = (
+            s.plane(fy, fx)[..., None] * s.axial(fz)
+            for s in (spectrum, replace(spectrum, response=gradient_noise))
+        )
+        dz, dy, dx = self.voxel_mm
+        return data, noise, roughness(fy, dy)[:, None, None] + roughness(fx, dx)[:, None] + roughness(fz, dz)
+
+    def solve_variance(self, beta: float) -> float:
+        """Of a solve with the quadratic penalty."""
+        data, noise, rough = self._on_grid
+        return float(np.mean(noise / (data + beta * rough) ** 2))
+
+    def step_noise(self, beta: float) -> float:
+        """The standard deviation of the step between neighbouring voxels, in that solve."""
+        data, noise, rough = self._on_grid
+        axes = 2 if self.sample.scan.scanner.is_fan_beam else 3
+        return math.sqrt(float(np.mean(noise * rough / (data + beta * rough) ** 2)) / axes)
+
+    def squared_bias(self, beta: float) -> float:
+        """The mean square, over the object, of the detail that a strength of `beta` smooths away."""
+        scanner = self.sample.scan.scanner
+        weights, data, rough = self._detail_cells
+        lost = np.divide(beta * rough, data + beta * rough, out=np.ones_like(data), where=data > 0)
+        height, width = scanner.pixel_at_axis_mm
+        area = width * (1 if scanner.is_fan_beam else height)
+        return float(area * np.sum(weights * lost**2) / self.sample.object_volume)
+
+    @cached_property
+    def _detail_cells(self) -> tuple[Doubles, Doubles, Doubles]:
+        """The volume's energy in each cell of the object's spectrum that the grid can hold, with D and R
+        there.
+        """
+        magnification, (dz, _, dx) = self.sample.scan.scanner.magnification, self.voxel_mm
+        along_z, across = (
+            self.sample.detail.axial * magnification,
+            self.sample.detail.transaxial * magnification,
+        )
+        held = (along_z * dz <= 0.5) & (across * dx <= 0.5)
+        along_z, across = along_z[held], across[held]
+        # By the Fourier slice theorem, each frequency of a projection stands for half a ring of the volume's.
+        energy = (
+            np.pi
+            * across
+            * self.sample.detail.energy[held]
+            * (np.sinc(along_z * dz) * np.sinc(across * dx)) ** 2
+        )
+        data, rough = map(np.diagonal, self.spectrum.curvatures(along_z, across))
+        return energy, data, rough

@@ -1,0 +1,56 @@
+"""Whether deblurred frames can be trusted under the log, which the two-stage methods take to be linear."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from cbct_mbir.physics.constants import FEWEST_PHOTONS
+from cbct_mbir.physics.filters import Filter
+from cbct_mbir.physics.padding import PaddedFrame
+from cbct_mbir.recon.deblur import Restoration
+from cbct_mbir.recon.tuning.sample import FrameSample
+from cbct_mbir.runtime.threads import fill
+
+# Of the deblurred signal. Half its square is the bias of a line integral, here 0.5%.
+HARMFUL_NOISE = 0.1
+# Beside metal, deblurring takes away most of a reading, and its ringing and every error in the blur remain.
+HARMFUL_DROP = 0.5
+HARMFUL_SHARE = 0.005  # of the rays through the object: a pin of a two-hundredth of its width
+
+
+@dataclass(frozen=True)
+class Risk:
+    """The shares of the object's rays that a filter leaves too noisy, or takes too far down."""
+
+    noisy: float
+    dropped: float
+
+    @classmethod
+    def of(cls, sample: FrameSample, restoration: Restoration) -> Self:
+        """Of the part of a restoration that comes before the log."""
+        scan, measured = sample.scan, sample.local_photons
+        padding = PaddedFrame.around(scan.scanner, restoration.reach)
+        sharpen = Filter(padding, restoration.before_log(padding))
+        sharp = fill(np.empty_like(sample.photons), lambda part: sharpen.forward(sample.photons[part]))
+        power = np.abs(sharpen.table) ** 2
+        quantum = np.mean(power * padding.sample(scan.blur.detector) ** 2)
+        noise = sample.noise
+        variance = noise.quantum_scale * quantum * measured + noise.readout_variance * power.mean()
+        noisy = variance > (HARMFUL_NOISE * measured) ** 2
+        dropped = sharp < HARMFUL_DROP * np.maximum(sample.photons, FEWEST_PHOTONS)
+        return cls(float(noisy[sample.shadow].mean()), float(dropped[sample.shadow].mean()))
+
+    @property
+    def is_safe(self) -> bool:
+        """Whether next to no rays are harmed."""
+        return max(self.noisy, self.dropped) <= HARMFUL_SHARE
+
+    @property
+    def cause(self) -> str:
+        """What goes wrong, for the log."""
+        if self.noisy > HARMFUL_SHARE:
+            return (
+                f"the noise passes {HARMFUL_NOISE:.0%} of the signal in {self.noisy:.1%} of the object's rays"
+            )
+        return f"{self.dropped:.1%} of the object's rays lose over half their signal, as they do behind metal"

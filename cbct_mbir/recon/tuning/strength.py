@@ -1,0 +1,82 @@
+"""How strongly to smooth: as little as keeps the noise within ramp FDK's, and more where that lowers the
+error.
+"""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from cbct_mbir.recon.measurements import rows_for_method
+from cbct_mbir.recon.solve.resolution import beta_for, beta_range, edge_width_mm, nominal_width_mm
+from cbct_mbir.recon.tuning.prediction import Prediction
+from cbct_mbir.recon.tuning.sample import FrameSample
+from cbct_mbir.scan import Scan
+
+log = logging.getLogger(__name__)
+
+BETA_STEPS = 121  # over the twelve decades that are searched
+# In voxels. Edges that are finer than this cannot be drawn, so a solve would only fit them with ripples.
+NARROWEST_EDGE = 1.2
+# Of the nominal width. A plain object has its least error smoother still, but would lose any small feature.
+WIDEST_EDGE = 4.0
+# Huber's threshold, in standard deviations of the noise between neighbours: larger steps are seldom noise.
+HUBER_DEVIATIONS = 2.0
+# Its beta over the quadratic penalty's. Edges no longer suffer from it, but more would be slow to converge.
+HUBER_STIFFNESS = 1.5
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
+
+
+def best_beta(prediction: Prediction, variance: Callable[[float], float]) -> tuple[float, str]:
+    """beta, and the reason for it. `variance` predicts the noise of the method in use."""
+    spectrum = prediction.spectrum
+    betas = np.exp(np.linspace(*beta_range(spectrum), BETA_STEPS))
+    variances = np.array(list(map(variance, betas)))
+    quieter = -np.log(np.maximum(np.append(variances, prediction.fdk_variance()), 1e-300))
+    matched = float(np.exp(np.interp(quieter[-1], quieter[:-1], np.log(betas))))
+    least_error = float(betas[np.argmin(variances + np.array(list(map(prediction.squared_bias, betas))))])
+    widest = WIDEST_EDGE * nominal_width_mm(
+        spectrum.scanner, spectrum.voxel_mm[2], prediction.sample.scan.blur
+    )
+    if edge_width_mm(spectrum, least_error) > widest:
+        least_error = beta_for(spectrum, widest)
+    narrowest = NARROWEST_EDGE * spectrum.voxel_mm[2]
+    drawable = beta_for(spectrum, narrowest) if 1.03 * edge_width_mm(spectrum, betas[0]) < narrowest else 0.0
+    beta, reason = max(
+        (matched, "as sharp as it can be with no more noise than ramp FDK"),
+        (least_error, "smoother than ramp FDK's noise calls for, since at this dose that lowers the error"),
+        (drawable, "as sharp as these voxels can show"),
+    )
+    return _rounded(beta), reason
+
+
+def choose_strength(scan: Scan, voxel_mm: tuple[float, float, float]) -> Scan:
+    """The scan with a `beta`, and for Huber's penalty a threshold, unless its config sets the strength."""
+    settings = scan.config.reconstruction
+    if settings.beta is not None or settings.resolution_mm is not None:
+        return scan
+    # The two-stage methods see only deblurred frames, so that `deblur` and then `reconstruct` choose alike.
+    prediction = Prediction(FrameSample.take(rows_for_method(scan, slice(None))), voxel_mm)
+    beta, reason = best_beta(prediction, prediction.solve_variance)
+    if settings.penalty != "huber":
+        log.info(
+            "reconstruction.beta is %g, for edges %.3g mm wide: %s.",
+            beta,
+            edge_width_mm(prediction.spectrum, beta),
+            reason,
+        )
+        return scan.with_settings("reconstruction", beta=beta)
+    suited, stiffer = HUBER_DEVIATIONS * prediction.step_noise(beta), HUBER_STIFFNESS * beta
+    if threshold := settings.huber_threshold_per_mm:
+        # An edge is pulled on with beta times the threshold, so a lower one takes more beta.
+        beta = _rounded(max(beta, stiffer * suited / threshold))
+    else:
+        beta, threshold = _rounded(stiffer), _rounded(max(suited, 1e-12))
+    log.info(
+        "reconstruction.beta is %g and huber_threshold_per_mm %g: enough to flatten noise between edges.",
+        *(beta, threshold),
+    )
+    return scan.with_settings("reconstruction", beta=beta, huber_threshold_per_mm=threshold)

@@ -1,0 +1,143 @@
+"""Wiener filters that tune themselves: for the frames of FDK, and for frames that are an end in themselves.
+
+Both are conj(B) / (|B|^2 + N / S), where N is the noise's power and S the object's. For FDK, N / S is such
+that the volume has the resolution of a quadratic solve with the same beta.
+"""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbct_mbir.physics.blur import Transfer
+from cbct_mbir.physics.padding import PaddedFrame
+from cbct_mbir.recon.deblur import Restoration
+from cbct_mbir.recon.objective.one_stage import UNKNOWN_READOUT
+from cbct_mbir.recon.objective.spectrum import ZERO
+from cbct_mbir.recon.solve.regularization import choose_beta
+from cbct_mbir.recon.solve.resolution import edge_width_mm
+from cbct_mbir.recon.tuning.prediction import Prediction
+from cbct_mbir.recon.tuning.safety import HARMFUL_SHARE, Risk
+from cbct_mbir.recon.tuning.sample import FrameSample
+from cbct_mbir.recon.tuning.strength import best_beta
+from cbct_mbir.runtime.arrays import Array, Doubles
+from cbct_mbir.scan import Scan
+
+log = logging.getLogger(__name__)
+
+STRENGTHS = np.geomspace(1e-8, 1e6, 113)  # that are tried for frames alone, as N / S at the highest frequency
+
+
+def _safely(sample: FrameSample, transfer: Transfer) -> Restoration:
+    """Blur acts before the log, so that is where to undo it. Behind metal, only the smoothing can be done
+    there.
+    """
+
+    def reach(axial: Doubles, transaxial: Doubles) -> Array:
+        return np.asarray(
+            sample.scan.blur.total(axial, transaxial) * np.minimum(np.abs(transfer(axial, transaxial)), 1)
+        )
+
+    whole = Restoration(reach, lambda padding: padding.sample(transfer))
+    if Risk.of(sample, whole).dropped <= HARMFUL_SHARE:
+        return whole
+    log.info("Some rays are too dark for sharpening before the log, so it is done after.")
+
+    def sharpening(padding: PaddedFrame) -> Array:
+        return np.asarray(np.maximum(np.abs(padding.sample(transfer)), 1))
+
+    return Restoration(reach, lambda padding: padding.sample(transfer) / sharpening(padding), sharpening)
+
+
+def _fdk_filter(prediction: Prediction, beta: float) -> Transfer:
+    sample, (dz, _, dx) = prediction.sample, prediction.voxel_mm
+    scanner, blur = sample.scan.scanner, sample.scan.blur
+    unblurred = replace(
+        prediction.spectrum, response=lambda axial, across: np.ones((len(axial), len(across)))
+    )
+    readout = sample.scan.system.readout_noise_photons**2 / sample.levels.mean or UNKNOWN_READOUT
+
+    def transfer(axial: Doubles, transaxial: Doubles) -> Array:
+        along_z, across = np.abs(axial) * scanner.magnification, np.abs(transaxial) * scanner.magnification
+        data, rough = unblurred.curvatures(along_z, across)
+        passed, noise = blur.total(axial, transaxial), blur.detector(axial, transaxial) ** 2 + readout
+        wiener = data * passed.conj() / np.maximum(data * np.abs(passed) ** 2 + beta * rough * noise, 1e-300)
+        # The pixel's aperture and FDK's linear interpolation are undone, and a voxel gets the mean over its
+        # box.
+        down, sideways = (
+            np.sinc(np.minimum(frequency * voxel, 1)) / np.sinc(frequency * pixel) ** 3
+            for frequency, voxel, pixel in zip(
+                (along_z, across), (dz, dx), scanner.pixel_at_axis_mm, strict=True
+            )
+        )
+        return np.asarray(wiener * np.outer(down, sideways))
+
+    return transfer
+
+
+@dataclass(frozen=True, kw_only=True)
+class WienerDesign:
+    """The filter for FDK, with the strength that it has and the width of the edges that it gives."""
+
+    restoration: Restoration
+    beta: float
+    resolution_mm: float
+
+
+def design_for_fdk(scan: Scan, voxel_mm: tuple[float, float, float]) -> WienerDesign:
+    """At the config's `beta` or `resolution_mm`; with neither, by the same rule as a solve's strength."""
+    prediction = Prediction(
+        FrameSample.take(scan.with_settings("reconstruction", method="wiener-fdk")), voxel_mm
+    )
+    settings, spectrum = scan.config.reconstruction, prediction.spectrum
+    if settings.beta is None and settings.resolution_mm is None:
+        frequencies = prediction.detector_frequencies
+        beta, reason = best_beta(
+            prediction, lambda beta: prediction.fdk_variance(_fdk_filter(prediction, beta)(*frequencies))
+        )
+        log.info(
+            "The Wiener filter's beta is %g, for edges %.3g mm wide: %s.",
+            beta,
+            edge_width_mm(spectrum, beta),
+            reason,
+        )
+    else:
+        beta = choose_beta(scan, spectrum)[1]
+    return WienerDesign(
+        restoration=_safely(prediction.sample, _fdk_filter(prediction, beta)),
+        beta=beta,
+        resolution_mm=edge_width_mm(spectrum, beta),
+    )
+
+
+def design_for_frames(scan: Scan) -> Restoration:
+    """The filter that leaves the least error in each frame: the paper's restoration of a radiograph."""
+    sample, pitch = FrameSample.take(scan), scan.scanner.pixel_mm
+    frames, detail = sample.spectrum, sample.detail
+    usual = max(sample.noise_power(ZERO, ZERO).item(), 1e-300)
+    # The power of sharp borders falls as the cube of frequency along a line, and as its fourth power in a
+    # plane.
+    exponent = 3 if len(frames.axial) == 1 else 4
+
+    def parts(axial: Doubles, transaxial: Doubles) -> tuple[Array, Doubles]:
+        cycles = 2 * pitch[1] * np.hypot(axial[:, None], transaxial)
+        noise = sample.noise_power(axial, transaxial) / usual + UNKNOWN_READOUT
+        return scan.blur.total(axial, transaxial), cycles**exponent * noise
+
+    def gain(passed: Array, ratio: Doubles, strength: float) -> Array:
+        return np.asarray(passed.conj() / np.maximum(np.abs(passed) ** 2 + strength * ratio, 1e-300))
+
+    # Noise is smooth in frequency, so a coarse table of it will do.
+    down, across = (slice(None, None, len(axis) // 64 + 1) for axis in (frames.axial, frames.transaxial))
+    noise = frames.noise[down, across] * frames.noise.size / frames.noise[down, across].size
+    on_frame = parts(frames.axial[down], frames.transaxial[across])
+    passed, ratio = map(np.diagonal, parts(detail.axial, detail.transaxial))
+    energy = detail.energy * (np.sinc(detail.axial * pitch[0]) * np.sinc(detail.transaxial * pitch[1])) ** 2
+
+    def error(strength: float) -> float:
+        lost = np.abs(1 - gain(passed, ratio, strength) * passed) ** 2
+        return float(np.sum(energy * lost) + np.sum(noise * np.abs(gain(*on_frame, strength)) ** 2))
+
+    strength = min(STRENGTHS.tolist(), key=error)
+    log.info("The Wiener filter is tuned to leave the least error in each frame.")
+    return _safely(sample, lambda axial, transaxial: gain(*parts(axial, transaxial), strength))
