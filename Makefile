@@ -10,12 +10,12 @@ DEV_INSTALLED := $(VENV)/dev-installed
 .DELETE_ON_ERROR:
 
 help:
-	@echo "make demo         a small 3D scan, by FDK and by the correlated method"
+	@echo "make demo         a small 3D scan, by FDK, wiener-fdk and the default method"
 	@echo "make test         the tests; make lint for ruff, mypy and the layers"
 	@echo "make test-cuda    the tests through PyCUDA, on a GPU or a stand-in driver"
 	@echo "make paper        the paper's figures at full size; make paper-quick does them small"
 	@echo "make beyond       the Huber penalty, the one-stage method and a varying focal spot"
-	@echo "make pepper       the measured pepper at two doses, given PEPPER=FOLDER"
+	@echo "make gains        the defaults against FDK; make cylinder and make pepper do so on real scans"
 	@echo "make bench        speed, beside RTK, mbirjax and ASTRA"
 
 $(PYTHON):
@@ -34,8 +34,9 @@ demo: | $(INSTALLED)
 	mkdir -p out/demo
 	$(CBCT) simulate -c configs/demo.yaml -o out/demo/truth.h5 --force
 	$(CBCT) reconstruct out/demo/truth.h5 --set reconstruction.method=fdk -o out/demo/fdk.h5 --force
-	$(CBCT) reconstruct out/demo/truth.h5 -o out/demo/correlated.h5 --force
-	$(CBCT) evaluate compare out/demo/fdk.h5 out/demo/correlated.h5 out/demo/truth.h5 -o out/demo/side-by-side.h5 --force
+	$(CBCT) reconstruct out/demo/truth.h5 --set reconstruction.method=wiener-fdk -o out/demo/wiener-fdk.h5 --force
+	$(CBCT) reconstruct out/demo/truth.h5 -o out/demo/default.h5 --force
+	$(CBCT) evaluate compare $(patsubst %,out/demo/%.h5,fdk wiener-fdk default truth) -o out/demo/side-by-side.h5 --force
 	@echo "Look at out/demo/side-by-side.png"
 
 test: $(INSTALLED) $(DEV_INSTALLED)

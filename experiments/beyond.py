@@ -40,7 +40,7 @@ def _bests(
     }
     searches = {
         "fdk": ({"method": "fdk"}, WINDOWS),
-        "correlated": ({}, betas | {"deblur.threshold": ([0.01, 0.1], 0.1)}),
+        "correlated": ({"method": "correlated"}, betas | {"deblur.threshold": ([0.01, 0.1], 0.1)}),
         "one-stage": ({"method": "one-stage"}, betas),
         "one-stage-huber": ({"method": "one-stage", "penalty": "huber"}, huber),
     }

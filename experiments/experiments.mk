@@ -8,7 +8,7 @@ DISC := $(if $(QUICK),--center-mm 0 0 7 --radius-mm 2.5,--center-mm 0 0 30 --rad
 SCENARIOS := a b c d e f g
 EXPERIMENT := $(PYTHON) -m experiments
 
-.PHONY: paper paper-quick figures-5-6 figures-7-8 figure-9 figures-10-11 measured-spot beyond pepper
+.PHONY: paper paper-quick figures-5-6 figures-7-8 figure-9 figures-10-11 measured-spot beyond gains cylinder pepper
 .SECONDARY:
 
 paper: figures-5-6 figures-7-8 figure-9 figures-10-11
@@ -46,6 +46,12 @@ measured-spot: | $(INSTALLED)
 beyond: | $(INSTALLED)
 	$(EXPERIMENT).beyond $(OUT)
 
-# make pepper PEPPER=FOLDER: the two doses of the measured pepper, which the project cannot ship.
+gains: | $(INSTALLED)
+	$(EXPERIMENT).gains $(OUT)
+
+# These two take measured scans, which the project does not ship.
+cylinder: | $(INSTALLED)
+	$(EXPERIMENT).gains $(OUT) cylinder $(or $(CYLINDER),$(error Give the folder of the scan as CYLINDER=FOLDER))
+
 pepper: | $(INSTALLED)
-	$(EXPERIMENT).pepper $(OUT) $(or $(PEPPER),$(error Give the folder of the pepper scans as PEPPER=FOLDER))
+	$(EXPERIMENT).gains $(OUT) pepper $(or $(PEPPER),$(error Give the folder of the scans as PEPPER=FOLDER))
