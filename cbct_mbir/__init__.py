@@ -47,3 +47,7 @@ def __getattr__(name: str) -> Any:
     if name in __all__:
         return getattr(import_module("cbct_mbir.api"), name)
     raise AttributeError(f"module 'cbct_mbir' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cbct_mbir.geometry import Scanner
+from cbct_mbir.physics.beam import Beam
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.settings import Config, SystemSettings
@@ -23,6 +24,7 @@ class RawScan:
     places: Array | None = None  # of each view in the sequence, if some frames are missing from it
     flat: Floats | None = None  # averaged, [row, column]
     dark: Floats | None = None
+    timed_flats: tuple[tuple[float, Floats], ...] = ()  # if taken at several places among the views
 
     def rearranged(self, move: Callable[[Array], Array]) -> "RawScan":
         """With every frame flipped or transposed by `move`, which acts on the last two axes."""
@@ -33,6 +35,7 @@ class RawScan:
             read=lambda views: move(self.read(views)),
             flat=None if self.flat is None else move(self.flat),
             dark=None if self.dark is None else move(self.dark),
+            timed_flats=tuple((place, move(flat)) for place, flat in self.timed_flats),
         )
 
 
@@ -44,6 +47,7 @@ class Scan:
     system: SystemSettings  # likewise, so adjusted for binning
     air_photons: float  # a pixel's unattenuated signal
     transmission: Callable[[slice], Floats]  # some views, as a fresh finite array that is 1 in air
+    beam: Beam = field(default_factory=Beam)  # how that varies
     gain_is_assumed: bool = False  # so `air_photons` does not tell the noise
     deblurred: bool = False
     config: Config = field(default_factory=Config)  # resolved: repeats this run on the same input
@@ -61,6 +65,7 @@ class Scan:
         return replace(
             self,
             scanner=self.scanner.select_rows(rows),
+            beam=self.beam.with_maps(lambda pixels: pixels[rows]),
             transmission=lambda views: np.ascontiguousarray(self.transmission(views)[:, rows]),
         )
 

@@ -15,7 +15,7 @@ from cbct_mbir.io.writers import scan as scan_writer
 from cbct_mbir.prepare.selection import stored_angles
 from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.settings import ScanSettings
-from cbct_mbir.settings.acquisition import STORAGE_KEYS
+from cbct_mbir.settings.acquisition import STORAGE_KEYS, PixelMask
 
 
 def read_config(*paths: FilePath) -> dict[str, Any]:
@@ -32,6 +32,8 @@ def read_scan(path: FilePath, config: Settings | None = None) -> Projections:
     with opened(Path(path), config) as source:
         raw, settings = source.raw, source.config
         values = as_mapping(settings, stored_angles(raw, settings.geometry))
+        if settings.scan.mask and settings.scan.rotation_axis == "horizontal":
+            values["scan"]["mask"] = PixelMask.of(settings.scan.mask.pixels().T).model_dump(mode="json")
         # The frames are upright now, and no longer in a file.
         values["scan"] = {key: value for key, value in values["scan"].items() if key not in STORAGE_KEYS}
         return Projections(

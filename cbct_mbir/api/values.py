@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from cbct_mbir.config.dump import dump_yaml
+from cbct_mbir.config.dump import config_values, dump_yaml
 from cbct_mbir.config.layers import Layer
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.config_files import mapping_layer
@@ -49,7 +49,7 @@ Frames = ArrayLike | Projections | FilePath
 
 def as_mapping(config: Config, angles_deg: Sequence[float] | None = None) -> dict[str, Any]:
     """A config as plain values. Arrays carry no angles, so those go into it."""
-    values = config.model_dump(mode="json", exclude_none=True)
+    values = config_values(config)
     if angles_deg is not None:
         values["geometry"]["angles_deg"] = list(angles_deg)
     return values

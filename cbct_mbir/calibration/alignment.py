@@ -1,15 +1,19 @@
 """The rotation axis, the detector's tilt and the direction of rotation, from the scan itself.
 
 In the orbit's plane every ray is measured again from the other side, which fixes the axis and direction.
+Where that plane shows too little, the mean of the rows that hold structure serves nearly as well.
 The mean of a full turn is its own mirror image about the axis, which fixes the tilt.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, optimize
 
+from cbct_mbir.calibration.opposite_rays import OppositeRays
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.geometry.coverage import Coverage
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
@@ -20,6 +24,13 @@ MOST_TILT_DEG = 6.0  # several times what a mounted panel has
 MOST_VIEWS, FEWEST_VIEWS, PIXEL_BUDGET = 180, 45, 1 << 26
 MOST_VIEWS_IN_MEAN = 720  # enough that single views leave no trace in it
 WORST_MISMATCH = 0.08  # of the sinogram's variance
+DISTINCT_PIXELS = 3  # this far from the axis, opposite rays must match clearly worse
+STRUCTURED_SHARE = 0.1  # of the busiest row's variance; a row with less adds mostly noise
+NO_CONTRAST = "the object has too little contrast, against the noise, where its two sides overlap"
+NO_MATCH = (
+    "opposite rays match at no column. Check geometry.angles_deg and scan.rotation_axis, and that the object "
+    "kept still"
+)
 CANDIDATES = 160  # places tried for the axis, before the best is refined
 
 
@@ -33,68 +44,6 @@ class Alignment:
     beats_given_axis: bool
     columns: Doubles  # tried for the axis, with
     mismatch: Doubles  # [as given, negated] at each
-
-
-class _OppositeRays:
-    def __init__(self, band: Floats, scanner: Scanner) -> None:
-        """`band` holds rows around the orbit's plane, for views at distinct, increasing angles."""
-        self.band, self.scanner = band, scanner
-        self.angles = np.array(scanner.angles_deg)
-        self.wrapped = np.append(self.angles, self.angles[0] + 360)
-        gaps = np.diff(self.wrapped)
-        self.is_close = gaps < 2.5 * np.median(gaps)
-
-    def sinogram(self, axis: float, tilt_deg: float) -> Array:
-        """Along the line in which the orbit's plane meets the detector."""
-        rows, columns = self.scanner.shape
-        slope = np.tan(np.radians(tilt_deg)) * self.scanner.pixel_mm[1] / self.scanner.pixel_mm[0]
-        row = np.clip(self.scanner.central_row + (np.arange(columns) - axis) * slope, 0, rows - 1)
-        above, below = (self.band[:, index.astype(int), np.arange(columns)] for index in (row, np.ceil(row)))
-        return np.asarray(above + (below - above) * (row % 1))
-
-    def mismatch(
-        self, sinogram: Array, axis: float, tilt_deg: float, direction: int, stride: int = 1
-    ) -> float:
-        reach = min(axis, self.scanner.shape[1] - 1 - axis) - 2
-        offsets = np.arange(-int(reach / stride), int(reach / stride) + 1) * stride
-        if len(offsets) < 5:
-            return np.inf
-        whole, part = int(axis // 1), axis % 1
-        # Catmull-Rom, which smooths noise far less unevenly than linear interpolation.
-        weights = (
-            np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]).T
-            @ part ** np.arange(4)
-            / 2
-        )
-        own = np.asarray(
-            sum(weight * sinogram[:, whole + offsets + tap - 1] for tap, weight in enumerate(weights))
-        )
-        across = offsets * self.scanner.pixel_mm[1] / np.cos(np.radians(tilt_deg))
-        fan = np.degrees(np.arctan(across / self.scanner.source_to_detector_mm))
-        opposite = (self.angles[:, None] + 180 - 2 * direction * fan - self.angles[0]) % 360 + self.angles[0]
-        before = np.minimum(np.searchsorted(self.wrapped, opposite, "right") - 1, len(self.angles) - 1)
-        share = (opposite - self.wrapped[before]) / np.diff(self.wrapped)[before]
-        mirrored = np.arange(len(offsets))[::-1]
-        other = own[before, mirrored] * (1 - share) + own[(before + 1) % len(own), mirrored] * share
-        usable = self.is_close[before]
-        if usable.sum() < max(len(offsets) // 2, 10):
-            return np.inf
-        # The allowance keeps plain air, which matches anywhere, from winning.
-        allowance = 0.02 * sinogram.var() + 1e-12
-        spread = own[usable].var()
-        return float(
-            (np.mean((own - other)[usable] ** 2) + allowance * np.exp(-spread / allowance))
-            / (spread + allowance)
-        )
-
-    def best_axis(self, near: float, within: float, tilt_deg: float, direction: int) -> tuple[float, float]:
-        sinogram = self.sinogram(near, tilt_deg)
-        found = optimize.minimize_scalar(
-            lambda axis: min(self.mismatch(sinogram, axis, tilt_deg, direction), 1e3),
-            bounds=(near - within, near + within),
-            options={"xatol": 2e-3},
-        )
-        return float(found.fun), float(found.x)
 
 
 def _mirror_tilt(mean: Array, scanner: Scanner, axis: float) -> float:
@@ -152,64 +101,158 @@ def _mean_of_a_turn(transmission: Callable[[int], Floats], scanner: Scanner) -> 
     return np.asarray(sum(weighted))
 
 
-def estimate_alignment(
-    transmission: Callable[[int], Floats], scanner: Scanner, tilt_deg: float | None
-) -> Alignment | None:
-    """The tilt is estimated unless it is given. None if the scan does not determine the axis."""
-    (rows, columns), (down, across) = scanner.shape, scanner.pixel_mm
-    fit_tilt = tilt_deg is None and rows >= 8
-    middle = 0 if scanner.is_fan_beam else round(scanner.central_row)
-    if len(set(scanner.angles_deg)) < 8 or columns < 16 or not 0 <= middle < rows:
-        return None
-    views, sampled, coverage = _sample(
-        scanner, min(max(PIXEL_BUDGET // (rows * columns), FEWEST_VIEWS), MOST_VIEWS)
-    )
-    half = (
-        int(np.tan(np.radians(MOST_TILT_DEG if fit_tilt else abs(tilt_deg or 0))) * columns * across / down)
-        + 5
-    )
-    near = slice(max(middle - half, 0), middle + half + 1)
-    band = [
-        ndimage.gaussian_filter(_integrals(transmission(view)[near]), SMOOTHING, mode="nearest")
-        for view in views
-    ]
-    rays = _OppositeRays(np.array(band), sampled.select_rows(near))
-
-    tilt, stride = tilt_deg or 0.0, columns // CANDIDATES + 1
-    sinogram = rays.sinogram(scanner.axis_column, tilt)
+def _match(
+    rays: OppositeRays, tilt_deg: float, fit_tilt: Callable[[float, int], float] | None
+) -> Alignment | str:
+    """The best axis and direction for these rays, or the reason that there is none."""
+    given_axis, columns = rays.scanner.axis_column, rays.scanner.shape[1]
+    sinogram, stride = rays.sinogram(given_axis, tilt_deg), columns // CANDIDATES + 1
+    if sinogram.std() < 1e-4:
+        return NO_CONTRAST
     tried = np.arange(0.04 * columns, 0.96 * columns, stride)
     mismatch = np.array(
-        [[rays.mismatch(sinogram, axis, tilt, sign, stride) for axis in tried] for sign in (1, -1)]
+        [[rays.mismatch(sinogram, axis, tilt_deg, sign, stride) for axis in tried] for sign in (1, -1)]
     )
-    if not np.isfinite(mismatch).any() or sinogram.std() < 1e-4:
-        return None
-    starts = tried[mismatch.argmin(axis=1)]
-    if fit_tilt and coverage.is_short:
-        sign, start = (1, starts[0]) if mismatch[0].min() <= mismatch[1].min() else (-1, starts[1])
-        bounds = (-MOST_TILT_DEG, MOST_TILT_DEG)
-        tilt = float(
-            optimize.minimize_scalar(lambda t: rays.best_axis(start, 2 * stride, t, sign)[0], bounds=bounds).x
-        )
-    elif fit_tilt:
-        tilt = _mirror_tilt(
-            _mean_of_a_turn(transmission, scanner), scanner, starts[mismatch.min(axis=1).argmin()]
-        )
+    if not np.isfinite(mismatch).any():
+        return "the views cover less than half a turn, so no ray is measured from both sides"
+    starts, better = tried[mismatch.argmin(axis=1)], int(mismatch.min(axis=1).argmin())
+    tilt = fit_tilt(starts[better], (1, -1)[better]) if fit_tilt else tilt_deg
     given, negated = (
         rays.best_axis(start, 2 * stride, tilt, sign) for start, sign in zip(starts, (1, -1), strict=True)
     )
     (least, _), (most, _) = sorted((given, negated))
     direction = 0 if most < 1.6 * least + 2e-5 else 1 if given < negated else -1
     least, axis = negated if direction < 0 else given
+
+    def at(column: float) -> float:
+        return rays.mismatch(rays.sinogram(column, tilt), column, tilt, direction or 1)
+
+    is_distinct = min(at(axis - DISTINCT_PIXELS * stride), at(axis + DISTINCT_PIXELS * stride)) > 1.5 * least
+    if rays.is_lenient and not is_distinct and least <= WORST_MISMATCH:
+        return NO_CONTRAST
     if least > WORST_MISMATCH:
-        return None
-    at_given = rays.mismatch(
-        rays.sinogram(scanner.axis_column, tilt), scanner.axis_column, tilt, direction or 1
-    )
+        noise = np.mean(np.diff(sinogram, axis=0) ** 2)
+        return NO_CONTRAST if noise > sinogram.var() else NO_MATCH
     return Alignment(
         axis_column=axis,
         tilt_deg=tilt,
         direction=direction,
-        beats_given_axis=bool(at_given > 1.3 * least + 2e-5),
+        beats_given_axis=bool(at(given_axis) > 1.3 * least + 2e-5),
         columns=tried,
         mismatch=mismatch,
     )
+
+
+class _Search:
+    """The sampled views of one scan, and the two sets of rays that can be matched in them."""
+
+    def __init__(
+        self, transmission: Callable[[int], Floats], scanner: Scanner, tilt_deg: float | None
+    ) -> None:
+        self.transmission, self.scanner, self.tilt_deg = transmission, scanner, tilt_deg or 0.0
+        self.fits_tilt = tilt_deg is None and scanner.shape[0] >= 8
+        most = min(max(PIXEL_BUDGET // math.prod(scanner.shape), FEWEST_VIEWS), MOST_VIEWS)
+        self.views, self.sampled, self.coverage = _sample(scanner, most)
+
+    @cached_property
+    def _mean(self) -> Array:
+        return _mean_of_a_turn(self.transmission, self.scanner)
+
+    @cached_property
+    def _band(self) -> tuple[Array, Scanner]:
+        scanner, (down, across) = self.scanner, self.scanner.pixel_mm
+        slope = np.tan(np.radians(MOST_TILT_DEG if self.fits_tilt else abs(self.tilt_deg)))
+        half = int(slope * scanner.shape[1] * across / down) + 5
+        middle = 0 if scanner.is_fan_beam else round(scanner.central_row)
+        near = slice(max(middle - half, 0), middle + half + 1)
+        frames = (_integrals(self.transmission(view)[near]) for view in self.views)
+        band = [ndimage.gaussian_filter(frame, SMOOTHING, mode="nearest") for frame in frames]
+        return np.array(band), self.sampled.select_rows(near)
+
+    def in_the_plane(self, *, is_lenient: bool) -> Alignment | str:
+        if not (self.scanner.is_fan_beam or 0 <= round(self.scanner.central_row) < self.scanner.shape[0]):
+            return NO_CONTRAST
+        rays = OppositeRays(*self._band, is_lenient=is_lenient)
+        within = 2 * (self.scanner.shape[1] // CANDIDATES + 1)
+
+        def fit_tilt(axis: float, sign: int) -> float:
+            if not self.coverage.is_short:
+                return _mirror_tilt(self._mean, self.scanner, axis)
+            bounds = (-MOST_TILT_DEG, MOST_TILT_DEG)
+            return float(
+                optimize.minimize_scalar(lambda t: rays.best_axis(axis, within, t, sign)[0], bounds=bounds).x
+            )
+
+        return _match(rays, self.tilt_deg, fit_tilt if self.fits_tilt else None)
+
+    @cached_property
+    def _summed(self) -> tuple[Array, float]:
+        """The mean of the rows that hold structure, as a band of one row, and its height in mm."""
+        some = np.array(
+            [_integrals(self.transmission(view)) for view in self.views[:: len(self.views) // 6 + 1]]
+        )
+        contrast = ndimage.gaussian_filter1d(some, SMOOTHING, axis=2).var(axis=2).mean(axis=0)
+        rows = np.flatnonzero(contrast >= STRUCTURED_SHARE * contrast.max())
+        lines = np.array([_integrals(self.transmission(view)[rows]).mean(axis=0) for view in self.views])
+        height = float(np.average(self.scanner.rows_mm[rows], weights=contrast[rows] + 1e-30))
+        return ndimage.gaussian_filter1d(lines, SMOOTHING, mode="nearest")[:, None], height
+
+    def over_all_rows(self, *, is_lenient: bool) -> Alignment | str:
+        (band, height), scanner = self._summed, self.scanner
+
+        # A leaning axis lies further along the row at that height.
+        def lean(tilt_deg: float) -> float:
+            return float(height * np.tan(np.radians(tilt_deg)) / scanner.pixel_mm[1])
+
+        line = replace(
+            self.sampled,
+            shape=(1, scanner.shape[1]),
+            central_row=0.0,
+            axis_column=scanner.axis_column + lean(self.tilt_deg),
+        )
+        found = _match(OppositeRays(band, line, is_lenient=is_lenient), 0.0, None)
+        if isinstance(found, str):
+            return found
+        tilt = self.tilt_deg
+        if self.fits_tilt and not self.coverage.is_short:
+            tilt = _mirror_tilt(self._mean, scanner, found.axis_column)
+        return replace(
+            found,
+            axis_column=found.axis_column - lean(tilt),
+            tilt_deg=tilt,
+            columns=found.columns - lean(tilt),
+        )
+
+
+def estimate_alignment(
+    transmission: Callable[[int], Floats], scanner: Scanner, tilt_deg: float | None
+) -> Alignment | str:
+    """The alignment, or why the scan does not tell it. The tilt is estimated unless it is given."""
+    if len(set(scanner.angles_deg)) < 8 or scanner.shape[1] < 16:
+        return "it has fewer than 8 angles or 16 columns"
+    search = _Search(transmission, scanner, tilt_deg)
+    ways = [search.in_the_plane] + [search.over_all_rows] * (not scanner.is_fan_beam)
+    causes = []
+    for is_lenient in (False, True):
+        for way in ways:
+            if isinstance(found := way(is_lenient=is_lenient), str):
+                causes.append(found)
+                continue
+            if not found.direction and way != ways[-1]:
+                other = search.over_all_rows(is_lenient=is_lenient)
+                found = found if isinstance(other, str) else replace(found, direction=other.direction)
+            return found
+    return next((cause for cause in reversed(causes) if cause != NO_CONTRAST), NO_CONTRAST)
+
+
+def turns_about_a_row(transmission: Callable[[int], Floats], views: int) -> bool:
+    """Whether the axis seems to lie along the rows. Matter moves only across the axis, and never along it."""
+    frames = np.array(
+        [_integrals(transmission(view)) for view in np.unique(np.arange(8) * views // 8).tolist()]
+    )
+    if min(frames.shape[1:]) < 16:
+        return False
+    frames -= frames.mean(axis=(1, 2), keepdims=True)
+    by_row, by_column = (ndimage.gaussian_filter1d(frames.mean(axis=axis), 2) for axis in (2, 1))
+    down, across = by_row.var(axis=0).mean(), by_column.var(axis=0).mean()
+    return bool(down > 10 * across and down > 0.01 * by_row.var() and down > 1e-5 * frames.var())

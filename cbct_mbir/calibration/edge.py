@@ -1,5 +1,6 @@
 """The presampled MTF from a slanted edge (section 2.5 of the paper)."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,10 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.physics.blur import gaussian
 from cbct_mbir.runtime.arrays import Array, Doubles
 
+log = logging.getLogger(__name__)
+
+WORST_WAVE = 0.05  # RMS, over the edge's width in the trace; more widens the blur by several percent
+OTHER_EDGE = 0.01  # of the step, within one width: a beam's own slope is gentler
 BINS_PER_PIXEL = 8  # fine enough to blur little, and coarse enough that none is empty
 EDGE_FREQUENCIES = 241  # up to 1.2 times the aperture's first zero
 ADVICE = "Image a straight, opaque edge that crosses the frame, 2 to 5 degrees off a row or column."
@@ -42,48 +47,121 @@ class EdgeResponse:
         )
 
 
-def _trace(image: Array) -> tuple[float, float, Array]:
-    """Column = start + slope row, of an edge that rises to the right, and the rows that it crosses."""
+def _despeckled(image: Array) -> Array:
+    """Without pixels that differ from those above and below by far more than their noise."""
+    usual = ndimage.median_filter(image, (5, 1), mode="nearest")
+    noise = np.percentile(np.abs(image - usual), 90)
+    return np.where(np.abs(image - usual) > 6 * noise + 0.02 * np.ptp(usual), usual, image)
+
+
+def _upright(image: Array) -> tuple[Array, bool]:
+    """The image with its sharpest long edge rising to the right, and whether that took a transposition."""
+
+    def sharpness(turned: Array) -> float:
+        rise = ndimage.gaussian_filter1d(turned, 1.5, axis=1, order=1, mode="nearest")
+        return float(rise.max(axis=1).mean())
+
+    ways = [
+        (sign * clean, along_row)
+        for along_row in (False, True)
+        for clean in [_despeckled(image.T if along_row else image)]
+        for sign in (1, -1)
+    ]
+    return max(ways, key=lambda way: sharpness(way[0]))
+
+
+def _trace(image: Array) -> tuple[Array, float, Array, float]:
+    """Of an edge that rises to the right: its column in each row, its slope, the rows that it crosses, and
+    its width in columns.
+    """
     rise = ndimage.gaussian_filter1d(image, 1.5, axis=1, order=1, mode="nearest")
     rows, columns = np.arange(len(image)), np.arange(image.shape[1])
     peaks, found = rise.max(axis=1), rise.argmax(axis=1).astype(float)
-    width = np.median((rise > peaks[:, None] / 2).sum(axis=1)) + 1
+    used = peaks > 0.5 * np.percentile(peaks, 75)
+    width = float(np.median((rise > peaks[:, None] / 2)[used].sum(axis=1))) + 1 if used.any() else 1.0
     margin = min(2 * width, len(columns) / 5)
-    used = (peaks > 0.5 * np.percentile(peaks, 75)) & (found > margin) & (found < len(columns) - 1 - margin)
+    used &= (found > margin) & (found < len(columns) - 1 - margin)
+    # Where a plate ends, its corner is blurred too.
+    used = (
+        ndimage.binary_erosion(
+            ndimage.binary_closing(np.pad(used, 2, "edge"))[2:-2], iterations=int(width), border_value=1
+        )
+        & used
+    )
     for step in range(4):
         if used.sum() < max(len(rows) // 5, 6):
             raise InputError(f"No edge was found. {ADVICE}")
-        slope, start = np.polyfit(rows[used], found[used], 1)
-        stray = np.abs(found - start - slope * rows)
+        # A parabola follows an edge that is bowed, once the line has shown which rows belong to it.
+        trace = np.polyval(np.polyfit(rows[used], found[used], 2 if step > 1 else 1), rows)
+        stray = np.abs(found - trace)
         if step == 3:
             break
         used &= stray <= 4 * np.median(stray[used]) + 0.5
-        near = rise * gaussian((columns - start - slope * rows[:, None]) / width, 0.5)
+        near = rise * gaussian((columns - trace[:, None]) / width, 0.5)
         found = (near @ columns) / np.maximum(near.sum(axis=1), 1e-30)
     if np.median(stray[used]) > max(1.0, width / 4):
         raise InputError(f"No straight edge was found. {ADVICE}")
-    return float(start), float(slope), used
+    off = (found - trace)[used]
+    # Noise differs from row to row, and a wave does not.
+    if (wave := np.sqrt(max(np.mean(off[2:] * off[:-2]), 0))) > WORST_WAVE * width:
+        log.warning(
+            "The edge is not straight: it wanders by %.2g pixels, so the blur comes out too wide.", wave
+        )
+    return trace, float(np.polyfit(rows[used], trace[used], 1)[0]), used, width
+
+
+def _plateau_reach(distance: Array, values: Array, width: float) -> float:
+    """How far to both sides of the edge the image stays level: up to the frame's side, or another edge."""
+    bins = np.round(distance / width).astype(int)
+    means = np.bincount(bins - bins.min(), values) / np.maximum(np.bincount(bins - bins.min()), 1)
+    places, rise = (np.arange(len(means) - 1) + bins.min() + 0.5), np.diff(means)
+    own, noise = rise[np.abs(places) < 2].sum(), np.median(np.abs(rise))
+    # The edge's own tails rise ever more slowly. Another edge is a fall, or a fresh rise.
+    others = np.abs(
+        places[(np.abs(places) > 3) & (np.abs(rise) > OTHER_EDGE * abs(own) + 6 * noise) & (rise * own < 0)]
+    )
+    return float(min(0.95 * min(-distance.min(), distance.max()), 0.8 * width * others.min(initial=np.inf)))
+
+
+def _evenly_lit(distance: Array, values: Array, reach: float) -> Array:
+    """With a slope of the beam taken out. Long tails of the blur slope on both sides alike, and stay."""
+    far = [(side * distance > reach / 2) & (side * distance < reach) for side in (-1, 1)]
+    (low_slope, low), (high_slope, high) = (np.polyfit(distance[part], values[part], 1) for part in far)
+    dark, lit, slope = (
+        (low, high, high_slope - low_slope) if abs(high) > abs(low) else (high, low, low_slope - high_slope)
+    )
+    beam = 1 + np.clip(slope / (lit - dark) * distance, -0.5, 0.5) if lit != dark else 1
+    return np.asarray(dark + (values - dark) / beam)
+
+
+def _warn_of_clipping(low: Array, high: Array) -> None:
+    dark, lit = sorted((np.abs(low), np.abs(high)), key=np.median)
+    is_noisy = np.median(np.abs(np.diff(dark))) > 1e-3 * np.median(dark) and len(np.unique(dark)) > 4
+    if is_noisy and np.mean(lit == lit.max()) > 0.25:
+        log.warning(
+            "The bright side of the edge is clipped at %g, so the blur comes out too narrow. Lower the "
+            "exposure.",
+            lit.max(),
+        )
 
 
 def measure_edge_response(
     image: Array, pixel_mm: tuple[float, float], *, coarsest_sampling: float = 0.35
 ) -> EdgeResponse:
     """For any orientation and polarity. `coarsest_sampling` is in pixels, across the edge."""
-    image = image.astype(float)
     if min(image.shape) < 8:
         raise InputError(f"A frame of shape {image.shape} is too small to show an edge. {ADVICE}")
-    down, across = (np.diff(image, axis=axis).mean() for axis in (0, 1))
-    along_row = abs(down) > abs(across)
-    upright, (row_pitch, pitch) = (image.T, pixel_mm[::-1]) if along_row else (image, pixel_mm)
-    upright = upright * (np.sign(down if along_row else across) or 1)
-    start, slope, used = _trace(upright)
+    upright, along_row = _upright(image.astype(float))
+    row_pitch, pitch = pixel_mm[::-1] if along_row else pixel_mm
+    trace, slope, used, width = _trace(upright)
     slant = np.arctan(slope * pitch / row_pitch)
-    distance = (
-        (np.arange(upright.shape[1]) - start - slope * np.flatnonzero(used)[:, None]) * pitch * np.cos(slant)
-    ).ravel()
+    distance = ((np.arange(upright.shape[1]) - trace[used, None]) * pitch * np.cos(slant)).ravel()
     values = upright[used].ravel()
-    reach = 0.95 * min(-distance.min(), distance.max())
-    low, high = (values[side * distance > reach / 2] for side in (-1, 1))
+    reach = _plateau_reach(distance, values, width * pitch)
+    plateaus = [(side * distance > reach / 2) & (side * distance < reach) for side in (-1, 1)]
+    _warn_of_clipping(*(values[side] for side in plateaus))
+    values = _evenly_lit(distance, values, reach)
+    low, high = (values[side] for side in plateaus)
     if not np.median(high) - np.median(low) > 3 * max(low.std(), high.std()):
         raise InputError(f"No edge stands out from the noise. {ADVICE} Average more frames.")
     if np.diff(np.sort(distance[np.abs(distance) < 3 * pitch])).max() > coarsest_sampling * pitch:

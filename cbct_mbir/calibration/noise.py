@@ -5,18 +5,23 @@ spectrum is the blur's. Differences of successive frames, each scaled to its own
 fixed pattern nor the tube's drift.
 """
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, optimize
+from scipy import fft, ndimage, optimize
 
 from cbct_mbir.physics.blur import gaussian
+from cbct_mbir.physics.constants import SIGMA_PER_MEDIAN_DEVIATION
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 
-TILES_2D, TILES_1D = (
-    (32, 16, 8),
-    (64, 32, 16),
-)  # sides of the tiles whose spectra are averaged; the smaller are tried where the air is narrow
+log = logging.getLogger(__name__)
+
+# The tiles whose spectra are averaged, as rows and columns. The later are tried where the air is narrow.
+TILES_2D = ((32, 32), (16, 16), (32, 8), (8, 8), (32, 4), (8, 4))
+TILES_1D = ((4, 64), (4, 32), (4, 16), (4, 8))
+SHADOW_MARGIN = 3  # pixels; nearer than this to a shadow, its blurred fringe passes for noise
+LEAST_LAG = 0.02  # a smaller share of the frame before changes the gain by under 6%
 AIR_TOLERANCE = 0.05  # of the air level, which allows for drift and an uneven field
 FEWEST_SAMPLES = 4000  # which gives the variance to a few percent
 BORDER = 4  # pixels at a frame's edge, where light is lost
@@ -30,14 +35,20 @@ class NoiseEstimate:
 
     photons_per_count: float
     blur_fwhm_pixels: tuple[float, float]  # down and across
+    lag: float  # the share of each frame that the next one keeps
     mean: float
     samples: int
     power: Doubles  # counts^2 a sample, in FFT order
     model: Doubles
 
 
-def _air_differences(frames: Floats, air_level: float, size: tuple[int, int]) -> tuple[Array, float]:
-    """[pair of tiles, row, column], scaled to the noise of one frame, and their mean signal."""
+def _air_differences(
+    frames: Floats, air_level: float, size: tuple[int, int], apart: int = 1
+) -> tuple[Array, float]:
+    """[pair of tiles, row, column] of frames this far `apart`, scaled to the noise of one; and their mean.
+
+    Pixels that are not air must be zero.
+    """
     count, rows, columns = frames.shape
     down, across = rows // size[0], columns // size[1]
     # Air is most often at the two sides, so the columns that fit no tile are dropped from the middle.
@@ -45,19 +56,40 @@ def _air_differences(frames: Floats, air_level: float, size: tuple[int, int]) ->
     kept = np.concatenate([frames[..., :left], frames[..., columns - (across * size[1] - left) :]], axis=2)
     tiles = kept[:, : down * size[0]].reshape(count, down, size[0], across, size[1]).swapaxes(2, 3)
     means = tiles.mean(axis=(3, 4), dtype=float)
-    is_air = np.abs(means / air_level - 1) < AIR_TOLERANCE
-    pairs = is_air[1:] & is_air[:-1]
+    is_air = (np.abs(means / air_level - 1) < AIR_TOLERANCE) & tiles.all(axis=(3, 4))
+    pairs = is_air[apart:] & is_air[:-apart]
     if not pairs.any():
         return np.zeros((0, *size)), 0.0
     first, second = (
-        tiles[part][pairs] / means[part][pairs][:, None, None] for part in (slice(-1), slice(1, None))
+        tiles[part][pairs] / means[part][pairs][:, None, None] for part in (slice(-apart), slice(apart, None))
     )
-    level = float(means[1:][pairs].mean())
+    level = float(means[apart:][pairs].mean())
     # A faint object shows as a tile that is uneven, or that changes more than most.
     unevenness, change = (first + second).var(axis=(1, 2)), (first - second).var(axis=(1, 2))
     usual = 2.5 * np.percentile(unevenness, 25), 2.5 * np.median(change)
     quiet = (unevenness <= usual[0] * (2 if first[0].size < 200 else 1)) & (change <= usual[1] * 2)
     return (first - second)[quiet] * level / np.sqrt(2), level
+
+
+def _only_air(frames: Floats, air_level: float) -> Floats:
+    """With zeros in and around every shadow."""
+    window = (1, 1, 5) if frames.shape[1] < 4 else (1, 5, 3)
+    smooth = ndimage.uniform_filter(frames, window, mode="nearest")
+    changes = np.diff(smooth, axis=0)[smooth[1:] > (1 - AIR_TOLERANCE) * air_level]
+    noise = SIGMA_PER_MEDIAN_DEVIATION * float(np.median(np.abs(changes))) if changes.size else 0.0
+    shadow = smooth < (1 - 2 * AIR_TOLERANCE) * air_level - 4 * noise
+    reach = (1, *(2 * SHADOW_MARGIN + 1,) * 2)
+    return np.where(
+        ndimage.maximum_filter(shadow, reach), np.float32(0), np.maximum(frames, np.float32(1e-30))
+    )
+
+
+def _lag(frames: Floats, air_level: float, size: tuple[int, int], successive: Array) -> float:
+    """The share of each frame that the next one keeps, which makes neighbours in time differ less."""
+    if len(frames) < 8 or (further := _air_differences(frames, air_level, size, 2)[0]).size < FEWEST_SAMPLES:
+        return 0.0
+    lag = float(np.mean(further**2) / np.mean(successive**2)) - 1
+    return lag if max(LEAST_LAG, 12 / np.sqrt(further.size)) < lag < 0.8 else 0.0
 
 
 def _expected(width: float, length: int, has_aperture: bool) -> Doubles:
@@ -113,10 +145,10 @@ def noise_from_scan(
 ) -> NoiseEstimate | None:
     """From successive frames in counts; None without enough noisy air. `aspect` is row over column pitch."""
     down, across = (BORDER if length >= 6 * BORDER else 0 for length in frames.shape[1:])
-    frames = frames[:, down : frames.shape[1] - down, across : frames.shape[2] - across]
+    frames = _only_air(frames[:, down : frames.shape[1] - down, across : frames.shape[2] - across], air_level)
     _, rows, columns = frames.shape
-    for side in TILES_1D if rows < 4 else TILES_2D:
-        size = (rows // -(-rows // side), columns // -(-columns // side))
+    for height, width in TILES_1D if rows < 4 else TILES_2D:
+        size = (rows // -(-rows // height), columns // -(-columns // width))
         differences, level = _air_differences(frames, air_level, size)
         if differences.size >= FEWEST_SAMPLES:
             break
@@ -131,14 +163,19 @@ def noise_from_scan(
     )
     # With a wide blur the two forms fit alike, their widths a few percent apart: weigh them by likelihood.
     doubt = np.exp((fits[0][0] - fits[1][0]) * differences.size / 8)
-    width, model = float((fits[0][1] + doubt * fits[1][1]) / (1 + doubt)), fits[0][2]
+    blur, model = float((fits[0][1] + doubt * fits[1][1]) / (1 + doubt)), fits[0][2]
     # A real scintillator is not Gaussian. A freer fit follows its spectrum down to zero frequency.
     at_zero = min((_fit(power, aspect, form, floor, 4.0) for form in (True, False)), key=lambda fit: fit[0])[
         3
     ]
+    if lag := _lag(frames, air_level, size, differences):
+        log.info(
+            "The detector lags: each frame keeps %.0f%% of the one before. The gain allows for it.", 100 * lag
+        )
     return NoiseEstimate(
-        photons_per_count=level / at_zero,
-        blur_fwhm_pixels=(width / aspect, width),
+        photons_per_count=level / at_zero * (1 - lag) ** 2 / (1 + lag),
+        blur_fwhm_pixels=(blur / aspect, blur),
+        lag=lag,
         mean=level,
         samples=differences.size,
         power=power,

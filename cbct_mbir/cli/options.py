@@ -1,6 +1,7 @@
 """Options and the summary that commands share."""
 
 import json
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -59,7 +60,9 @@ def print_summary(summary: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(summary, default=str, allow_nan=False))
         return
-    click.echo("\n".join(_lines(summary)))
+    # A file's name need not be valid text, nor in the terminal's alphabet.
+    encoding = sys.stdout.encoding or "utf-8"
+    click.echo("\n".join(_lines(summary)).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _lines(summary: Mapping[str, Any]) -> Iterator[str]:

@@ -43,28 +43,38 @@ def command(
     The output is HDF5, TIFF or NIfTI by its suffix, with a PNG of three slices beside it. Under mpiexec or
     srun the views are shared out over the ranks.
     """
-    from cbct_mbir.io.atomic import beside
     from cbct_mbir.io.checkpoint import FileCheckpointer, checkpoint_path
     from cbct_mbir.io.config_files import user_layers
     from cbct_mbir.io.scans import open_scan
     from cbct_mbir.io.writers import volume_format
-    from cbct_mbir.jobs.reconstruct import check_volume_output, reconstruct_scan, write_reconstruction
+    from cbct_mbir.jobs.reconstruct import (
+        check_volume_output,
+        preview_path,
+        reconstruct_scan,
+        write_reconstruction,
+    )
     from cbct_mbir.plots.slices import plot_slices
     from cbct_mbir.runtime.mpi import joined_ranks
 
-    picture = beside(output, ".png")
     volume_format(output)  # refuses an unknown one before the scan is opened
     with joined_ranks(threads) as ranks:
         checkpointer = FileCheckpointer(
             checkpoint_path(output), ranks, every_seconds=checkpoint_every, resume=resume
         )
         with open_scan(scan_path, user_layers(config_files, overrides)) as source:
+            picture = preview_path(output, source.files)
             if ranks.rank == 0:
                 check_volume_output(output, source.files, force=force, resume=resume)
             result = reconstruct_scan(source, backend, device, ranks, checkpointer, auto=auto)
         if ranks.rank == 0:
             write_reconstruction(output, result)
-            if force or result.config.reconstruction.is_iterative:
+            if (force or result.config.reconstruction.is_iterative) and not checkpointer.is_kept:
                 checkpointer.discard()
-            plot_slices(picture, result.volume, result.grid, f"{scan_path.name}, {result.summary['method']}")
+            plot_slices(
+                picture,
+                result.volume,
+                result.grid,
+                f"{scan_path.name}, {result.summary['method']}",
+                result.misfit,
+            )
             print_summary({**result.summary, "output": str(output)}, as_json)

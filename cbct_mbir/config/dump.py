@@ -28,6 +28,19 @@ def dump_yaml(values: Mapping[str, Any]) -> str:
     return yaml.dump(dict(values), Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=110)
 
 
+def config_values(config: Config) -> dict[str, Any]:
+    """Every setting that has a value, defaults too, so that a later default cannot change its meaning.
+
+    A key that was set to null stays, since it may undo one that the scan carries.
+    """
+    values = config.model_dump(mode="json", exclude_none=True)
+    for name, section in config:
+        for key, value in section or ():
+            if value is None and f"{name}.{key}" in config.undone:
+                values[name][key] = None
+    return values
+
+
 def dump_config(config: Config) -> str:
-    """Every setting that has a value, defaults too, so that a later default cannot change its meaning."""
-    return dump_yaml(config.model_dump(mode="json", exclude_none=True))
+    """`config_values`, as YAML."""
+    return dump_yaml(config_values(config))

@@ -82,7 +82,9 @@ class Layer:
                 f"--set {text}: write it as SECTION.KEY=VALUE, such as reconstruction.method=fdk."
             )
         is_name = (
-            parts[-1].endswith(("pattern", "dataset")) and written[:1] not in "\"'" and written != "null"
+            parts[-1].endswith(("pattern", "dataset", "file"))
+            and written[:1] not in "\"'"
+            and written != "null"
         )
         value: Any = written if is_name else Document(f"--set {text}").parse(written)
         for part in reversed(parts):

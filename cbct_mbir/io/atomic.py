@@ -24,12 +24,17 @@ def beside(path: Path, suffix: str) -> Path:
     return path.with_name(stem + suffix)
 
 
+def is_among(path: Path, files: Iterable[Path]) -> bool:
+    """Whether `path` exists and is one of these files, by whatever name or link."""
+    return path.exists() and any(other.exists() and other.samefile(path) for other in files)
+
+
 def check_output(path: Path, *, force: bool, inputs: Iterable[Path]) -> None:
     """Refuse a path that cannot be written, that is one of `inputs`, or that exists without `force`."""
     if path.is_dir():
         raise InputError(f"The output {path} is a folder. Give a file name.")
     if path.exists():
-        if any(source.exists() and source.samefile(path) for source in inputs):
+        if is_among(path, inputs):
             raise InputError(f"The output {path} is also an input. Choose another name.")
         if not force:
             raise InputError(f"{path} exists. Use --force to replace it.")

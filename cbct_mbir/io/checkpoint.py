@@ -3,7 +3,7 @@
 import json
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -48,6 +48,7 @@ class FileCheckpointer(Checkpointer):
         self.last_saved = time.monotonic()
         self.deferring = False
         self.pending_signal = 0
+        self.is_kept = False  # after the output is written, for more iterations
         self.chosen: list[str] = []
 
     @property
@@ -71,8 +72,8 @@ class FileCheckpointer(Checkpointer):
                 config = saved.recalled_into(config)
         return self.ranks.from_root(lambda: config)
 
-    def restore(self, config: Config, checksum: int) -> SolverState | None:
-        self.config, self.identity = config, Identity.of(config, checksum, self.chosen)
+    def restore(self, config: Config, checksums: Mapping[str, int]) -> SolverState | None:
+        self.config, self.identity = config, Identity.of(config, checksums, self.chosen)
         state = self._read() if self._is_resuming else None
         outline = self.ranks.allgather(
             state and (state.volume.shape, {name: getattr(state, name) for name in NUMBERS.values()})
@@ -101,7 +102,13 @@ class FileCheckpointer(Checkpointer):
                 log.info("Another release corrected the frames differently. Its volume is taken as a start.")
                 return SolverState.at(file["volume"][()], HOST)
         settings = [key for key in changed if not key.startswith("data.")]
-        cause = f"other settings ({', '.join(settings)})" if settings else "other data"
+        cause = (
+            f"other settings ({', '.join(settings)})"
+            if settings
+            else "other angles"
+            if "data.angles" in changed
+            else "other data"
+        )
         raise InputError(
             f"The checkpoint {self.path} was made with {cause}. Restore those, or delete it to start afresh."
         )
@@ -152,6 +159,9 @@ class FileCheckpointer(Checkpointer):
             due = time.monotonic() - self.last_saved >= self.every_seconds
             if due and self.ranks.rank == 0 and not self.pending_signal:
                 self._save(state)
+
+    def ran_out(self, state: SolverState) -> None:
+        self.is_kept = self.resume and self.ranks.rank == 0 and self._save(state)
 
     def discard(self) -> None:
         """Delete the checkpoint, once the output is safe."""

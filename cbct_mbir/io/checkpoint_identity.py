@@ -1,6 +1,7 @@
 """What makes a checkpoint the checkpoint of this job: its settings, its choices and its data."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ from cbct_mbir.settings.reconstruction import PAPER_THRESHOLD
 # Raise it when a release corrects the same frames differently, so that their checksum and estimates change.
 CORRECTIONS_VERSION = 2
 ESTIMATES = (
-    "data.",
+    "data.checksum",
     "scan.air_level",
     "geometry.axis_column",
     "geometry.tilt_deg",
@@ -42,17 +43,17 @@ def _differences(saved: Any, now: Any, key: str = "") -> list[str]:
 
 @dataclass(frozen=True)
 class Identity:
-    """The resolved settings by section, with the data's checksum and the keys that were chosen."""
+    """The resolved settings by section, with the data's checksums and the keys that were chosen."""
 
     values: dict[str, Any]
 
     @classmethod
-    def of(cls, config: Config, checksum: int, chosen: list[str]) -> Self:
+    def of(cls, config: Config, checksums: Mapping[str, int], chosen: list[str]) -> Self:
         """More iterations may be allowed on resuming, so their number is left out."""
         settings = config.model_dump(mode="json", exclude={"simulation"})
         del settings["reconstruction"]["max_iterations"]
         return cls(
-            {**settings, "data": {"checksum": checksum}, "chosen": chosen, "corrections": CORRECTIONS_VERSION}
+            {**settings, "data": dict(checksums), "chosen": chosen, "corrections": CORRECTIONS_VERSION}
         )
 
     @classmethod
@@ -78,7 +79,7 @@ class Identity:
         return config
 
     def differences(self, now: "Identity") -> list[str]:
-        """The settings that differ, and `data.checksum` if that does."""
+        """The settings that differ, and any checksum, as a key of `data`."""
         changed = [
             key for key in _differences(self.values, now.values) if key not in ("chosen", "corrections")
         ]

@@ -10,7 +10,7 @@ import hdf5plugin  # noqa: F401  (registers Blosc, bitshuffle, LZ4 and others)
 import numpy as np
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.reading import MM_PER_UNIT, reading
+from cbct_mbir.io.reading import MM_PER_UNIT, note_files, reading
 from cbct_mbir.runtime.arrays import Array, Doubles
 
 
@@ -43,6 +43,7 @@ def find(group: h5py.Group, name: str) -> Any:
                 f"{group.file.filename}: {here.name}/{part} links to {target}, which is missing."
             )
         here = found
+        note_files(Path(here.file.filename))  # a link may lead to another file
     return here
 
 
@@ -112,8 +113,10 @@ def _check_virtual_sources(dataset: h5py.Dataset, depth: int = 0) -> None:
 class FrameStack:
     """A dataset as [view, row, column], whatever order its `axes` attribute gives."""
 
-    def __init__(self, dataset: Any, name: str, *, sinogram: bool = False) -> None:
-        """A 2D dataset is one frame, or with `sinogram` one row of every view."""
+    def __init__(self, dataset: Any, name: str, *, sinogram: bool = False, by_rows: bool = False) -> None:
+        """A 2D dataset is one frame, or with `sinogram` one row of every view. Without the attribute, a 3D
+        one is [row, view, column] if `by_rows`.
+        """
         self.dataset, self.name = dataset, name
         if (
             not isinstance(dataset, h5py.Dataset)
@@ -127,7 +130,13 @@ class FrameStack:
             _check_virtual_sources(dataset)
         named = [axis.strip().split("_")[0] for axis in text(dataset.attrs.get("axes")).lower().split(":")]
         known = sorted(named) == ["theta", "x", "y"] and dataset.ndim == 3
-        self.order = [named.index(axis) for axis in ("theta", "y", "x")] if known else [0, 1, 2]
+        self.order = (
+            [named.index(axis) for axis in ("theta", "y", "x")]
+            if known
+            else [1, 0, 2]
+            if by_rows and dataset.ndim == 3
+            else [0, 1, 2]
+        )
         self.added_axis = None if dataset.ndim == 3 else int(sinogram)
         shape = list(dataset.shape)
         if self.added_axis is not None:

@@ -1,11 +1,13 @@
-"""TIFF and PNG frames."""
+"""TIFF and PNG frames, as their tags say that they are to be read."""
 
+import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import tifffile
-from PIL import Image
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.reading import reading
@@ -15,6 +17,15 @@ from cbct_mbir.scan import RawScan
 TIFF_SUFFIXES = (".tif", ".tiff")
 SUFFIXES = (*TIFF_SUFFIXES, ".png")
 
+# For each value of TIFF's Orientation tag: whether to transpose, and then which axes to flip.
+ORIENTATIONS = {
+    2: (False, (-1,)), 3: (False, (-2, -1)), 4: (False, (-2,)),
+    5: (True, ()), 6: (True, (-1,)), 7: (True, (-2, -1)), 8: (True, (-2,)),
+}  # fmt: skip
+IMAGEJ_STRAIGHT_LINE = 0  # its code for a calibration of c0 + c1 x
+
+Frames = tuple[int, Callable[[int], Array]]  # how many there are, and a function that reads one
+
 
 def _grey(colours: Array, path: Path) -> Array:
     """From [..., channel], with or without alpha."""
@@ -23,50 +34,89 @@ def _grey(colours: Array, path: Path) -> Array:
     return colours[..., 0]
 
 
-def _page_values(page: tifffile.TiffPage, path: Path) -> Array:
+def _page_frames(file: tifffile.TiffFile, page: tifffile.TiffPage, path: Path) -> Array:
+    """[frame, row, column]. A page holds several if it has depth, or if tifffile took them for colours."""
     values = page.asarray()
-    if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
+    # ImageJ's palettes only change how values are shown.
+    if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None and not file.is_imagej:
         levels = _grey(page.colormap.T[values], path)
-        return levels >> 8 if page.colormap.max() > 255 else levels
-    if "S" in page.axes:
+        values = levels >> 8 if page.colormap.max() > 255 else levels
+    elif "S" in page.axes and not (page.axes[0] == "S" and file.is_shaped and values.dtype != np.uint8):
         values = _grey(np.moveaxis(values, page.axes.index("S"), -1), path)
-    return values.reshape(page.imagelength, page.imagewidth)
+    return values.reshape(-1, page.imagelength, page.imagewidth)
 
 
-def read_image(path: Path) -> Array:
-    """One frame."""
-    with reading(path):
-        if path.suffix.lower() in TIFF_SUFFIXES:
-            with tifffile.TiffFile(path) as file:
-                return _page_values(file.pages.first, path)
-        with Image.open(path) as image:
-            values = np.asarray(image.convert("RGB") if image.mode == "P" else image)
-        return _grey(values, path) if values.ndim == 3 else values
+def _stored_frames(file: tifffile.TiffFile, path: Path) -> Frames:
+    pages = [page.aspage() for page in file.pages if not page.aspage().is_reduced]
+    size = (pages[0].imagelength, pages[0].imagewidth)
+    stated = (file.imagej_metadata or {}).get("images", len(pages))
+    if len(pages) == 1 and file.is_shaped and file.series[0].is_truncated:
+        stated = file.series[0].size // math.prod(size)
+    if stated > len(pages) == 1:  # only the first frame is indexed, as ImageJ does past 4 GiB
+        mapped = tifffile.memmap(path, mode="r").reshape(stated, *size)
+        return stated, lambda index: np.array(mapped[index])
+    file.filehandle.seek(file.pages.next_page_offset or 0)
+    if stated > len(pages) or any(file.filehandle.read(file.tiff.offsetsize)):
+        raise InputError(f"{path} is cut short: only its first {len(pages)} pages are there.")
+    if any((page.imagelength, page.imagewidth) != size for page in pages):
+        raise InputError(f"The pages of {path} differ in size.")
+    if len(pages) == 1:
+        frames = _page_frames(file, pages[0], path)
+        return len(frames), frames.__getitem__
+    depth = len(_page_frames(file, pages[0], path))
+    return depth * len(pages), lambda index: _page_frames(file, pages[index // depth], path)[index % depth]
+
+
+def _one_channel(frames: Frames, channels: int, path: Path) -> Frames:
+    """A hyperstack's channels must be copies. With nothing but channels, they are the frames."""
+    count, frame = frames
+    if not 1 < channels < count:
+        return frames
+    if any(not np.array_equal(frame(0), frame(channel)) for channel in range(1, channels)):
+        raise InputError(f"{path} is a hyperstack of {channels} different channels. Save one of them alone.")
+    return count // channels, lambda index: frame(index * channels)
+
+
+def _tiff_frames(file: tifffile.TiffFile, path: Path) -> Frames:
+    imagej = file.imagej_metadata or {}
+    count, stored = _one_channel(_stored_frames(file, path), imagej.get("channels", 1), path)
+    is_transposed, flipped = ORIENTATIONS.get(file.pages.first.tags.valueof("Orientation"), (False, ()))
+    if (function := imagej.get("cf")) not in (None, IMAGEJ_STRAIGHT_LINE):
+        raise InputError(
+            f"{path} has a calibration that is not a straight line. Convert it to 32-bit in Fiji."
+        )
+
+    def frame(index: int) -> Array:
+        values = stored(index)
+        if function is not None:  # among others, this is how ImageJ stores signed values
+            values = np.float32(imagej.get("c0", 0)) + np.float32(imagej.get("c1", 1)) * values
+        return np.flip(values.T if is_transposed else values, flipped)
+
+    return count, frame
 
 
 def read_stack(path: Path, resources: ExitStack) -> RawScan:
     """An image file with one frame or many."""
-    if path.suffix.lower() not in TIFF_SUFFIXES:
-        frame = read_image(path)
-        return RawScan(
-            name=str(path), shape=(1, frame.shape[0], frame.shape[1]), read=lambda views: frame[None][views]
-        )
     with reading(path):
-        file = resources.enter_context(tifffile.TiffFile(path))
-        pages = [page.aspage() for page in file.pages if not page.aspage().is_reduced]
-        size = (pages[0].imagelength, pages[0].imagewidth)
-        stated = (file.imagej_metadata or {}).get("images", len(pages))
-        if stated > len(pages) == 1:  # past 4 GiB, ImageJ indexes only the first frame
-            mapped = tifffile.memmap(path, mode="r").reshape(stated, *size)
-            return RawScan(name=str(path), shape=(stated, *size), read=lambda views: np.array(mapped[views]))
-        file.filehandle.seek(file.pages.next_page_offset or 0)
-        if stated > len(pages) or any(file.filehandle.read(file.tiff.offsetsize)):
-            raise InputError(f"{path} is cut short: only its first {len(pages)} pages are there.")
-        if any((page.imagelength, page.imagewidth) != size for page in pages):
-            raise InputError(f"The pages of {path} differ in size.")
+        if path.suffix.lower() in TIFF_SUFFIXES:
+            count, frame = _tiff_frames(resources.enter_context(tifffile.TiffFile(path)), path)
+        else:
+            values = imagecodecs.png_decode(path.read_bytes())
+            count, frame = 1, (_grey(values, path) if values.ndim == 3 else values)[None].__getitem__
+        first = frame(0)
 
     def read(views: slice) -> Array:
         with reading(path):
-            return np.stack([_page_values(page, path) for page in pages[views]])
+            return np.stack([frame(index) if index else first for index in range(count)[views]])
 
-    return RawScan(name=str(path), shape=(len(pages), *size), read=read)
+    return RawScan(name=str(path), shape=(count, first.shape[0], first.shape[1]), read=read)
+
+
+def read_image(path: Path) -> Array:
+    """One frame, which is the mean of a file's several."""
+    with ExitStack() as resources:
+        stack = read_stack(path, resources)
+        if (count := stack.shape[0]) == 1:
+            return np.asarray(stack.read(slice(0, 1))[0])
+        frames = (stack.read(slice(index, index + 1))[0] for index in range(count))
+        return (sum(frames, np.zeros(stack.shape[1:])) / count).astype(np.float32)

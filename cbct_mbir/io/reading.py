@@ -1,7 +1,9 @@
-"""What every reader shares: errors that name the file, and units of length."""
+"""What every reader shares: errors that name the file, a record of the files read, and units of length."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
 
 from cbct_mbir.errors import InputError
 
@@ -9,14 +11,37 @@ MM_PER_UNIT = {
     **dict.fromkeys(("m", "meter", "metre", "meters", "metres"), 1e3),
     **dict.fromkeys(("mm", "millimeter", "millimetre", "millimeters", "millimetres"), 1.0),
     **dict.fromkeys(("um", "\u00b5m", "\u03bcm", "micron", "microns", "micrometer", "micrometre"), 1e-3),
+    **dict.fromkeys(("in", "inch", "inches"), 25.4),
     "cm": 10.0,
     "nm": 1e-6,
 }
 
 
+_files_read: ContextVar[list[Path] | None] = ContextVar("files_read", default=None)
+
+
+@contextmanager
+def recording_files() -> Iterator[list[Path]]:
+    """The list of every file that is read meanwhile, so that no output replaces one."""
+    files: list[Path] = []
+    token = _files_read.set(files)
+    try:
+        yield files
+    finally:
+        _files_read.reset(token)
+
+
+def note_files(*paths: Path) -> None:
+    """Record files that are read other than by `reading`, or that will be read later."""
+    if (files := _files_read.get()) is not None:
+        files += paths
+
+
 @contextmanager
 def reading(name: object) -> Iterator[None]:
-    """A damaged file makes the libraries raise almost anything."""
+    """Surrounds the reading of a file. A damaged one makes the libraries raise almost anything."""
+    if isinstance(name, Path):
+        note_files(name)
     try:
         yield
     except (InputError, MemoryError):

@@ -1,20 +1,22 @@
 """Opens any supported input, and settles its config."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbct_mbir.config.layers import Layer
+from cbct_mbir.config.layers import Layer, merge
 from cbct_mbir.config.validation import validate
 from cbct_mbir.errors import InputError
+from cbct_mbir.io.deblurred import check_deblurred, drop_applied
 from cbct_mbir.io.hdf5 import open_if_hdf5, text
 from cbct_mbir.io.readers import read_contents
 from cbct_mbir.io.readers.contents import ScanContents
-from cbct_mbir.io.reading import reading
+from cbct_mbir.io.reading import reading, recording_files
 from cbct_mbir.io.results import check_format
 from cbct_mbir.runtime.arrays import as_floats
 from cbct_mbir.scan import RawScan
@@ -36,29 +38,20 @@ class ScanInput:
         return Path(self.raw.name).name
 
 
-def _drop_applied(layers: list[Layer], applied: Layer) -> None:
-    """A job's config may be given again with the deblurred scan. What `deblur` did is not done twice."""
-    given, done = validate(layers).model_dump(), validate([applied]).model_dump()
-    for layer in layers:
-        for section in ("geometry", "scan", "system", "deblur"):
-            values = layer.values.get(section, {})
-            layer.values[section] = {
-                key: v for key, v in values.items() if given[section].get(key) != done[section].get(key)
-            }
+def _with_nulls(config: Config, carried: Mapping[str, Any]) -> Config:
+    """Marks the scan's own settings that the user has undone, so that a stored config undoes them again."""
+    now = config.model_dump()
+    return config.undoing(
+        f"{section}.{key}"
+        for section, values in carried.items()
+        for key in values
+        if (now[section] or {}).get(key, 0) is None
+    )
 
 
-def _check_deblurred(config: Config, stored: Config, name: str) -> None:
-    noise = {"photons_per_count", "readout_noise_photons", "anode"}
-    if (config.deblur, config.system.model_dump(exclude=noise)) != (
-        stored.deblur,
-        stored.system.model_dump(exclude=noise),
-    ):
-        raise InputError(
-            f"{name} was deblurred with other system or deblur settings. Start from the original scan."
-        )
-
-
-def _with_config(contents: ScanContents, name: str, stored: list[Layer], given: list[Layer]) -> ScanInput:
+def _with_config(
+    contents: ScanContents, name: str, stored: list[Layer], given: list[Layer], files: Sequence[Path] = ()
+) -> ScanInput:
     """Settings come from what the reader found, then from the config stored with the scan, then from the
     user.
     """
@@ -67,12 +60,12 @@ def _with_config(contents: ScanContents, name: str, stored: list[Layer], given: 
         raw = raw.rearranged(lambda frames: np.swapaxes(frames, -1, -2))
         if contents.geometry.get("pixel_mm"):
             contents.geometry["pixel_mm"].reverse()
-    config = validate([Layer(name, {"geometry": contents.geometry, "scan": contents.scan}), *stored, *given])
-    if stored and config.scan.deblurred:
-        _check_deblurred(config, validate(stored), name)
-    return ScanInput(
-        raw, config, contents.layout, (*contents.files, *(path for layer in given for path in layer.files))
-    )
+    carried = [Layer(name, {"geometry": contents.geometry, "scan": contents.scan}), *stored]
+    config = _with_nulls(validate(carried + given), merge(carried))
+    if config.scan.deblurred:
+        check_deblurred(config, validate(stored) if stored else None, name)
+    inputs = dict.fromkeys([*files, *(path for layer in given for path in layer.files)])
+    return ScanInput(raw, config, contents.layout, tuple(inputs))
 
 
 def _keep_first_default_strength(stored: Layer) -> None:
@@ -91,7 +84,9 @@ def _stored_config(path: Path, given: list[Layer], resources: ExitStack) -> list
     stored = Layer.from_text(f"the config in {path}", text(file.attrs["config"]))
     _keep_first_default_strength(stored)
     if "applied_config" in file.attrs:
-        _drop_applied(given, Layer.from_text(stored.name, text(file.attrs["applied_config"])))
+        drop_applied(
+            given, Layer.from_text(stored.name, text(file.attrs["applied_config"])), stored, str(path)
+        )
     return [stored]
 
 
@@ -104,10 +99,10 @@ def open_scan(path: Path, layers: Sequence[Layer] = ()) -> Iterator[ScanInput]:
         raise InputError(f"{path} does not exist.")
     given = [replace(layer, values=dict(layer.values)) for layer in layers]  # they may serve other scans too
     with ExitStack() as resources:
-        with reading(path):
+        with recording_files() as files, reading(path):
             stored = _stored_config(path, given, resources)
             contents = read_contents(path, validate(stored + given).scan, resources)
-        yield _with_config(replace(contents, files=(path, *contents.files)), str(path), stored, given)
+        yield _with_config(contents, str(path), stored, given, files)
 
 
 def scan_in_memory(

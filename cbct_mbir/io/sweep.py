@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.hdf5 import open_hdf5
@@ -20,7 +21,10 @@ from cbct_mbir.metrics.tradeoff import PointResult, PointSetting, Score
 from cbct_mbir.runtime.threads import split_range
 from cbct_mbir.scan import Scan
 
-LATER_KEYS = {"deblur": ("method",)}  # that the first release did not have
+LATER_KEYS = {
+    "deblur": ("method",),
+    "scan": ("mask", "saturation", "blur_checksum"),
+}  # that the first release did not have
 
 
 def store_point(group: h5py.Group, point: PointResult, *, with_image: bool) -> None:
@@ -79,10 +83,12 @@ class PointStore:
         for scan in scans:
             for views in split_range(scan.scanner.views, 16):
                 self.digest.update(scan.transmission(views).tobytes())
+        self.angles = np.round(scans[0].scanner.angles_deg, 6).astype("<f8").tobytes()
         folder.mkdir(exist_ok=True)
 
-    def _path(self, setting: PointSetting, with_image: bool) -> Path:
+    def _path(self, setting: PointSetting, with_image: bool, *, with_angles: bool = True) -> Path:
         digest = self.digest.copy()
+        digest.update(self.angles * with_angles)
         method, beta, width = setting.method, setting.beta, setting.resolution_mm
         # Stored points are found by this text, so it must stay as it is.
         digest.update(
@@ -92,7 +98,9 @@ class PointStore:
 
     def load(self, setting: PointSetting, with_image: bool) -> PointResult | None:
         """The point, if it is finished."""
-        if not (path := self._path(setting, with_image)).exists():
+        # The first release left the file's angles out of the name.
+        paths = (self._path(setting, with_image, with_angles=way) for way in (True, False))
+        if not (path := next(filter(Path.exists, paths), None)):
             return None
         with open_hdf5(path) as file, reading(path):
             return load_point(file)

@@ -1,5 +1,6 @@
 """The detector's blur and the focal spot, from images of edges and pinholes."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,9 @@ from cbct_mbir.prepare.frames import FrameReader
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.settings.system import SpotImage
 
+log = logging.getLogger(__name__)
+
+POOR_GAUSSIAN = 0.04  # RMS, in the MTF; deblurring with a worse fit leaves ripples or haze
 AXES = ("axial", "transaxial")
 LEAST_SPOT_SCALE = 0.05  # magnification less 1, below which the spot is lost in the detector's blur
 # In pixels across the edge. One that the spot has blurred needs no fine sampling, so it may lie on a
@@ -30,7 +34,7 @@ COARSEST_ON_DETECTOR, COARSEST_AT_AXIS = 0.35, 0.75
 def _mean_frame(source: ScanInput) -> Array:
     """Corrected and cropped, but not binned: the calibration is in mm, and holds for any binning."""
     frames, count = FrameReader(source.raw, source.config.scan), source.raw.shape[0]
-    return sum((frames.counts(frames.stored(view)) for view in range(count)), np.zeros(())) / count
+    return sum((frames.counts(view) for view in range(count)), np.zeros(())) / count
 
 
 def _profile_curves(profiles: Mapping[str, SpotProfile]) -> dict[str, Array]:
@@ -52,6 +56,12 @@ def _edge_response(source: ScanInput, coarsest_sampling: float) -> EdgeResponse:
 def _detector(source: ScanInput, gaussian_only: bool) -> Report:
     found = _edge_response(source, COARSEST_ON_DETECTOR)
     width, misfit = fit_detector(found)
+    if gaussian_only and misfit > POOR_GAUSSIAN:
+        log.warning(
+            "A Gaussian fits this MTF poorly, with an RMS error of %.2g. Leave out --gaussian to keep the "
+            "curve.",
+            misfit,
+        )
     summary: dict[str, Any] = {
         f"mtf{n}_per_mm": frequency_at(found.frequency_per_mm, found.mtf, n / 100) for n in (50, 20, 10)
     }

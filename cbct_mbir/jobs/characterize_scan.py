@@ -66,7 +66,7 @@ def characterize_noise(source: ScanInput, dark: ScanInput | None) -> Report:
     if dark:
         system["readout_noise_photons"] = rounded(readout * found.photons_per_count)
     return Report(
-        summary={**system, "air_level": found.mean * unit, "samples": found.samples},
+        summary={**system, "air_level": found.mean * unit, "samples": found.samples, "lag": found.lag},
         curves=_noise_curves(found, pitch),
         config={"system": system},
         draw=lambda path: plot_air_noise(path, found, pitch, source.title),

@@ -80,7 +80,8 @@ def _deblurred_config(scan: Scan, given: GeometrySettings) -> Config:
     gain = None if scan.gain_is_assumed else scan.system.photons_per_count
     values = ScanSettings(values="line_integrals", air_level=scan.air_photons / (gain or 1.0), deblurred=True)
     system = scan.system.model_copy(update={"photons_per_count": gain})
-    return scan.config.model_copy(update={"geometry": geometry, "scan": values, "system": system})
+    config = scan.config.model_copy(update={"geometry": geometry, "scan": values, "system": system})
+    return config.updated("scan", blur_checksum=config.blur_checksum())
 
 
 def deblur_scan(source: ScanInput) -> FrameStream:

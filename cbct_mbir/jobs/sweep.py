@@ -37,6 +37,7 @@ from cbct_mbir.recon.support.field_of_view import requested_grid
 from cbct_mbir.recon.tuning.method import choose_threshold
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.scan import Scan
+from cbct_mbir.settings import Config
 from cbct_mbir.settings.reconstruction import Method
 
 log = logging.getLogger(__name__)
@@ -58,16 +59,16 @@ class DiscStudy:
         if self.clean and self.clean.scanner != self.noisy.scanner:
             raise InputError("The --clean scan must have the same frames and geometry as the noisy one.")
 
-    def _solve(self, scan: Scan, setting: PointSetting, backend: Backend) -> Reconstruction:
-        settings = self.noisy.config.reconstruction.model_copy(update=vars(setting))
-        config = self.noisy.config.model_copy(update={"reconstruction": settings})
+    def _solve(self, scan: Scan, config: Config, backend: Backend) -> Reconstruction:
         return reconstruct(replace(self.noisy, transmission=scan.transmission, config=config), backend)
 
     def measure(self, setting: PointSetting, backend: Backend) -> PointResult:
         """Reconstruct at one setting, and measure the disc."""
-        noisy = self._solve(self.noisy, setting, backend)
+        noisy = self._solve(self.noisy, self.noisy.config.updated("reconstruction", **vars(setting)), backend)
         beta = noisy.summary["beta"]
-        clean = self._solve(self.clean, PointSetting(setting.method, beta), backend) if self.clean else noisy
+        # The noise-free scan would choose otherwise, so it takes all that the noisy one chose.
+        chosen = noisy.config.updated("reconstruction", beta=beta, resolution_mm=None)
+        clean = self._solve(self.clean, chosen, backend) if self.clean else noisy
         edge = measure_edge(clean.volume, clean.grid, self.center_mm, self.radius_mm)
         noise = measure_noise(noisy.volume, noisy.grid, self.center_mm, self.radius_mm / 2)
         converged = noisy.summary["converged"] and clean.summary["converged"]

@@ -69,7 +69,12 @@ def _fit(radii: Array, image: Array, expected: float, limit: float, voxel: float
     fit = optimize.least_squares(misfit, guess, x_scale=[size, size, voxel, voxel], bounds=bounds)
     _, step, position, width = fit.x
     spread = size * fit.fun.std()
-    is_clear = abs(step) > max(6 * spread / np.sqrt(inside.sum()), 1e-4 * np.abs(values).max())
+    # Where voxels are finer than the pixels, neighbours share their noise, and count as fewer.
+    left = np.zeros_like(radii)
+    left[near] = fit.fun
+    shared = np.clip(np.sum(left[:, 1:] * left[:, :-1]) / (np.sum(left**2) + 1e-300), 0, 0.99)
+    independent = (distance < position).sum() * (1 - shared) if position < limit else 0
+    is_clear = independent and abs(step) > max(6 * spread / np.sqrt(independent), 1e-4 * np.abs(values).max())
     if not (is_clear and 0.1 * limit < position < 0.9 * limit and width < 1.5 * position):
         return None
     return _Fit(fit.x, spread / abs(step), distance, values)

@@ -48,20 +48,23 @@ def apparent_spot_size(scanner: Scanner, anode: Anode) -> Doubles:
     """The spot's length seen from each pixel over that on the central ray: 1 - tan(ray) / tan(anode)."""
     across, up = scanner.columns_mm[None, :], scanner.rows_mm[:, None]
     towards_anode = {"left": -across, "right": across, "top": up, "bottom": -up}[anode.side]
-    size: Doubles = 1 - towards_anode / scanner.source_to_detector_mm / np.tan(np.radians(anode.angle_deg))
-    if size.min() <= 0:
+    return np.asarray(1 - towards_anode / scanner.source_to_detector_mm / np.tan(np.radians(anode.angle_deg)))
+
+
+def check_anode(scanner: Scanner, anode: Anode | None) -> None:
+    """Refuse an anode that would shade the real detector. Stand-in rays around it do not matter."""
+    if anode and apparent_spot_size(scanner, anode).min() <= 0:
         raise InputError(
             f"With system.anode.angle_deg of {anode.angle_deg:g}, the anode would shade the detector's "
             f"{anode.side} edge. Check the angle and the geometry."
         )
-    return size
 
 
 class VaryingSpot(FrameOperator):
     """sum_j D{window_j} B_j: blurs of a few spot lengths, interpolated across the detector."""
 
     def __init__(self, scanner: Scanner, blur: Blur, anode: Anode) -> None:
-        size = apparent_spot_size(scanner, anode)
+        size = np.maximum(apparent_spot_size(scanner, anode), 0)
         nodes = np.linspace(size.min(), size.max(), int(np.ceil(np.ptp(size) / SPOT_SIZE_STEP)) + 1)
 
         def stretched(factor: float) -> Transfer:
@@ -91,5 +94,5 @@ class VaryingSpot(FrameOperator):
 
 def source_blur(scanner: Scanner, blur: Blur) -> FrameOperator:
     """B_s, varying if the anode is described."""
-    anode = blur.system.anode
+    check_anode(scanner, anode := blur.system.anode)
     return VaryingSpot(scanner, blur, anode) if anode else Filter.of(scanner, blur.source)

@@ -1,20 +1,61 @@
-"""The middle slices of a volume."""
+"""The middle slices of a volume, and what it leaves unexplained."""
 
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import SubFigure
 
 from cbct_mbir.geometry import Grid
 from cbct_mbir.plots.style import grey_window, plain, saved_figure, show_slice
+from cbct_mbir.recon.misfit import Misfit
 from cbct_mbir.runtime.arrays import Array
 
 NAMES = "zyx"
+THIN_SLAB = 0.03  # of its width; from the side, a thinner volume is only a line
 
 
-def plot_slices(path: Path, volume: Array, grid: Grid, title: str) -> None:
-    """The middle slice along each axis, in one grey scale."""
-    normals = (0,) if grid.shape[0] == 1 else (0, 1, 2)
+def _draw_misfit(figure: SubFigure, misfit: Misfit) -> None:
+    """Motion shows in the sinogram's edges, exposure in whole views, and bad pixels in the mean."""
+    by_view, sinogram, by_pixel = figure.subplots(1, 3)
+    residual, views = np.ma.masked_invalid(misfit.whitened), misfit.views
+    by_view.plot(views, (residual**2).mean(axis=(1, 2)), ".", markersize=3)
+    by_view.axhline(1, color="k", linestyle=":")
+    by_view.set(
+        xlabel="view", ylabel="misfit", ylim=(0, None), title=f"Misfit {misfit.value:.3g}; 1 is noise alone"
+    )
+    height, width = np.multiply(residual.shape[1:], misfit.block)
+    limit = max(3 * misfit.value**0.5, 3.0)
+    style: Any = {
+        "cmap": "RdBu_r",
+        "vmin": -limit,
+        "vmax": limit,
+        "aspect": "auto",
+        "interpolation": "nearest",
+    }
+    shown = sinogram.imshow(residual[:, residual.shape[1] // 2], extent=(0, width, views[-1] + 1, 0), **style)
+    sinogram.set(xlabel="column", ylabel="view", title="Residual in the middle rows")
+    figure.colorbar(shown, label="measured less predicted, over noise")
+    shared = residual.mean(axis=0)
+    limit = max(float(np.percentile(np.abs(shared.filled(0)), 99)), 3 / len(views) ** 0.5)
+    figure.colorbar(
+        by_pixel.imshow(shared, extent=(0, width, height, 0), **style | {"vmin": -limit, "vmax": limit})
+    )
+    by_pixel.set(xlabel="column", ylabel="row, of those fitted", title="Residual that all views share")
+
+
+def plot_slices(path: Path, volume: Array, grid: Grid, title: str, misfit: Misfit | None = None) -> None:
+    """The middle slice along each axis, in one grey scale, above a solve's residual."""
+    normals = (0,) if grid.shape[0] <= max(THIN_SLAB * grid.shape[2], 1) else (0, 1, 2)
     images = [volume.take(grid.shape[normal] // 2, normal) for normal in normals]
     window = grey_window(*images)
-    with saved_figure(path, figsize=(1.5 + 4.3 * len(normals), 4.8)) as figure:
+    size = (14.4, 8.0) if misfit else (1.5 + 4.3 * len(normals), 4.8)
+    with saved_figure(path, figsize=size) as whole:
+        figure, *below = whole.subfigures(
+            1 + bool(misfit), squeeze=False, height_ratios=(3, 2)[: 1 + bool(misfit)]
+        )[:, 0]
+        if misfit:
+            _draw_misfit(below[0], misfit)
         panels = figure.subplots(1, len(normals), squeeze=False)[0]
         for axes, normal, image in zip(panels, normals, images, strict=True):
             up, across = (axis for axis in range(3) if axis != normal)

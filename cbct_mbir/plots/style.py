@@ -1,5 +1,6 @@
 """One look for every picture, and one way to write it."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,7 +32,10 @@ def plain(text: str) -> str:
 @contextmanager
 def saved_figure(path: Path, **options: Any) -> Iterator[Figure]:
     """Pass users' text through `plain`: formulas stay on, since logarithmic axes need them."""
-    with mpl.rc_context(STYLE):
+    with mpl.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing|Matplotlib currently does not support"
+        )  # a box shows it
         figure = Figure(layout="constrained", **options)
         yield figure
         with atomic_path(path) as temporary:

@@ -1,11 +1,11 @@
-"""Finds the unattenuated part of the frames, and tells intensities from line integrals."""
+"""Finds the unattenuated part of the frames, if there is one."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
-from cbct_mbir.errors import InputError
 from cbct_mbir.physics.constants import SIGMA_PER_MEDIAN_DEVIATION
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 
@@ -14,7 +14,10 @@ MOST_PIXELS = 20_000  # more would add time, and no accuracy
 MOSTLY = 2 / 3  # of the sampled views: a pixel that is air so often helps to follow the tube's output
 PATCH_PIXELS = 16  # averaged, so that a faint shadow stands out from the noise
 PATCH_WINDOW = 2.5  # standard deviations of a patch, within which it agrees with the others
-LONGEST_PATH = 30.0  # no measurable line integral is longer
+LEAST_PATCH_SPREAD = 1e-3  # even without noise
+AGREEING_SHARE = 0.2  # of the patches; both sides of the frame have more
+# Of the shadow's depth. If the brightest part's own slope would explain this much, it lies in the shadow too.
+SLOPE_OF_A_SHADOW = 0.4
 
 
 def robust_spread(values: Array) -> float:
@@ -22,36 +25,27 @@ def robust_spread(values: Array) -> float:
     return SIGMA_PER_MEDIAN_DEVIATION * float(np.median(np.abs(values - np.median(values))))
 
 
-def check_kind(frames: Floats, values: str, name: str) -> None:
-    """Air, at the sides, is the brightest part of an intensity image and zero in line integrals."""
-    side = max(frames.shape[2] // 50, 1)
-    sides = [frames[..., :side], frames[..., -side:]]
-    low, high = np.percentile(frames, [2, 98])
-    levels = [float(np.median(part)) for part in sides]
-    if values == "intensity":
-        zero_air = all(abs(level) < 0.03 * high for level in levels) or min(map(abs, levels)) < 1e-3 * high
-        # A collimator's shadow is dark too, but inside it lies a plateau of air around a darker object.
-        middle = np.median(frames[..., frames.shape[2] // 2])
-        collimated = np.mean(frames > 0.97 * high) > 0.15 and middle < 0.95 * high
-        if zero_air and high < LONGEST_PATH and not collimated:
-            raise InputError(
-                f"{name} looks like line integrals: near zero at the sides, and {high:.3g} at most. "
-                "Set scan.values: line_integrals, or crop shaded edges with scan.columns."
-            )
-        return
-    bright_air = any(
-        level > 0.9 * high and robust_spread(part) < 0.03 * level
-        for level, part in zip(levels, sides, strict=True)
-    )
-    if (
-        high > LONGEST_PATH
-        or (bright_air and low > 0.01 * high and low < 0.9 * high)
-        or (bright_air and abs(high - 1) < 0.05)
-    ):
-        raise InputError(
-            f"{name} looks like intensities: {max(levels):.4g} at the sides, where air is. Set "
-            "scan.values: intensity."
-        )
+def smoothed(frames: Floats) -> Floats:
+    """With most of the noise averaged away."""
+    return ndimage.uniform_filter(frames, _window(frames), mode="nearest")
+
+
+def _window(frames: Floats) -> tuple[int, int, int]:
+    return (1, 1, 9) if frames.shape[1] < 5 else (1, 5, 5)
+
+
+def _is_plateau(frames: Floats, is_bright: Array) -> bool:
+    """Air is level. The thin end of an object that fills the frame goes on brightening towards the side."""
+    integrals = -np.log(np.maximum(frames.mean(axis=0, dtype=float), 1e-30))
+    columns, both = is_bright.shape[1], is_bright[:, 1:] & is_bright[:, :-1]
+    outward = -np.diff(integrals, axis=1) * np.sign(np.arange(1, columns) - columns / 2)
+    slopes = outward.sum(axis=0, where=both)[both.any(axis=0)] / both.sum(axis=0)[both.any(axis=0)]
+    if not slopes.size:
+        return False
+    depth = np.percentile(integrals, 95) - np.median(integrals[is_bright])
+    doubt = 3 * robust_spread(slopes) / math.sqrt(len(slopes))
+    # A round object's shadow is a parabola: its depth is its slope at the side times a quarter of the width.
+    return bool((np.median(slopes) - doubt) * columns / 4 <= SLOPE_OF_A_SHADOW * depth)
 
 
 @dataclass(frozen=True)
@@ -73,52 +67,52 @@ class AirPatches:
         for _ in range(2):  # the levels are known better once the patches are
             usual = np.maximum(np.median(signals / levels[:, None], axis=0), 1e-30)
             levels = np.maximum(np.median(signals / usual, axis=1), 1e-30)
-        return cls(pixels, usual, max(robust_spread(signals / usual / levels[:, None]), 1e-4))
+        spread = max(robust_spread(signals / usual / levels[:, None]), LEAST_PATCH_SPREAD)
+        # The dimmest patches lie in the fringe of the shadow, so the level is that of the brighter ones.
+        typical = np.median(usual[usual >= np.median(usual)] if np.ptp(usual) > 8 * spread else usual)
+        return cls(pixels, usual / typical, spread)
 
     def level_in(self, frame: Floats) -> float:
-        """The level on which the brightest group of patches agrees, since a shadow can only darken one."""
+        """The level on which the brightest group of patches agrees, since a shadow can only darken one.
+
+        NaN if next to none agree: something is then in front of them all.
+        """
         levels = frame.ravel()[self.pixels].mean(axis=1, dtype=float) / self.usual
         level = float(np.percentile(levels, 85, method="lower"))
         for _ in range(5):
             agreeing = np.abs(levels - level) <= PATCH_WINDOW * self.spread * abs(level)
             level = float(levels[agreeing].mean()) if agreeing.any() else level
-        return level
+        return level if agreeing.sum() >= AGREEING_SHARE * len(levels) else math.nan
 
 
 @dataclass(frozen=True)
 class Air:
-    """The unattenuated part of the frames."""
+    """The unattenuated part of the frames; or, where there is none, their brightest."""
 
     level: float
     noise: float  # of one pixel, relative to the level
-    patches: AirPatches | None  # None if no pixel is air in every sampled view
+    patches: AirPatches | None  # None if there is no steady air
+    is_seen: bool  # in some views at least
 
     @classmethod
     def find(cls, frames: Floats) -> "Air":
         """From a few views spread over the scan."""
-        size = (1, 1, 9) if frames.shape[1] < 5 else (1, 5, 5)
-        smooth = ndimage.uniform_filter(frames, size, mode="nearest")
-        tops = np.percentile(smooth, 98, axis=(1, 2), keepdims=True)
-        relative = smooth / np.maximum(tops, 1e-30)
-        bright = relative > 0.9
-        steps = np.diff(frames, axis=2)[bright[..., 1:]]
-        top = max(float(np.median(tops)), 1e-30)
-        noise = robust_spread(steps) / np.sqrt(2) / top if steps.size else 0.0
-        tolerance = 0.02 + 2 * noise
-        how_often = ndimage.minimum_filter((relative > 1 - tolerance).mean(axis=0), size[1:], mode="nearest")
-        always = how_often == 1
-        if always.sum() < FEWEST_PIXELS:
-            near = smooth[relative > 1 - tolerance]
-            return cls(float(np.median(near)) if near.size else top, noise, None)
-        pixels = np.flatnonzero(always)
-        pixels = pixels[:: -(-len(pixels) // MOST_PIXELS)]
-        patches = AirPatches.find(frames, how_often >= MOSTLY, np.maximum(tops.ravel(), 1e-30))
-        return cls(float(np.median([_level_at(frame, pixels) for frame in frames])), noise, patches)
-
-
-def _level_at(frame: Floats, pixels: Array) -> float:
-    """A mean that strays do not move. A median would be stuck to whole counts."""
-    values = frame.ravel()[pixels]
-    middle = np.median(values)
-    distance = np.abs(values - middle)
-    return float(values[distance <= 5 * np.median(distance)].mean(dtype=float))
+        smooth = smoothed(frames)
+        tops = np.maximum(np.percentile(smooth, 98, axis=(1, 2), keepdims=True), 1e-30).astype(np.float32)
+        relative, top = smooth / tops, float(np.median(tops))
+        steps = (np.diff(frames, axis=2) / tops)[relative[..., 1:] > 0.9]
+        noise = robust_spread(steps) / math.sqrt(2) if steps.size else 0.0
+        is_bright = relative > 1 - (0.02 + 2 * noise)
+        often = is_bright.mean(axis=0)
+        mostly = ndimage.minimum_filter(often, _window(frames)[1:], mode="nearest") >= MOSTLY
+        mostly = mostly if mostly.sum() >= FEWEST_PIXELS else often >= MOSTLY
+        if mostly.sum() >= min(FEWEST_PIXELS, 2 * frames.shape[1] + 2) and _is_plateau(frames / tops, mostly):
+            patches = AirPatches.find(frames, mostly, tops.ravel().astype(float))
+            levels = [level for level in map(patches.level_in, frames) if level > 0]
+            if levels:
+                return cls(float(np.median(levels)), noise, patches, is_seen=True)
+        is_seen = np.mean(
+            [_is_plateau(frame[None], bright) for frame, bright in zip(frames, is_bright, strict=True)]
+        )
+        level = float(np.median(smooth[is_bright])) if is_bright.any() else top
+        return cls(level, noise, None, is_seen=bool(is_seen > 1 / 2))

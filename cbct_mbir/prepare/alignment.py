@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbct_mbir.calibration.alignment import Alignment, estimate_alignment
+from cbct_mbir.calibration.alignment import Alignment, estimate_alignment, turns_about_a_row
 from cbct_mbir.calibration.direction import Sharpness
 from cbct_mbir.calibration.scout import Scout
 from cbct_mbir.errors import InputError
@@ -21,7 +21,6 @@ log = logging.getLogger(__name__)
 
 AXIS_WARNING_PIXELS = 1.0  # an axis further off than this doubles edges visibly
 NEGLIGIBLE_TILT_PIXELS = 0.1  # at the frame's corner: not worth resampling every frame for
-NO_AXIS = "that takes half a turn or more of an object with some contrast"
 
 
 def _with_estimates(geometry: GeometrySettings, estimates: dict[str, float]) -> GeometrySettings:
@@ -31,24 +30,27 @@ def _with_estimates(geometry: GeometrySettings, estimates: dict[str, float]) -> 
     return geometry.model_copy(update=wanted)
 
 
-def _without_estimates(geometry: GeometrySettings, asked: GeometrySettings) -> GeometrySettings:
+def _without_estimates(geometry: GeometrySettings, asked: GeometrySettings, cause: str) -> GeometrySettings:
     """Refuses an `auto` that the user wrote. Any other goes back to its default."""
     wanted = [key for key in ("axis_column", "tilt_deg") if getattr(geometry, key) == "auto"]
     for key in wanted:
         if getattr(asked, key) == "auto":
             raise InputError(
-                f"geometry.{key} cannot be found from this scan: {NO_AXIS}. Give a number instead of auto."
+                f"geometry.{key} cannot be found from this scan: {cause}. Give a number instead of auto."
             )
     if "axis_column" in wanted:
-        log.warning("Cannot tell geometry.axis_column: %s. The detector's middle is taken.", NO_AXIS)
+        log.warning("Cannot tell geometry.axis_column: %s. The detector's middle is taken.", cause)
     return geometry.model_copy(update={key: getattr(asked, key) for key in wanted})
+
+
+def _is_off(found: Alignment, scanner: Scanner) -> bool:
+    return found.beats_given_axis and abs(found.axis_column - scanner.axis_column) > AXIS_WARNING_PIXELS
 
 
 def _warn_of_misfit(
     geometry: GeometrySettings, found: Alignment, scanner: Scanner, selection: Selection
 ) -> None:
-    is_off = found.beats_given_axis and abs(found.axis_column - scanner.axis_column) > AXIS_WARNING_PIXELS
-    if is_off and geometry.axis_column != "auto":
+    if _is_off(found, scanner) and isinstance(geometry.axis_column, float):
         log.warning(
             "geometry.axis_column is %g, but the data fit %.2f. Set that, or auto.",
             *map(selection.stored_column, (scanner.axis_column, found.axis_column)),
@@ -73,9 +75,17 @@ def resolve_alignment(
     found = estimate_alignment(
         transmission, scanner, None if geometry.tilt_deg == "auto" else geometry.tilt_deg
     )
-    if found is None:
-        return _without_estimates(geometry, asked), None
+    if turns_about_a_row(transmission, scanner.views):
+        log.warning(
+            "The object moves up and down in the frames, and not sideways, as if the rotation axis lay along "
+            "the rows. Check scan.rotation_axis."
+        )
+    if isinstance(found, str):
+        return _without_estimates(geometry, asked, found), None
     _warn_of_misfit(geometry, found, scanner, selection)
+    if geometry.axis_column is None and _is_off(found, scanner):
+        log.info("geometry.axis_column is not given, and the detector's middle does not fit the data.")
+        geometry = geometry.model_copy(update={"axis_column": "auto"})
     shift = abs(np.radians(found.tilt_deg)) * np.hypot(*scanner.shape) / 2
     is_level = asked.tilt_deg != "auto" and shift < NEGLIGIBLE_TILT_PIXELS
     estimates = {

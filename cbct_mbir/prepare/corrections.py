@@ -11,6 +11,7 @@ from cbct_mbir.runtime.arrays import Floats
 
 RING_COLUMNS = 5  # a wider median takes more of the object's own curvature for stripes
 STRONGEST_RING = 0.1  # anything stronger is taken for the object
+FLATTEST_HARDENING = 0.25  # of the slope at zero; a true correction steepens
 
 
 def ring_gains(mean: Floats) -> Floats:
@@ -24,11 +25,16 @@ def ring_gains(mean: Floats) -> Floats:
 
 
 def correct_hardening(transmission: Floats, coefficients: Sequence[float]) -> Floats:
-    """l becomes c1 l + c2 l^2 + ..."""
+    """l becomes c1 l + c2 l^2 + ..., continued straight from where that flattens.
+
+    Starved rays lie far beyond the range that a polynomial was fitted over, where it may turn back.
+    """
+    polynomial, tried = np.polynomial.Polynomial((0, *coefficients)), np.linspace(0, 21, 211)
+    least_slope = FLATTEST_HARDENING * abs(coefficients[0])
+    limit = tried[polynomial.deriv()(tried) < least_slope].min(initial=np.inf)
     integrals = -np.log(np.maximum(transmission, 1e-9))
-    return np.exp(-np.clip(np.polynomial.polynomial.polyval(integrals, (0, *coefficients)), -5, 40)).astype(
-        np.float32
-    )
+    corrected = polynomial(np.minimum(integrals, limit)) + least_slope * np.maximum(integrals - limit, 0)
+    return np.asarray(np.exp(-np.clip(corrected, -5, 40)), np.float32)
 
 
 class TiltCorrection:

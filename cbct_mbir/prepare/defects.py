@@ -1,4 +1,4 @@
-"""Finds pixels whose readings cannot be true, and fills them from their neighbours.
+"""Finds single readings that cannot be true, and the ceiling at which readings are cut off.
 
 The rules ask what is physically possible, so sharp edges and dark shadows are never taken for defects.
 """
@@ -6,30 +6,13 @@ The rules ask what is physically possible, so sharp edges and dark shadows are n
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from cbct_mbir.runtime.arrays import Array, Floats
 
 DEAD_FRACTION = 0.02  # of the neighbours' signal
 SURELY_LIT_PHOTONS = 30  # with this many expected, zero does not happen
-
-
-def fill_in(frame: Floats, bad: Array) -> None:
-    """From the good ones of the four neighbours, else from the nearest good pixel."""
-    if bad.all():
-        frame[...] = 0
-        return
-    rows, columns = np.nonzero(bad)
-    total, count = np.zeros(len(rows)), np.zeros(len(rows))
-    for down, across in ((0, 1), (0, -1), (1, 0), (-1, 0)):
-        at = (np.clip(rows + down, 0, frame.shape[0] - 1), np.clip(columns + across, 0, frame.shape[1] - 1))
-        total += np.where(bad[at], 0, frame[at])
-        count += ~bad[at]
-    frame[rows, columns] = total / np.maximum(count, 1)
-    if not count.all():
-        left = np.zeros_like(bad)
-        left[rows, columns] = count == 0
-        frame[...] = frame[*ndimage.distance_transform_edt(left, return_distances=False, return_indices=True)]
+PILED_SHARE = 1e-3  # of the readings at the very highest value; noise alone puts next to none there
+NOISY_ALTERNATION = 0.55  # how often a reading's curvature in time changes sign: 0.73 for noise, else seldom
 
 
 def _neighbours(frame: Floats, rows: Array, columns: Array, axis: int) -> Array:
@@ -46,31 +29,48 @@ class Defects:
 
     air: float
     noise: float  # relative, in air
-    fixed: Array  # bad in every view
-
-    @classmethod
-    def find(cls, samples: Floats, air: float, noise: float) -> "Defects":
-        """Pixels that never change, and are far from their surroundings, which do."""
-        mean = samples.mean(axis=0)
-        still = np.ptp(samples, axis=0) == 0
-        fixed = np.zeros_like(still)
-        if len(samples) > 2 and still.any() and noise > 0:
-            around = ndimage.median_filter(mean, (min(5, mean.shape[0]), 5), mode="mirror")
-            fixed = (
-                still & (np.abs(mean - around) > 0.2 * around) & (around > cls(air, noise, fixed).surely_lit)
-            )
-        return cls(air, noise, fixed)
 
     @property
     def surely_lit(self) -> float:
         """The signal above which a pixel's neighbour cannot read zero by chance."""
         return self.air * max(0.02, SURELY_LIT_PHOTONS * self.noise**2)
 
-    def in_frame(self, frame: Floats) -> Array:
-        """A mask of the pixels that are stuck, far brighter than air, or black between lit neighbours."""
-        bad = self.fixed | (frame > self.air * (1.5 + 10 * self.noise))
+    def air_in(self, frame: Floats) -> float:
+        """The usual level of air, or this frame's if the tube's output has risen."""
+        some = frame.ravel()[:: frame.size // 2048 | 1]
+        return max(self.air, float(np.partition(some, rank := int(0.95 * len(some)))[rank]))
+
+    def in_frame(self, frame: Floats, air: float) -> Array:
+        """A mask of the pixels that are far brighter than `air`, or black between lit neighbours."""
+        bad = frame > air * (1.5 + 10 * self.noise)
         rows, columns = np.nonzero(frame < DEAD_FRACTION * self.air)
         if len(rows):
             lit = np.maximum(*(_neighbours(frame, rows, columns, axis).min(axis=0) for axis in (0, 1)))
             bad[rows, columns] |= (lit > self.surely_lit) & (frame[rows, columns] < DEAD_FRACTION * lit)
         return np.asarray(bad)
+
+
+def _is_noisy(successive: Array, below: float) -> bool:
+    """Whether the readings under a value jitter from one view to the next, by more than their rounding."""
+    curvature = np.diff(successive[:, (successive < below).all(axis=0)].astype(float), 2, axis=0)
+    step = 1.0 if successive.dtype.kind in "iu" else 1e-5 * abs(below)
+    if len(curvature) < 2 or curvature.size < 32 or np.median(np.abs(curvature)) <= 2 * step:
+        return False
+    return bool(np.mean(curvature[1:] * curvature[:-1] < 0) > NOISY_ALTERNATION)
+
+
+def find_ceiling(spread: Array, successive: Array) -> float | None:
+    """The stored value at which readings pile up, from some views `spread` over the scan and some in a row.
+
+    Air without noise piles up too, so that takes noise elsewhere, or the top of an integer type.
+    """
+    of_type = float(np.iinfo(spread.dtype).max) if spread.dtype.kind in "iu" else None
+    spread = np.nan_to_num(spread, posinf=0, neginf=0)
+    top = float(spread.max())
+    at_top = np.count_nonzero(spread == top)
+    places = np.count_nonzero((spread == top).any(axis=0))  # a stuck pixel piles up in one place
+    if at_top < PILED_SHARE * spread.size or places < 8:
+        return of_type
+    next_value = np.max(spread, where=spread < top, initial=spread.min())
+    is_piled = at_top > 3 * np.count_nonzero(spread == next_value) and _is_noisy(successive, top)
+    return top if is_piled else of_type

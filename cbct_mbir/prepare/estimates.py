@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from cbct_mbir.calibration.noise import NoiseEstimate
 from cbct_mbir.calibration.scout import Scout
@@ -42,7 +43,12 @@ def left_to_the_data(config: Config) -> Config:
 def noise_sample(frames: FrameReader, views: Array, *, thorough: bool = False) -> Floats:
     """Consecutive views, unbinned, in counts."""
     count = max(min(NOISE_VIEWS, NOISE_PIXELS // frames.stored(views[0]).size), 8) * (4 if thorough else 1)
-    return np.stack([frames.counts(frames.stored(view)) for view in views[:count]])
+    sample = np.stack(list(map(frames.counts, views[:count].tolist())))
+    if frames.repairs.mask is not None:  # filled areas have no noise of their own
+        sample[
+            :, ndimage.binary_opening(frames.repairs.mask, np.ones((min(sample.shape[1], 2), 2), bool))
+        ] = 0
+    return sample
 
 
 def resolve_gain(noise: NoiseEstimate | None, air_level: float, air_counts: float) -> float:

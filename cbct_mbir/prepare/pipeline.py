@@ -7,6 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from cbct_mbir.calibration.alignment import MOST_TILT_DEG
 from cbct_mbir.calibration.evidence import Evidence
 from cbct_mbir.calibration.scout import Scout
 from cbct_mbir.errors import InputError
@@ -19,11 +20,13 @@ from cbct_mbir.prepare.estimates import (
     resolve_source_blur,
 )
 from cbct_mbir.prepare.normalized import NormalizedFrames
-from cbct_mbir.prepare.selection import stored_scanner
+from cbct_mbir.prepare.selection import Selection, stored_scanner
 from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.scan import RawScan, Scan
 from cbct_mbir.settings import Config, ScanSettings
+
+TILT_CONTEXT_ROWS = 8  # over which the ripples of a Fourier shift at a border die away
 
 
 def _stacked(one_view: Callable[[int], Floats], count: int) -> Callable[[slice], Floats]:
@@ -42,7 +45,7 @@ def _already_deblurred(raw: RawScan, config: Config) -> Scan:
     """`deblur` has made every correction."""
     plain = ScanSettings(values="line_integrals", air_level=config.scan.air_level, deblurred=True)
     if (
-        config.scan != plain
+        config.scan.model_copy(update={"blur_checksum": None}).model_dump() != plain.model_dump()
         or config.geometry.tilt_deg
         or "auto" in (config.geometry.axis_column, config.geometry.direction)
     ):
@@ -78,6 +81,9 @@ def _corrected(normalized: NormalizedFrames, config: Config, gain: float) -> Sca
         frame = untilt.apply(normalized.view(index)) if untilt else normalized.view(index)
         return correct_hardening(frame, settings.beam_hardening) if settings.beam_hardening else frame
 
+    def turned(pixels: Floats) -> Floats:
+        return as_floats(np.clip(untilt.apply(pixels), pixels.min(), pixels.max())) if untilt else pixels
+
     # A binned pixel is the mean of several: as many times the photons, and their readout noise in quadrature.
     pooled = selection.pixels_binned
     binned = {
@@ -89,17 +95,34 @@ def _corrected(normalized: NormalizedFrames, config: Config, gain: float) -> Sca
         system=config.system.model_copy(update=binned),
         air_photons=normalized.air_counts * gain * pooled,
         transmission=_stacked(finished, scanner.views),
+        beam=normalized.beam().with_maps(turned),
         config=config.updated("scan", air_level=normalized.air_counts),
         report={
             "views": scanner.views,
             "blank_frames": len(range(0, normalized.frames.raw.shape[0], settings.view_step)) - scanner.views,
             "bad_pixels": survey.pixels,
             "air_level": normalized.air_counts,
-            "air_drift": float(normalized.drift.std()),
+            "air_drift": float(normalized.exposure.drift.std()),
             "axis_column": selection.stored_column(scanner.axis_column),
             "tilt_deg": geometry.tilt_deg,
         },
     )
+
+
+def _with_rows_for_tilt(raw: RawScan, config: Config) -> tuple[ScanSettings, slice]:
+    """Untilted rows come from rows above and below. So these are read too, and the slice drops them after."""
+    settings, tilt = config.scan, config.geometry.tilt_deg
+    if not (settings.rows and tilt):
+        return settings, slice(None)
+    asked, (down, across) = Selection.of(raw.shape, settings), config.geometry.pitch_mm()
+    slope, binning = np.tan(np.radians(MOST_TILT_DEG if tilt == "auto" else abs(tilt))), asked.binning[0]
+    margin = math.ceil(slope * raw.shape[2] * across / down / binning) + TILT_CONTEXT_ROWS
+    above, below = (
+        min(margin, room // binning) for room in (asked.rows.start, raw.shape[1] - asked.rows.stop)
+    )
+    rows = (asked.rows.start - above * binning, asked.rows.stop + below * binning)
+    kept = (asked.rows.stop - asked.rows.start) // binning
+    return settings.model_copy(update={"rows": rows, "binning": asked.binning}), slice(above, above + kept)
 
 
 def calibrate_scan(
@@ -118,7 +141,8 @@ def calibrate_scan(
         return _already_deblurred(raw, asked), Evidence()
     config = left_to_the_data(asked) if auto else asked
     pitch = stored_scanner(raw, config.geometry).pixel_mm  # refuses a wrong geometry before any reading
-    normalized = NormalizedFrames.of(raw, config.scan, ranks)
+    read, wanted_rows = _with_rows_for_tilt(raw, config)
+    normalized = NormalizedFrames.of(raw, read, ranks)
     geometry, alignment = ranks.from_root(
         lambda: resolve_alignment(
             config.geometry,
@@ -133,11 +157,11 @@ def calibrate_scan(
     seeks_noise = seeks_gain or config.system.detector_blur_fwhm_mm == "auto"
     noise = ranks.from_root(lambda: normalized.noise(pitch)) if seeks_noise else None
     system = resolve_detector_blur(config.system, noise, pitch[1])
-    gain = resolve_gain(noise, normalized.level, normalized.air_counts) if seeks_gain else None
+    gain = resolve_gain(noise, normalized.exposure.level, normalized.air_counts) if seeks_gain else None
     if gain and noise:  # an assumed gain is not stored, since it would then pass for a known one
         system = system.model_copy(update={"photons_per_count": gain})
     settled = config.model_copy(update={"geometry": geometry, "system": system})
-    scan = _corrected(normalized, settled, gain or system.photons_per_count or 1.0)
+    scan = _corrected(normalized, settled, gain or system.photons_per_count or 1.0).select_rows(wanted_rows)
     report = {"photons_per_count": gain or system.photons_per_count, "gain_estimated": bool(gain and noise)}
     scan = replace(scan, gain_is_assumed=not system.photons_per_count, report={**scan.report, **report})
 

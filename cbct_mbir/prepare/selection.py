@@ -66,6 +66,11 @@ class Selection:
         """How many stored pixels make one."""
         return self.binning[0] * self.binning[1]
 
+    @property
+    def pixels_read(self) -> int:
+        """How many stored pixels of a frame are kept."""
+        return int((self.rows.stop - self.rows.start) * (self.columns.stop - self.columns.start))
+
     def scanner(self, stored: Scanner) -> Scanner:
         """The geometry of what is kept."""
         down, across = self.binning

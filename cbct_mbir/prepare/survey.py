@@ -17,14 +17,25 @@ log = logging.getLogger(__name__)
 
 BLANK_FRACTION = 0.1  # of the usual view's brightest part
 KEPT_BYTES = 1 << 27  # a scan smaller than this is read only once
+PROFILE_ROWS, PROFILE_PARTS = 8, 32  # that are sampled, and that a profile is averaged into
+
+
+def _profile(frame: Floats) -> Doubles:
+    """The logarithm of the signal across the frame, coarsely."""
+    line = np.log(np.maximum(frame[:: len(frame) // PROFILE_ROWS + 1], 1e-4 * frame[0].max() + 1e-30)).mean(
+        axis=0
+    )
+    starts = np.unique(np.arange(PROFILE_PARTS) * len(line) // PROFILE_PARTS)
+    return np.asarray(np.add.reduceat(line, starts) / np.diff(starts, append=len(line)), float)
 
 
 @dataclass(frozen=True)
 class Survey:
-    """Blank frames, the tube's drift and faulty readings."""
+    """Blank frames, the tube's output and faulty readings."""
 
     views: Array  # those that are not blank
-    drift: Doubles  # the tube's output in each, relative to the usual
+    levels: Doubles | None  # of air in each, if it can be followed and varies
+    profiles: Doubles  # [view, part of the width]: the logarithm of the signal
     mean: Floats | None  # of the binned frames, if rings are to be suppressed
     pixels: dict[str, int]  # how many readings were amiss, by kind
     kept: dict[int, Floats]  # binned frames that need not be read again
@@ -36,21 +47,20 @@ class Survey:
         total = np.zeros(())
         with Progress("Checked views", len(own)) as progress:
             for view in own.tolist():
-                frame = frames.counts(frames.stored(view), tally)
+                frame = frames.counts(view, tally)
                 binned = frames.selection.bin(frame)
                 level = air.patches.level_in(frame) if air.patches else air.level
-                rows.append(
-                    (np.percentile(binned.ravel()[:: binned.size // 4096 + 1], 98), np.ptp(binned), level)
-                )
+                brightest = np.percentile(binned.ravel()[:: binned.size // 4096 + 1], 98)
+                rows.append((brightest, np.ptp(binned), level, *_profile(binned)))
                 if frames.settings.suppress_rings:
                     total = total + binned
                 if binned.nbytes * len(own) <= KEPT_BYTES:
                     kept[view] = binned
                 progress.advance()
-        brightest, contrast, levels = np.array([row for part in ranks.allgather(rows) for row in part]).T
-        blank = (brightest <= BLANK_FRACTION * np.median(brightest)) | (
-            (contrast == 0) & (np.median(contrast) > 0)
-        )
+        table = np.array([row for part in ranks.allgather(rows) for row in part])
+        brightest, contrast, levels = table.T[:3]
+        is_dark = brightest <= BLANK_FRACTION * np.median(brightest)
+        blank = is_dark | ((contrast == 0) & (np.median(contrast) > 0))
         if blank.all():
             raise InputError(f"{frames.raw.name}: every frame is blank.")
         if blank.any():
@@ -59,14 +69,15 @@ class Survey:
             )
         mean = as_floats(sum(ranks.allgather(total)) / len(views)) if frames.settings.suppress_rings else None
         pixels = dict(sorted(sum(ranks.allgather(tally), Counter()).items()))
-        return cls(views[~blank], _drift(levels[~blank], air), mean, pixels, kept)
+        return cls(views[~blank], _varying(levels[~blank], air), table[~blank, 3:], mean, pixels, kept)
 
 
-def _drift(levels: Doubles, air: Air) -> Doubles:
-    """Ones, unless it stands clear of the noise in measuring it, which dividing would add to every view."""
-    if air.patches is None or levels.min() <= 0:
-        return np.ones(len(levels))
-    drift = levels / np.median(levels)
+def _varying(levels: Doubles, air: Air) -> Doubles | None:
+    """None unless they stand clear of the noise in measuring them, which dividing would add to every view."""
+    known = np.flatnonzero(levels > 0)
+    if air.patches is None or not known.size:
+        return None
+    levels = np.interp(np.arange(len(levels)), known, levels[known])  # where the air was hidden
     # Blur makes neighbours alike: it takes several pixels to make an independent one.
     uncertainty = air.noise / np.sqrt(air.patches.pixels.size / 25)
-    return drift if drift.std() > max(2 * uncertainty, 2e-4) else np.ones(len(levels))
+    return levels if levels.std() / np.median(levels) > max(2 * uncertainty, 2e-4) else None

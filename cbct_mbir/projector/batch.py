@@ -104,8 +104,9 @@ def run_batched(jobs: Iterable[Callable[[Backend], T]], backend: Backend) -> Ite
             if not running:
                 return
             if sum(map(len, waiting.values())) == running:
-                # Set-up goes first, so that newcomers soon join the others' iterations.
-                work = max(waiting, key=lambda work: (work[1] == "fdk", len(waiting[work])))
+                # Set-up goes first, so that newcomers soon join the others' iterations. A tie is not
+                # left to chance, since rounding differs with the size of a group.
+                work = max(waiting, key=lambda work: (work[1] == "fdk", len(waiting[work]), work[1:]))
                 batcher.serve(waiting[work])
                 del waiting[work]
             message = batcher.inbox.get()

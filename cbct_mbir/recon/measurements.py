@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbct_mbir.errors import InputError
+from cbct_mbir.physics.beam import Beam
 from cbct_mbir.recon.deblur import deblurred, lowest_transmission
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.runtime.threads import fill
 from cbct_mbir.scan import Scan
 
 
@@ -52,3 +54,21 @@ def read_measurements(scan: Scan, rows: slice, ranks: Communicator) -> Measureme
     photons *= np.float32(scan.air_photons)
     checksum = zlib.crc32(np.concatenate(ranks.allgather(np.array(checksums, "<u4"))).data)
     return Measurements(scan=used, photons=photons, checksum=checksum)
+
+
+def expose(photons: Floats, beam: Beam) -> None:
+    """Scale readings, in place, from the usual air level to the photons that each really had."""
+    if not beam.is_even:
+        fill(photons, lambda part: photons[part] * beam.of_views(part))
+
+
+def shade(projections: Floats, beam: Beam) -> Floats:
+    """Add, in place, the line integrals that would turn the usual air level into this beam.
+
+    With the readings from `expose`, a data term that knows one air level then fits G of each view and pixel.
+    """
+    return (
+        projections
+        if beam.is_even
+        else fill(projections, lambda part: projections[part] - np.log(beam.of_views(part)))
+    )

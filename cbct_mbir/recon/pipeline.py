@@ -15,10 +15,12 @@ from cbct_mbir.recon.analytic.redundancy import warn_of_missing_arc
 from cbct_mbir.recon.analytic.shadow import sample_profiles
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.recon.deblur import deblurred, integral_reader, note_blur, restored
+from cbct_mbir.recon.misfit import Misfit
 from cbct_mbir.recon.problem import Problem, set_up
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing, visible_grid
 from cbct_mbir.recon.tuning.method import choose_method
+from cbct_mbir.recon.tuning.sample import FrameSample
 from cbct_mbir.recon.tuning.strength import choose_strength
 from cbct_mbir.recon.tuning.wiener import design_for_fdk
 from cbct_mbir.runtime.arrays import Doubles, Floats
@@ -40,6 +42,7 @@ class Reconstruction:
     config: Config  # resolved
     summary: dict[str, Any]
     history: dict[str, Doubles]  # one value an iteration
+    misfit: Misfit | None = None  # of a solve
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,12 +53,13 @@ class Solution:
     settings: ReconstructionSettings  # with what was chosen filled in
     summary: dict[str, Any]
     history: dict[str, Doubles] = field(default_factory=dict)
+    misfit: Misfit | None = None
 
 
 def _filtered_backprojection(scan: Scan, visible: Grid, backend: Backend, ranks: Communicator) -> Solution:
     settings, radius = scan.config.reconstruction, scan.scanner.field_radius_mm
     rows = rows_seeing(scan.scanner, visible, radius)
-    summary: dict[str, Any] = {"beta": None, "iterations": 0, "converged": True}
+    summary: dict[str, Any] = {"beta": None, "iterations": 0, "converged": True, "misfit": None}
     if settings.method == "wiener-fdk" and not scan.deblurred:
         design = design_for_fdk(scan, visible.voxel_mm)
         seen = restored(scan, design.restoration, rows)
@@ -111,17 +115,33 @@ def _present(volume: Floats, visible: Grid, requested: Grid, scanner: Scanner) -
     return result
 
 
-def _solve(problem: Problem, checkpointer: Checkpointer) -> Solution:
+def _solve(scan: Scan, problem: Problem, ranks: Communicator, checkpointer: Checkpointer) -> Solution:
     settings, state = problem.settings, problem.state
     tolerance = settings.tolerance if settings.solver == "preconditioned" else 0.0
     problem.solver.run(state, tolerance, settings.max_iterations, checkpointer)
     error = problem.solver.error(state)
-    if tolerance and error > tolerance:
+    if tolerance and error > tolerance and state.iterations < settings.max_iterations:
+        log.warning(
+            "Not converged: after %d iterations, single precision takes the solve no further. The estimated "
+            "error is %.2g, and the tolerance %g.",
+            *(state.iterations, error, tolerance),
+        )
+    elif tolerance and error > tolerance:
+        checkpointer.ran_out(state)
         log.warning(
             "Not converged after %d iterations: the estimated error is %.2g and the tolerance %g. "
             "Raise reconstruction.max_iterations, or ask for a coarser resolution.",
             *(state.iterations, error, tolerance),
         )
+    misfit = Misfit.of(
+        FrameSample.take(scan),
+        scan.select_rows(problem.rows),
+        problem.model,
+        state.volume,
+        problem.resolution_mm,
+        ranks,
+    )
+    misfit.warn_if_high()
     huber = {"huber_threshold_per_mm": settings.huber_threshold_per_mm} if settings.penalty == "huber" else {}
     summary = {
         "beta": problem.beta,
@@ -130,10 +150,17 @@ def _solve(problem: Problem, checkpointer: Checkpointer) -> Solution:
         "estimated_error": error if math.isfinite(error) else None,
         "resolution_mm": problem.resolution_mm,
         "resumed_from": problem.resumed_from,
+        "misfit": misfit.value,
         **huber,
     }
     history = {"cost": np.array(state.costs), "step": np.array(state.steps)}
-    return Solution(volume=state.volume[problem.visible], settings=settings, summary=summary, history=history)
+    return Solution(
+        volume=state.volume[problem.visible],
+        settings=settings,
+        summary=summary,
+        history=history,
+        misfit=misfit,
+    )
 
 
 def reconstruct(
@@ -158,7 +185,9 @@ def reconstruct(
     if scan.config.reconstruction.is_iterative:
         scan = choose_strength(scan, requested.voxel_mm)
         checkpointer = checkpointer or Checkpointer()
-        solution = _solve(set_up(scan, requested, visible, backend, ranks, checkpointer), checkpointer)
+        solution = _solve(
+            scan, set_up(scan, requested, visible, backend, ranks, checkpointer), ranks, checkpointer
+        )
     else:
         solution = _filtered_backprojection(scan, visible, backend, ranks)
     shape = VolumeSettings(shape=requested.shape, voxel_mm=requested.voxel_mm, center_mm=requested.center_mm)
@@ -175,4 +204,5 @@ def reconstruct(
             **grid,
         },
         history=solution.history,
+        misfit=solution.misfit,
     )

@@ -2,13 +2,15 @@
 objective.
 """
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
 
 from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.physics.filters import check_anode
 from cbct_mbir.projector import Backend
-from cbct_mbir.recon.measurements import read_measurements
+from cbct_mbir.recon.measurements import expose, read_measurements, shade
 from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
 from cbct_mbir.recon.objective.pwls import Objective
 from cbct_mbir.recon.objective.terms import Penalty
@@ -35,6 +37,8 @@ class Problem:
 
     solver: ConjugateGradients
     state: SolverState
+    model: ForwardModel
+    rows: slice  # of the detector, that are fitted
     settings: ReconstructionSettings  # with what was chosen filled in
     beta: float
     resolution_mm: float  # the edge width predicted for that beta
@@ -66,12 +70,16 @@ def set_up(
     checkpointer: Checkpointer,
 ) -> Problem:
     """The problem that the scan's config describes, at its first image or at the checkpoint."""
+    if scan.config.reconstruction.method == "one-stage":
+        check_anode(scan.scanner, scan.system.anode)
     support, truncation = find_support(scan, requested, visible, ranks)
     measured = read_measurements(scan, support.rows, ranks)
-    saved = checkpointer.restore(scan.config, measured.checksum)
+    angles = zlib.crc32(np.round(scan.scanner.angles_deg, 6).astype("<f8").tobytes())
+    saved = checkpointer.restore(scan.config, {"checksum": measured.checksum, "angles": angles})
     scan, grid, place, ops = measured.scan, support.working, support.working.place_of(visible), backend.ops
 
-    noise = NoiseModel(scan, PhotonLevels.measure(measured.photons, scan.air_photons, ranks))
+    beam = scan.beam.select_views(ranks.own_views(scan.scanner.views))
+    noise = NoiseModel(scan, PhotonLevels.measure(measured.photons, scan.air_photons, ranks, beam))
     spectrum = noise.spectrum(grid.voxel_mm)
     settings, beta = choose_beta(scan, spectrum)
 
@@ -81,6 +89,9 @@ def set_up(
     del surroundings  # as large as a volume, and only its projections are needed
     model, projections = model.continued_from(first)
     measured = model.complete(measured, projections)
+
+    beam = beam.with_maps(model.detector.continued)
+    expose(measured.photons, beam)
 
     penalties: list[Penalty] = [regularization.penalty]
     if settings.extend_grid and not scan.scanner.is_fan_beam:
@@ -94,8 +105,8 @@ def set_up(
         saved = None
     start = _starting_volume(first, saved, settings)
     projections = projections if start is first else model.project(start)
-    data = noise.data_term(model.detector.scanner, measured.photons, ranks, ops)
-    data.start(projections)
+    data = noise.data_term(model.detector.scanner, measured.photons, ranks, ops, beam.trust)
+    data.start(shade(projections, beam))
     solver = ConjugateGradients(
         objective=Objective(projector=model.projector, data=data, penalties=penalties, ranks=ranks, ops=ops),
         preconditioner=preconditioner,
@@ -104,6 +115,8 @@ def set_up(
     )
     return Problem(
         solver=solver,
+        model=model,
+        rows=support.rows,
         state=saved or SolverState.at(start, ops),
         settings=regularization.settings,
         beta=beta,

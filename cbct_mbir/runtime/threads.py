@@ -37,6 +37,10 @@ def _pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers)
 
 
+if hasattr(os, "register_at_fork"):  # a forked child has the pools, but none of their threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
 def split_range(count: int, size: int) -> list[slice]:
     """range(count) cut into slices of at most `size`."""
     size = max(size, 1)

@@ -1,5 +1,8 @@
 """The config as frozen, validated values. docs/config.md describes every key."""
 
+import json
+import zlib
+from collections.abc import Iterable
 from typing import Any, Self
 
 from cbct_mbir.settings.acquisition import GeometrySettings, ScanSettings
@@ -38,6 +41,26 @@ class Config(Section):
     volume: VolumeSettings = VolumeSettings()
     reconstruction: ReconstructionSettings = ReconstructionSettings()
     simulation: SimulationSettings | None = None
+
+    _undone: tuple[str, ...] = ()
+
+    @property
+    def undone(self) -> tuple[str, ...]:
+        """The keys that the scan carries, and that the user has set to null."""
+        return self._undone
+
+    def undoing(self, keys: Iterable[str]) -> Self:
+        """A copy that remembers these as `undone`."""
+        config = self.model_copy()
+        config._undone = tuple(keys)
+        return config
+
+    def blur_checksum(self) -> str:
+        """Stands for the blur and the way that it is removed."""
+        blur = self.system.model_dump(
+            exclude={"photons_per_count", "readout_noise_photons", "anode"}, exclude_none=True
+        )
+        return f"crc-{zlib.crc32(json.dumps([blur, self.deblur.model_dump()], sort_keys=True).encode()):08x}"
 
     def updated(self, section: str, **values: Any) -> Self:
         """A copy with these keys of one section changed. They are not checked."""

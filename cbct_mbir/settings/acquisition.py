@@ -1,13 +1,15 @@
 """The `geometry` and `scan` sections."""
 
-from typing import Annotated, Literal
+import base64
+import zlib
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.runtime.arrays import Doubles
+from cbct_mbir.runtime.arrays import Array, Doubles
 from cbct_mbir.settings.base import Count, Positive, Section, pair
 
 Index = Annotated[int, Field(ge=0)]
@@ -92,10 +94,32 @@ STORAGE_KEYS = (
 )  # fmt: skip
 
 
+class PixelMask(Section):
+    """Bad pixels of the stored frames, packed so that a config can carry them."""
+
+    shape: tuple[Count, Count]
+    packed: str  # a bit for each pixel, compressed, in base 64
+
+    @classmethod
+    def of(cls, bad: Array) -> Self:
+        """From an image whose non-zero pixels are bad."""
+        packed = base64.b64encode(zlib.compress(np.packbits(bad != 0).tobytes())).decode()
+        return cls(shape=(bad.shape[0], bad.shape[1]), packed=packed)
+
+    def pixels(self) -> Array:
+        """True where a pixel is bad."""
+        count = self.shape[0] * self.shape[1]
+        try:
+            data = zlib.decompressobj().decompress(base64.b64decode(self.packed), -(-count // 8))
+            return np.unpackbits(np.frombuffer(data, np.uint8))[:count].reshape(self.shape).astype(bool)
+        except (ValueError, zlib.error) as error:
+            raise InputError("scan.mask is damaged. Give it again as {file: mask.tif}.") from error
+
+
 class ScanSettings(Section):
     """How frames are stored, which of them are used, and how they are corrected."""
 
-    values: Literal["intensity", "line_integrals"] = "intensity"
+    values: Literal["intensity", "line_integrals", "inverted"] = "intensity"
     air_level: Positive | None = None
     deblurred: bool = False  # `deblur` sets it
 
@@ -118,3 +142,6 @@ class ScanSettings(Section):
     normalize_frames: bool = True
     suppress_rings: bool = False
     beam_hardening: Annotated[tuple[float, ...], Field(min_length=1, max_length=8)] | None = None
+    mask: PixelMask | None = None
+    saturation: Positive | None = None
+    blur_checksum: str | None = None  # `deblur` sets it

@@ -58,6 +58,8 @@ REPORTS = {
 
 @pytest.mark.parametrize("name", REPORTS)
 def test_a_report_is_what_the_command_prints_and_writes(cli, samples, tmp_path, name):
+    if name == "spot.h5":  # the command and the API must divide by the same measurement
+        cli.summary(*samples["detector.h5"], "-o", "detector.h5", "--force")
     summary, report = cli.summary(*samples[name], "-o", tmp_path / "command.h5"), REPORTS[name]()
     assert json.loads(json.dumps(report.summary)) == summary
     report.write(tmp_path / "api.h5")

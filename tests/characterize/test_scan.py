@@ -1,6 +1,5 @@
 """What an ordinary scan shows of its scanner: `characterize scan`, `--auto` and each `auto` alone."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +7,11 @@ import pytest
 import yaml
 
 import cbct_mbir
+from cbct_mbir.calibration.direction import Sharpness
+from cbct_mbir.calibration.scout import Scout
+from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from tests import oracle
-from tests.builders import relative_error
+from tests.builders import relative_error, scan_of
 from tests.discs import TISSUE, Discs
 from tests.scans import volume_in
 
@@ -102,8 +104,7 @@ def test_auto_goes_on_without_what_the_scan_cannot_tell(caplog, tmp_path):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_structure_away_from_the_orbits_plane_tells_the_direction(caplog, sign):
-    caplog.set_level(logging.INFO, "cbct_mbir")
+def test_structure_away_from_the_orbits_plane_tells_the_direction(sign):
     exact = oracle.Scanner(40.0, 80.0, (48, 96), (0.4, 0.4), np.arange(0, 360, 4.0))
     beads = [(5 * np.cos(k), 5 * np.sin(k), 2.6 * (-1) ** k, 0.9, 0.3) for k in range(5)]
     frames = oracle.detect(
@@ -115,7 +116,10 @@ def test_structure_away_from_the_orbits_plane_tells_the_direction(caplog, sign):
         {1: "as-given", -1: "reversed"}[sign],
         True,
     )
-    assert "more detail that way" in caplog.text
+    sharpness = Sharpness.of(
+        Scout.take(scan_of(replace(exact, degrees=sign * exact.degrees), frames, 1e4), SINGLE_PROCESS)
+    )
+    assert sharpness.direction == sign
 
 
 def test_a_round_object_does_not_tell_the_direction_and_that_is_no_fault(caplog):

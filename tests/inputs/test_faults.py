@@ -97,7 +97,7 @@ def test_faults_of_integer_frames_and_flats(bench, expected):
     with h5py.File(path := bench.write(frames, dtype="u2"), "r+") as file:
         file["exchange/data_white"], file["exchange/data_dark"] = flat, np.full((1, 16, 48), 100)
     outcome = bench.run(path)
-    assert outcome.summary["bad_pixels"] == {"below_dark": 1, "dead_or_hot": 2, "invalid": 48, "saturated": 1}
+    assert outcome.summary["bad_pixels"] == {"below_dark": 1, "dead_or_hot": 1, "invalid": 48, "saturated": 1}
     assert relative_error(outcome.volume, expected) < 0.01
 
 

@@ -218,17 +218,17 @@ def test_nikon_takes_direction_and_centre_from_the_data(cli, expected, tmp_path)
         assert relative_error(file["volume"][()], expected) < 0.03
 
 
-def test_nikon_units_roll_and_what_is_not_applied(tmp_path, caplog):
+def test_nikon_units_roll_and_what_is_not_applied(tmp_path):
     keys = "SrcToObject=10 SrcToDetector=20 DetectorPixelSizeX=0.1 DetectorPixelSizeY=0.2 Projections=48"
     keys += " InitialAngle=0 AngularStep=7.5 Units=cm ObjectRoll=0.3 DetectorOffsetY=2 ObjectTilt=0"
     (tmp_path / "a.xtekct").write_text("\n".join(["[XTekCT]", *keys.split()]))
-    geometry = read_nikon_settings(tmp_path / "a.xtekct").geometry
+    geometry = (settings := read_nikon_settings(tmp_path / "a.xtekct")).geometry
     assert (geometry["source_to_axis_mm"], geometry["pixel_mm"], geometry["tilt_deg"]) == (
         100,
         [2, 1],
         "auto",
     )
-    assert "DetectorOffsetY" in caplog.text and "ObjectTilt" not in caplog.text
+    assert [warning.split()[0] for warning in settings.unapplied] == ["DetectorOffsetY"]
 
 
 @pytest.mark.parametrize(("travel", "warned"), [(0, False), (1e-4, False), (5, True)])

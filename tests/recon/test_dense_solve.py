@@ -57,7 +57,13 @@ class Tiny:
             system={**blur, "readout_noise_photons": READOUT, **(system or {})},
             volume={"shape": self.shape, "voxel_mm": 1},
             deblur={"threshold": 0.01},
-            reconstruction={"method": "correlated", "beta": BETA, "extend_grid": False, "tolerance": 1e-6, **settings},
+            reconstruction={
+                "method": "correlated",
+                "beta": BETA,
+                "extend_grid": False,
+                "tolerance": 1e-6,
+                **settings,
+            },
         )
 
     def cost(self, x, weighting=None, threshold=np.inf):

@@ -1,7 +1,6 @@
 """What a reader finds in an input."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from cbct_mbir.scan import RawScan
@@ -15,4 +14,3 @@ class ScanContents:
     raw: RawScan
     geometry: dict[str, Any] = field(default_factory=dict)  # settings that the input gives; None is unknown
     scan: dict[str, Any] = field(default_factory=dict)
-    files: tuple[Path, ...] = ()  # others that hold its data

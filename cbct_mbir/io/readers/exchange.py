@@ -38,6 +38,16 @@ def stacks_in(file: h5py.File) -> str:
     return f"Its 3D datasets are: {', '.join(found[:8])}." if found else "It has no 3D dataset of its own."
 
 
+def _timed_flats(stack: FrameStack, keys: Array) -> tuple[tuple[float, Floats], ...]:
+    """The mean of the flats at each place among the projections, if there are several such places."""
+    flats = np.flatnonzero(keys == FLAT)
+    before = np.cumsum(keys == PROJECTION)[flats]
+    if len(places := np.unique(before)) < 2:
+        return ()
+    means = ((float(place) - 0.5, stack.mean(flats[before == place])) for place in places)
+    return tuple((place, mean) for place, mean in means if mean is not None)
+
+
 def stack_contents(
     layout: str,
     file: h5py.File,
@@ -51,7 +61,12 @@ def stack_contents(
     name = file.filename
     angles = angles_in(theta) if isinstance(theta, h5py.Dataset) else found.get("angles")
     sinogram = angles is not None and getattr(data, "shape", ())[:1] == (len(angles),)
-    stack = FrameStack(data, f"{name}: {data.name}", sinogram=sinogram)
+    by_rows = angles is not None and not sinogram and getattr(data, "shape", ())[1:-1] == (len(angles),)
+    stack = FrameStack(data, f"{name}: {data.name}", sinogram=sinogram, by_rows=by_rows)
+    if by_rows and "axes" not in data.attrs:
+        log.info(
+            "%s is taken as [row, view, column], since its second axis is as long as the angles.", data.name
+        )
     count = stack.shape[0]
     if keys is not None and len(keys) != count:
         raise InputError(f"{name} has {len(keys)} image keys for {count} frames.")
@@ -66,7 +81,9 @@ def stack_contents(
             file, getattr(settings, f"{kind}_dataset"), f"{kind}_dataset", found.get(kind)
         )
         if dataset is not None and dataset.size:
-            return FrameStack(dataset, f"{name}: {dataset.name}", sinogram=data.ndim == 2 and sinogram).mean()
+            like_data = by_rows and dataset.shape[1:] != stack.shape[1:]
+            is_rows = data.ndim == 2 and sinogram
+            return FrameStack(dataset, f"{name}: {dataset.name}", sinogram=is_rows, by_rows=like_data).mean()
         return None if keys is None else stack.mean(np.flatnonzero(keys == key))
 
     raw = RawScan(
@@ -76,11 +93,9 @@ def stack_contents(
         angles_deg=angles,
         flat=averaged("flat", FLAT),
         dark=averaged("dark", DARK),
+        timed_flats=() if keys is None or settings.flat_dataset else _timed_flats(stack, keys),
     )
-    files = [Path(data.file.filename)]
-    if data.is_virtual:
-        files += [files[0].parent / source.file_name for source in data.virtual_sources()]
-    return ScanContents(layout=layout, raw=raw, geometry=found.get("geometry", {}), files=tuple(files))
+    return ScanContents(layout=layout, raw=raw, geometry=found.get("geometry", {}))
 
 
 def warn_of_motion(dataset: h5py.Dataset) -> None:
@@ -101,6 +116,25 @@ def _rotation_angles(file: h5py.File, views: int) -> Doubles | None:
     return (start or 0.0) + step * np.arange(views, dtype=float) if step else None
 
 
+def _pitch_mm(file: h5py.File, axis: str) -> float | None:
+    """The file gives the size of the detector's own pixels, and how many make one of the frames'."""
+    detector = "measurement/instrument/detector"
+    size = length_mm(file, f"{detector}/pixel_size_{axis}", "m") or length_mm(
+        file, f"{detector}/{axis}_pixel_size", "m"
+    )
+    binning = (
+        number(file.get(f"{detector}/binning_{axis}")) or number(file.get(f"{detector}/{axis}_binning")) or 1
+    )
+    if size and binning > 1:
+        log.info(
+            "%s states a binning of %g along %s, so its pixel size is multiplied by that.",
+            file.filename,
+            binning,
+            axis,
+        )
+    return size and size * max(binning, 1)
+
+
 def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanContents | None:
     """From /exchange, or from the datasets that the config names."""
     if (file := open_if_hdf5(path, resources)) is None:
@@ -116,12 +150,7 @@ def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanConten
     for shifts in (file.get(f"{group}/data_shift_{axis}") for axis in "xy"):
         if spread(shifts) > 0:
             warn_of_motion(shifts)
-    detector = "measurement/instrument/detector"
-    pitch = [
-        length_mm(file, f"{detector}/pixel_size_{axis}", "m")
-        or length_mm(file, f"{detector}/{axis}_pixel_size", "m")
-        for axis in "yx"
-    ]
+    pitch = [_pitch_mm(file, axis) for axis in "yx"]
     return stack_contents(
         "HDF5" if settings.dataset else "Data Exchange",
         file,

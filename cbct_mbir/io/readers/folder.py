@@ -1,161 +1,134 @@
-"""A folder of numbered frames."""
+"""A folder of numbered frames, or of stacks."""
 
-import fnmatch
 import logging
-import re
-from collections import defaultdict
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.images import SUFFIXES, read_image, read_stack
+from cbct_mbir.io.angles import ANGLE_FILE, read_angles
+from cbct_mbir.io.images import read_image, read_stack
 from cbct_mbir.io.readers.contents import ScanContents
-from cbct_mbir.io.reading import reading
-from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.io.readers.series import (
+    files_matching,
+    images_in,
+    listed,
+    longest_series,
+    places_in_sequence,
+    references_in,
+)
+from cbct_mbir.io.reading import note_files
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import ScanSettings
 
 log = logging.getLogger(__name__)
 
-USUAL_NAMES = {
-    "flat": re.compile(r"(?<![a-z])(flat|white)", re.I),
-    "dark": re.compile(r"(?<![a-z])dark", re.I),
-}
-
-
-def _listed(items: list[str]) -> str:
-    return ", ".join(items[:6]) + (f" and {len(items) - 6} more" if len(items) > 6 else "")
-
-
-def files_matching(folder: Path, pattern: str, key: str) -> list[Path]:
-    """The files that fit a pattern, whatever their case. `key` is the setting that gave it."""
-    within = (folder / pattern).parent
-    wanted = Path(pattern).name.lower()
-    names = within.iterdir() if within.is_dir() else ()
-    paths = [
-        path for path in names if fnmatch.fnmatch(path.name.lower(), wanted) and not path.name.startswith(".")
-    ]
-    if not paths:
-        raise InputError(f"No file in {folder} matches scan.{key} ({pattern}).")
-    return paths
-
-
-def _numbers(path: Path) -> list[int]:
-    return [int(digits) for digits in re.findall(r"\d+", path.stem)]
-
-
-def _longest_series(paths: list[Path], folder: Path) -> list[Path]:
-    """The most files whose names differ only in their numbers, in numeric order."""
-    series = defaultdict(list)
-    for path in paths:
-        series[re.sub(r"\d+", "#", path.stem.lower()) + path.suffix.lower()[:4]].append(path)
-    names = sorted(series, key=lambda name: -len(series[name]))
-    if len(names) > 1 and len(series[names[0]]) == len(series[names[1]]):
-        raise InputError(
-            f"{folder} holds several series of images ({_listed(names)}). Choose one with scan.pattern."
-        )
-    return sorted(series[names[0]], key=_numbers)
-
-
-def _places(paths: list[Path], folder: Path) -> Array | None:
-    """Each frame's place in the sequence, if its numbering has gaps."""
-    numbers = np.array([_numbers(path) for path in paths], object)
-    varying = [column for column in numbers.T if len(set(column)) > 1]
-    if len(varying) != 1:
-        return None
-    counter = (varying[0] - varying[0][0]).astype(np.int64)
-    steps = np.diff(counter)
-    if not steps.all():
-        raise InputError(
-            f"Two files in {folder} have the number of {paths[steps.argmin()].name}. Set scan.pattern."
-        )
-    step = int(np.gcd.reduce(steps))
-    if steps.max() == step or np.median(steps) != step:  # regular, or no counter at all
-        return None
-    log.warning(
-        "The numbering in %s has gaps after %s.",
-        folder,
-        _listed([paths[i].name for i in np.flatnonzero(steps > step)]),
-    )
-    return np.asarray(counter // step)
+SETTINGS_SUFFIXES = (".xtekct", ".yaml", ".ang", ".txt", ".csv", ".tlt")
 
 
 def mean_image(paths: list[Path]) -> Floats | None:
     """The mean of every frame in these files. None if there are none, or all are zero."""
-    total, count = np.zeros(()), 0
+    total: Doubles = np.zeros(())
+    count = 0
     for path in paths:
-        with ExitStack() as resources, reading(path):
+        with ExitStack() as resources:
             stack = read_stack(path, resources)
+            if count and stack.shape[1:] != total.shape:
+                raise InputError(
+                    f"{path} has shape {stack.shape[1:]}, but {paths[0].name} has {total.shape}."
+                )
             for view in range(stack.shape[0]):
                 total, count = total + stack.read(slice(view, view + 1))[0], count + 1
     return (total / count).astype(np.float32) if total.any() else None
 
 
-def _references(folder: Path, images: list[Path], kind: str, pattern: str | None) -> list[Path]:
-    if pattern:
-        return files_matching(folder, pattern, f"{kind}_pattern")
-    inner = [
-        path
-        for sub in folder.iterdir()
-        if sub.is_dir() and USUAL_NAMES[kind].match(sub.name)
-        for path in images_in(sub)
-    ]
-    named = [path for path in images if USUAL_NAMES[kind].search(path.stem)]
-    # If most names have the word, it describes the object: white_pepper_001.tif.
-    return inner + (named if len(named) < len(images) / 2 else [])
+def _frames(paths: list[Path], folder: Path, resources: ExitStack) -> RawScan:
+    """Many files with a few pages each are repeated exposures. A few with many pages are parts of a stack."""
+    note_files(*paths)
+    first = read_stack(paths[0], resources)
+    pages, rows, columns = first.shape
 
-
-def images_in(folder: Path) -> list[Path]:
-    """The folder's image files, without hidden ones."""
-    return [
-        path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
-    ]
-
-
-def read_folder(folder: Path, settings: ScanSettings) -> ScanContents:
-    """The frames in numeric order, with the flats and darks that lie among them."""
-    images = images_in(folder)
-    flats = _references(folder, images, "flat", settings.flat_pattern)
-    darks = _references(folder, images, "dark", settings.dark_pattern)
-    others = {*flats, *darks}
-    candidates = [
-        path
-        for path in (files_matching(folder, settings.pattern, "pattern") if settings.pattern else images)
-        if path not in others
-    ]
-    if not candidates:
-        raise InputError(f"{folder} holds no TIFF or PNG frames.")
-    paths = _longest_series(candidates, folder)
-    used = others | set(paths)
-    if strays := sorted(
-        p.name
-        for p in folder.iterdir()
-        if p.is_file() and p not in used and p.suffix.lower() not in (".xtekct", ".yaml")
-    ):
-        log.warning("Not frames of the series, and left out of %s: %s.", folder, _listed(strays))
-    size = read_image(paths[0]).shape
-
-    def frame(path: Path) -> Array:
-        values = read_image(path)
-        if values.shape != size:
+    def checked(frames: Array, path: Path | str) -> Array:
+        if frames.shape[-2:] != (rows, columns):
             raise InputError(
-                f"{path} has shape {values.shape}, but {paths[0].name} has {size}. Set scan.pattern."
+                f"{path} has shape {frames.shape[-2:]}, but {paths[0].name} has {(rows, columns)}. "
+                "Set scan.pattern."
             )
-        return values
+        return frames
 
-    raw = RawScan(
+    if pages > len(paths):
+        parts = [first, *(read_stack(path, resources) for path in paths[1:])]
+        views = [(part, slice(page, page + 1)) for part in parts for page in range(part.shape[0])]
+        return RawScan(
+            name=str(folder),
+            shape=(len(views), rows, columns),
+            read=lambda some: np.concatenate(
+                [checked(part.read(page), part.name) for part, page in views[some]]
+            ),
+        )
+    if pages > 1:
+        log.warning(
+            "Each file in %s has %d pages. They are taken as exposures of one view, and averaged.",
+            folder,
+            pages,
+        )
+    return RawScan(
         name=str(folder),
-        shape=(len(paths), size[0], size[1]),
-        read=lambda views: np.stack([frame(path) for path in paths[views]]),
-        places=_places(paths, folder),
-        flat=mean_image(flats),
-        dark=mean_image(darks),
+        shape=(len(paths), rows, columns),
+        read=lambda some: np.stack([checked(read_image(path), path) for path in paths[some]]),
+        places=places_in_sequence(paths, folder),
     )
-    return ScanContents(layout="image folder", raw=raw, files=tuple(used))
+
+
+def _listed_angles(folder: Path, raw: RawScan) -> Doubles | None:
+    """From a file of angles among the frames, if there is one that fits them."""
+    for path in sorted(path for path in folder.iterdir() if ANGLE_FILE.fullmatch(path.name)):
+        try:
+            angles = read_angles(path)
+        except InputError as error:
+            log.warning("%s It is not used.", error)
+            continue
+        if raw.places is not None and len(angles) == raw.places[-1] + 1:
+            angles = angles[raw.places]
+        if len(angles) == raw.shape[0]:
+            log.info("The angles are those of %s, unless geometry.angles_deg is given.", path)
+            return angles
+        log.warning("%s lists %d angles for %d frames, and is not used.", path, len(angles), raw.shape[0])
+    return None
+
+
+def read_folder(
+    folder: Path, settings: ScanSettings, resources: ExitStack, own: list[Path] | None = None
+) -> RawScan:
+    """The frames in numeric order, with the flats and darks among them. `own` are the frames, if known."""
+    chosen = files_matching(folder, settings.pattern, "pattern") if settings.pattern else own
+    flats, darks = (
+        files_matching(folder, pattern, f"{kind}_pattern") if pattern else references_in(folder, kind)
+        for kind, pattern in (("flat", settings.flat_pattern), ("dark", settings.dark_pattern))
+    )
+    references = {*flats, *darks}
+    if not (candidates := [path for path in chosen or images_in(folder) if path not in references]):
+        raise InputError(f"{folder} holds no TIFF or PNG frames.")
+    paths = longest_series(candidates, folder)
+    unused = set(folder.iterdir()) - set(paths) - references
+    if strays := sorted(
+        path.name for path in unused if path.is_file() and path.suffix.lower() not in SETTINGS_SUFFIXES
+    ):
+        # Only an image that could have been a frame is a cause for concern.
+        level = logging.WARNING if unused.intersection(candidates) else logging.INFO
+        log.log(level, "Not frames of the series, and left out of %s: %s.", folder, listed(strays))
+    for kind, found in (("Flats", flats), ("Darks", darks)):
+        if found:
+            log.info("%s: %s.", kind, listed(sorted(path.name for path in found)))
+    return replace(_frames(paths, folder, resources), flat=mean_image(flats), dark=mean_image(darks))
 
 
 def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanContents | None:
     """Any folder is taken for one of frames."""
-    return read_folder(path, settings) if path.is_dir() else None
+    if not path.is_dir():
+        return None
+    raw = read_folder(path, settings, resources)
+    return ScanContents(layout="image folder", raw=replace(raw, angles_deg=_listed_angles(path, raw)))

@@ -2,15 +2,18 @@
 
 import configparser
 import logging
+import re
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from cbct_mbir.config.yaml_text import MOST_BYTES, decode
 from cbct_mbir.errors import InputError
+from cbct_mbir.io.angles import read_angles
 from cbct_mbir.io.readers.contents import ScanContents
-from cbct_mbir.io.readers.folder import images_in, read_folder
+from cbct_mbir.io.readers.folder import read_folder
+from cbct_mbir.io.readers.series import images_in
 from cbct_mbir.io.reading import MM_PER_UNIT, reading
 from cbct_mbir.settings import ScanSettings
 
@@ -19,7 +22,37 @@ log = logging.getLogger(__name__)
 UNAPPLIED = {
     "DetectorOffsetY": "Set geometry.central_row to the row that the central ray meets.",
     "ObjectTilt": "The axis is taken to be parallel to the detector.",
+    "CoefX0": "The rest of the beam-hardening polynomial is.",
+    "Scattering": "It is the scanner's own correction for scatter.",
 }
+
+
+class _Keys:
+    """The file's values, whatever the case of their names. Those of [XTekCT] win over other sections'."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, parser = (
+            path,
+            configparser.ConfigParser(interpolation=None, strict=False, allow_no_value=True),
+        )
+        with reading(path), path.open("rb") as file:
+            data = file.read(MOST_BYTES)
+            text = decode(data)
+            parser.read_string(data.decode("cp1252", "replace") if "\ufffd" in text else text)
+        sections = sorted(parser.sections(), key=lambda name: name.lower() == "xtekct")
+        self.values = {key: value or "" for name in sections for key, value in parser[name].items()}
+
+    def text(self, key: str) -> str:
+        return self.values.get(key.lower(), "")
+
+    def number(self, key: str) -> float:
+        try:
+            return float(self.text(key).replace(",", "."))
+        except ValueError as error:
+            raise InputError(f"{self.path} has no number for {key} in its [XTekCT] section.") from error
+
+    def optional(self, key: str, default: float = 0.0) -> float:
+        return self.number(key) if self.text(key) else default
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,70 +60,124 @@ class NikonSettings:
     """What an .xtekct file says, in this product's keys."""
 
     geometry: dict[str, Any]
-    air_level: float | None
+    scan: dict[str, Any]
     views: int
+    shapes: tuple[tuple[float, float], ...]  # of the detector, and of its region in use
     folder: Path
+    prefix: str  # of the frames' names
+    unapplied: tuple[str, ...]  # a warning for each
+
+
+def _angles(keys: _Keys) -> dict[str, float] | list[float]:
+    start = keys.number("InitialAngle")
+    if keys.text("AngleFile_Use").lower() == "true":
+        names = [
+            f"{name}.ang".lower() for name in (keys.text("InputName"), keys.text("Name"), keys.path.stem)
+        ]
+        beside = {path.name.lower(): path for path in keys.path.parent.iterdir()}
+        for name in (*names, "_ctdata.txt"):
+            if name in beside:
+                angles = read_angles(beside[name])
+                return list((angles + (start if abs(angles[0]) < abs(angles[0] - start) else 0)).tolist())
+        log.warning(
+            "%s asks for an angle file, but %s is not there. The steps are taken as even.",
+            keys.path,
+            names[0],
+        )
+    return {"start": start, "step": keys.number("AngularStep")}
 
 
 def read_nikon_settings(path: Path) -> NikonSettings:
     """Readers disagree on the file's sense of rotation and its centre, so those are left to the data."""
-    parser = configparser.ConfigParser(interpolation=None, strict=False, allow_no_value=True)
-    with reading(path), path.open("rb") as file:
-        parser.read_string(decode(file.read(MOST_BYTES)))
-
-    def value(key: str) -> float:
-        try:
-            return float(parser["XTekCT"][key].replace(",", "."))
-        except (KeyError, ValueError, AttributeError) as error:
-            raise InputError(f"{path} has no number for {key} in its [XTekCT] section.") from error
-
-    def optional(key: str) -> float:
-        return value(key) if parser.get("XTekCT", key, fallback=None) else 0.0
-
-    units = parser.get("XTekCT", "Units", fallback=None) or "mm"
+    keys = _Keys(path)
+    units = keys.text("Units") or "mm"
     if (to_mm := MM_PER_UNIT.get(units.lower())) is None:
         raise InputError(f"{path} gives its lengths in {units!r}, which is not a known unit.")
     geometry = {
-        "source_to_axis_mm": to_mm * value("SrcToObject"),
-        "source_to_detector_mm": to_mm * value("SrcToDetector"),
-        "pixel_mm": [to_mm * value(f"DetectorPixelSize{axis}") for axis in "YX"],
-        "angles_deg": {"start": value("InitialAngle"), "step": value("AngularStep")},
+        "source_to_axis_mm": to_mm * keys.number("SrcToObject"),
+        "source_to_detector_mm": to_mm * keys.number("SrcToDetector"),
+        "pixel_mm": [to_mm * keys.number(f"DetectorPixelSize{axis}") for axis in "YX"],
+        "angles_deg": _angles(keys),
         "direction": "auto",
         "axis_column": "auto",
     }
-    if optional("ObjectRoll") or optional("CentreOfRotationTop") != optional("CentreOfRotationBottom"):
+    if keys.optional("ObjectRoll") or keys.optional("CentreOfRotationTop") != keys.optional(
+        "CentreOfRotationBottom"
+    ):
         geometry["tilt_deg"] = "auto"
-    for key, advice in UNAPPLIED.items():
-        if optional(key):
-            log.warning("%s: %s of %g is not applied. %s", path, key, optional(key), advice)
-    folder = path.parent / (parser["XTekCT"].get("InputFolderName") or "").replace("\\", "/")
+    terms = [keys.optional("Scale", 1) * keys.optional(f"CoefX{power}", power == 1) for power in range(1, 5)]
+    folder = path.parent / keys.text("InputFolderName").replace("\\", "/")
     return NikonSettings(
         geometry=geometry,
-        air_level=value("WhiteLevel") if "WhiteLevel" in parser["XTekCT"] else None,
-        views=int(value("Projections")),
+        scan={
+            "air_level": keys.optional("WhiteLevel") or None,
+            "beam_hardening": terms if any(terms[1:]) else None,
+        },
+        views=int(keys.number("Projections")),
+        shapes=tuple(
+            (keys.optional(f"{part}PixelsY"), keys.optional(f"{part}PixelsX"))
+            for part in ("Detector", "Region")
+        ),
         folder=folder if folder.is_dir() else path.parent,
+        prefix=keys.text("InputName") or keys.text("Name"),
+        unapplied=tuple(
+            f"{key} of {keys.optional(key):g} is not applied. {advice}"
+            for key, advice in UNAPPLIED.items()
+            if keys.optional(key)
+        ),
     )
 
 
-def _settings_file(path: Path) -> Path | None:
-    names = [name for name in path.iterdir() if not name.name.startswith(".")] if path.is_dir() else [path]
-    found = [name for name in names if name.suffix.lower() == ".xtekct"]
-    if len(found) > 1:
-        raise InputError(f"{path} holds several .xtekct files. Give one of them as the scan.")
+def _settings_in(given: Path) -> tuple[Path, NikonSettings] | None:
+    """A folder may hold several files for one scan, one for each of the scanner's own reconstructions."""
+    names = (
+        sorted(name for name in given.iterdir() if not name.name.startswith("."))
+        if given.is_dir()
+        else [given]
+    )
+    found = [(name, read_nikon_settings(name)) for name in names if name.suffix.lower() == ".xtekct"]
+    if any(settings != found[0][1] for _, settings in found):
+        raise InputError(f"{given} holds several .xtekct files that differ. Give one of them as the scan.")
     return found[0] if found else None
+
+
+def _pitch_of_frames(nikon: NikonSettings, shape: tuple[int, ...], path: Path) -> list[float]:
+    """Frames may have been binned or cropped since the file was written."""
+    pitch, detector = list(nikon.geometry["pixel_mm"]), nikon.shapes[0]
+    if shape in nikon.shapes or not all(detector):
+        return pitch
+    for stated in filter(all, nikon.shapes):
+        factor = round(stated[1] / shape[1])
+        if factor > 1 and shape == (stated[0] // factor, stated[1] // factor):
+            log.warning(
+                "%s describes frames %d times as fine as these, which are taken as binned.", path, factor
+            )
+            return [factor * each for each in pitch]
+    log.warning(
+        "%s describes frames of %d by %d, but these are %d by %d. If they were binned, set "
+        "geometry.pixel_mm; if cropped, geometry.central_row.",
+        *(path, *detector, *shape),
+    )
+    return pitch
 
 
 def read(given: Path, settings: ScanSettings, resources: ExitStack) -> ScanContents | None:
     """From the settings file, or from the folder that holds it."""
-    if not (path := _settings_file(given)):
+    if not (found := _settings_in(given)):
         return None
-    nikon = read_nikon_settings(path)
-    if not images_in(nikon.folder):
+    path, nikon = found
+    if not (images := images_in(nikon.folder)):
         raise InputError(f"{path} describes {nikon.views} frames, but there are no TIFF files beside it.")
-    found = read_folder(nikon.folder, settings)
-    if found.raw.shape[0] not in (nikon.views, nikon.views + 1):  # a last frame may repeat the first
-        log.warning(
-            "%s states %d projections, but %d frames are there.", path, nikon.views, found.raw.shape[0]
-        )
-    scan = {"air_level": nikon.air_level}
-    return replace(found, layout="Nikon XT", geometry=nikon.geometry, scan=scan, files=(path, *found.files))
+    own = [image for image in images if re.fullmatch(rf"{re.escape(nikon.prefix)}\D?\d+", image.stem, re.I)]
+    raw = read_folder(nikon.folder, settings, resources, own)
+    for warning in nikon.unapplied:
+        log.warning("%s: %s", path, warning)
+    if raw.shape[0] not in (nikon.views, nikon.views + 1):  # a last frame may repeat the first
+        log.warning("%s states %d projections, but %d frames are there.", path, nikon.views, raw.shape[0])
+    geometry = nikon.geometry | {"pixel_mm": _pitch_of_frames(nikon, raw.shape[1:], path)}
+    angles = geometry["angles_deg"]
+    if isinstance(angles, list) and len(angles) == raw.shape[0] - 1 == nikon.views:
+        geometry["angles_deg"] = [*angles, angles[0] + 360]
+    if nikon.scan["beam_hardening"]:
+        log.info("scan.beam_hardening is that of %s, unless it is given.", path)
+    return ScanContents(layout="Nikon XT", raw=raw, geometry=geometry, scan=nikon.scan)

@@ -19,6 +19,7 @@ from cbct_mbir.settings import ScanSettings
 log = logging.getLogger(__name__)
 
 INVALID, ALIGNMENT = 3, -1  # image keys
+AXIS_NAMES = ("rx", "ry", "rz")  # the usual names of rotations
 STAGE_JITTER_MM = 0.002  # what the encoders of a stage at rest may read
 
 
@@ -41,20 +42,32 @@ def _flips(entry: h5py.Group) -> tuple[bool, bool]:
     except ValueError:
         version = 2.0
 
-    def half_turn(name: str) -> bool:
-        dataset = detector.get(f"transformations/{name}")
-        angle = number(dataset) or 0.0
-        return (
-            bool(angle)
-            and abs(abs(np.degrees(angle) if units_of(dataset).startswith("rad") else angle) - 180) < 0.1
-        )
-
     def flag(name: str) -> bool:
         return text(detector.get(name)).lower() in ("true", "1", "1.0")
 
     if version < 1.3 or "transformations" not in detector:
         return flag("y_flipped"), flag("x_flipped")
-    return (half_turn("ry"), half_turn("rz")) if version < 2 else (half_turn("rx"), half_turn("ry"))
+    # What a half turn about x, y and z does. Before version 2, x ran along the beam and z upwards.
+    effects = [(1, 1), (1, 0), (0, 1)] if version < 2 else [(1, 0), (0, 1), (1, 1)]
+    flips = np.zeros(2, int)
+    for name, dataset in detector["transformations"].items():
+        kind = text(dataset.attrs.get("transformation_type")) or "rotation" * (name in AXIS_NAMES)
+        angle = (number(dataset) or 0.0) * (kind == "rotation")
+        degrees = (np.degrees(angle) if units_of(dataset).startswith("rad") else angle) % 360
+        vector = (
+            np.eye(3)[AXIS_NAMES.index(name)]
+            if name in AXIS_NAMES
+            else np.ravel(dataset.attrs.get("vector", 0))
+        )
+        if abs(degrees - 180) < 0.1 and np.count_nonzero(vector) == 1:
+            flips += effects[int(np.abs(vector).argmax())]
+        elif 0.01 < degrees < 359.99:
+            log.warning(
+                "%s: the transformation %s turns the detector by %.4g degrees, and is not applied. See "
+                "scan.rotation_axis and geometry.tilt_deg.",
+                *(entry.file.filename, name, degrees),
+            )
+    return bool(flips[0] % 2), bool(flips[1] % 2)
 
 
 def _keys(entry: h5py.Group, settings: ScanSettings) -> Array | None:
@@ -103,11 +116,15 @@ def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanConten
         "source_to_detector_mm": source + detector if source and detector else None,
         "pixel_mm": pitch if all(pitch) else None,
     }
+    flips = _flips(entry)
+    if axis := number(entry.get("instrument/detector/x_rotation_axis_pixel_position")):
+        log.info("geometry.axis_column is the file's x_rotation_axis_pixel_position, unless it is given.")
+        geometry["axis_column"] = data.shape[-1] - 1 - axis if flips[1] else axis
     theta = named_dataset(
         file, settings.angle_dataset, "angle_dataset", f"{entry.name}/sample/rotation_angle"
     )
     keys = _keys(entry, settings)
     _check_sample_stays(entry, keys)
     found = stack_contents("NXtomo", file, data, theta, keys, settings, geometry=geometry)
-    axes = tuple(axis for axis, flipped in zip((-2, -1), _flips(entry), strict=True) if flipped)
+    axes = tuple(axis for axis, flipped in zip((-2, -1), flips, strict=True) if flipped)
     return replace(found, raw=found.raw.rearranged(lambda frames: np.flip(frames, axes)))

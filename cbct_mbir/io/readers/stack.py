@@ -1,13 +1,36 @@
 """One image file, with one frame or many."""
 
-from contextlib import ExitStack
+import logging
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from cbct_mbir.errors import InputError
 from cbct_mbir.io.images import SUFFIXES, read_stack
 from cbct_mbir.io.readers.contents import ScanContents
-from cbct_mbir.io.readers.folder import files_matching, mean_image
+from cbct_mbir.io.readers.folder import mean_image
+from cbct_mbir.io.readers.series import files_matching, images_in, kind_by_name, listed
+from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import ScanSettings
+
+log = logging.getLogger(__name__)
+
+
+def _warn_of_unused_flats(path: Path, raw: RawScan) -> None:
+    """They are not taken unasked: the folder may hold other scans, and the stack may be corrected already."""
+
+    def fits(other: Path) -> bool:
+        with suppress(InputError), ExitStack() as resources:
+            return read_stack(other, resources).shape[1:] == raw.shape[1:]
+        return False
+
+    flats = sorted(other for other in images_in(path.parent) if kind_by_name(other.stem) == "flat")
+    if flats and fits(flats[0]):
+        log.warning(
+            "Flats lie beside %s and are not used: %s. If they are its own, name them with "
+            "scan.flat_pattern, and any darks with scan.dark_pattern.",
+            *(path, listed([flat.name for flat in flats])),
+        )
 
 
 def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanContents | None:
@@ -19,5 +42,7 @@ def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanConten
         files_matching(path.parent, pattern, key) if (pattern := getattr(settings, key)) else []
         for key in ("flat_pattern", "dark_pattern")
     )
+    if not flats and not kind_by_name(path.stem):
+        _warn_of_unused_flats(path, raw)
     raw = replace(raw, flat=mean_image(flats), dark=mean_image(darks))
-    return ScanContents(layout="image file", raw=raw, files=(*flats, *darks))
+    return ScanContents(layout="image file", raw=raw)

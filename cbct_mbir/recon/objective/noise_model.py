@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbct_mbir.geometry import Scanner
+from cbct_mbir.physics.beam import Beam
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.recon.objective.one_stage import MeasurementModel, OneStage, estimate_variance
 from cbct_mbir.recon.objective.pwls import CorrelatedWeighting, LeastSquares
 from cbct_mbir.recon.objective.spectrum import DataSpectrum
 from cbct_mbir.recon.objective.terms import DataTerm
-from cbct_mbir.recon.objective.weighting import UncorrelatedWeighting, Weighting
+from cbct_mbir.recon.objective.weighting import TrustedWeighting, UncorrelatedWeighting, Weighting
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps
-from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.threads import map_blocks
 from cbct_mbir.scan import Scan
@@ -34,17 +35,23 @@ class PhotonLevels:
     typical: float  # each ray counted by how much of the object it crosses
 
     @classmethod
-    def measure(cls, photons: Floats, air_photons: float, ranks: Communicator) -> "PhotonLevels":
-        """Over all the ranks' views."""
+    def measure(
+        cls, photons: Floats, air_photons: float, ranks: Communicator, beam: Beam | None = None
+    ) -> "PhotonLevels":
+        """Over all the ranks' views, of readings at the usual air level that were made with this `beam`."""
         run = min(AVERAGED_COLUMNS, photons.shape[2])
         columns = photons.shape[2] // run * run
 
-        def work(part: slice) -> list[float]:
-            frames = photons[part, :, :columns]
-            level = np.maximum(
-                frames.reshape(*frames.shape[:2], -1, run).mean(axis=3, dtype=float), 1e-9 * air_photons
+        def averaged(frames: Floats) -> Array:
+            return np.asarray(
+                frames[..., :columns].reshape(*frames.shape[:2], -1, run).mean(axis=3, dtype=float)
             )
+
+        def work(part: slice) -> list[float]:
+            level = np.maximum(averaged(photons[part]), 1e-9 * air_photons)
             path = np.maximum(np.log(air_photons / level), 1e-6)
+            if beam and not beam.is_even:
+                level *= averaged(np.broadcast_to(beam.of_views(part), photons[part].shape))
             return [level.size, level.sum(), path.sum(), (path * level).sum()]
 
         count, total, path, weighted = np.sum(
@@ -94,7 +101,12 @@ class NoiseModel:
         )
 
     def data_term(
-        self, scanner: Scanner, photons: Floats, ranks: Communicator, ops: ArrayOps = HOST
+        self,
+        scanner: Scanner,
+        photons: Floats,
+        ranks: Communicator,
+        ops: ArrayOps = HOST,
+        trust: Floats | None = None,
     ) -> DataTerm:
         """It takes over this rank's `photons`: as measured for one-stage, else deblurred and floored."""
         model, settings = self._model(scanner), self.scan.config.reconstruction
@@ -103,8 +115,9 @@ class NoiseModel:
         ):
             fit_inner_solve(model, photons, scanner.views, inner_tolerance(settings), ranks)
         if isinstance(model, MeasurementModel):
-            return OneStage(model, photons, self.scan.air_photons, ops)
-        return LeastSquares(model, photons, self.scan.air_photons, ops)
+            return OneStage(model, photons, self.scan.air_photons, ops, trust)
+        weighting = model if trust is None else TrustedWeighting(model, trust)
+        return LeastSquares(weighting, photons, self.scan.air_photons, ops)
 
     def _model(self, scanner: Scanner) -> Weighting | MeasurementModel:
         settings, threshold = self.scan.config.reconstruction, self.scan.config.deblur.cutoff

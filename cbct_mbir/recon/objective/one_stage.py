@@ -74,11 +74,18 @@ class OneStage(DataTerm):
     """
 
     def __init__(
-        self, model: MeasurementModel, photons: Floats, air_photons: float, ops: ArrayOps = HOST
+        self,
+        model: MeasurementModel,
+        photons: Floats,
+        air_photons: float,
+        ops: ArrayOps = HOST,
+        trust: Floats | None = None,
     ) -> None:
         self.model, self.air_photons, self.ops = model, np.float32(air_photons), ops
         self.variance, self.whitened = ops.zeros_like(photons), photons
         ops.map(estimate_variance, photons, out=self.variance)
+        if trust is not None:
+            ops.map(lambda variance: variance / trust**2, self.variance, out=self.variance)
         ops.map(model.whiten.forward, photons, out=self.whitened)
 
     def _arriving(self, projections: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The hook through which a solve is saved and taken up again."""
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 
 from cbct_mbir.recon.solve.state import SolverState
@@ -13,8 +14,8 @@ class Checkpointer:
         """The config with the choices that a saved solve made, where it leaves them open."""
         return config
 
-    def restore(self, config: Config, checksum: int) -> SolverState | None:
-        """The saved state of the solve with these settings, of the data with this checksum."""
+    def restore(self, config: Config, checksums: Mapping[str, int]) -> SolverState | None:
+        """The saved state of the solve with these settings, of the data with these checksums."""
         return None
 
     def watching(self, state: SolverState) -> AbstractContextManager[None]:
@@ -27,4 +28,6 @@ class Checkpointer:
 
     def after_iteration(self, state: SolverState) -> None:
         """Called with the state between any two iterations."""
-        pass
+
+    def ran_out(self, state: SolverState) -> None:
+        """Called if the iterations end before the tolerance is met."""

@@ -20,7 +20,7 @@ from cbct_mbir.recon.solve.line_search import backtrack, predicted_step
 from cbct_mbir.recon.solve.non_negativity import bend, limit_step, pin
 from cbct_mbir.recon.solve.preconditioner import Preconditioner
 from cbct_mbir.recon.solve.state import SolverState
-from cbct_mbir.recon.solve.stopping import WatchedVoxels, remaining_error
+from cbct_mbir.recon.solve.stopping import PRECISION, WatchedVoxels, has_stalled, remaining_error
 from cbct_mbir.runtime.progress import Progress
 
 Guard = Callable[[], AbstractContextManager[None]]
@@ -48,7 +48,8 @@ class ConjugateGradients:
         ):
             while state.iterations < max_iterations:
                 # One rank decides, so that rounding cannot make the ranks disagree.
-                if tolerance and self.objective.ranks.allgather(self.error(state))[0] <= tolerance:
+                is_over = has_stalled(state.steps) or self.error(state) <= max(tolerance, PRECISION)
+                if tolerance and self.objective.ranks.allgather(is_over)[0]:
                     break
                 self.iterate(state, checkpointer.uninterrupted)
                 progress.advance(note=f"estimated error {self.error(state):.2g}")
@@ -57,7 +58,7 @@ class ConjugateGradients:
     def error(self, state: SolverState) -> float:
         """The estimated RMS distance from the minimum, over the image's RMS."""
         is_linear = self.objective.has_quadratic_penalties and not self.non_negative
-        recent = range(1 if is_linear else NONLINEAR_PATIENCE)
+        recent = range(1 if is_linear or has_stalled(state.steps) else NONLINEAR_PATIENCE)
         return max(remaining_error(state.steps[: max(state.iterations - back, 0)]) for back in recent)
 
     def iterate(self, state: SolverState, uninterrupted: Guard = nullcontext) -> None:

@@ -4,12 +4,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from cbct_mbir.runtime.array_ops import ArrayOps, Table, block_inner
 from cbct_mbir.runtime.arrays import Array, Floats
 
 FEWEST_STEPS = 4  # two windows of two, the least from which a rate can be had
 STEPS_TO_COME = 8  # of the present size, at least: the first few shrink quickly whatever is left
 SLOWDOWN_ALLOWANCE = 1.5  # steps shrink ever more slowly, so their rate so far flatters the rest
+PRECISION = 1e-7  # of single precision: no volume is nearer than this to the minimum
 
 
 @dataclass(frozen=True)
@@ -29,13 +32,21 @@ class WatchedVoxels:
         return math.sqrt(ops.sums(squares, volume, Table(self.columns.__getitem__))[0])
 
 
+def has_stalled(steps: Sequence[float]) -> bool:
+    """Whether even a fresh direction failed to lower the cost."""
+    return len(steps) >= 2 and not any(steps[-2:])
+
+
 def remaining_error(steps: Sequence[float]) -> float:
     """The sum of all the steps to come, if they go on shrinking as they have. Infinite if they do not.
 
     Steps are RMS changes of the image, relative to its own RMS.
     """
-    if len(steps) >= 2 and not any(steps[-2:]):
-        return 0.0
+    if has_stalled(steps):  # which says nothing of how far it had to go
+        moving = steps[: np.flatnonzero(steps).max(initial=-1) + 1]
+        return (
+            min(remaining_error(moving), STEPS_TO_COME * max(moving[-2:]) + PRECISION) if len(moving) else 0.0
+        )
     if len(steps) < FEWEST_STEPS:
         return math.inf
     window = max(len(steps) // 4, 2)
@@ -43,4 +54,6 @@ def remaining_error(steps: Sequence[float]) -> float:
     if not 0 < recent < earlier:
         return math.inf
     shrink = recent / earlier
-    return max(SLOWDOWN_ALLOWANCE * recent * shrink / (1 - shrink), STEPS_TO_COME * sum(steps[-2:]) / 2)
+    return max(
+        SLOWDOWN_ALLOWANCE * recent * shrink / (1 - shrink), STEPS_TO_COME * sum(steps[-2:]) / 2, PRECISION
+    )

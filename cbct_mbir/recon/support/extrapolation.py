@@ -59,6 +59,15 @@ class ExtendedDetector:
         )
         return cls(larger, ((above, below), (left, right)))
 
+    def measured(self, frames: Floats) -> Floats:
+        """A view of these frames without the stand-ins."""
+        (above, below), (left, right) = self.padding
+        return frames[:, above : frames.shape[1] - below, left : frames.shape[2] - right]
+
+    def continued(self, pixels: Floats) -> Floats:
+        """A map of the measured pixels, with its outermost values repeated over the stand-ins."""
+        return np.pad(pixels, self.padding, "edge")
+
     def continue_rows(self, projections: Floats) -> Floats:
         """Repeat the outermost measured rows over the stand-in rows, and return what that added to those.
 

@@ -10,7 +10,7 @@ from cbct_mbir.projector import Backend, Plan, Projector
 from cbct_mbir.recon.measurements import Measurements
 from cbct_mbir.recon.support.extrapolation import ExtendedDetector
 from cbct_mbir.recon.support.region import Support
-from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.scan import Scan
 
@@ -20,6 +20,7 @@ class ForwardModel:
     """A x plus what does not depend on x, for this rank's views."""
 
     detector: ExtendedDetector
+    backend: Backend
     projector: Projector
     background: Floats | None  # the projections of the surroundings
     continuation: Floats | None = None  # added to the stand-in rows
@@ -37,7 +38,18 @@ class ForwardModel:
         background = None
         if surroundings is not None and support.surroundings:
             background = backend.projector(replace(plan, grid=support.surroundings)).forward(surroundings)
-        return cls(detector=detector, projector=backend.projector(plan), background=background)
+        return cls(
+            detector=detector, backend=backend, projector=backend.projector(plan), background=background
+        )
+
+    def select_views(self, views: Array) -> Self:
+        """The model of these of its views."""
+        plan = self.projector.plan
+        background, continuation = (
+            None if each is None else each[views] for each in (self.background, self.continuation)
+        )
+        projector = self.backend.projector(replace(plan, scanner=plan.scanner.select_views(views)))
+        return replace(self, projector=projector, background=background, continuation=continuation)
 
     def project(self, volume: Floats) -> Floats:
         """The line integrals that this volume predicts."""

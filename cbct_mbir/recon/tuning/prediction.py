@@ -18,7 +18,8 @@ from cbct_mbir.runtime.arrays import Array, Doubles
 FREQUENCY_STEPS = 48  # along each axis of an integral over a spectrum
 
 
-def _midpoints(highest: float, count: int = FREQUENCY_STEPS) -> Doubles:
+def midpoints(highest: float, count: int = FREQUENCY_STEPS) -> Doubles:
+    """Of equal steps from zero, at which an integral over frequency is summed."""
     return (np.arange(count) + 0.5) / count * highest
 
 
@@ -38,7 +39,7 @@ class Prediction:
     def detector_frequencies(self) -> tuple[Doubles, Doubles]:
         """Axial and transaxial, evenly over all that the detector samples."""
         scanner = self.sample.scan.scanner
-        down, across = (_midpoints(0.5 / pitch) for pitch in scanner.pixel_mm)
+        down, across = (midpoints(0.5 / pitch) for pitch in scanner.pixel_mm)
         return ZERO if scanner.is_fan_beam else down, across
 
     def fdk_variance(self, gain: Array | float = 1.0) -> float:
@@ -57,7 +58,7 @@ class Prediction:
     def _on_grid(self) -> tuple[Doubles, Doubles, Doubles]:
         """D, the spectrum of the gradient's noise, and R, at frequencies spread evenly over the grid's."""
         spectrum, scan = self.spectrum, self.sample.scan
-        fz, fy, fx = (_midpoints(0.5 / size) for size in self.voxel_mm)
+        fz, fy, fx = (midpoints(0.5 / size) for size in self.voxel_mm)
         fz = ZERO if scan.scanner.is_fan_beam else fz
 
         def gradient_noise(axial: Doubles, transaxial: Doubles) -> Array:

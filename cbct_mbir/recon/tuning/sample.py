@@ -1,13 +1,14 @@
 """A few whole frames, from which settings are chosen. They do not depend on the volume or on the ranks."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import ndimage
 
+from cbct_mbir.physics.beam import Beam
 from cbct_mbir.physics.constants import FEWEST_PHOTONS
 from cbct_mbir.physics.filters import Filter
 from cbct_mbir.physics.noise_power import quantum_noise_power
@@ -48,7 +49,13 @@ class FrameSample:
             np.maximum(frames, lowest_transmission(scan), out=frames)
             blur = Filter.of(scanner, scan.blur.total)
             fill(frames, lambda part: blur.forward(frames[part]))
-        return cls(scan, frames * np.float32(scan.air_photons))
+        sample = cls(scan, frames * np.float32(scan.air_photons))
+        if scan.beam.is_even:
+            return sample
+        # An even beam stands in, which gives the object's rays the same noise on average.
+        gain = np.broadcast_to(scan.beam.select_views(views).of_views(slice(None)), frames.shape)
+        air_photons = scan.air_photons / float(np.mean(1 / gain[sample.shadow]))
+        return cls(replace(scan, air_photons=air_photons, beam=Beam()), frames * np.float32(air_photons))
 
     @cached_property
     def levels(self) -> PhotonLevels:

@@ -1,0 +1,133 @@
+"""Which files of a folder are one series, in what order, and which are flats and darks."""
+
+import fnmatch
+import logging
+import re
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.io.images import SUFFIXES
+from cbct_mbir.runtime.arrays import Array
+
+log = logging.getLogger(__name__)
+
+# Darks go first, since a name with both words is the dark for the flats. The short ones are open beam, I0
+# and flat field; and dark current, dark image and dark field.
+USUAL_NAMES = {
+    "dark": re.compile(r"(?<![a-z])(dark|(dc|di|df)(?![a-z]))", re.I),
+    "flat": re.compile(r"(?<![a-z])(flat|white|open.?beam|(ob|io|ff)(?![a-z]))", re.I),
+}
+SHORTEST_SERIES = 8  # frames; fewer with one prefix are not a scan of their own
+
+
+def listed(items: list[str]) -> str:
+    """The first few, for a message."""
+    return ", ".join(items[:6]) + (f" and {len(items) - 6} more" if len(items) > 6 else "")
+
+
+def images_in(folder: Path) -> list[Path]:
+    """The folder's image files, without hidden ones."""
+    return [
+        path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
+    ]
+
+
+def _folded(name: str) -> str:
+    """A config reads a no-break space as a space, and a minus sign as a hyphen."""
+    return name.lower().replace("\xa0", " ").replace("\u2212", "-")
+
+
+def files_matching(folder: Path, pattern: str, key: str) -> list[Path]:
+    """The file of that very name, or else those that fit it, whatever their case. `key` is its setting."""
+    if (exact := folder / pattern).is_file():
+        return [exact]
+    names = exact.parent.iterdir() if exact.parent.is_dir() else ()
+    wanted = _folded(exact.name)
+    paths = [
+        path
+        for path in names
+        if fnmatch.fnmatch(_folded(path.name), wanted) and not path.name.startswith(".")
+    ]
+    if not paths:
+        raise InputError(f"No file in {folder} matches scan.{key} ({pattern}).")
+    return paths
+
+
+def kind_by_name(name: str) -> str | None:
+    """`flat`, `dark`, or None."""
+    return next((kind for kind, words in USUAL_NAMES.items() if words.search(name)), None)
+
+
+def _by_form(paths: list[Path]) -> dict[str, list[Path]]:
+    """Grouped by their names with the numbers left out."""
+    series = defaultdict(list)
+    for path in paths:
+        series[re.sub(r"\d+", "#", path.stem.lower()) + path.suffix.lower()[:4]].append(path)
+    return series
+
+
+def references_in(folder: Path, kind: str) -> list[Path]:
+    """The folder's flats or darks, by their names or their subfolder's."""
+    series = _by_form(images_in(folder)).values()
+    sizes = [sum(path.stat().st_size for path in paths) for paths in series]
+    # In the name of most of the data, the word describes the object: white_pepper_001.tif.
+    minor = [paths for paths, size in zip(series, sizes, strict=True) if size <= sum(sizes) / 2]
+    inner = [images_in(sub) for sub in folder.iterdir() if sub.is_dir() and kind_by_name(sub.name) == kind]
+    named = [paths for paths in minor if kind_by_name(paths[0].stem) == kind]
+    return [path for paths in inner + named for path in paths]
+
+
+def _numbers(path: Path) -> list[int]:
+    return [int(digits) for digits in re.findall(r"\d+", path.stem)]
+
+
+def _restarts(paths: list[Path]) -> list[str]:
+    """The first name of each run, if an earlier number changes and the last counter starts again."""
+    numbers = np.array(list(map(_numbers, paths)), object)
+    varying = [index for index, column in enumerate(numbers.T) if len(set(column)) > 1]
+    if len(varying) < 2 or any(len(set(numbers[:, index])) == len(paths) for index in varying):
+        return []
+    counter, prefixes = numbers[:, varying[-1]], [tuple(row) for row in numbers[:, varying[:-1]]]
+    runs = Counter(prefixes)
+    # Seconds and thousandths start again within one scan.
+    is_carry = max(counter) in (59, 99, 999) and len(runs) > 2 and len(set(runs.values())) > 1
+    is_counting = np.median(np.diff(counter.astype(float))) == 1
+    if is_carry or not is_counting or sorted(runs.values())[-2] < SHORTEST_SERIES:
+        return []
+    return [paths[prefixes.index(prefix)].name for prefix in runs]
+
+
+def longest_series(paths: list[Path], folder: Path) -> list[Path]:
+    """The most files whose names differ only in their numbers, in numeric order."""
+    series = _by_form(paths)
+    names = sorted(series, key=lambda name: -len(series[name]))
+    longest = sorted(series[names[0]], key=_numbers)
+    is_tied = len(names) > 1 and len(longest) == len(series[names[1]])
+    if rivals := names if is_tied else _restarts(longest):
+        raise InputError(
+            f"{folder} holds several series of images ({listed(rivals)}). Choose one with scan.pattern."
+        )
+    return longest
+
+
+def places_in_sequence(paths: list[Path], folder: Path) -> Array | None:
+    """Each frame's place, if the numbering has gaps. The counter is the first number that varies."""
+    numbers = np.array(list(map(_numbers, paths)), object)
+    varying = [column for column in numbers.T if len(set(column)) > 1]
+    if not varying or (len(varying) > 1 and len(set(varying[0])) < len(paths)):
+        return None
+    counter = (varying[0] - varying[0][0]).astype(np.int64)
+    steps = np.diff(counter)
+    if not steps.all():
+        raise InputError(
+            f"Two files in {folder} have the number of {paths[steps.argmin()].name}. Set scan.pattern."
+        )
+    step = int(np.gcd.reduce(steps))
+    if steps.max() == step or np.median(steps) != step:  # regular, or no counter at all
+        return None
+    before_gaps = [paths[index].name for index in np.flatnonzero(steps > step)]
+    log.warning("The numbering in %s has gaps after %s.", folder, listed(before_gaps))
+    return np.asarray(counter // step)

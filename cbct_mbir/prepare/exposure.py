@@ -1,0 +1,110 @@
+"""Each view's unattenuated signal: from the config, the flats and the air in the frames."""
+
+import logging
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from cbct_mbir.prepare.air import Air
+from cbct_mbir.prepare.frames import FrameReader
+from cbct_mbir.prepare.survey import Survey
+from cbct_mbir.runtime.arrays import Doubles
+
+log = logging.getLogger(__name__)
+
+# How far the air in the frames may lie from the flats' level, or from zero in line integrals, before it is
+# taken instead; and from a given level before that is warned of.
+FLAT_TOLERANCE, INTEGRAL_TOLERANCE, GIVEN_TOLERANCE = 0.005, 0.02, 0.05
+UNEXPLAINED_SWING = 0.02  # the standard deviation of the views' mean line integral, where no air shows
+INTRUDER_MASS = 1.25  # of the usual shadow's, in views where something covers a side that is mostly air
+
+
+def _usual_level(frames: FrameReader, air: Air, measured: float) -> float:
+    """Of air, in the units of `FrameReader.counts`."""
+    settings, is_sure = frames.settings, air.patches is not None and frames.settings.normalize_frames
+    if settings.values == "line_integrals":
+        if is_sure and abs(measured - 1) > INTEGRAL_TOLERANCE:
+            log.info("Air lies at a line integral of %.3g, which is taken off.", -np.log(measured))
+            return measured
+        return 1.0
+    if level := settings.air_level or frames.flat_level:
+        if is_sure and not settings.air_level and abs(measured / level - 1) > FLAT_TOLERANCE:
+            log.info("The views have %.3g of the flats' exposure, as their air shows.", measured / level)
+            return float(f"{measured:.7g}")
+        is_off = is_sure and abs(measured / level - 1) > GIVEN_TOLERANCE and not frames.repairs.clipped_level
+        if is_off or not 1e-3 * level < measured < 1.2 * level:
+            log.warning(
+                "The air level is %.6g, but the frames' bright parts are near %.6g. Check scan.air_level "
+                "and scan.values.",
+                *(level, measured),
+            )
+        return level
+    if air.is_seen:
+        log.info("No flat frames and no scan.air_level: the air level is estimated as %.6g.", measured)
+    else:
+        log.warning(
+            "The object covers every pixel, and there are no flats, so every attenuation will be too low. "
+            "The brightest part, %.6g, is taken for air. Give flats, or scan.air_level.",
+            measured,
+        )
+    return float(f"{measured:.7g}")
+
+
+def _warn_of_unfollowed_output(integrals: Doubles) -> None:
+    """An oval object's shadow bends more as it deepens. A change in the tube's output only shifts it."""
+    across = np.linspace(-1, 1, integrals.shape[1])
+    if len(across) < 8 or len(integrals) < 8:
+        return
+    bend, depth = np.polyfit(across, integrals.T, 2)[0], integrals.mean(axis=1)
+    if depth.std() > UNEXPLAINED_SWING and bend.std() * abs(depth.mean()) < depth.std() * abs(bend.mean()):
+        log.warning(
+            "The views' brightness swings by %.0f%% while the shadow keeps its shape, as if the tube's "
+            "output varied. With no air in the frames that cannot be followed, so expect shading.",
+            100 * np.ptp(depth),
+        )
+
+
+def _warn_of_intruders(integrals: Doubles) -> None:
+    """An object that leaves the frame takes some shadow with it. One that comes from outside adds some."""
+    mass, at_sides = integrals.mean(axis=1), integrals[:, [0, -1]].max(axis=1)
+    is_covered = at_sides > 0.2 * np.percentile(integrals, 90) + 0.02
+    if (
+        0 < is_covered.mean() < 0.5
+        and np.median(mass[is_covered]) > INTRUDER_MASS * np.median(mass[~is_covered]) > 0
+    ):
+        log.warning(
+            "Something outside the field of view crosses the frame in %d views. No volume can explain its "
+            "shadow, so expect streaks and shading.",
+            is_covered.sum(),
+        )
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """The signal of air, as a usual level and each view's share of that."""
+
+    level: float
+    drift: Doubles
+
+    @classmethod
+    def of(cls, frames: FrameReader, air: Air, survey: Survey) -> Self:
+        """The air in the frames wins over the flats, and a given level over both."""
+        levels, given = survey.levels if frames.settings.normalize_frames else None, frames.settings.air_level
+        measured = air.level if levels is None else float(np.median(levels))
+        # With a modulated tube, a given level may be that of any view.
+        if (
+            levels is not None
+            and given
+            and levels.min() <= given <= 1.01 * levels.max()
+            and levels.std() > 0.05 * given
+        ):
+            measured = given
+        level = _usual_level(frames, air, measured)
+        drift = np.ones(len(survey.views)) if levels is None else levels / measured
+        integrals = np.log(level * drift)[:, None] - survey.profiles
+        if air.patches:
+            _warn_of_intruders(integrals)
+        elif not air.is_seen:
+            _warn_of_unfollowed_output(integrals)
+        return cls(level, drift)
