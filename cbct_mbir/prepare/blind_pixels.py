@@ -7,11 +7,23 @@ from cbct_mbir.prepare.filling import filled
 from cbct_mbir.runtime.arrays import Array, Floats
 
 STUCK_CONTRAST = 0.2  # of what its surroundings read; a steady pixel nearer than this may be true
-BLADE_TRANSMISSION = 0.1  # at most; an object's own shadow is seldom so dark, so even and so straight
+# The most that a blade may pass, above or below the frame and beside it. A stage under the object is level
+# and still, like a blade, whereas nothing that turns stays at a side.
+BLADE_TRANSMISSIONS = (0.1, 0.1, 0.4, 0.4)
 MOST_SHADED = 0.4  # of the frame, from one side
 PENUMBRA_PIXELS, PENUMBRA_SHARE = 8, 0.04  # the widest, as a number or as a share of the frame
 BORDER_LINES = 6  # that are checked for an electronic fault
 BORDER_FAULT = 0.015  # a step in the level of air from one line to the next, which no beam has
+
+
+def stuck_at_the_top(samples: Floats) -> Array:
+    """Gaps that are marked by a value far above the air. Clipped or noise-free air fills a whole side."""
+    still = (samples == samples.max()).all(axis=0)
+    sides = [side[0] for side in _sides(still) if len(side) > 1]
+    if len(samples) < 3 or not 0 < still.mean() < MOST_SHADED or any(side.all() for side in sides):
+        return np.zeros(still.shape, bool)
+    others = np.percentile(samples[:, ~still], 99.5)
+    return np.asarray(still & (samples.max() > (1 + STUCK_CONTRAST) * others))
 
 
 def stuck_pixels(samples: Floats, *, is_noisy: bool, surely_lit: float) -> Array:
@@ -29,18 +41,18 @@ def stuck_pixels(samples: Floats, *, is_noisy: bool, surely_lit: float) -> Array
     return np.asarray(still & np.append(False, shares > 0.5)[labels] & (is_apart | (mean <= 0)))
 
 
-def _blade(brightest: Array) -> int:
+def _blade(brightest: Array, most_passed: float) -> int:
     """How many lines a collimator shades at the start of this profile, with its penumbra."""
     outer = brightest[: int(MOST_SHADED * len(brightest))]
     penumbra = max(PENUMBRA_PIXELS, int(PENUMBRA_SHARE * len(brightest)))
-    if len(outer) < 3 or outer[0] > BLADE_TRANSMISSION * outer.max():
+    if len(outer) < 3 or outer[0] > most_passed * outer.max():
         return 0
-    rise = int(np.argmax(outer > BLADE_TRANSMISSION * outer.max()))
+    rise = int(np.argmax(outer > most_passed * outer.max()))
     beyond = brightest[rise : rise + penumbra]
     # Past a blade the beam is at its brightest, where an object's shadow would go on fading.
     if beyond.max() < 0.9 * outer.max():
         return 0
-    return rise + int(np.argmax(beyond >= 0.99 * np.percentile(beyond, 75)))
+    return rise + int(np.argmax(beyond >= 0.997 * np.percentile(beyond, 75)))
 
 
 def _faulty_lines(usual: Array) -> int:
@@ -76,11 +88,11 @@ def shaded_borders(samples: Floats) -> Array:
     """Whole lines at the frame's sides that a collimator keeps dark in every view."""
     relative = _relative(samples)
     lines = []
-    for brightest, usual in zip(
-        _sides(relative.max(axis=0)), _sides(np.median(relative, axis=0)), strict=True
-    ):
+    sides = _sides(relative.max(axis=0)), _sides(np.median(relative, axis=0))
+    for brightest, usual, most_passed in zip(*sides, BLADE_TRANSMISSIONS, strict=True):
         # A blade is straight and still, so the beam starts in one place for most pixels and in every view.
-        first, most = _blade(np.percentile(brightest, 95, axis=1)), _blade(np.percentile(usual, 75, axis=1))
+        first = _blade(np.percentile(brightest, 95, axis=1), most_passed)
+        most = _blade(np.percentile(usual, 75, axis=1), most_passed)
         lines.append(max(first, most) if first and most and abs(first - most) <= PENUMBRA_PIXELS // 2 else 0)
     return _from_each_side(relative.shape[1:], lines)
 

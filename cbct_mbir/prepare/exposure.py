@@ -32,7 +32,9 @@ def _usual_level(frames: FrameReader, air: Air, measured: float) -> float:
         if is_sure and not settings.air_level and abs(measured / level - 1) > FLAT_TOLERANCE:
             log.info("The views have %.3g of the flats' exposure, as their air shows.", measured / level)
             return float(f"{measured:.7g}")
-        is_off = is_sure and abs(measured / level - 1) > GIVEN_TOLERANCE and not frames.repairs.clipped_level
+        is_off = (
+            air.is_seen and abs(measured / level - 1) > GIVEN_TOLERANCE and not frames.repairs.clipped_level
+        )
         if is_off or not 1e-3 * level < measured < 1.2 * level:
             log.warning(
                 "The air level is %.6g, but the frames' bright parts are near %.6g. Check scan.air_level "

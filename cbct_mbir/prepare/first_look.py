@@ -7,8 +7,8 @@ import numpy as np
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.prepare.air import Air
-from cbct_mbir.prepare.beam_profile import heel_profile
-from cbct_mbir.prepare.blind_pixels import faulty_borders, shaded_borders, stuck_pixels
+from cbct_mbir.prepare.beam_profile import fading_at_sides, heel_profile
+from cbct_mbir.prepare.blind_pixels import faulty_borders, shaded_borders, stuck_at_the_top, stuck_pixels
 from cbct_mbir.prepare.defects import Defects, find_ceiling
 from cbct_mbir.prepare.filling import filled
 from cbct_mbir.prepare.frames import FrameReader, Repairs
@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 AIR_VIEWS, AIR_PIXELS = 16, 1 << 24  # at most; the air is the same in all, so a few will do
 SUCCESSIVE_VIEWS = 6  # in which noise is told from motion
+VISIBLE_FADING = 0.05  # towards the sides; it turns into cupping of about twice that
 CLIPPED_SHARE = 0.01  # of the pixels, saturated in every sampled view: more than a few that are stuck
 
 
@@ -37,10 +38,11 @@ def _blind_pixels(samples: Floats, known: dict[str, Array]) -> tuple[dict[str, A
         nonlocal samples
         before = np.any([np.zeros_like(mask), *blind.values()], axis=0)
         if (mask & ~before).any():
-            blind[kind] = mask & ~before
+            blind[kind] = mask & ~before | blind.get(kind, False)
             samples = np.stack([filled(frame, mask | before) for frame in samples])
         return mask
 
+    add("dead_or_hot", stuck_at_the_top(samples))
     if (shaded := add("shaded", shaded_borders(samples))).any():
         log.info("A collimator shades %s at the frame's border. They are left out.", _lines(shaded))
     air = Air.find(samples[:: len(samples) // 4 + 1])
@@ -53,14 +55,16 @@ def _blind_pixels(samples: Floats, known: dict[str, Array]) -> tuple[dict[str, A
     return blind, samples
 
 
-def _ceiling(frames: FrameReader, stored: Array, views: Array) -> tuple[float | None, float | None]:
+def _ceiling(
+    frames: FrameReader, stored: Array, views: Array, blind: Array | None
+) -> tuple[float | None, float | None]:
     """The stored value at which readings are cut off, and the counts that those stand for, if known."""
     settings = frames.settings
     if settings.values != "intensity":
         return None, None
     successive = np.stack([frames.stored(view) for view in views[:SUCCESSIVE_VIEWS]])
     ceiling = settings.saturation or find_ceiling(stored, successive)
-    seeing = True if frames.repairs.mask is None else ~frames.repairs.mask
+    seeing = True if blind is None else ~blind
     if not ceiling or np.mean((stored >= ceiling).all(axis=0) & seeing) < CLIPPED_SHARE:
         return ceiling, None
     highest = ceiling - (0.0 if frames.dark is None else float(np.median(frames.dark)))
@@ -110,6 +114,13 @@ def first_look(frames: FrameReader, views: Array) -> tuple[Air, Repairs, Floats 
             100 * np.ptp(profile),
         )
         samples /= profile
+    is_uncorrected = settings.values != "line_integrals" and frames.flat_level is None
+    if is_uncorrected and (fading := fading_at_sides(samples)) > VISIBLE_FADING:
+        log.warning(
+            "Both sides of the frames are %.0f%% darker than the air further in, so attenuation will be "
+            "uneven. Give flats of this beam, or crop the sides with scan.columns.",
+            100 * fading,
+        )
     air = Air.find(samples)
     defects = Defects(air.level, air.noise) if settings.repair_pixels else None
-    return air, Repairs(blind, defects, *_ceiling(frames, stored[lit], views)), profile
+    return air, Repairs(blind, defects, *_ceiling(frames, stored[lit], views, Repairs(blind).mask)), profile

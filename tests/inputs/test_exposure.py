@@ -19,6 +19,7 @@ BEAMS = {
     "heel": (1 + 0.12 * ACROSS, None),
     "heel along the axis": (1 + 0.1 * np.linspace(-1, 1, 16)[:, None], None),
     "collimator": (np.where(np.abs(ACROSS) > 0.87, 0.03, 1.0), None),
+    "thin collimator": (np.where(np.abs(ACROSS) > 0.87, 0.25, 1.0), None),
     "collimator, after open flats": (np.where(ACROSS > 0.87, 0.01, 1.0), 1.0),
 }
 
@@ -62,6 +63,8 @@ def test_what_cannot_be_corrected_is_named(caplog):
     assert "covers every pixel, and there are no flats" in caplog.text
     WIDE.reconstruct(WIDE.frames(1 - 0.4 * np.sin(TURN) ** 2), WIDE.flat())
     assert "as if the tube's output varied" in caplog.text
+    ROD.reconstruct(ROD.frames(1 - 0.15 * ACROSS**2))
+    assert "darker than the air further in" in caplog.text
     posts = sum(rod_integrals(EXACT, x, 0, 3, 0.15) for x in (-24, 24))
     ROD.reconstruct(ROD.frames(integrals=ROD.integrals + posts), ROD.flat())
     assert "outside the field of view crosses the frame" in caplog.text

@@ -43,7 +43,7 @@ def test_sharp_true_detail_is_no_hit(rows):
     assert relative_error(repaired.values, cbct_mbir.reconstruct(scan.frames, config).values) < 0.002
 
 
-@pytest.mark.parametrize("value", [-1, 0, 9000])
+@pytest.mark.parametrize("value", [-1, 0, 9000, 2**31 - 1])
 def test_gaps_between_modules_are_found_and_lose_their_weight(value):
     frames = ROD.frames().round().astype("i4")
     frames[..., 40:43] = frames[:, 12:14] = value
