@@ -52,8 +52,8 @@ def check_not_integrals(frames: Floats, name: str) -> None:
 
 def check_not_inverted(frames: Floats, values: str, name: str) -> None:
     """Refuse intensities whose darkest part is a plateau at both sides, with a brighter object between."""
-    tops = np.abs(frames).max(axis=(1, 2), keepdims=True)  # so that the tube's output does not matter
-    frames = frames / np.maximum(tops, np.float32(1e-30))
+    means = np.abs(frames).mean(axis=(1, 2), keepdims=True)  # so that the tube's output does not matter
+    frames = frames / np.maximum(means, np.float32(1e-30))
     sides, levels, low, high = _look(frames)
     contrast, noise = high - low, robust_spread(np.diff(sides[0], axis=0)) if len(frames) > 1 else 0.0
     # The flank of a bow-tie filter is dark too, but not level.

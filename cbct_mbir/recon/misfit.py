@@ -36,6 +36,7 @@ HIGH_MISFIT, HARMFUL_RESIDUAL = 2.0, 0.01
 USUAL_SHADING = 0.03  # with no clear pattern it takes this much, since every real beam hardens
 SMOOTHING_RESIDUAL = 0.2  # times an edge's width over the field's radius: what a strong penalty leaves
 CLEAR_SHARE = 0.3  # of the residual's energy, that a pattern must explain to be named
+EXPOSURE_SHARE = 0.6  # more for exposure, since hardening also shifts whole views, by up to half of it
 
 EXPOSURE = "an exposure that changes between views. Give flats, and keep air in the frames"
 PIXELS = "bad pixels, or an uneven beam that no flats correct. See scan.mask and scan.suppress_rings"
@@ -168,18 +169,16 @@ class Misfit:
             return float(np.sum(overlap**2 / (size + 1e-30))) / energy
 
         slopes = [np.gradient(self.integrals, axis=axis) for axis in (1, 2) if self.integrals.shape[axis] > 1]
-        # Hardening too can shift whole views, but it leaves the air as it was.
-        is_air = self.integrals < 0.02 * self.integrals.max()
-        in_air = (residual * is_air).sum(axis=(1, 2)) / np.maximum(is_air.sum(axis=(1, 2)), 1)
-        in_object = (residual * ~is_air).mean(axis=(1, 2))
-        shows_in_air = is_air.mean() < 0.02 or np.vdot(in_air, in_object) > np.vdot(in_object, in_object) / 2
+        if (shifted := explained(signal)) > EXPOSURE_SHARE:
+            return EXPOSURE
         shares = {
-            EXPOSURE: explained(signal) * shows_in_air,
             PIXELS: len(residual) * float(np.sum(residual.mean(axis=0) ** 2)) / energy,
             MOTION: sum(explained(slope * signal) for slope in slopes),
         }
         if shares[likeliest := max(shares, key=shares.__getitem__)] > CLEAR_SHARE:
             return likeliest
+        if shifted > max(shares.values()):  # motion moves a shadow, and leaves its total as it was
+            return SHADING
         steepness = sum((slope * signal) ** 2 for slope in slopes) + np.zeros_like(signal)
         if np.sum(residual[steepness >= np.percentile(steepness, 75)] ** 2) > np.sum(residual**2) / 2:
             return MOTION

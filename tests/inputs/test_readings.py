@@ -5,9 +5,10 @@ import pytest
 import tifffile
 
 import cbct_mbir
+from tests import oracle
 from tests.builders import relative_error
 from tests.discs import PIN, Discs
-from tests.rods import AIR, Rod, assert_clean, body
+from tests.rods import AIR, BEADS, Rod, assert_clean, body
 
 ROD = Rod()
 
@@ -105,3 +106,9 @@ def test_a_hardening_polynomial_never_turns_back():
         100 * np.exp(-integrals), config | {"scan": config["scan"] | {"air_level": 100}}
     )
     assert (np.diff(corrected.frames.ravel()) > 0).all()
+
+
+def test_a_small_inverted_object_is_refused_too():
+    frames = 65535 - ROD.frames(integrals=oracle.line_integrals(ROD.exact, BEADS[::2], 2) * 3)
+    with pytest.raises(cbct_mbir.InputError, match="looks inverted"):
+        ROD.reconstruct(frames)

@@ -47,6 +47,10 @@ def flickering():
     return Rod().frames(1 + 0.05 * np.random.default_rng(0).standard_normal((72, 1, 1)))
 
 
+def swinging():
+    return Rod().frames(1 + 0.1 * np.cos(2 * TURN))
+
+
 def striped():
     return Rod().frames() * (1 - 0.08 * (np.abs(ACROSS - 0.3) < 0.1))
 
@@ -56,6 +60,7 @@ FAULTS = [
     (wobbling, "motion"),
     (drifting, "motion"),
     (flickering, "an exposure"),
+    (swinging, "an exposure"),
     (striped, "bad pixels"),
 ]
 
