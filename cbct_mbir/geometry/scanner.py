@@ -101,6 +101,10 @@ class Scanner:
         index = views if isinstance(views, slice) else np.asarray(views)
         return replace(self, angles_deg=tuple(np.asarray(self.angles_deg)[index].tolist()))
 
+    def packed_angles(self) -> bytes:
+        """The angles to a millionth of a degree, for a checksum that is the same on any machine."""
+        return np.round(self.angles_deg, 6).astype("<f8").tobytes()
+
     def reversed(self) -> Self:
         """The scanner that turns the other way."""
         return replace(self, angles_deg=tuple(-angle for angle in self.angles_deg))

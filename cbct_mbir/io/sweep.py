@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.hdf5 import open_hdf5
@@ -83,7 +82,7 @@ class PointStore:
         for scan in scans:
             for views in split_range(scan.scanner.views, 16):
                 self.digest.update(scan.transmission(views).tobytes())
-        self.angles = np.round(scans[0].scanner.angles_deg, 6).astype("<f8").tobytes()
+        self.angles = scans[0].scanner.packed_angles()
         folder.mkdir(exist_ok=True)
 
     def _path(self, setting: PointSetting, with_image: bool, *, with_angles: bool = True) -> Path:

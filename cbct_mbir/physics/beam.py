@@ -22,7 +22,7 @@ class Beam:
         """Whether every reading had the same photons."""
         return self.output is None and self.profile is None
 
-    def of_views(self, views: slice) -> Floats:
+    def of_views(self, views: slice | Array) -> Floats:
         """G over its usual level, in a shape that broadcasts to [view, row, column]."""
         gain = np.ones((1, 1, 1), np.float32) if self.output is None else self.output[views, None, None]
         return gain if self.profile is None else gain * self.profile

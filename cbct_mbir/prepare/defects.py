@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cbct_mbir.prepare.filling import mirrored
 from cbct_mbir.runtime.arrays import Array, Floats
 
 DEAD_FRACTION = 0.02  # of the neighbours' signal
@@ -17,9 +18,7 @@ NOISY_ALTERNATION = 0.55  # how often a reading's curvature in time changes sign
 
 def _neighbours(frame: Floats, rows: Array, columns: Array, axis: int) -> Array:
     """[2, pixel], mirrored at the frame's edge."""
-    last = frame.shape[axis] - 1
-    index = (rows, columns)[axis]
-    beside = np.stack([np.minimum(np.abs(index - 1), last), np.maximum(last - np.abs(last - index - 1), 0)])
+    beside = mirrored((rows, columns)[axis] + np.array([[-1], [1]]), frame.shape[axis])
     return np.asarray(frame[beside, columns] if axis == 0 else frame[rows, beside])
 
 

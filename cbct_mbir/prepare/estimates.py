@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from cbct_mbir.calibration.noise import NoiseEstimate
 from cbct_mbir.calibration.scout import Scout
@@ -28,8 +27,6 @@ SPOT_WIDTH_KEYS = ("source_blur_fwhm_mm", "focal_spot_fwhm_mm")
 
 def left_to_the_data(config: Config) -> Config:
     """The config with `auto` for each part of the alignment and the blur that it does not give."""
-    if config.scan.deblurred:
-        return config
     unset = [key for key in ALIGNMENT_KEYS if key not in config.geometry.model_fields_set]
     blurs = [
         "focal_spot_fwhm_mm" if "focal_spot_fwhm_mm" in keys else keys[0]
@@ -44,10 +41,8 @@ def noise_sample(frames: FrameReader, views: Array, *, thorough: bool = False) -
     """Consecutive views, unbinned, in counts."""
     count = max(min(NOISE_VIEWS, NOISE_PIXELS // frames.stored(views[0]).size), 8) * (4 if thorough else 1)
     sample = np.stack(list(map(frames.counts, views[:count].tolist())))
-    if frames.repairs.mask is not None:  # filled areas have no noise of their own
-        sample[
-            :, ndimage.binary_opening(frames.repairs.mask, np.ones((min(sample.shape[1], 2), 2), bool))
-        ] = 0
+    if frames.repairs.areas is not None:  # once filled, they have no noise of their own
+        sample[:, frames.repairs.areas] = 0
     return sample
 
 

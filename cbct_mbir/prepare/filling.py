@@ -6,6 +6,11 @@ from scipy import ndimage
 from cbct_mbir.runtime.arrays import Array, Floats
 
 
+def mirrored(index: Array, length: int) -> Array:
+    """Indices along an axis of this length, with those past an end reflected back inside."""
+    return np.asarray(np.clip(length - 1 - np.abs(length - 1 - np.abs(index)), 0, length - 1))
+
+
 def _nearest_good(bad: Array, rows: Array, columns: Array, axis: int) -> tuple[Array, Array]:
     """For each of these pixels, the flat index of the good one on each side along `axis`, and its distance.
 

@@ -10,7 +10,7 @@ from cbct_mbir.prepare.air import Air
 from cbct_mbir.prepare.beam_profile import fading_at_sides, heel_profile
 from cbct_mbir.prepare.blind_pixels import faulty_borders, shaded_borders, stuck_at_the_top, stuck_pixels
 from cbct_mbir.prepare.defects import Defects, find_ceiling
-from cbct_mbir.prepare.filling import filled
+from cbct_mbir.prepare.filling import Filling
 from cbct_mbir.prepare.frames import FrameReader, Repairs
 from cbct_mbir.prepare.kinds import check_integrals, check_not_integrals, check_not_inverted
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
@@ -30,16 +30,17 @@ def _lines(mask: Array) -> str:
     )
 
 
-def _blind_pixels(samples: Floats, known: dict[str, Array]) -> tuple[dict[str, Array], Floats]:
-    """The masks by kind, and the samples with those pixels filled."""
+def _blind_pixels(samples: Floats, known: dict[str, Array]) -> dict[str, Array]:
+    """The masks by kind. It fills those pixels of the samples, in place."""
     blind = dict(known)
 
     def add(kind: str, mask: Array) -> Array:
-        nonlocal samples
         before = np.any([np.zeros_like(mask), *blind.values()], axis=0)
         if (mask & ~before).any():
             blind[kind] = mask & ~before | blind.get(kind, False)
-            samples = np.stack([filled(frame, mask | before) for frame in samples])
+            filling = Filling(mask | before)
+            for frame in samples:
+                filling.apply(frame)
         return mask
 
     add("dead_or_hot", stuck_at_the_top(samples))
@@ -52,7 +53,7 @@ def _blind_pixels(samples: Floats, known: dict[str, Array]) -> tuple[dict[str, A
         log.info(
             "At the frame's border, %s read unlike the air further in. They are left out.", _lines(faulty)
         )
-    return blind, samples
+    return blind
 
 
 def _ceiling(
@@ -102,7 +103,7 @@ def first_look(frames: FrameReader, views: Array) -> tuple[Air, Repairs, Floats 
     if settings.values != "line_integrals":
         check_not_integrals(samples, name)
     if settings.repair_pixels:
-        blind, samples = _blind_pixels(samples, blind)
+        blind = _blind_pixels(samples, blind)
     if settings.values != "line_integrals":
         check_not_inverted(samples, settings.values, name)
     profile = (

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.prepare.defects import Defects
@@ -34,6 +35,14 @@ class Repairs:
         """All the blind pixels, if there are any."""
         mask = np.any(list(self.blind.values()), axis=0)
         return np.asarray(mask) if mask.any() else None
+
+    @cached_property
+    def areas(self) -> Array | None:
+        """The blind pixels that form areas. A single pixel or line is filled almost as well as measured."""
+        if self.mask is None:
+            return None
+        areas = ndimage.binary_opening(self.mask, np.ones((min(len(self.mask), 2), 2), bool))
+        return areas if areas.any() else None
 
     @cached_property
     def filling(self) -> Filling | None:

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -81,6 +82,7 @@ class NormalizedFrames:
         kept = selection.scanner(stored_scanner(self.frames.raw, geometry))
         return kept.select_views(self.survey.views // selection.view_step)
 
+    @cached_property
     def _beam_profile(self) -> Floats | None:
         """Over the air level, for the pixels as stored."""
         if (response := self.frames.response) is None:
@@ -92,13 +94,10 @@ class NormalizedFrames:
 
     def beam(self) -> Beam:
         """The photons that each view and binned pixel had in air, and how far its reading is trusted."""
-        bin_pixels, mask, profile = self.frames.selection.bin, self.frames.repairs.mask, self._beam_profile()
-        trust = None
-        if mask is not None:
-            # A single pixel or line is filled almost as well as it could be measured.
-            thick = np.ones((min(len(mask), 2), 2), bool)
-            if (area := ndimage.binary_opening(mask, thick)).any():
-                trust = as_floats(np.maximum(1 - bin_pixels(as_floats(area)), FILLED_TRUST))
+        bin_pixels, areas, profile = self.frames.selection.bin, self.frames.repairs.areas, self._beam_profile
+        trust = (
+            None if areas is None else as_floats(np.maximum(1 - bin_pixels(as_floats(areas)), FILLED_TRUST))
+        )
         drift = self.exposure.drift
         return Beam(
             output=as_floats(drift) if np.ptp(drift) > EVEN_BEAM else None,
@@ -109,7 +108,7 @@ class NormalizedFrames:
     def noise(self, pitch_mm: tuple[float, float]) -> NoiseEstimate | None:
         """The noise that air at the usual level has, in the stored frames, which have this pitch."""
         sample, level = noise_sample(self.frames, self.survey.views), np.float32(self.exposure.level)
-        drift, profile = as_floats(self.exposure.drift[: len(sample), None, None]), self._beam_profile()
+        drift, profile = as_floats(self.exposure.drift[: len(sample), None, None]), self._beam_profile
         if profile is not None or np.ptp(drift) > 0:
             # Where the beam is dimmer, corrected readings are noisier by the root of that.
             sample = level + (sample / drift - level) * np.sqrt(drift * (1 if profile is None else profile))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cbct_mbir.prepare.filling import mirrored
 from cbct_mbir.runtime.arrays import Array, Floats
 
 LEAST_SPIKE = 0.03  # of the reading; a smaller one does little harm, and could be true
@@ -21,14 +22,10 @@ AROUND = np.arange(-4, 5)  # pixels
 MOST_CANDIDATES = 20_000  # more than this in a frame are its texture
 
 
-def _mirrored(index: Array, length: int) -> Array:
-    return np.asarray(np.clip(length - 1 - np.abs(length - 1 - np.abs(index)), 0, length - 1))
-
-
 def _patches(frame: Floats, rows: Array, columns: Array) -> Floats:
     """[pixel, row, column] around each of these pixels; one row high if the frame has under three."""
     down = AROUND if len(frame) >= 3 else np.zeros(1, int)
-    at = _mirrored(rows[:, None] + down, frame.shape[0]), _mirrored(columns[:, None] + AROUND, frame.shape[1])
+    at = mirrored(rows[:, None] + down, frame.shape[0]), mirrored(columns[:, None] + AROUND, frame.shape[1])
     return np.asarray(frame[at[0][:, :, None], at[1][:, None]])
 
 
@@ -49,10 +46,10 @@ def _along_rows(patches: Floats) -> tuple[Array, Array]:
 def _is_summit(frame: Floats, rows: Array, columns: Array, least: Array) -> Array:
     """Whether the frame falls away on both sides along some axis. It cheaply rules out most of an edge."""
     (height, width), own = frame.shape, frame[rows, columns]
-    beside = [frame[rows, _mirrored(columns + step, width)] for step in (-2, 2)]
+    beside = [frame[rows, mirrored(columns + step, width)] for step in (-2, 2)]
     if height < 3:
         return np.asarray(own - np.maximum(*beside) > 0)
-    above_and_below = [frame[_mirrored(rows + step, height), columns] for step in (-2, 2)]
+    above_and_below = [frame[mirrored(rows + step, height), columns] for step in (-2, 2)]
     is_upright = own - np.minimum(*above_and_below) < least
     return np.asarray(
         (own - np.minimum(np.maximum(*beside), np.maximum(*above_and_below)) > least) & ~is_upright
@@ -86,7 +83,7 @@ def _with_neighbours(patches: Floats, rows: Array, columns: Array, shape: tuple[
     is_struck[:, 1, 1] = True
     hit, down, across = np.nonzero(is_struck)
     return np.asarray(
-        _mirrored(rows[hit] + down - 1, shape[0]) * shape[1] + _mirrored(columns[hit] + across - 1, shape[1])
+        mirrored(rows[hit] + down - 1, shape[0]) * shape[1] + mirrored(columns[hit] + across - 1, shape[1])
     )
 
 

@@ -28,7 +28,7 @@ def rows_for_method(scan: Scan, rows: slice) -> Scan:
     """These rows as the scan's method takes them: deblurred, except for the one-stage method."""
     if scan.config.reconstruction.method != "one-stage":
         return deblurred(scan, rows)
-    if scan.deblurred and scan.blur:
+    if scan.deblurred and (scan.blur or scan.config.deblur.method == "wiener"):
         raise InputError(
             "The one-stage method fits the measurements themselves. Give it the scan before `deblur`."
         )

@@ -7,6 +7,7 @@ removes next to nothing. Over that noise, its mean square is 1 if the model is r
 import logging
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -84,10 +85,7 @@ def _view_blocks(
             again = Filter.of(scanner, scan.blur.total)
             fill(measured, lambda part: again.forward(measured[part]))
     trust = np.float32(1) if scan.beam.trust is None else scan.beam.trust
-    maps = (
-        np.broadcast_to(each, measured.shape)
-        for each in (scan.beam.select_views(views).of_views(slice(None)), trust)
-    )
+    maps = (np.broadcast_to(each, measured.shape) for each in (scan.beam.of_views(views), trust))
     return np.array(
         [_blocks(frames, size) for frames in (measured, model.detector.measured(predicted), *maps)]
     )
@@ -157,7 +155,7 @@ class Misfit:
         judged = self.whitened[np.isfinite(self.whitened)]
         return float(np.mean(judged**2)) if judged.size else 1.0
 
-    @property
+    @cached_property
     def cause(self) -> str:
         """What the residual's pattern suggests."""
         residual, signal = np.nan_to_num(self.whitened), np.exp(-self.integrals / 2)

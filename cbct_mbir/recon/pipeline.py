@@ -78,10 +78,6 @@ def _filtered_backprojection(scan: Scan, visible: Grid, backend: Backend, ranks:
 def _method_in_effect(scan: Scan) -> Method:
     """What the volume amounts to, given what was done to the frames before."""
     method, was_wiener = scan.config.reconstruction.method, scan.config.deblur.method == "wiener"
-    if scan.deblurred and was_wiener and method == "one-stage":
-        raise InputError(
-            "The one-stage method fits the measurements themselves. Give it the scan before `deblur`."
-        )
     if scan.deblurred and method == "wiener-fdk" and not was_wiener:
         raise InputError("wiener-fdk does its own deblurring. Give it the scan before `deblur`.")
     if method != "fdk":

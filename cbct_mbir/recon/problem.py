@@ -74,7 +74,7 @@ def set_up(
         check_anode(scan.scanner, scan.system.anode)
     support, truncation = find_support(scan, requested, visible, ranks)
     measured = read_measurements(scan, support.rows, ranks)
-    angles = zlib.crc32(np.round(scan.scanner.angles_deg, 6).astype("<f8").tobytes())
+    angles = zlib.crc32(scan.scanner.packed_angles())
     saved = checkpointer.restore(scan.config, {"checksum": measured.checksum, "angles": angles})
     scan, grid, place, ops = measured.scan, support.working, support.working.place_of(visible), backend.ops
 

@@ -53,7 +53,7 @@ class FrameSample:
         if scan.beam.is_even:
             return sample
         # An even beam stands in, which gives the object's rays the same noise on average.
-        gain = np.broadcast_to(scan.beam.select_views(views).of_views(slice(None)), frames.shape)
+        gain = np.broadcast_to(scan.beam.of_views(views), frames.shape)
         air_photons = scan.air_photons / float(np.mean(1 / gain[sample.shadow]))
         return cls(replace(scan, air_photons=air_photons, beam=Beam()), frames * np.float32(air_photons))
 
