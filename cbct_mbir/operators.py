@@ -176,7 +176,7 @@ def weighting(config: Settings, photons: ArrayLike) -> Operator:
     weights: Weighting = UncorrelatedWeighting(settings.system.readout_noise_photons, mean)
     if system:
         weights = CorrelatedWeighting(scanner, system, settings.deblur.cutoff, mean)
-        fit_inner_solve(weights, level, len(level), EXACT_INNER_TOLERANCE, SINGLE_PROCESS)
+        fit_inner_solve(weights, level.__getitem__, len(level), EXACT_INNER_TOLERANCE, SINGLE_PROCESS)
 
     def apply(frames: Floats) -> Floats:
         return fill(np.empty_like(frames), lambda views: weights.apply(frames[views], level[views]))

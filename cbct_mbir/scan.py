@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.beam import Beam
 from cbct_mbir.physics.blur import Blur
+from cbct_mbir.physics.hardening import Hardening
+from cbct_mbir.physics.scatter import Scatter
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.settings import Config, SystemSettings
 
@@ -46,8 +49,9 @@ class Scan:
     scanner: Scanner  # of the frames as `transmission` returns them
     system: SystemSettings  # likewise, so adjusted for binning
     air_photons: float  # a pixel's unattenuated signal
-    transmission: Callable[[slice], Floats]  # some views, as a fresh finite array that is 1 in air
     beam: Beam = field(default_factory=Beam)  # how that varies
+    transmission: Callable[[slice], Floats]  # the primary, as a fresh finite array that is 1 in air
+    scatter: Scatter | None = None  # already taken off, but its noise remains
     gain_is_assumed: bool = False  # so `air_photons` does not tell the noise
     deblurred: bool = False
     config: Config = field(default_factory=Config)  # resolved: repeats this run on the same input
@@ -58,6 +62,11 @@ class Scan:
         """The transfer functions of this scan's scintillator and focal spot."""
         return Blur.of(self.system, self.scanner)
 
+    @cached_property
+    def hardening(self) -> Hardening:
+        """Not yet undone in `transmission`: the blur acts on the hardened beam, and must go first."""
+        return Hardening.of(self.config.scan)
+
     def select_rows(self, rows: slice) -> "Scan":
         """The scan that these detector rows alone would have made."""
         if rows.indices(self.scanner.shape[0])[:2] == (0, self.scanner.shape[0]):
@@ -66,6 +75,7 @@ class Scan:
             self,
             scanner=self.scanner.select_rows(rows),
             beam=self.beam.with_maps(lambda pixels: pixels[rows]),
+            scatter=self.scatter and self.scatter.select_rows(rows),
             transmission=lambda views: np.ascontiguousarray(self.transmission(views)[:, rows]),
         )
 

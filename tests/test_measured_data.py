@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import cbct_mbir
 from tests import cylinder
@@ -113,3 +114,24 @@ def test_from_distances_alone_the_cylinder_is_sharper_than_fdk_at_its_noise(meas
     marks = cylinder.Landmarks(fdk)
     assert marks.edge_mm(volume.values) <= 0.88 * marks.edge_mm(fdk[11:13])
     assert marks.noise(volume.values) <= 1.1 * marks.noise(fdk[11:13])
+
+
+@pytest.mark.parametrize("name", ["ta", "solid-disc"])
+def test_the_acrylic_discs_lose_their_cupping(measured_data, name):
+    def cupping(**scan):
+        config = {
+            "geometry": {"source_to_axis_mm": 410.66, "source_to_detector_mm": 553.74, "pixel_mm": 0.2},
+            "scan": {"values": "line_integrals", "view_step": 3, **scan},
+            "volume": {"shape": [1, 256, 256], "voxel_mm": 0.3},
+            "reconstruction": {"method": "fdk"},
+        }
+        image = cbct_mbir.reconstruct(measured_data / "htc2022" / f"{name}.h5", config).values[0]
+        solid = ndimage.gaussian_filter(image, 1) > np.percentile(image, 80) / 2
+        y, x = np.indices(image.shape) - np.reshape(
+            ndimage.center_of_mass(ndimage.binary_fill_holes(solid)), (2, 1, 1)
+        )
+        inner = ndimage.binary_erosion(solid, iterations=6)
+        return np.polyfit((np.hypot(x, y)[inner] * 0.3 / 35) ** 2, image[inner], 1)[0] / image[inner].mean()
+
+    assert cupping() > 0.3
+    assert abs(cupping(beam_hardening="auto")) < 0.05

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from cbct_mbir.calibration.alignment import Alignment
 from cbct_mbir.calibration.direction import Sharpness
 from cbct_mbir.calibration.noise import NoiseEstimate
+from cbct_mbir.calibration.shading import ShadingEstimate
 from cbct_mbir.calibration.source_blur import SourceBlurEstimate
+from cbct_mbir.runtime.arrays import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +18,8 @@ class Evidence:
     sharpness: Sharpness | None = None
     noise: NoiseEstimate | None = None
     source_blur: SourceBlurEstimate | None = None
+    shading: ShadingEstimate | None = None
+    gains: Floats | None = None  # of each pixel, over its true one
 
     @property
     def tells_direction(self) -> bool:

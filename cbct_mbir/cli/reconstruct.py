@@ -10,7 +10,9 @@ from cbct_mbir.cli.options import PATH, backend_options, config_options, output_
 @click.command()
 @click.argument("scan_path", metavar="SCAN", type=PATH)
 @click.option(
-    "--auto", is_flag=True, help="Find the axis, tilt, direction and both blurs from the scan, unless given."
+    "--auto",
+    is_flag=True,
+    help="Find the alignment, blurs, hardening, scatter and rings from the scan, unless given.",
 )
 @output_options()
 @config_options

@@ -9,10 +9,11 @@ from cbct_mbir.settings import Config
 from cbct_mbir.settings.reconstruction import PAPER_THRESHOLD
 
 # Raise it when a release corrects the same frames differently, so that their checksum and estimates change.
-CORRECTIONS_VERSION = 2
+CORRECTIONS_VERSION = 3
 ESTIMATES = (
     "data.checksum",
     "scan.air_level",
+    "scan.suppress_rings",
     "geometry.axis_column",
     "geometry.tilt_deg",
     "system.photons_per_count",
@@ -51,6 +52,7 @@ class Identity:
     def of(cls, config: Config, checksums: Mapping[str, int], chosen: list[str]) -> Self:
         """More iterations may be allowed on resuming, so their number is left out."""
         settings = config.model_dump(mode="json", exclude={"simulation"})
+        settings["scan"]["suppress_rings"] = bool(config.scan.suppress_rings)
         del settings["reconstruction"]["max_iterations"]
         return cls(
             {**settings, "data": dict(checksums), "chosen": chosen, "corrections": CORRECTIONS_VERSION}

@@ -22,7 +22,8 @@ from cbct_mbir.scan import Scan
 
 LATER_KEYS = {
     "deblur": ("method",),
-    "scan": ("mask", "saturation", "blur_checksum"),
+    "scan": ("mask", "saturation", "blur_checksum", "beam_hardening_limit", "scatter", "scatter_fwhm_mm"),
+    "reconstruction": ("metal",),
 }  # that the first release did not have
 
 
@@ -54,12 +55,16 @@ def load_point(group: h5py.Group) -> PointResult:
 def _settings_text(scan: Scan) -> str:
     """The settings as the first release wrote them, if they mean the same, so that its points are found."""
     config, settings = scan.config, scan.config.reconstruction
-    config = config.updated(
-        "reconstruction",
-        method="correlated" if settings.method == "auto" else settings.method,
-        resolution_mm=None if settings.resolution_mm == "nominal" else settings.resolution_mm,
-    ).updated(
-        "system", photons_per_count=scan.report.get("photons_per_count", config.system.photons_per_count)
+    config = (
+        config.updated(
+            "reconstruction",
+            method="correlated" if settings.method == "auto" else settings.method,
+            resolution_mm=None if settings.resolution_mm == "nominal" else settings.resolution_mm,
+        )
+        .updated("scan", suppress_rings=bool(config.scan.suppress_rings))
+        .updated(
+            "system", photons_per_count=scan.report.get("photons_per_count", config.system.photons_per_count)
+        )
     )
     unused = {
         name: {key for key in keys if getattr(section, key) == getattr(type(section)(), key)}

@@ -1,4 +1,4 @@
-"""Noise, alignment and blur, from air frames or from a scan itself."""
+"""Noise, alignment, blur and shading, from air frames or from a scan itself."""
 
 from typing import Any
 
@@ -20,10 +20,11 @@ from cbct_mbir.prepare.frames import FrameReader
 from cbct_mbir.prepare.selection import Selection
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.scan import Scan
+from cbct_mbir.settings.acquisition import SHADING_KEYS
 
 SCAN_FINDINGS = {
     "geometry": ALIGNMENT_KEYS,
-    "scan": ("air_level",),
+    "scan": ("air_level", "suppress_rings", *SHADING_KEYS),
     "system": ("photons_per_count", "detector_blur_fwhm_mm", *SPOT_WIDTH_KEYS),
 }
 
@@ -113,6 +114,8 @@ def _findings(scan: Scan, evidence: Evidence, *, has_flats: bool) -> dict[str, d
         untold.add("detector_blur_fwhm_mm")
     if has_flats:  # each scan brings its own
         untold.add("air_level")
+    if not scan.config.scan.suppress_rings:  # a later scan may have them
+        untold.add("suppress_rings")
     if not scan.blur.has_source:
         untold.update(SPOT_WIDTH_KEYS)
     return {
@@ -135,6 +138,8 @@ def characterize_scan(source: ScanInput) -> Report:
         "direction_is_certain": evidence.tells_direction,
         "edge_fwhm_mm": edges and edges.edge_mm,
         "focal_spot_doubt": edges.doubt or None if edges else None,
+        "shading_doubt": evidence.shading.doubt or None if evidence.shading else None,
+        "gain_error": scan.report["gain_error"],
     }
     pitch, columns = source.config.geometry.pitch_mm(), np.zeros(0)
     curves: dict[str, Array] = {}
@@ -145,6 +150,8 @@ def characterize_scan(source: ScanInput) -> Report:
         curves |= _noise_curves(evidence.noise, pitch)
     if edges:
         curves["edge_fwhm_mm"] = np.array([stretch.width * edges.voxel_mm for stretch in edges.stretches])
+    if evidence.gains is not None:
+        curves["pixel_gains"] = evidence.gains
     frame = scan.transmission(slice(0, 1))[0]
     return Report(
         summary=summary,

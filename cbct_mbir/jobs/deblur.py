@@ -15,6 +15,7 @@ from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config, GeometrySettings, ScanSettings
+from cbct_mbir.settings.acquisition import SHADING_KEYS
 
 FEWEST_SCAN_VIEWS = 8  # fewer frames are radiographs, whatever their angles
 STAND_IN_DISTANCE_MM = 1000.0  # to both the object and the detector, so that it changes nothing
@@ -78,7 +79,12 @@ def _deblurred_config(scan: Scan, given: GeometrySettings) -> Config:
         central_row=scanner.central_row,
     )
     gain = None if scan.gain_is_assumed else scan.system.photons_per_count
-    values = ScanSettings(values="line_integrals", air_level=scan.air_photons / (gain or 1.0), deblurred=True)
+    values = ScanSettings(
+        values="line_integrals",
+        air_level=scan.air_photons / (gain or 1.0),
+        deblurred=True,
+        **{key: getattr(scan.config.scan, key) for key in SHADING_KEYS},
+    )
     system = scan.system.model_copy(update={"photons_per_count": gain})
     config = scan.config.model_copy(update={"geometry": geometry, "scan": values, "system": system})
     return config.updated("scan", blur_checksum=config.blur_checksum())

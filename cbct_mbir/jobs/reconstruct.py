@@ -60,7 +60,12 @@ def reconstruct_scan(
             log.info("Rank %d: %s", rank, description)
     config = checkpointer.recall(source.config) if checkpointer else source.config
     scan = prepare_scan(
-        source.raw, config, ranks, needs_gain=config.reconstruction.method != "fdk", auto=auto
+        source.raw,
+        config,
+        ranks,
+        needs_gain=config.reconstruction.method != "fdk",
+        auto=auto,
+        for_volume=True,
     )
     result = reconstruct(scan, chosen, ranks, checkpointer)
     summary = {**result.summary, **scan.report, "ranks": ranks.size, "seconds": time.monotonic() - started}

@@ -3,13 +3,13 @@
 - {shape: cylinder, center_mm: [0, 0, 0], size_mm: [400, 84, 94], attenuation_per_mm: 0.01875}  # fat
 - {shape: cylinder, center_mm: [0, 2, -12], size_mm: [400, 62, 56], attenuation_per_mm: 0.00275}  # muscle
 # Two bones: cortex, marrow of fat, and trabeculae
-- {shape: cylinder, center_mm: [0, 6, -6], size_mm: [400, 28, 30], attenuation_per_mm: 0.03894}
-- {shape: cylinder, center_mm: [0, 6, -6], size_mm: [400, 23, 25], attenuation_per_mm: -0.04169}
-- {shape: cylinder, center_mm: [0, 6, -6], size_mm: [400, 23, 25], attenuation_per_mm: 0.04169,
+- {shape: cylinder, center_mm: [0, 6, -6], size_mm: [400, 28, 30], attenuation_per_mm: 0.03894, material: bone}
+- {shape: cylinder, center_mm: [0, 6, -6], size_mm: [400, 23, 25], attenuation_per_mm: -0.04169, material: bone}
+- {shape: cylinder, center_mm: [0, 6, -6], size_mm: [400, 23, 25], attenuation_per_mm: 0.04169, material: bone,
    trabeculae: {spacing_mm: 0.8, fill: 0.3}}
-- {shape: cylinder, center_mm: [0, -14, -25], size_mm: [400, 13, 15], attenuation_per_mm: 0.03894, angle_deg: 30}
-- {shape: cylinder, center_mm: [0, -14, -25], size_mm: [400, 9, 11], attenuation_per_mm: -0.04169, angle_deg: 30}
-- {shape: cylinder, center_mm: [0, -14, -25], size_mm: [400, 9, 11], attenuation_per_mm: 0.04169, angle_deg: 30,
+- {shape: cylinder, center_mm: [0, -14, -25], size_mm: [400, 13, 15], attenuation_per_mm: 0.03894, material: bone, angle_deg: 30}
+- {shape: cylinder, center_mm: [0, -14, -25], size_mm: [400, 9, 11], attenuation_per_mm: -0.04169, material: bone, angle_deg: 30}
+- {shape: cylinder, center_mm: [0, -14, -25], size_mm: [400, 9, 11], attenuation_per_mm: 0.04169, material: bone, angle_deg: 30,
    trabeculae: {spacing_mm: 0.8, fill: 0.3}}
 # The disc, with 10 mm of fat around its centre
 - {shape: cylinder, center_mm: [0, 0, 30], size_mm: [400, 10, 10], attenuation_per_mm: 0.01125}

@@ -10,8 +10,8 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.runtime.arrays import Array, Doubles
 from cbct_mbir.settings import SystemSettings
-from cbct_mbir.settings.base import pair
-from cbct_mbir.settings.system import Auto, Mtf, SpotImage, Widths
+from cbct_mbir.settings.base import Auto, pair
+from cbct_mbir.settings.system import Mtf, SpotImage, Widths
 
 # Takes frequencies along rows and along columns, in 1/mm, and gives the [row, column] table.
 Transfer = Callable[[Doubles, Doubles], Array]

@@ -11,7 +11,9 @@ from scipy import special
 
 from cbct_mbir.calibration.evidence import Evidence
 from cbct_mbir.calibration.object_edges import ERF_SCALE
+from cbct_mbir.calibration.shading import ShadingEstimate
 from cbct_mbir.calibration.source_blur import SourceBlurEstimate
+from cbct_mbir.calibration.uniform_regions import smoothed_slices
 from cbct_mbir.plots.calibration import draw_alignment, draw_noise_power
 from cbct_mbir.plots.style import grey_window, plain, saved_figure, show_slice
 from cbct_mbir.runtime.arrays import Array
@@ -95,6 +97,54 @@ def _draw_source_blur(panels: Array, edges: SourceBlurEstimate | None, spot_mm: 
         _say(profile, f"Cannot tell the focal spot: {edges.doubt}.")
 
 
+def _draw_shading(panels: Array, found: ShadingEstimate | None) -> None:
+    image, profile = panels
+    if found is None:
+        _say(image, "Hardening and scatter were given.")
+        profile.set_axis_off()
+        return
+    regions = found.regions
+    is_judged = np.zeros(found.after.shape, bool) if regions is None else regions.labels > 0
+    band = int(is_judged.sum(axis=(0, 1)).argmax())
+    before, after = (smoothed_slices(images)[..., band] for images in (found.before, found.after))
+    places = (np.arange(len(after)) - (len(after) - 1) / 2) * found.voxel_mm
+    span = (places[0] - found.voxel_mm / 2, places[-1] + found.voxel_mm / 2)
+    show_slice(image, after, span, span, grey_window(after))
+    if is_judged.any():
+        image.contour(places, places, is_judged[..., band], [0.5], colors="C1", linewidths=0.6)
+    image.set(xlabel="x, mm", ylabel="y, mm", title="A slice, and the parts that should be flat")
+    if found.correction is None:
+        _say(profile, f"Cannot tell hardening or scatter: {found.doubt}.")
+        return
+    solid = is_judged[..., band] & (after > after[is_judged[..., band]].max() / 4)
+    line = int(solid.sum(axis=1).argmax())
+    for values, label in ((before, "as measured"), (after, "corrected")):
+        profile.plot(places, values[line] / np.median(values[solid]), label=label)
+    unevenness = "Uneven by {:.1%}, and then by {:.1%}".format(*found.shading)
+    profile.set(
+        xlabel=f"x, mm, at y = {places[line]:.3g}", ylabel="attenuation over the usual", title=unevenness
+    )
+    profile.set_ylim(-0.2, 1.6)
+    profile.legend(loc="lower center")
+
+
+def _draw_gains(axes: Axes, gains: Array | None) -> None:
+    if gains is None or not np.ptp(gains):
+        _say(
+            axes, "Rings were not sought." if gains is None else "No pixel's gain stands out from the noise."
+        )
+        return
+    percent = 100 * (gains - 1)
+    if len(gains) == 1:
+        axes.plot(percent[0])
+        axes.set(xlabel="column", ylabel="gain error, %")
+    else:
+        reach = max(float(np.percentile(np.abs(percent), 99)), 0.01)
+        axes.figure.colorbar(axes.imshow(percent, "RdBu_r", vmin=-reach, vmax=reach), label="%", shrink=0.7)
+        axes.set(xlabel="column", ylabel="row")
+    axes.set_title("Each pixel's gain error")
+
+
 def plot_evidence(
     path: Path,
     evidence: Evidence,
@@ -105,8 +155,8 @@ def plot_evidence(
     title: str,
 ) -> None:
     """`frame` is a corrected view, and `columns` the stored ones at which the axis was tried."""
-    with saved_figure(path, figsize=(14, 8.4)) as figure:
-        (view, alignment, noise), below = figure.subplots(2, 3)
+    with saved_figure(path, figsize=(14, 12.6)) as figure:
+        (view, alignment, noise), below, bottom = figure.subplots(3, 3)
         _draw_frame(view, frame)
         view.set_title(f"The first view, with air at {summary['air_level']:.5g}")
         if evidence.alignment:
@@ -125,4 +175,6 @@ def plot_evidence(
                 "The noise was not measured: gain and blur were given, or there is too little noisy air.",
             )
         _draw_source_blur(below, evidence.source_blur, summary["focal_spot_fwhm_mm"])
+        _draw_shading(bottom[:2], evidence.shading)
+        _draw_gains(bottom[2], evidence.gains)
         figure.suptitle(plain(title))

@@ -22,19 +22,23 @@ NOISE_VIEWS, NOISE_PIXELS = 128, 1 << 23  # at most, in the sample for the gain
 ASSUMED_AIR_PHOTONS = 1e5  # for data that are not in counts
 WHITE_NOISE_PIXELS = 0.3  # a fitted blur that is narrower than this cannot be told from none
 ALIGNMENT_KEYS = ("axis_column", "tilt_deg", "direction")
+CORRECTION_KEYS = ("beam_hardening", "scatter", "suppress_rings")
 SPOT_WIDTH_KEYS = ("source_blur_fwhm_mm", "focal_spot_fwhm_mm")
 
 
 def left_to_the_data(config: Config) -> Config:
-    """The config with `auto` for each part of the alignment and the blur that it does not give."""
+    """The config with `auto` for whatever it does not give of the alignment, the corrections and the blur."""
     unset = [key for key in ALIGNMENT_KEYS if key not in config.geometry.model_fields_set]
     blurs = [
         "focal_spot_fwhm_mm" if "focal_spot_fwhm_mm" in keys else keys[0]
         for section, keys in ALTERNATIVES
         if section == "system" and all(getattr(config.system, key) is None for key in keys)
     ]
+    corrections = [key for key in CORRECTION_KEYS if getattr(config.scan, key) is None]
     aligned = config.updated("geometry", **dict.fromkeys(unset, "auto"))
-    return aligned.updated("system", **dict.fromkeys(blurs, "auto"))
+    return aligned.updated("scan", **dict.fromkeys(corrections, "auto")).updated(
+        "system", **dict.fromkeys(blurs, "auto")
+    )
 
 
 def noise_sample(frames: FrameReader, views: Array, *, thorough: bool = False) -> Floats:

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 # How far the air in the frames may lie from the flats' level, or from zero in line integrals, before it is
 # taken instead; and from a given level before that is warned of.
 FLAT_TOLERANCE, INTEGRAL_TOLERANCE, GIVEN_TOLERANCE = 0.005, 0.02, 0.05
+BRIGHTEST_SCATTER = 1.5  # the air beside an object that scatters, over the air without it
 UNEXPLAINED_SWING = 0.02  # the standard deviation of the views' mean line integral, where no air shows
 INTRUDER_MASS = 1.25  # of the usual shadow's, in views where something covers a side that is mostly air
 
@@ -35,10 +36,11 @@ def _usual_level(frames: FrameReader, air: Air, measured: float) -> float:
         is_off = (
             air.is_seen and abs(measured / level - 1) > GIVEN_TOLERANCE and not frames.repairs.clipped_level
         )
-        if is_off or not 1e-3 * level < measured < 1.2 * level:
+        is_scatter = bool(settings.scatter) and level < measured < BRIGHTEST_SCATTER * level
+        if not is_scatter and (is_off or not 1e-3 * level < measured < 1.2 * level):
             log.warning(
                 "The air level is %.6g, but the frames' bright parts are near %.6g. Check scan.air_level "
-                "and scan.values.",
+                "and scan.values; or, if they are brighter, scan.scatter.",
                 *(level, measured),
             )
         return level
@@ -88,6 +90,7 @@ class Exposure:
 
     level: float
     drift: Doubles
+    follows_air: bool  # whether the frames hold steady air, and may be scaled by it
 
     @classmethod
     def of(cls, frames: FrameReader, air: Air, survey: Survey) -> Self:
@@ -109,4 +112,4 @@ class Exposure:
             _warn_of_intruders(integrals)
         elif not air.is_seen:
             _warn_of_unfollowed_output(integrals)
-        return cls(level, drift)
+        return cls(level, drift, follows_air=air.patches is not None and frames.settings.normalize_frames)

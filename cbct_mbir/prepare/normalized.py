@@ -11,7 +11,6 @@ from scipy import ndimage
 from cbct_mbir.calibration.noise import NoiseEstimate, noise_from_scan
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.beam import Beam
-from cbct_mbir.prepare.corrections import ring_gains
 from cbct_mbir.prepare.estimates import noise_sample
 from cbct_mbir.prepare.exposure import Exposure
 from cbct_mbir.prepare.filling import filled
@@ -49,7 +48,6 @@ class NormalizedFrames:
     frames: FrameReader
     survey: Survey
     exposure: Exposure
-    rings: Floats | None
 
     @classmethod
     def of(cls, raw: RawScan, settings: ScanSettings, ranks: Communicator) -> Self:
@@ -60,8 +58,7 @@ class NormalizedFrames:
             frames.divide_by(profile)
         survey = Survey.take(frames, views, air, ranks)
         _report_faults(survey.pixels, len(views) * frames.selection.pixels_read)
-        rings = None if survey.mean is None else ring_gains(survey.mean)
-        return cls(frames=frames, survey=survey, exposure=Exposure.of(frames, air, survey), rings=rings)
+        return cls(frames=frames, survey=survey, exposure=Exposure.of(frames, air, survey))
 
     @property
     def air_counts(self) -> float:
@@ -73,8 +70,7 @@ class NormalizedFrames:
         """The transmission in one of the views that are kept."""
         frames, view, kept = self.frames, int(self.survey.views[index]), self.survey.kept
         frame = kept[view] if view in kept else frames.selection.bin(frames.counts(view))
-        frame = frame / np.float32(self.exposure.level * self.exposure.drift[index])
-        return frame if self.rings is None else frame * self.rings
+        return frame / np.float32(self.exposure.level * self.exposure.drift[index])
 
     def scanner(self, geometry: GeometrySettings) -> Scanner:
         """The geometry of these frames."""

@@ -11,8 +11,8 @@ from cbct_mbir.calibration.alignment import MOST_TILT_DEG
 from cbct_mbir.calibration.evidence import Evidence
 from cbct_mbir.calibration.scout import Scout
 from cbct_mbir.errors import InputError
+from cbct_mbir.physics.hardening import Hardening
 from cbct_mbir.prepare.alignment import resolve_alignment, resolve_direction
-from cbct_mbir.prepare.corrections import TiltCorrection, correct_hardening
 from cbct_mbir.prepare.estimates import (
     left_to_the_data,
     resolve_detector_blur,
@@ -20,11 +20,15 @@ from cbct_mbir.prepare.estimates import (
     resolve_source_blur,
 )
 from cbct_mbir.prepare.normalized import NormalizedFrames
+from cbct_mbir.prepare.rings import without_rings
 from cbct_mbir.prepare.selection import Selection, stored_scanner
+from cbct_mbir.prepare.shading import resolve_shading, with_noise_of_scatter, without_scatter
+from cbct_mbir.prepare.tilt import TiltCorrection
 from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.scan import RawScan, Scan
 from cbct_mbir.settings import Config, ScanSettings
+from cbct_mbir.settings.acquisition import SHADING_KEYS
 
 TILT_CONTEXT_ROWS = 8  # over which the ripples of a Fourier shift at a border die away
 
@@ -41,11 +45,13 @@ def _stacked(one_view: Callable[[int], Floats], count: int) -> Callable[[slice],
     return read
 
 
-def _already_deblurred(raw: RawScan, config: Config) -> Scan:
-    """`deblur` has made every correction."""
+def _already_deblurred(raw: RawScan, config: Config, ranks: Communicator) -> Scan:
+    """`deblur` has made every correction. Its checksum vouches for the hardening and scatter named."""
     plain = ScanSettings(values="line_integrals", air_level=config.scan.air_level, deblurred=True)
+    vouched = dict.fromkeys(("blur_checksum", *SHADING_KEYS)) if config.scan.blur_checksum else {}
     if (
-        config.scan.model_copy(update={"blur_checksum": None}).model_dump() != plain.model_dump()
+        config.scan.model_copy(update={**vouched, "suppress_rings": None}).model_dump() != plain.model_dump()
+        or config.scan.suppress_rings
         or config.geometry.tilt_deg
         or "auto" in (config.geometry.axis_column, config.geometry.direction)
     ):
@@ -53,13 +59,15 @@ def _already_deblurred(raw: RawScan, config: Config) -> Scan:
             f"{raw.name} is already corrected and deblurred. Give scan settings, tilt and `auto` to `deblur`."
         )
 
+    hardening = Hardening.of(config.scan)
+
     def transmission(views: slice) -> Floats:
-        frames = np.exp(-as_floats(raw.read(views)))
+        frames = np.exp(-hardening.measured(as_floats(raw.read(views))))
         if not np.isfinite(frames).all():
             raise InputError(f"{raw.name} holds NaN or infinite values. Deblur the original scan again.")
         return frames
 
-    return Scan(
+    scan = Scan(
         scanner=stored_scanner(raw, config.geometry),
         system=config.system,
         air_photons=(config.scan.air_level or 1.0) * (config.system.photons_per_count or 1.0),
@@ -68,6 +76,7 @@ def _already_deblurred(raw: RawScan, config: Config) -> Scan:
         deblurred=True,
         config=config,
     )
+    return with_noise_of_scatter(scan, ranks)
 
 
 def _corrected(normalized: NormalizedFrames, config: Config, gain: float) -> Scan:
@@ -78,8 +87,7 @@ def _corrected(normalized: NormalizedFrames, config: Config, gain: float) -> Sca
     untilt = TiltCorrection(scanner, float(geometry.tilt_deg)) if is_tilted else None
 
     def finished(index: int) -> Floats:
-        frame = untilt.apply(normalized.view(index)) if untilt else normalized.view(index)
-        return correct_hardening(frame, settings.beam_hardening) if settings.beam_hardening else frame
+        return untilt.apply(normalized.view(index)) if untilt else normalized.view(index)
 
     def turned(pixels: Floats) -> Floats:
         return as_floats(np.clip(untilt.apply(pixels), pixels.min(), pixels.max())) if untilt else pixels
@@ -105,6 +113,7 @@ def _corrected(normalized: NormalizedFrames, config: Config, gain: float) -> Sca
             "air_drift": float(normalized.exposure.drift.std()),
             "axis_column": selection.stored_column(scanner.axis_column),
             "tilt_deg": geometry.tilt_deg,
+            "gain_error": None,
         },
     )
 
@@ -132,13 +141,15 @@ def calibrate_scan(
     *,
     needs_gain: bool = True,
     auto: bool = False,
+    for_volume: bool = False,
 ) -> tuple[Scan, Evidence]:
     """The corrected scan, with every `auto` of its frames settled. `auto` estimates what is not given, too.
 
+    With `for_volume`, the frames need be right only in the rows that the config's volume depends on.
     Rank 0 makes the estimates, so they do not depend on the number of ranks.
     """
     if asked.scan.deblurred:
-        return _already_deblurred(raw, asked), Evidence()
+        return _already_deblurred(raw, asked, ranks), Evidence()
     config = left_to_the_data(asked) if auto else asked
     pitch = stored_scanner(raw, config.geometry).pixel_mm  # refuses a wrong geometry before any reading
     read, wanted_rows = _with_rows_for_tilt(raw, config)
@@ -165,14 +176,28 @@ def calibrate_scan(
     report = {"photons_per_count": gain or system.photons_per_count, "gain_estimated": bool(gain and noise)}
     scan = replace(scan, gain_is_assumed=not system.photons_per_count, report={**scan.report, **report})
 
-    scout, sharpness = cache(partial(Scout.take, scan, ranks)), None
+    scout: Callable[[], Scout] = cache(partial(Scout.take, scan, ranks))
+    sharpness = None
     if geometry.direction == "auto":
         scan, sharpness = resolve_direction(
             scan, scout(), ranks, was_asked=asked.geometry.direction == "auto"
         )
-    turning = scan.scanner
-    scan, source_blur = resolve_source_blur(scan, lambda: scout().turning_like(turning), ranks)
-    return scan, Evidence(alignment=alignment, sharpness=sharpness, noise=noise, source_blur=source_blur)
+    scan, gains = without_rings(scan, ranks, for_volume=for_volume)
+    has_air = normalized.exposure.follows_air
+    scan, shading = resolve_shading(scan, ranks, has_air=has_air)
+    primary = without_scatter(scan, ranks, has_air=has_air)
+    if primary.scatter or primary.hardening or primary.config.scan.suppress_rings:  # they change edges
+        scout = partial(Scout.take, primary, ranks)
+    scan, source_blur = resolve_source_blur(primary, lambda: scout().turning_like(primary.scanner), ranks)
+    shaded = scan.config.scan.model_dump(mode="json", include={"beam_hardening", "scatter"})
+    return replace(scan, report={**scan.report, **shaded}), Evidence(
+        alignment=alignment,
+        sharpness=sharpness,
+        noise=noise,
+        source_blur=source_blur,
+        shading=shading,
+        gains=gains,
+    )
 
 
 def prepare_scan(
@@ -182,6 +207,7 @@ def prepare_scan(
     *,
     needs_gain: bool = True,
     auto: bool = False,
+    for_volume: bool = False,
 ) -> Scan:
     """`calibrate_scan`, for a job that has no use for the evidence."""
-    return calibrate_scan(raw, config, ranks, needs_gain=needs_gain, auto=auto)[0]
+    return calibrate_scan(raw, config, ranks, needs_gain=needs_gain, auto=auto, for_volume=for_volume)[0]

@@ -9,7 +9,7 @@ import numpy as np
 from cbct_mbir.errors import InputError
 from cbct_mbir.prepare.air import Air
 from cbct_mbir.prepare.frames import FrameReader
-from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.progress import Progress
 
@@ -36,7 +36,6 @@ class Survey:
     views: Array  # those that are not blank
     levels: Doubles | None  # of air in each, if it can be followed and varies
     profiles: Doubles  # [view, part of the width]: the logarithm of the signal
-    mean: Floats | None  # of the binned frames, if rings are to be suppressed
     pixels: dict[str, int]  # how many readings were amiss, by kind
     kept: dict[int, Floats]  # binned frames that need not be read again
 
@@ -44,7 +43,6 @@ class Survey:
     def take(cls, frames: FrameReader, views: Array, air: Air, ranks: Communicator) -> "Survey":
         """Each rank reads its own share of `views`, and all get the result."""
         own, tally, rows, kept = views[ranks.own_views(len(views))], Counter[str](), [], {}
-        total = np.zeros(())
         with Progress("Checked views", len(own)) as progress:
             for view in own.tolist():
                 frame = frames.counts(view, tally)
@@ -52,8 +50,6 @@ class Survey:
                 level = air.patches.level_in(frame) if air.patches else air.level
                 brightest = np.percentile(binned.ravel()[:: binned.size // 4096 + 1], 98)
                 rows.append((brightest, np.ptp(binned), level, *_profile(binned)))
-                if frames.settings.suppress_rings:
-                    total = total + binned
                 if binned.nbytes * len(own) <= KEPT_BYTES:
                     kept[view] = binned
                 progress.advance()
@@ -67,9 +63,8 @@ class Survey:
             log.warning(
                 "Left out %d blank frames: views %s.", blank.sum(), ", ".join(map(str, views[blank][:12]))
             )
-        mean = as_floats(sum(ranks.allgather(total)) / len(views)) if frames.settings.suppress_rings else None
         pixels = dict(sorted(sum(ranks.allgather(tally), Counter()).items()))
-        return cls(views[~blank], _varying(levels[~blank], air), table[~blank, 3:], mean, pixels, kept)
+        return cls(views[~blank], _varying(levels[~blank], air), table[~blank, 3:], pixels, kept)
 
 
 def _varying(levels: Doubles, air: Air) -> Doubles | None:

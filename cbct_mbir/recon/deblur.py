@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 # Rows further off than this have next to no say in a deblurred row.
 CONTEXT_ROWS = 64
+# Of the scatter that was taken off. It is not known so well that a fainter primary could be believed.
+FAINTEST_PRIMARY = 0.1
 
 
 def note_blur(scan: Scan) -> None:
@@ -35,19 +37,23 @@ def note_blur(scan: Scan) -> None:
         log.warning("Only the one-stage method follows system.anode; the central ray's focal spot is used.")
 
 
+def _under_scatter(scan: Scan) -> float:
+    return FAINTEST_PRIMARY * scan.scatter.level if scan.scatter else 0.0
+
+
 def lowest_transmission(scan: Scan) -> float:
     """The floor before the log."""
-    return float(np.exp(-scan.config.deblur.max_line_integral))
+    return max(float(np.exp(-scan.config.deblur.max_line_integral)), _under_scatter(scan))
 
 
 def faintest_transmission(scan: Scan) -> float:
-    """The floor for a smoothed reading. It is never above 1%, however few photons are assumed."""
-    return min(FEWEST_PHOTONS / scan.air_photons, 0.01)
+    """The floor for a smoothed reading. However few photons are assumed, they never raise it above 1%."""
+    return max(min(FEWEST_PHOTONS / scan.air_photons, 0.01), _under_scatter(scan))
 
 
 def integral_reader(scan: Scan) -> Callable[[slice], Floats]:
     """A function that gives the line integrals of any views."""
-    return lambda views: line_integrals(scan.transmission(views), lowest_transmission(scan))
+    return lambda views: line_integrals(scan.transmission(views), lowest_transmission(scan), scan.hardening)
 
 
 @dataclass(frozen=True)

@@ -30,5 +30,6 @@ def bytes_needed(scanner: Scanner, config: Config, rank_count: int = 1) -> int:
     starting = around + volume + 2 * frames + chunk
     volume_copies = 9.25 if settings.penalty == "huber" else 4.25
     frame_copies = 5 if settings.method in ("one-stage", "auto") else 3  # auto may come to the larger
+    frame_copies += bool(config.scan.scatter or config.scan.beam_hardening)  # each reading's own trust
     solving = volume_copies * volume + frame_copies * frames
     return LIBRARIES + int(FLOAT_BYTES * max(starting, solving, volume + math.prod(requested.shape)))

@@ -16,11 +16,11 @@ from cbct_mbir.physics.blur import gaussian
 from cbct_mbir.physics.filters import Filter
 from cbct_mbir.physics.noise_power import quantum_noise_power
 from cbct_mbir.recon.deblur import faintest_transmission
-from cbct_mbir.recon.support.forward_model import ForwardModel
+from cbct_mbir.recon.problem import Problem
 from cbct_mbir.recon.tuning.prediction import midpoints
 from cbct_mbir.recon.tuning.sample import FrameSample
-from cbct_mbir.runtime.arrays import Array, Doubles, Floats
-from cbct_mbir.runtime.chunks import views_per_chunk
+from cbct_mbir.runtime.arrays import Array, Doubles
+from cbct_mbir.runtime.chunks import stacked_views, views_per_chunk
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.threads import fill, split_range
 from cbct_mbir.scan import Scan
@@ -71,21 +71,26 @@ def _block_noise(sample: FrameSample, size: tuple[int, int], edge_mm: float) -> 
     return float(np.mean(kept * quantum)), noise.readout_variance * float(kept.mean())
 
 
-def _view_blocks(
-    scan: Scan, model: ForwardModel, volume: Floats, views: Array, own: Array, size: tuple[int, int]
-) -> Doubles:
-    """The blocks of the measured, the predicted, G and the trust. `own` are this rank's own indices."""
+def _view_blocks(scan: Scan, problem: Problem, views: Array, own: Array, size: tuple[int, int]) -> Doubles:
+    """The blocks of the measured, the predicted, G, the trust and the scatter.
+
+    `own` are this rank's own indices of the `views`.
+    """
+    model, volume = problem.model, problem.state.volume
     scanner, extended = scan.scanner, model.detector.scanner
-    predicted = np.exp(-np.clip(model.select_views(own).project(volume), -1, 30))
-    measured = np.concatenate([scan.transmission(slice(view, view + 1)) for view in views.tolist()])
+    predicted = np.exp(-np.clip(scan.hardening.measured(model.select_views(own).project(volume)), -1, 30))
+    measured = stacked_views(scan.transmission, views)
     if scan.blur:
         blur = Filter.of(extended, scan.blur.total)
         fill(predicted, lambda part: blur.forward(predicted[part]))
         if scan.deblurred:
             again = Filter.of(scanner, scan.blur.total)
             fill(measured, lambda part: again.forward(measured[part]))
-    trust = np.float32(1) if scan.beam.trust is None else scan.beam.trust
-    maps = (np.broadcast_to(each, measured.shape) for each in (scan.beam.of_views(views), trust))
+    trust: Array = np.ones(1) if scan.beam.trust is None else scan.beam.trust
+    if problem.doubted is not None:
+        trust = trust * ~problem.doubted[own]
+    scatter = stacked_views(scan.scatter.of_views, views) if scan.scatter else np.float32(0)
+    maps = (np.broadcast_to(each, measured.shape) for each in (scan.beam.of_views(views), trust, scatter))
     return np.array(
         [_blocks(frames, size) for frames in (measured, model.detector.measured(predicted), *maps)]
     )
@@ -103,16 +108,13 @@ class Misfit:
     smoothing: float  # how much of that the penalty alone may have caused
 
     @classmethod
-    def of(
-        cls,
-        sample: FrameSample,
-        scan: Scan,
-        model: ForwardModel,
-        volume: Floats,
-        edge_mm: float,
-        ranks: Communicator,
-    ) -> Self:
-        """`scan` has the rows that the solve used, and `volume` is on the working grid."""
+    def of(cls, whole: Scan, problem: Problem, ranks: Communicator) -> Self:
+        """Of the problem's present volume, in the rows of the scan that it uses."""
+        sample, scan, edge_mm = (
+            FrameSample.take(whole),
+            whole.select_rows(problem.rows),
+            problem.resolution_mm,
+        )
         scanner, (rows, columns) = scan.scanner, scan.scanner.shape
         side = max(
             BLOCK_PIXELS, columns // MOST_BLOCKS, int(BLOCK_EDGES * edge_mm / scanner.pixel_at_axis_mm[1])
@@ -124,16 +126,16 @@ class Misfit:
         views, own = np.arange(0, scanner.views, -(-scanner.views // count)), ranks.own_views(scanner.views)
         mine = views[(views >= own.start) & (views < own.stop)]
         parts = [
-            _view_blocks(scan, model, volume, mine[part], mine[part] - own.start, size)
+            _view_blocks(scan, problem, mine[part], mine[part] - own.start, size)
             for part in split_range(len(mine), views_per_chunk(scanner.shape))
         ]
-        measured, predicted, gain, trust = np.concatenate(
+        measured, predicted, gain, trust, scatter = np.concatenate(
             [p for share in ranks.allgather(parts) for p in share], axis=1
         )
 
         predicted, air = np.maximum(predicted, faintest_transmission(scan)), scan.air_photons * gain
         quantum, readout = _block_noise(sample, size, edge_mm)
-        variance = (quantum * air * predicted + readout) / air**2 + 1e-12
+        variance = (quantum * air * (predicted + scatter) + readout) / air**2 + 1e-12
         whitened = np.where(trust > 0.99, (measured - predicted) / np.sqrt(variance), np.nan)
         # Rays count by their signal, so that a few starved ones do not decide.
         integrals = -np.log(predicted)

@@ -20,7 +20,6 @@ from cbct_mbir.recon.problem import Problem, set_up
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing, visible_grid
 from cbct_mbir.recon.tuning.method import choose_method
-from cbct_mbir.recon.tuning.sample import FrameSample
 from cbct_mbir.recon.tuning.strength import choose_strength
 from cbct_mbir.recon.tuning.wiener import design_for_fdk
 from cbct_mbir.runtime.arrays import Doubles, Floats
@@ -129,14 +128,7 @@ def _solve(scan: Scan, problem: Problem, ranks: Communicator, checkpointer: Chec
             "Raise reconstruction.max_iterations, or ask for a coarser resolution.",
             *(state.iterations, error, tolerance),
         )
-    misfit = Misfit.of(
-        FrameSample.take(scan),
-        scan.select_rows(problem.rows),
-        problem.model,
-        state.volume,
-        problem.resolution_mm,
-        ranks,
-    )
+    misfit = Misfit.of(scan, problem, ranks)
     misfit.warn_if_high()
     huber = {"huber_threshold_per_mm": settings.huber_threshold_per_mm} if settings.penalty == "huber" else {}
     summary = {
@@ -147,6 +139,7 @@ def _solve(scan: Scan, problem: Problem, ranks: Communicator, checkpointer: Chec
         "resolution_mm": problem.resolution_mm,
         "resumed_from": problem.resumed_from,
         "misfit": misfit.value,
+        "metal": problem.doubted is not None,
         **huber,
     }
     history = {"cost": np.array(state.costs), "step": np.array(state.steps)}

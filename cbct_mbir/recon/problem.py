@@ -10,10 +10,9 @@ import numpy as np
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.physics.filters import check_anode
 from cbct_mbir.projector import Backend
-from cbct_mbir.recon.measurements import expose, read_measurements, shade
+from cbct_mbir.recon.measurements import read_measurements
 from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
 from cbct_mbir.recon.objective.pwls import Objective
-from cbct_mbir.recon.objective.terms import Penalty
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.solve.conjugate_gradients import ConjugateGradients
 from cbct_mbir.recon.solve.first_image import first_image
@@ -23,9 +22,10 @@ from cbct_mbir.recon.solve.resolution import edge_width_mm
 from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.recon.solve.stopping import WatchedVoxels
 from cbct_mbir.recon.support.forward_model import ForwardModel
+from cbct_mbir.recon.support.metal import Metal
 from cbct_mbir.recon.support.missing_cone import MissingCone
 from cbct_mbir.recon.support.region import find_support
-from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import ReconstructionSettings
@@ -39,6 +39,7 @@ class Problem:
     state: SolverState
     model: ForwardModel
     rows: slice  # of the detector, that are fitted
+    doubted: Array | None  # the rays of this rank's views and those rows that metal has taken weight from
     settings: ReconstructionSettings  # with what was chosen filled in
     beta: float
     resolution_mm: float  # the edge width predicted for that beta
@@ -78,35 +79,35 @@ def set_up(
     saved = checkpointer.restore(scan.config, {"checksum": measured.checksum, "angles": angles})
     scan, grid, place, ops = measured.scan, support.working, support.working.place_of(visible), backend.ops
 
-    beam = scan.beam.select_views(ranks.own_views(scan.scanner.views))
-    noise = NoiseModel(scan, PhotonLevels.measure(measured.photons, scan.air_photons, ranks, beam))
+    noise = NoiseModel(scan, PhotonLevels.measure(measured.readings, ranks))
     spectrum = noise.spectrum(grid.voxel_mm)
     settings, beta = choose_beta(scan, spectrum)
 
     first, surroundings = first_image(measured, spectrum, beta, support, truncation, backend, ranks)
-    regularization = PENALTIES[settings.penalty](settings, beta, first[place], ranks, ops)
     model = ForwardModel.of(scan, support, surroundings, backend, ranks)
+    metal = Metal.find(first, surroundings, model, support, ranks) if settings.treats_metal else None
     del surroundings  # as large as a volume, and only its projections are needed
+    regularization = PENALTIES[settings.penalty](settings, beta, first[place], metal, ranks, ops)
     model, projections = model.continued_from(first)
-    measured = model.complete(measured, projections)
+    readings = model.complete(measured, projections)
+    del measured  # on the bare detector
 
-    beam = beam.with_maps(model.detector.continued)
-    expose(measured.photons, beam)
-
-    penalties: list[Penalty] = [regularization.penalty]
+    penalties = list(regularization.penalties)
     if settings.extend_grid and not scan.scanner.is_fan_beam:
         penalties.append(MissingCone(spectrum, grid, first, ops))
     preconditioner = Preconditioner()
     if settings.solver == "preconditioned":
-        weights = weight_map(measured.photons, model.projector.plan, scan.scanner.views, backend, ranks)
+        weights = weight_map(readings.weights(), model.projector.plan, scan.scanner.views, backend, ranks)
         preconditioner = regularization.adapt(FilterPreconditioner(spectrum, grid, beta, weights, ops))
 
+    if metal:
+        readings = metal.doubting(readings)
     if saved and saved.volume.shape != first.shape:  # another release's corrections moved the support
         saved = None
     start = _starting_volume(first, saved, settings)
     projections = projections if start is first else model.project(start)
-    data = noise.data_term(model.detector.scanner, measured.photons, ranks, ops, beam.trust)
-    data.start(shade(projections, beam))
+    data = noise.data_term(model.detector.scanner, readings, ranks, ops)
+    data.start(projections)
     solver = ConjugateGradients(
         objective=Objective(projector=model.projector, data=data, penalties=penalties, ranks=ranks, ops=ops),
         preconditioner=preconditioner,
@@ -117,6 +118,7 @@ def set_up(
         solver=solver,
         model=model,
         rows=support.rows,
+        doubted=None if readings.trust is None else model.detector.measured(readings.trust) < 0.99,
         state=saved or SolverState.at(start, ops),
         settings=regularization.settings,
         beta=beta,

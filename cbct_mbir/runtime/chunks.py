@@ -1,7 +1,11 @@
 """Views in groups, so that a scan is worked through without being held whole."""
 
 import math
+from collections.abc import Callable
 
+import numpy as np
+
+from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.runtime.threads import split_range
 
@@ -19,3 +23,8 @@ def own_chunks(frames_shape: tuple[int, int, int], ranks: Communicator = SINGLE_
     own = ranks.own_views(frames_shape[0])
     parts = split_range(own.stop - own.start, views_per_chunk(frames_shape[1:]))
     return [slice(own.start + part.start, own.start + part.stop) for part in parts]
+
+
+def stacked_views(read: Callable[[slice], Floats], views: Array) -> Floats:
+    """The frames of these views, which need not follow each other."""
+    return np.concatenate([read(slice(view, view + 1)) for view in views.tolist()])

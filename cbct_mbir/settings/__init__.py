@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterable
 from typing import Any, Self
 
-from cbct_mbir.settings.acquisition import GeometrySettings, ScanSettings
+from cbct_mbir.settings.acquisition import SHADING_KEYS, GeometrySettings, ScanSettings
 from cbct_mbir.settings.base import Section
 from cbct_mbir.settings.reconstruction import DeblurSettings, ReconstructionSettings, VolumeSettings
 from cbct_mbir.settings.simulation import SimulationSettings
@@ -56,10 +56,11 @@ class Config(Section):
         return config
 
     def blur_checksum(self) -> str:
-        """Stands for the blur and the way that it is removed."""
+        """Stands for the blur and the way that it is removed, and for any hardening and scatter."""
         blur = self.system.model_dump(
             exclude={"photons_per_count", "readout_noise_photons", "anode"}, exclude_none=True
         )
+        blur |= self.scan.model_dump(include=set(SHADING_KEYS), exclude_none=True)
         return f"crc-{zlib.crc32(json.dumps([blur, self.deblur.model_dump()], sort_keys=True).encode()):08x}"
 
     def updated(self, section: str, **values: Any) -> Self:

@@ -10,10 +10,9 @@ from pydantic import Field
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.runtime.arrays import Array, Doubles
-from cbct_mbir.settings.base import Count, Positive, Section, pair
+from cbct_mbir.settings.base import Auto, Count, Length, Positive, ScatterRatio, Section, pair
 
 Index = Annotated[int, Field(ge=0)]
-Length = Annotated[float, Field(ge=1e-7, le=1e7)]
 
 
 class AngleSteps(Section):
@@ -140,8 +139,20 @@ class ScanSettings(Section):
 
     repair_pixels: bool = True
     normalize_frames: bool = True
-    suppress_rings: bool = False
-    beam_hardening: Annotated[tuple[float, ...], Field(min_length=1, max_length=8)] | None = None
+    suppress_rings: bool | Auto | None = None  # None is false, unless --auto decides
+    beam_hardening: Annotated[tuple[float, ...], Field(min_length=1, max_length=8)] | Auto | None = None
     mask: PixelMask | None = None
     saturation: Positive | None = None
+    beam_hardening_limit: Positive | None = None  # a line integral, as measured
+    scatter: ScatterRatio | Auto | None = None
+    scatter_fwhm_mm: Length | None = None  # at the detector
     blur_checksum: str | None = None  # `deblur` sets it
+
+    @property
+    def lacks_scatter_width(self) -> bool:
+        """Whether there is scatter, given or sought, of no given width."""
+        return bool(self.scatter) and not self.scatter_fwhm_mm
+
+
+# The keys of `scan` that the weights depend on, so that a deblurred scan keeps them.
+SHADING_KEYS = ("beam_hardening", "beam_hardening_limit", "scatter", "scatter_fwhm_mm")

@@ -1,6 +1,6 @@
 """What all sections of the config share."""
 
-from typing import Annotated, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -9,6 +9,9 @@ T = TypeVar("T")
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
+Length = Annotated[float, Field(ge=1e-7, le=1e7)]
+ScatterRatio = Annotated[float, Field(ge=0, le=10)]  # to the primary, in the middle of the shadow
+Auto = Literal["auto"]  # found from the scan
 
 
 class Section(BaseModel):

@@ -50,6 +50,7 @@ class ReconstructionSettings(Section):
     penalty: Literal["quadratic", "huber"] = "quadratic"
     huber_threshold_per_mm: Positive | None = None
     non_negative: bool = False
+    metal: bool = True
     model_blur: bool = True
     model_correlation: bool = True
 
@@ -63,3 +64,8 @@ class ReconstructionSettings(Section):
     def is_iterative(self) -> bool:
         """Whether the method minimises an objective."""
         return self.method not in ("fdk", "deblurred-fdk", "wiener-fdk")
+
+    @property
+    def treats_metal(self) -> bool:
+        """The paper's own solver, and its own grid, are asked for to get equation 12 as it stands."""
+        return self.metal and self.extend_grid and self.solver != "nested-cg"

@@ -1,10 +1,33 @@
 """The `simulation` section."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from cbct_mbir.settings.base import Count, Positive, Section
+from cbct_mbir.settings.base import Count, Length, NonNegative, Positive, ScatterRatio, Section
+
+Material = Literal["water", "bone", "aluminium", "steel"]
+LOWEST_KEV, HIGHEST_KEV = 10.0, 300.0  # of the attenuation tables
+
+
+class Tube(Section):
+    """A tube's voltage, and its filter."""
+
+    kvp: Annotated[float, Field(ge=2 * LOWEST_KEV, le=HIGHEST_KEV)]
+    aluminium_mm: NonNegative = 2.5
+
+
+class SpectrumTable(Section):
+    """Some energies, and how much of the signal in air each brings."""
+
+    kev: tuple[Annotated[float, Field(ge=LOWEST_KEV, le=HIGHEST_KEV)], ...]
+    shares: tuple[NonNegative, ...]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.kev) != len(self.shares) or not any(self.shares):
+            raise ValueError("kev and shares need the same length, and some share above zero")
+        return self
 
 
 class Trabeculae(Section):
@@ -21,7 +44,8 @@ class Shape(Section):
     center_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
     size_mm: tuple[Positive, Positive, Positive]
     angle_deg: float = 0.0  # about z, from x towards y
-    attenuation_per_mm: float
+    attenuation_per_mm: float  # at 60 keV, if there is a spectrum
+    material: Material = "water"
     trabeculae: Trabeculae | None = None
 
 
@@ -41,6 +65,10 @@ class SimulationSettings(Section):
     detector_shape: tuple[Count, Count] = (64, 192)  # rows, columns
     views: Count | None = None
     photons: Annotated[float, Field(gt=0, le=1e15)] = 1e5  # in air, for a pixel and a view
+    spectrum: Tube | SpectrumTable | None = None
+    scatter: ScatterRatio = 0.0
+    scatter_fwhm_mm: Length | None = None
+    gain_error: Annotated[float, Field(ge=0, le=0.2)] = 0.0  # the standard deviation of each pixel's gain
     noise: bool = True
     seed: Annotated[int, Field(ge=0)] = 0
     oversampling: Annotated[int, Field(ge=1, le=16)] = 4

@@ -5,10 +5,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from cbct_mbir.settings.base import NonNegative, Positive, Section
+from cbct_mbir.settings.base import Auto, NonNegative, Positive, Section
 
 Widths = NonNegative | tuple[NonNegative, NonNegative]  # one for both axes, or axial and transaxial
-Auto = Literal["auto"]  # found from the scan
 
 
 class Mtf(Section):

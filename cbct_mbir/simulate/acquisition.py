@@ -1,6 +1,7 @@
 """A simulated scan, or a stack of calibration frames, made a few views at a time."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.filters import source_blur
+from cbct_mbir.physics.scatter import Cells, ScatterKernel, ScatterModel, ratio_views, usual_width_mm
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon.support.field_of_view import requested_grid
 from cbct_mbir.runtime.arrays import Floats
@@ -19,6 +21,7 @@ from cbct_mbir.settings.acquisition import AngleSteps
 from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.detection import Detector
 from cbct_mbir.simulate.phantom import Phantom
+from cbct_mbir.simulate.spectrum import Spectrum
 from cbct_mbir.simulate.targets import edge_image, pinhole_image
 
 DEFAULT_VIEWS, DEFAULT_FRAMES = 360, 32  # of a scan, and of a calibration stack
@@ -81,14 +84,45 @@ class Acquisition:
                 yield self.detector.counts(mean, arriving, views.start)
                 progress.advance(len(mean))
 
-    def _scan(self, phantom: Phantom, views: slice) -> tuple[Floats, Floats]:
-        frames, spot = phantom.line_integrals(views, self.backend), source_blur(self.scanner, self.blur)
-        arriving = fill(
-            frames, lambda part: spot.forward(np.float32(self.settings.photons) * np.exp(-frames[part]))
+    def _primary(self, phantom: Phantom, views: slice) -> Floats:
+        """The transmission, after the focal spot's blur."""
+        spot = source_blur(self.scanner, self.blur)
+        if self.settings.spectrum is None or not phantom.shapes:
+            frames = phantom.line_integrals(views, self.backend)
+            return fill(frames, lambda part: spot.forward(np.exp(-frames[part])))
+        spectrum, materials = (
+            Spectrum(self.settings.spectrum),
+            sorted({shape.material for shape in phantom.shapes}),
         )
+        integrals = {name: phantom.line_integrals(views, self.backend, name) for name in materials}
         return fill(
+            integrals[materials[0]],
+            lambda part: spot.forward(
+                spectrum.transmission({name: each[part] for name, each in integrals.items()})
+            ),
+        )
+
+    @cached_property
+    def _scatter(self) -> ScatterModel:
+        assert self.phantom
+        cells, phantom = Cells(self.scanner), self.phantom
+        views = ratio_views(self.scanner.views).tolist()
+        primary = np.concatenate(
+            [cells.means(self._primary(phantom, slice(view, view + 1))) for view in views]
+        )
+        kernel = ScatterKernel(cells, self.settings.scatter_fwhm_mm or usual_width_mm(self.scanner))
+        return ScatterModel.adding(kernel, primary, self.settings.scatter)
+
+    def _scan(self, phantom: Phantom, views: slice) -> tuple[Floats, Floats]:
+        arriving = self._primary(phantom, views)
+        if self.settings.scatter:
+            kernel = self._scatter.kernel
+            arriving += kernel.at_pixels(self._scatter.sources_of(kernel.cells.means(arriving)))
+        arriving *= np.float32(self.settings.photons)
+        blurred = fill(
             np.empty_like(arriving), lambda part: self.detector.scintillator.forward(arriving[part])
-        ), arriving
+        )
+        return blurred, arriving
 
     def _still(self, views: slice) -> tuple[Floats, Floats]:
         settings = self.settings

@@ -5,11 +5,12 @@ import numpy as np
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.filters import Filter
-from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.threads import fill
 from cbct_mbir.settings import SimulationSettings
 
 POISSON_BELOW = 100.0  # photons; above it the paper's Gaussian is as good, and faster
+GAIN_SEED = 2017  # the detector is the same whatever the noise's seed, so that flats can be simulated too
 
 
 class Detector:
@@ -18,6 +19,8 @@ class Detector:
     def __init__(self, scanner: Scanner, blur: Blur, settings: SimulationSettings) -> None:
         self.scintillator = Filter.of(scanner, blur.detector)
         self.system, self.settings = blur.system, settings
+        errors = np.random.default_rng(GAIN_SEED).standard_normal(scanner.shape, np.float32)
+        self.gains = np.exp(np.float32(settings.gain_error) * errors)
 
     def _noise(self, arriving: Floats, view: int) -> Floats:
         """Each view has its own stream, so that the result does not depend on how views are grouped."""
@@ -41,6 +44,6 @@ class Detector:
             frames = mean[part].copy()
             for view in range(part.start, part.stop) if self.settings.noise else ():
                 frames[view - part.start] += self._noise(arriving[view], first_view + view)
-            return frames / np.float32(self.system.photons_per_count or 1)
+            return as_floats(frames * self.gains / np.float32(self.system.photons_per_count or 1))
 
         return fill(np.empty(mean.shape, np.float32), read)

@@ -11,7 +11,7 @@ from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.runtime.arrays import Doubles, Floats, as_floats
 from cbct_mbir.runtime.threads import fill
-from cbct_mbir.settings.simulation import Shape
+from cbct_mbir.settings.simulation import Material, Shape
 from cbct_mbir.simulate.shapes import add_chords, half_extent_mm, rasterise
 
 # The texture is the same whatever the noise's seed, so that repeated scans show one object.
@@ -27,7 +27,9 @@ class Phantom:
         for shape in shapes:
             if math.hypot(*shape.center_mm[1:]) + max(half_extent_mm(shape)[1:]) >= scanner.source_to_axis_mm:
                 raise InputError("A shape of simulation.phantom reaches the source's orbit. Check its size.")
-        self.textures = [self._texture(index) for index, shape in enumerate(shapes) if shape.trabeculae]
+        self.textures = [
+            (shape, *self._texture(index)) for index, shape in enumerate(shapes) if shape.trabeculae
+        ]
 
     def _box_around(self, shape: Shape) -> tuple[list[int], list[int]]:
         """First and stop indices on the volume's lattice."""
@@ -62,8 +64,8 @@ class Phantom:
     def _sub_rays(self, centres: Doubles, pitch: float, count: int) -> Doubles:
         return np.asarray((centres[:, None] + ((np.arange(count) + 0.5) / count - 0.5) * pitch).ravel())
 
-    def line_integrals(self, views: slice, backend: Backend) -> Floats:
-        """Averaged over each pixel."""
+    def line_integrals(self, views: slice, backend: Backend, material: Material | None = None) -> Floats:
+        """Averaged over each pixel: of the shapes of one material, or of all."""
         scanner = self.scanner.select_views(views)
         rows, columns = scanner.shape
         up = self._sub_rays(scanner.rows_mm, -scanner.pixel_mm[0], self.layers)
@@ -73,7 +75,7 @@ class Phantom:
         def one_view(angle: float) -> Floats:
             total = np.zeros_like(lengths)
             for shape in self.shapes:
-                if not shape.trabeculae:
+                if not shape.trabeculae and material in (None, shape.material):
                     add_chords(total, shape, scanner, angle, up, across)
             total *= lengths
             return np.asarray(
@@ -82,8 +84,9 @@ class Phantom:
 
         frames = np.empty(scanner.frames_shape, np.float32)
         fill(frames, lambda part: np.stack([one_view(angle) for angle in scanner.angles_deg[part]]))
-        for grid, texture in self.textures:
-            frames += backend.projector(Plan(scanner=scanner, grid=grid)).forward(texture)
+        for shape, grid, texture in self.textures:
+            if material in (None, shape.material):
+                frames += backend.projector(Plan(scanner=scanner, grid=grid)).forward(texture)
         return frames
 
     def truth(self) -> Floats:

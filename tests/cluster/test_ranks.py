@@ -2,9 +2,13 @@ import json
 import sys
 
 import h5py
+import numpy as np
 import pytest
+import yaml
 
+from tests import oracle
 from tests.builders import relative_error
+from tests.polychromatic import EXACT, Ball
 from tests.scans import MPIEXEC, run_process, small_job, volume_in
 
 
@@ -70,3 +74,21 @@ def test_ranks_that_mpi_does_not_see_are_refused(tmp_path):
 def test_a_plain_command_in_a_batch_script_runs_alone(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_NTASKS", "4")
     assert cli.summary(*small_job(tmp_path, method="fdk"))["ranks"] == 1
+
+
+def test_ranks_find_the_same_hardening_scatter_rings_and_metal(cli, tmp_path):
+    ball = Ball(scatter=0.3, bones=((1, -6.5, 0, 0.7, 1.5),))
+    response = 1 + 0.01 * np.random.default_rng(0).standard_normal(EXACT.shape)
+    oracle.write_scan(tmp_path / "scan.h5", ball.frames * response, EXACT.degrees)
+    (tmp_path / "job.yaml").write_text(
+        yaml.safe_dump(ball.config(method="one-stage", tolerance=0, max_iterations=4))
+    )
+    job = ["reconstruct", tmp_path / "scan.h5", "-c", tmp_path / "job.yaml", "--auto", "-o"]
+    alone = cli.summary(*job, tmp_path / "alone.h5")
+    done = run_process(*job, tmp_path / "shared.h5", "--json", launcher=ranks(3))
+    found = {
+        key: json.loads(done.stdout)[key] for key in ("beam_hardening", "scatter", "gain_error", "metal")
+    }
+    assert all(found.values()) and found == {key: alone[key] for key in found}
+    assert relative_error(volume_in(tmp_path / "shared.h5"), volume_in(tmp_path / "alone.h5")) < 1e-4
+    assert abs(ball.cupping(volume_in(tmp_path / "shared.h5"))) < 0.03

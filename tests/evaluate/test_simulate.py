@@ -81,3 +81,48 @@ def test_the_extremity_has_the_papers_attenuations():
     grid = Grid(shape=(1, 1000, 1000), voxel_mm=(0.1, 0.1, 0.1))
     truth = Phantom(phantom_shapes(SimulationSettings(phantom="extremity")), scanner, grid, 1).truth()
     np.testing.assert_allclose(np.unique(truth.round(5)), [0, 0.01875, 0.0215, 0.03, 0.06044], atol=1e-6)
+
+
+def rod_frames(*materials, **simulation):
+    """Concentric rods 20 and 8 mm across, of 0.05 and a further 0.1 per mm, seen without blur or noise."""
+    rods = [
+        {"shape": "cylinder", "size_mm": [99, size, size], "attenuation_per_mm": mu, "material": material}
+        for (size, mu), material in zip(((20, 0.05), (8, 0.1)), materials, strict=False)
+    ]
+    settings = {
+        "phantom": rods,
+        "detector_shape": [9, 129],
+        "views": 4,
+        "noise": False,
+        "photons": 1,
+        **simulation,
+    }
+    geometry = {"source_to_axis_mm": 300, "source_to_detector_mm": 600, "pixel_mm": 0.4}
+    return cbct_mbir.simulate_scan({"geometry": geometry, "simulation": settings}).frames
+
+
+def test_each_material_follows_its_own_table():
+    frames = rod_frames("water", "steel", spectrum={"kev": [40, 80], "shares": [3, 1]})
+    soft, hard = (np.exp(-1.0 * a / 0.2059 - 0.8 * b / 1.205) for a, b in ((0.2683, 3.629), (0.1837, 0.5952)))
+    assert frames[0, 4, 64] == pytest.approx(0.75 * soft + 0.25 * hard, rel=1e-3)
+    assert rod_frames("water", "steel", spectrum={"kev": [60], "shares": [1]}) == pytest.approx(
+        rod_frames("water", "steel"), rel=1e-5
+    )
+
+
+def test_a_tube_hardens_with_its_voltage_and_its_filter():
+    tubes = [{"kvp": 60}, {"kvp": 120}, {"kvp": 120, "aluminium_mm": 20}]
+    passed = [rod_frames("water", "bone", spectrum=tube)[0, 4, 64] for tube in tubes]
+    assert passed[0] < passed[1] < np.exp(-1.8) < passed[2]
+
+
+def test_scatter_has_its_ratio_in_the_middle_of_the_shadow():
+    primary, total = rod_frames("water"), rod_frames("water", scatter=0.4)
+    assert total[0, 4, 64] / primary[0, 4, 64] == pytest.approx(1.4, abs=0.01)
+    assert 1 < total[0, 4, 0] < 1 + 0.2 * primary[0, 4, 64]
+
+
+def test_gain_errors_are_the_same_in_every_view_and_in_the_flats():
+    gains = rod_frames("water", gain_error=0.02) / rod_frames("water")
+    assert gains.std() == pytest.approx(0.02, rel=0.1)
+    assert rod_frames(acquisition="air", gain_error=0.02, seed=5) == pytest.approx(gains, rel=1e-5)

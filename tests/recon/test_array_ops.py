@@ -47,7 +47,9 @@ class SlabOps(ArrayOps):
     def _each(self, function, operands):
         first = operands[0].array if isinstance(operands[0], Halo) else operands[0]
         if not isinstance(first, Slabs):
-            yield function(*operands)
+            yield function(
+                *(each.planes(slice(None)) if isinstance(each, Table) else each for each in operands)
+            )
             return
         start = 0
         for index, part in enumerate(first.parts):

@@ -73,9 +73,9 @@ def test_the_default_solve_minimises_its_dense_objective(backend, case):
 
     support, truncation = find_support(scan, result.grid, result.grid, SINGLE_PROCESS)
     grid, measured = support.working, read_measurements(scan, support.rows, SINGLE_PROCESS)
-    spectrum = NoiseModel(
-        measured.scan, PhotonLevels.measure(measured.photons, AIR, SINGLE_PROCESS)
-    ).spectrum(grid.voxel_mm)
+    spectrum = NoiseModel(measured.scan, PhotonLevels.measure(measured.readings, SINGLE_PROCESS)).spectrum(
+        grid.voxel_mm
+    )
     first, around = first_image(measured, spectrum, BETA, support, truncation, CpuBackend(), SINGLE_PROCESS)
     detector = ExtendedDetector.around(measured.scan.scanner, support)
     (above, below), (views, rows, columns) = detector.padding[0], detector.scanner.frames_shape
@@ -89,7 +89,7 @@ def test_the_default_solve_minimises_its_dense_objective(backend, case):
     projected = (system @ x0).reshape(views, rows, columns)
     predicted = projected + (0 if around is None else projector(support.surroundings).forward(around))
     predicted = predicted[:, np.clip(np.arange(rows), above, rows - below - 1)]
-    photons = stand_in_photons(measured.photons, AIR * np.exp(-predicted), detector.padding)
+    photons = stand_in_photons(measured.readings.photons, AIR * np.exp(-predicted), detector.padding)
     target = (-np.log(photons / AIR) - (predicted - projected)).ravel()
     padding = PaddedFrame.around(detector.scanner, scan.blur.total)
     weighting = linalg.block_diag(*(dense_weighting(padding, y, DETECTOR, SOURCE, READOUT) for y in photons))

@@ -13,6 +13,7 @@ from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
 from cbct_mbir.recon.deblur import deblurred
 from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
+from cbct_mbir.recon.objective.readings import Readings
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from tests import oracle
 from tests.builders import Recorder, assert_never_rises, dense, native, relative_error, scan_of
@@ -153,10 +154,9 @@ def test_huber_and_non_negativity_match_a_general_optimiser(tiny, backend, penal
 
 def one_stage_fit(tiny, **changes):
     scan = tiny.scan(method="one-stage", **changes)
-    photons = tiny.measured.astype(np.float32)
-    return NoiseModel(scan, PhotonLevels.measure(photons, AIR, SINGLE_PROCESS)).data_term(
-        scan.scanner, photons, SINGLE_PROCESS
-    )
+    readings = Readings(photons=tiny.measured.astype(np.float32), air_photons=AIR)
+    noise = NoiseModel(scan, PhotonLevels.measure(readings, SINGLE_PROCESS))
+    return noise.data_term(scan.scanner, readings, SINGLE_PROCESS)
 
 
 @pytest.mark.parametrize(

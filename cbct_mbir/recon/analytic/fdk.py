@@ -74,7 +74,7 @@ class RampFilter:
             spectrum *= self.response
             return np.asarray(fft.irfft(spectrum, self.length, overwrite_x=True)[..., :width], np.float32)
 
-        return fill(np.empty((len(integrals), *self.scanner.shape), np.float32), filtered)
+        return fill(np.empty((*integrals.shape[:2], width), np.float32), filtered)
 
 
 def fdk(

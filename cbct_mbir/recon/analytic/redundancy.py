@@ -46,17 +46,23 @@ def redundancy_weights(scanner: Scanner, views: slice, across_mm: Doubles) -> Do
     return np.asarray(coverage.radians[views, None] * share)
 
 
+def missing_arc_deg(scanner: Scanner) -> float:
+    """By how much the views fall short of half a turn plus the fan."""
+    coverage = scanner.coverage
+    fan = 2 * np.degrees(np.arctan(coverage.long_mm / scanner.source_to_detector_mm))
+    return max(float(180 + fan - coverage.arc), 0.0)
+
+
 def warn_of_missing_arc(scanner: Scanner) -> None:
     """Warn if some lines through the field of view were measured from neither side."""
     coverage = scanner.coverage
     if not coverage.is_short:
         return
-    fan = 2 * np.degrees(np.arctan(coverage.long_mm / scanner.source_to_detector_mm))
-    if coverage.arc < 180 + fan - 0.5:
+    if (missing := missing_arc_deg(scanner)) > 0.5:
         log.warning(
             "The views cover %.1f degrees, but half a turn plus the fan is %.1f: an arc of %.1f degrees "
             "is missing. Expect streaks and lost edges.",
-            *(coverage.arc, 180 + fan, 180 + fan - coverage.arc),
+            *(coverage.arc, coverage.arc + missing, missing),
         )
     elif coverage.is_offset:
         log.warning(

@@ -1,21 +1,22 @@
 """The noise model of one job: its data term, and what that implies for resolution."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.physics.beam import Beam
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.recon.objective.one_stage import MeasurementModel, OneStage, estimate_variance
 from cbct_mbir.recon.objective.pwls import CorrelatedWeighting, LeastSquares
+from cbct_mbir.recon.objective.readings import Readings
 from cbct_mbir.recon.objective.spectrum import DataSpectrum
 from cbct_mbir.recon.objective.terms import DataTerm
-from cbct_mbir.recon.objective.weighting import TrustedWeighting, UncorrelatedWeighting, Weighting
-from cbct_mbir.runtime.array_ops import HOST, ArrayOps
+from cbct_mbir.recon.objective.weighting import UncorrelatedWeighting, Weighting
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Operand, Table
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.communicator import Communicator
-from cbct_mbir.runtime.threads import map_blocks
+from cbct_mbir.runtime.threads import fill, map_blocks
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import ReconstructionSettings, SystemSettings
 
@@ -32,13 +33,18 @@ class PhotonLevels:
     """The signal that the noise model is tuned to, in photons a pixel."""
 
     mean: float
-    typical: float  # each ray counted by how much of the object it crosses
+    typical: float  # each ray counted by how much of the object it crosses, and as if it had no scatter
+    slope: float = 1.0  # of the hardening's correction, for such a ray
+
+    @property
+    def weight(self) -> float:
+        """The inverse variance of a typical ray's line integral, readout noise aside."""
+        return self.typical / self.slope**2
 
     @classmethod
-    def measure(
-        cls, photons: Floats, air_photons: float, ranks: Communicator, beam: Beam | None = None
-    ) -> "PhotonLevels":
-        """Over all the ranks' views, of readings at the usual air level that were made with this `beam`."""
+    def measure(cls, readings: Readings, ranks: Communicator) -> "PhotonLevels":
+        """Over all the ranks' views."""
+        photons, air_photons, beam = readings.photons, readings.air_photons, readings.beam
         run = min(AVERAGED_COLUMNS, photons.shape[2])
         columns = photons.shape[2] // run * run
 
@@ -48,16 +54,18 @@ class PhotonLevels:
             )
 
         def work(part: slice) -> list[float]:
-            level = np.maximum(averaged(photons[part]), 1e-9 * air_photons)
-            path = np.maximum(np.log(air_photons / level), 1e-6)
-            if beam and not beam.is_even:
-                level *= averaged(np.broadcast_to(beam.of_views(part), photons[part].shape))
-            return [level.size, level.sum(), path.sum(), (path * level).sum()]
+            primary = np.maximum(averaged(photons[part]), 1e-9 * air_photons)
+            path = np.maximum(np.log(air_photons / primary), 1e-6)
+            total = primary if readings.scatter is None else primary + averaged(readings.scatter[part])
+            gain = 1 if beam.is_even else averaged(np.broadcast_to(beam.of_views(part), photons[part].shape))
+            useful = path * gain * primary * (primary / total)
+            weight = useful / readings.hardening.slope(path) ** 2
+            return [path.size, (gain * total).sum(), path.sum(), useful.sum(), weight.sum()]
 
-        count, total, path, weighted = np.sum(
+        count, total, path, useful, weight = np.sum(
             ranks.allgather(np.sum(map_blocks(work, photons.shape), axis=0)), axis=0
         )
-        return cls(float(total / count), float(weighted / path))
+        return cls(float(total / count), float(useful / path), float(np.sqrt(useful / weight)))
 
 
 def inner_tolerance(settings: ReconstructionSettings) -> float:
@@ -67,20 +75,31 @@ def inner_tolerance(settings: ReconstructionSettings) -> float:
 
 def fit_inner_solve(
     model: CorrelatedWeighting | MeasurementModel,
-    photons: Floats,
+    photons: Callable[[slice], Floats],
     views: int,
     tolerance: float,
     ranks: Communicator,
 ) -> None:
-    """Try the covariance's diagonal shortcut on a few of the `views`, of which `photons` are this rank's."""
+    """Try the covariance's diagonal shortcut on a few of the `views`. `photons` gives this rank's."""
     own, covariance = ranks.own_views(views), model.covariance
     probed_views = {views * index // PROBED_VIEWS for index in range(PROBED_VIEWS)}
-    probed = photons[[view - own.start for view in probed_views if own.start <= view < own.stop]]
-    variances = estimate_variance(probed) if isinstance(model, MeasurementModel) else probed
-    errors = [
-        covariance.shortcut_error(covariance.padding.extend(view[None]), model.band) for view in variances
+    probed = [
+        photons(slice(v - own.start, v - own.start + 1)) for v in probed_views if own.start <= v < own.stop
     ]
+    variances = map(estimate_variance, probed) if isinstance(model, MeasurementModel) else probed
+    errors = [covariance.shortcut_error(covariance.padding.extend(view), model.band) for view in variances]
     covariance.choose_solve(max(ranks.allgather(max(errors, default=0.0))), tolerance)
+
+
+def _least_squares(weighting: Weighting, readings: Readings, ops: ArrayOps) -> LeastSquares:
+    """With scatter or hardening, D{1 / C'y} in equation 5 is divided by the readings' sensitivity."""
+    photons, beam = readings.photons, readings.beam
+    trust: Operand | None = None if (pixels := beam.trust) is None else Table(lambda _: pixels)
+    if not readings.is_ideal or readings.trust is not None:
+        trust = fill(np.empty_like(photons), lambda part: readings.sensitivity(part) * readings.trusted(part))
+    if readings.scatter is not None or not beam.is_even:
+        photons = fill(np.empty_like(photons), readings.total)
+    return LeastSquares(weighting, Table(readings.integrals), photons, trust, ops)
 
 
 @dataclass(frozen=True)
@@ -97,27 +116,21 @@ class NoiseModel:
             scanner=scanner,
             voxel_mm=voxel_mm,
             response=self._model(scanner).response,
-            photons=self.levels.typical,
+            photons=self.levels.weight,
         )
 
     def data_term(
-        self,
-        scanner: Scanner,
-        photons: Floats,
-        ranks: Communicator,
-        ops: ArrayOps = HOST,
-        trust: Floats | None = None,
+        self, scanner: Scanner, readings: Readings, ranks: Communicator, ops: ArrayOps = HOST
     ) -> DataTerm:
-        """It takes over this rank's `photons`: as measured for one-stage, else deblurred and floored."""
+        """It takes over the arrays of this rank's `readings`."""
         model, settings = self._model(scanner), self.scan.config.reconstruction
         if isinstance(model, MeasurementModel) or (
             isinstance(model, CorrelatedWeighting) and settings.solver != "nested-cg"
         ):
-            fit_inner_solve(model, photons, scanner.views, inner_tolerance(settings), ranks)
+            fit_inner_solve(model, readings.total, scanner.views, inner_tolerance(settings), ranks)
         if isinstance(model, MeasurementModel):
-            return OneStage(model, photons, self.scan.air_photons, ops, trust)
-        weighting = model if trust is None else TrustedWeighting(model, trust)
-        return LeastSquares(weighting, photons, self.scan.air_photons, ops)
+            return OneStage(model, readings, ops)
+        return _least_squares(model, readings, ops)
 
     def _model(self, scanner: Scanner) -> Weighting | MeasurementModel:
         settings, threshold = self.scan.config.reconstruction, self.scan.config.deblur.cutoff

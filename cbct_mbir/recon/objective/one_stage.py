@@ -11,8 +11,9 @@ from cbct_mbir.physics.constants import FEWEST_PHOTONS
 from cbct_mbir.physics.covariance import Covariance
 from cbct_mbir.physics.filters import Filter, VaryingSpot
 from cbct_mbir.physics.padding import PaddedFrame
+from cbct_mbir.recon.objective.readings import Readings
 from cbct_mbir.recon.objective.terms import DataTerm, Parabola
-from cbct_mbir.runtime.array_ops import HOST, ArrayOps, block_inner
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table, block_inner
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 
 # With no readout noise given, K_Y is singular where the scintillator passes nothing. This much of the mean
@@ -69,28 +70,42 @@ def estimate_variance(photons: Floats) -> Floats:
 
 
 class OneStage(DataTerm):
-    """(y - B G exp(-A x))^T inv(K_Y) (y - B G exp(-A x)) / 2, with K_Y estimated from y. It takes over
-    `photons`.
+    """r^T inv(K_Y) r / 2 for r = y - B (G exp(-l) + scatter), where l is A x as a hardened beam reads it.
+
+    K_Y is estimated from y, scatter included. It takes over the arrays of `readings`.
     """
 
-    def __init__(
-        self,
-        model: MeasurementModel,
-        photons: Floats,
-        air_photons: float,
-        ops: ArrayOps = HOST,
-        trust: Floats | None = None,
-    ) -> None:
-        self.model, self.air_photons, self.ops = model, np.float32(air_photons), ops
-        self.variance, self.whitened = ops.zeros_like(photons), photons
-        ops.map(estimate_variance, photons, out=self.variance)
-        if trust is not None:
-            ops.map(lambda variance: variance / trust**2, self.variance, out=self.variance)
-        ops.map(model.whiten.forward, photons, out=self.whitened)
+    def __init__(self, model: MeasurementModel, readings: Readings, ops: ArrayOps = HOST) -> None:
+        self.model, self.ops, self.hardening = model, ops, readings.hardening
+        self.air_photons, beam = np.float32(readings.air_photons), readings.beam
+        self.air = Table(lambda part: self.air_photons * beam.of_views(part))  # G
+        self.variance, self.whitened = ops.zeros_like(readings.photons), readings.photons
+        ops.map(
+            lambda _, total, trust: estimate_variance(total) / trust**2,
+            self.variance,
+            Table(readings.total),
+            Table(readings.trusted),
+            out=self.variance,
+        )
+        # Scatter is too smooth for B to change it, so it can be taken to the side of y once and for all.
+        ops.map(
+            lambda photons, gain: model.whiten.forward(photons * gain),
+            self.whitened,
+            Table(beam.of_views),
+            out=self.whitened,
+        )
 
-    def _arriving(self, projections: Floats) -> Floats:
-        """G exp(-A x): the photons that would arrive without blur."""
-        return self.air_photons * np.exp(-np.maximum(projections, np.float32(LOWEST_EXPONENT)))
+    def _arriving(self, projections: Floats, air: Floats) -> Floats:
+        """G exp(-l): the primary photons that would arrive without blur."""
+        integrals = self.hardening.measured(projections)
+        return np.asarray(air * np.exp(-np.maximum(integrals, np.float32(LOWEST_EXPONENT))))
+
+    def _falling(self, projections: Floats, air: Floats) -> Floats:
+        """How fast those fall with A x."""
+        if not self.hardening:
+            return self._arriving(projections, air)
+        integrals, slope = self.hardening.measured_with_slope(projections)
+        return np.asarray(air * slope * np.exp(-np.maximum(integrals, np.float32(LOWEST_EXPONENT))))
 
     def start(self, projections: Floats) -> None:
         # `residual` holds the weighted residual after `value_at`, and the gradient after `gradient`.
@@ -101,38 +116,44 @@ class OneStage(DataTerm):
         self.rounding = READING_ROUNDING * math.sqrt(2 * float(self.air_photons) * max(self.value, 0))
 
     def gradient(self) -> Floats:
-        def chain_rule(projections: Floats, residual: Floats) -> Floats:
-            return self._arriving(projections) * self.model.adjoint(residual)
+        def chain_rule(projections: Floats, air: Floats, residual: Floats) -> Floats:
+            return self._falling(projections, air) * self.model.adjoint(residual)
 
-        self.ops.map(chain_rule, self.projections, self.residual, out=self.residual)
+        self.ops.map(chain_rule, self.projections, self.air, self.residual, out=self.residual)
         return self.residual
 
     def along(self, change: Floats) -> Parabola:
         """The curvature is Gauss and Newton's."""
 
-        def in_block(block: Floats, projections: Floats, variance: Floats, gradient: Floats) -> list[float]:
-            moved = self.model.forward(self._arriving(projections) * block)
+        def in_block(
+            block: Floats, projections: Floats, air: Floats, variance: Floats, gradient: Floats
+        ) -> list[float]:
+            moved = self.model.forward(self._falling(projections, air) * block)
             return [block_inner(block, gradient), block_inner(moved, self.model.weigh(moved, variance))]
 
         self.change = change
         return Parabola(
-            self.value, *self.ops.sums(in_block, change, self.projections, self.variance, self.residual)
+            self.value,
+            *self.ops.sums(in_block, change, self.projections, self.air, self.variance, self.residual),
         )
 
     def value_at(self, step: float) -> float:
         def in_block(
-            projections: Floats, change: Floats, whitened: Floats, variance: Floats, weighted: Floats
+            projections: Floats,
+            change: Floats,
+            air: Floats,
+            whitened: Floats,
+            variance: Floats,
+            weighted: Floats,
         ) -> list[float]:
             moved = projections + np.float32(step) * change if step else projections
-            residual = whitened - self.model.forward(self._arriving(moved))
+            residual = whitened - self.model.forward(self._arriving(moved, air))
             weighted[...] = self.model.weigh(residual, variance)
             return [block_inner(residual, weighted)]
 
         change = self.projections if self.change is None else self.change  # unread at a step of zero
-        self.tried = (
-            self.ops.sums(in_block, self.projections, change, self.whitened, self.variance, self.residual)[0]
-            / 2
-        )
+        operands = (self.projections, change, self.air, self.whitened, self.variance, self.residual)
+        self.tried = self.ops.sums(in_block, *operands)[0] / 2
         return self.tried
 
     def accept(self, step: float) -> None:

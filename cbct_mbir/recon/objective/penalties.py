@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cbct_mbir.recon.objective.terms import Parabola, Penalty
-from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Halo, HaloBlock, block_inner
-from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Halo, HaloBlock, Table, block_inner
+from cbct_mbir.runtime.arrays import Array, Floats, as_floats
+
+METAL_PENALTY_SHARE = 0.03  # of beta, that is left in the skin of metal
 
 
 def _differences(block: HaloBlock) -> Iterator[Floats]:
@@ -98,3 +100,49 @@ class HuberPenalty(Roughness):
             changes, changes / np.maximum(np.abs(differences), self.threshold)
         )
         return Parabola(block_inner(pull, differences - pull / 2), block_inner(pull, changes), curvature)
+
+
+class MetalRelief(Penalty):
+    """Takes most of the quadratic penalty back, between neighbours in the `skin` of metal (0 to 255).
+
+    A step of many times the tissue's attenuation would otherwise ring, and leave a black rim around it. Its
+    sum with that penalty is still convex.
+    """
+
+    def __init__(self, beta: float, skin: Array, ops: ArrayOps = HOST) -> None:
+        self.ops = ops
+        self.skin = Table(lambda part: skin[max(part.start - 1, 0) : part.stop + 1])  # like a `Halo`
+        self.relief = as_floats(beta * (METAL_PENALTY_SHARE ** (np.arange(256) / 255) - 1))
+
+    def _weights(self, skin: Array, axis: int) -> Floats:
+        """Of each pair along this axis. They are negative."""
+        along = skin.swapaxes(0, axis)
+        return self.relief[np.maximum(along[1:], along[:-1])].swapaxes(0, axis)
+
+    def add_gradient(self, volume: Floats, gradient: Floats) -> None:
+        def add(block: HaloBlock, skin: Array, target: Floats) -> None:
+            if skin.any():
+                total = np.zeros_like(block.planes)
+                for axis in range(3):
+                    pull = (self._weights(skin, axis) * np.diff(block.planes, axis=axis)).swapaxes(0, axis)
+                    total.swapaxes(0, axis)[1:] += pull
+                    total.swapaxes(0, axis)[:-1] -= pull
+                target += total[block.own]
+
+        self.ops.map(add, Halo(volume), self.skin, gradient)
+
+    def along(self, volume: Floats, direction: Floats) -> Callable[[float], Parabola]:
+        def in_block(block: HaloBlock, moving: HaloBlock, skin: Array) -> Parabola:
+            parts = [Parabola(0.0, 0.0, 0.0)]
+            for axis in range(3 if skin.any() else 0):
+                own = block.own if axis else slice(block.own.start, None)
+                at, change = (np.diff(each.planes[own], axis=axis) for each in (block, moving))
+                pull, stiffness = (self._weights(skin[own], axis) * each for each in (at, change))
+                parts.append(
+                    Parabola(
+                        block_inner(pull, at) / 2, block_inner(pull, change), block_inner(stiffness, change)
+                    )
+                )
+            return Parabola.total(parts)
+
+        return Parabola(*self.ops.sums(in_block, Halo(volume), Halo(direction), self.skin)).moved

@@ -24,11 +24,12 @@ import numpy as np
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.covariance import Covariance, PlainCgCovariance
+from cbct_mbir.physics.hardening import Hardening
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Projector
 from cbct_mbir.recon.objective.terms import DataTerm, Line, Parabola, Penalty
 from cbct_mbir.recon.objective.weighting import Weighting
-from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table, block_inner
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Operand, Table, block_inner
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.threads import fill
@@ -38,9 +39,12 @@ from cbct_mbir.runtime.threads import fill
 NEGLIGIBLE_READOUT = 1e-12
 
 
-def line_integrals(transmission: Floats, floor: float) -> Floats:
+def line_integrals(transmission: Floats, floor: float, hardening: Hardening) -> Floats:
     """Equation 4, in place, from C'y / G. Noise can take that below zero, so it is held at `floor`."""
-    return fill(transmission, lambda part: -np.log(np.maximum(transmission[part], np.float32(floor))))
+    return fill(
+        transmission,
+        lambda part: hardening.corrected(-np.log(np.maximum(transmission[part], np.float32(floor)))),
+    )
 
 
 def thresholded_inverse(table: Array, threshold: float) -> Array:
@@ -91,35 +95,52 @@ class CorrelatedWeighting(Weighting):
 
 
 class LeastSquares(DataTerm):
-    """The first term of equation 10, for `photons` = C'y. It keeps W (A x - l), which is also its
-    gradient.
+    """The first term of equation 10, for `photons` = C'y. It keeps W (A x - l), which is also its gradient.
+
+    Where l is less sure than its photons suggest, W becomes M W M, with the diagonal `trust` as M.
     """
 
     def __init__(
-        self, weighting: Weighting, photons: Floats, air_photons: float, ops: ArrayOps = HOST
+        self,
+        weighting: Weighting,
+        integrals: Table,
+        photons: Floats,
+        trust: Operand | None,
+        ops: ArrayOps = HOST,
     ) -> None:
-        self.weighting, self.photons, self.air_photons, self.ops = weighting, photons, air_photons, ops
+        self.weighting, self.integrals, self.ops = weighting, integrals, ops
+        self.statistics = (photons,) if trust is None else (photons, trust)
+
+    def _weigh(
+        self, frames: Floats, photons: Floats, trust: Floats | None = None, *, precisely: bool = False
+    ) -> Floats:
+        if trust is None:
+            return self.weighting.apply(frames, photons, precisely=precisely)
+        return np.asarray(trust * self.weighting.apply(trust * frames, photons, precisely=precisely))
 
     def start(self, projections: Floats) -> None:
-        def weigh(block: Floats, photons: Floats) -> list[float]:
-            residual = block + np.log(photons / np.float32(self.air_photons))  # A x - l, by equation 4
-            block[...] = self.weighting.apply(residual, photons, precisely=True)
+        def weigh(block: Floats, integrals: Floats, *statistics: Floats) -> list[float]:
+            residual = block - integrals
+            block[...] = self._weigh(residual, *statistics, precisely=True)
             return [block_inner(residual, block)]
 
-        self.value = self.ops.sums(weigh, projections, self.photons)[0] / 2
+        self.value = self.ops.sums(weigh, projections, self.integrals, *self.statistics)[0] / 2
         self.weighted_residual = projections
+        del self.integrals  # not needed again, and what they come from may be as large as the scan
 
     def gradient(self) -> Floats:
         return self.weighted_residual
 
     def along(self, change: Floats) -> Parabola:
-        def weigh(block: Floats, photons: Floats, weighted_residual: Floats) -> list[float]:
-            weighted = self.weighting.apply(block, photons)
+        def weigh(block: Floats, weighted_residual: Floats, *statistics: Floats) -> list[float]:
+            weighted = self._weigh(block, *statistics)
             products = [block_inner(block, weighted_residual), block_inner(block, weighted)]
             block[...] = weighted
             return products
 
-        self.line = Parabola(self.value, *self.ops.sums(weigh, change, self.photons, self.weighted_residual))
+        self.line = Parabola(
+            self.value, *self.ops.sums(weigh, change, self.weighted_residual, *self.statistics)
+        )
         self.weighted_change: Floats | None = change
         return self.line
 

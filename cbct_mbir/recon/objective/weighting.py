@@ -30,18 +30,3 @@ class UncorrelatedWeighting(Weighting):
 
     def response(self, axial: Doubles, transaxial: Doubles) -> Array:
         return np.full((len(axial), len(transaxial)), self.mean / (self.mean + self.readout_variance))
-
-
-class TrustedWeighting(Weighting):
-    """M W M, where the diagonal M is each pixel's `trust`: low where it was filled in, and not measured."""
-
-    def __init__(self, weighting: Weighting, trust: Floats) -> None:
-        self.weighting, self.trust = weighting, trust
-
-    def apply(self, frames: Floats, photons: Floats, *, precisely: bool = False) -> Floats:
-        return np.asarray(
-            self.trust * self.weighting.apply(self.trust * frames, photons, precisely=precisely)
-        )
-
-    def response(self, axial: Doubles, transaxial: Doubles) -> Array:
-        return self.weighting.response(axial, transaxial)

@@ -19,6 +19,9 @@ from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.threads import fill
 from cbct_mbir.scan import Scan
 
+# Of a reading. Behind metal, deblurring rings below zero, and the floor would draw it ten times too dense.
+DEEPEST_SHARPENING = np.float32(0.25)
+
 
 def _expected_transfer(spectrum: DataSpectrum, beta: float) -> Callable[[Doubles, Doubles], Array]:
     scanner = spectrum.scanner
@@ -44,20 +47,25 @@ def _smoothed_integrals(
 ) -> Callable[[slice], Floats]:
     transfer, floor = _expected_transfer(spectrum, beta), lowest_transmission(scan)
     padding = PaddedFrame.around(scan.scanner, transfer)
-    table = padding.sample(transfer)
+    smooth, sharpen = Filter(padding, padding.sample(transfer)), None
     if not scan.deblurred:
         # The one-stage method has no deblurred data. Smoothing before the log also keeps clear of the floor.
         floor = faintest_transmission(scan)
-        if scan.config.reconstruction.model_blur:
-            table = table * thresholded_inverse(padding.sample(scan.blur.total), scan.config.deblur.cutoff)
-    smooth = Filter(padding, table)
+        if scan.config.reconstruction.model_blur and scan.blur:
+            inverse = thresholded_inverse(padding.sample(scan.blur.total), scan.config.deblur.cutoff)
+            sharpen = Filter(padding, smooth.table * inverse)
+
+    def filtered(frames: Floats) -> Floats:
+        if sharpen is None:
+            return smooth.forward(frames)
+        return np.asarray(np.maximum(sharpen.forward(frames), DEEPEST_SHARPENING * frames))
 
     def integrals(views: slice) -> Floats:
         frames = photons[views.start - first_view : views.stop - first_view] / np.float32(scan.air_photons)
         if scan.deblurred:
-            line_integrals(frames, floor)
-        fill(frames, lambda part: smooth.forward(frames[part]))
-        return frames if scan.deblurred else line_integrals(frames, floor)
+            line_integrals(frames, floor, scan.hardening)
+        fill(frames, lambda part: filtered(frames[part]))
+        return frames if scan.deblurred else line_integrals(frames, floor, scan.hardening)
 
     return integrals
 
@@ -74,7 +82,7 @@ def first_image(
     """The working grid's volume, and that of the surroundings with the working grid left empty."""
     scan = measured.scan
     own = ranks.own_views(scan.scanner.views)
-    integrals = _smoothed_integrals(scan, measured.photons, spectrum, beta, own.start)
+    integrals = _smoothed_integrals(scan, measured.readings.photons, spectrum, beta, own.start)
     ramp = RampFilter(scan.scanner, truncation, "ramp")
     working, surroundings = support.working, support.surroundings
     if surroundings is None:

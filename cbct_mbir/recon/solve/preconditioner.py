@@ -10,14 +10,17 @@ from scipy import ndimage
 
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Backend, Plan
+from cbct_mbir.recon.objective.penalties import METAL_PENALTY_SHARE
 from cbct_mbir.recon.objective.spectrum import DataSpectrum, roughness
 from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table
-from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.communicator import Communicator
 
 COARSE_CELLS = 48  # across the map of weights: a scaling must be smooth to pass through the filter
 PENALTY_SHARE = 0.4  # of the curvature, taken not to follow the weights
+METAL_DATA_SHARE = 0.1  # of the data's usual curvature, in metal
+DIAGONAL_DAMPING = 0.3  # a whole Jacobi step would overshoot where neighbours move together
 
 
 def weight_map(photons: Floats, plan: Plan, views: int, backend: Backend, ranks: Communicator) -> Floats:
@@ -121,3 +124,22 @@ class FilterPreconditioner(Preconditioner):
 
     def apply(self, gradient: Floats) -> Floats:
         return self.scale(self.invert(self.scale(gradient)))
+
+
+class MetalPreconditioner(Preconditioner):
+    """Adds a diagonal in the skin of metal, where both the data and the penalty are far weaker than usual."""
+
+    def __init__(self, linear: FilterPreconditioner, skin: Array) -> None:
+        self.linear, self.typical_curvature = linear, linear.typical_curvature
+        penalty = 2 * len(linear.axes) * linear.beta
+        data = METAL_DATA_SHARE * max(linear.typical_curvature - penalty, 0)
+        inverses = 1 / (data + penalty * METAL_PENALTY_SHARE ** (np.arange(256) / 255))
+        gains = as_floats(DIAGONAL_DAMPING * (inverses - inverses[0] * (1 - np.arange(256) / 255)))
+        self.diagonal = Table(lambda part: gains[skin[part]])
+
+    def apply(self, gradient: Floats) -> Floats:
+        ops = self.linear.ops
+        local = ops.zeros_like(gradient)
+        ops.map(np.multiply, gradient, self.diagonal, out=local)
+        ops.add_scaled(local, 1.0, self.linear.apply(gradient))
+        return local

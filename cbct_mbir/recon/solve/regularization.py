@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbct_mbir.physics.constants import SIGMA_PER_MEDIAN_DEVIATION
-from cbct_mbir.recon.objective.penalties import HuberPenalty, QuadraticPenalty, Roughness
+from cbct_mbir.recon.objective.penalties import HuberPenalty, MetalRelief, QuadraticPenalty
 from cbct_mbir.recon.objective.spectrum import DataSpectrum
+from cbct_mbir.recon.objective.terms import Penalty
 from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
-from cbct_mbir.recon.solve.preconditioner import FilterPreconditioner, Preconditioner
+from cbct_mbir.recon.solve.preconditioner import FilterPreconditioner, MetalPreconditioner, Preconditioner
 from cbct_mbir.recon.solve.resolution import beta_for, nominal_width_mm
+from cbct_mbir.recon.support.metal import Metal
 from cbct_mbir.runtime.array_ops import ArrayOps
 from cbct_mbir.runtime.arrays import Doubles, Floats
 from cbct_mbir.runtime.communicator import Communicator
@@ -30,7 +32,7 @@ class Regularization:
     """A penalty, with the settings that repeat it."""
 
     settings: ReconstructionSettings
-    penalty: Roughness
+    penalties: list[Penalty]
     adapt: Callable[[FilterPreconditioner], Preconditioner] = lambda linear: linear
 
 
@@ -47,9 +49,21 @@ def choose_beta(scan: Scan, spectrum: DataSpectrum) -> tuple[ReconstructionSetti
 
 
 def _quadratic(
-    settings: ReconstructionSettings, beta: float, image: Floats, ranks: Communicator, ops: ArrayOps
+    settings: ReconstructionSettings,
+    beta: float,
+    image: Floats,
+    metal: Metal | None,
+    ranks: Communicator,
+    ops: ArrayOps,
 ) -> Regularization:
-    return Regularization(settings=settings, penalty=QuadraticPenalty(beta, ops))
+    if metal is None:
+        return Regularization(settings=settings, penalties=[QuadraticPenalty(beta, ops)])
+    skin = metal.skin
+    return Regularization(
+        settings=settings,
+        penalties=[QuadraticPenalty(beta, ops), MetalRelief(beta, skin, ops)],
+        adapt=lambda linear: MetalPreconditioner(linear, skin),
+    )
 
 
 def _neighbour_noise(planes: Doubles, level: float) -> float:
@@ -59,7 +73,12 @@ def _neighbour_noise(planes: Doubles, level: float) -> float:
 
 
 def _huber(
-    settings: ReconstructionSettings, beta: float, image: Floats, ranks: Communicator, ops: ArrayOps
+    settings: ReconstructionSettings,
+    beta: float,
+    image: Floats,
+    metal: Metal | None,
+    ranks: Communicator,
+    ops: ArrayOps,
 ) -> Regularization:
     planes = image[:: max(image.size // SAMPLED_VOXELS, 1)].astype(float)
     level = ranks.allgather(float(np.percentile(np.abs(planes), 99)))[0]
@@ -69,7 +88,7 @@ def _huber(
     )
     return Regularization(
         settings=settings.model_copy(update={"huber_threshold_per_mm": threshold}),
-        penalty=HuberPenalty(beta, threshold, ops),
+        penalties=[HuberPenalty(beta, threshold, ops)],  # which spares the edges of metal by itself
         adapt=lambda linear: HuberPreconditioner(linear, threshold, level),
     )
 

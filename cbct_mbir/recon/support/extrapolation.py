@@ -12,6 +12,7 @@ import numpy as np
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.filters import FrameOperator
+from cbct_mbir.recon.objective.readings import Readings
 from cbct_mbir.recon.support.field_of_view import row_range
 from cbct_mbir.recon.support.region import Support
 from cbct_mbir.runtime.arrays import Floats
@@ -64,10 +65,6 @@ class ExtendedDetector:
         (above, below), (left, right) = self.padding
         return frames[:, above : frames.shape[1] - below, left : frames.shape[2] - right]
 
-    def continued(self, pixels: Floats) -> Floats:
-        """A map of the measured pixels, with its outermost values repeated over the stand-ins."""
-        return np.pad(pixels, self.padding, "edge")
-
     def continue_rows(self, projections: Floats) -> Floats:
         """Repeat the outermost measured rows over the stand-in rows, and return what that added to those.
 
@@ -86,12 +83,11 @@ class ExtendedDetector:
         (above, below), rows = self.padding[0], self.scanner.shape[0]
         return [*range(above), *range(rows - below, rows)]
 
-    def complete(
-        self, photons: Floats, projections: Floats, air_photons: float, blur: FrameOperator | None
-    ) -> Floats:
-        """`photons` set into frames of what `projections` predict, seen through `blur` if given."""
+    def complete(self, readings: Readings, projections: Floats, blur: FrameOperator | None) -> Readings:
+        """The readings set into frames of what `projections` predict, seen through `blur` if given."""
         if not np.any(self.padding):
-            return photons
+            return readings
+        photons, air_photons = readings.photons, readings.air_photons
         measured = tuple(
             slice(before, before + length)
             for (before, _), length in zip(self.padding, photons.shape[1:], strict=True)
@@ -105,11 +101,12 @@ class ExtendedDetector:
         floor = np.float32(min(FAINTEST_STAND_IN, air_photons * 1e-3))
 
         def completed(part: slice) -> Floats:
-            predicted = np.float32(air_photons) * np.exp(-np.clip(projections[part], -1, 20))
+            integrals = readings.hardening.measured(projections[part])
+            predicted = np.float32(air_photons) * np.exp(-np.clip(integrals, -1, 20))
             predicted = np.maximum(blur.forward(predicted) if blur else predicted, floor)
             mismatch = np.log(np.maximum(photons[part], floor) / predicted[:, *measured])
             frames = predicted * np.exp(np.pad(mismatch, ((0, 0), *self.padding), "edge") * fade)
             frames[:, *measured] = photons[part]
             return np.asarray(frames, np.float32)
 
-        return fill(np.empty_like(projections), completed)
+        return readings.extended(fill(np.empty_like(projections), completed), self.padding)

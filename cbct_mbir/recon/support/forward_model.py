@@ -8,6 +8,7 @@ from typing import Self
 from cbct_mbir.physics.filters import Filter
 from cbct_mbir.projector import Backend, Plan, Projector
 from cbct_mbir.recon.measurements import Measurements
+from cbct_mbir.recon.objective.readings import Readings
 from cbct_mbir.recon.support.extrapolation import ExtendedDetector
 from cbct_mbir.recon.support.region import Support
 from cbct_mbir.runtime.arrays import Array, Floats
@@ -67,9 +68,8 @@ class ForwardModel:
         projections = self.project(first_image)
         return replace(self, continuation=self.detector.continue_rows(projections)), projections
 
-    def complete(self, measured: Measurements, projections: Floats) -> Measurements:
-        """The measurements on the extended detector, with what `projections` predict where there are none."""
+    def complete(self, measured: Measurements, projections: Floats) -> Readings:
+        """The readings on the extended detector, with what `projections` predict where there are none."""
         scan, scanner = measured.scan, self.detector.scanner
         blur = None if scan.deblurred else Filter.of(scanner, scan.blur.total)
-        photons = self.detector.complete(measured.photons, projections, scan.air_photons, blur)
-        return replace(measured, photons=photons)
+        return self.detector.complete(measured.readings, projections, blur)

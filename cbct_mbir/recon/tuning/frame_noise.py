@@ -23,6 +23,7 @@ BUSY_FACTOR = 4.0  # times the usual local variance marks a sharp edge, whose al
 LOWEST_FITTED = 0.3  # of the highest frequency; below it, the object outweighs the noise
 NEAR_AXIS = 0.2  # of a frequency; upright and level edges gather closer than this to the two axes
 FITTED_RINGS = 16
+POWER_TOLERANCE = 1.2  # a ring's power is measured no better than this
 
 
 def cosine_power(frames: Array) -> Doubles:
@@ -104,4 +105,6 @@ class FrameNoise:
             return cls(*least[:2].tolist())
         sizes = np.maximum(np.linalg.norm(terms, axis=0), 1e-300)
         excess = optimize.nnls(terms / sizes, 1 - terms @ least)[0] / sizes
-        return cls(*(least + excess)[:2].tolist())
+        # A blur that is a little off misleads the highest rings. No ring can hold more noise than power.
+        room = (POWER_TOLERANCE - terms @ least) / np.maximum(terms[:, :2] @ excess[:2], 1e-300)
+        return cls(*(least + np.clip(room.min(), 0, 1) * excess)[:2].tolist())

@@ -15,10 +15,12 @@ from cbct_mbir.physics.noise_power import quantum_noise_power
 from cbct_mbir.recon.analytic.shadow import longest_path
 from cbct_mbir.recon.deblur import lowest_transmission
 from cbct_mbir.recon.objective.noise_model import PhotonLevels
+from cbct_mbir.recon.objective.readings import Readings
 from cbct_mbir.recon.tuning.frame_noise import FrameNoise
 from cbct_mbir.recon.tuning.frame_spectrum import FrameSpectrum
 from cbct_mbir.recon.tuning.object_spectrum import ObjectSpectrum
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
+from cbct_mbir.runtime.chunks import stacked_views
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from cbct_mbir.runtime.threads import fill
 from cbct_mbir.scan import Scan
@@ -44,23 +46,34 @@ class FrameSample:
             max(SAMPLE_PIXELS // math.prod(scanner.shape), FEWEST_SAMPLE_VIEWS), SAMPLE_VIEWS, scanner.views
         )
         views = np.arange(count) * scanner.views // count
-        frames = np.concatenate([scan.transmission(slice(view, view + 1)) for view in views.tolist()])
+        frames = stacked_views(scan.transmission, views)
         if scan.deblurred:
             np.maximum(frames, lowest_transmission(scan), out=frames)
             blur = Filter.of(scanner, scan.blur.total)
             fill(frames, lambda part: blur.forward(frames[part]))
         sample = cls(scan, frames * np.float32(scan.air_photons))
-        if scan.beam.is_even:
+        if scan.beam.is_even and not scan.scatter:
             return sample
-        # An even beam stands in, which gives the object's rays the same noise on average.
+        # An even beam with no scatter stands in, which gives the object's rays the same noise on average.
         gain = np.broadcast_to(scan.beam.of_views(views), frames.shape)
         air_photons = scan.air_photons / float(np.mean(1 / gain[sample.shadow]))
-        return cls(replace(scan, air_photons=air_photons, beam=Beam()), frames * np.float32(air_photons))
+        if scan.scatter:
+            scatter = stacked_views(scan.scatter.of_views, views)
+            scattered = replace(sample._readings, scatter=scatter * np.float32(scan.air_photons))
+            air_photons *= PhotonLevels.measure(scattered, SINGLE_PROCESS).typical / sample.levels.typical
+        stand_in = replace(scan, air_photons=air_photons, beam=Beam(), scatter=None)
+        return cls(stand_in, frames * np.float32(air_photons))
+
+    @property
+    def _readings(self) -> Readings:
+        return Readings(
+            photons=self.photons, air_photons=self.scan.air_photons, hardening=self.scan.hardening
+        )
 
     @cached_property
     def levels(self) -> PhotonLevels:
         """The mean and the typical signal."""
-        return PhotonLevels.measure(self.photons, self.scan.air_photons, SINGLE_PROCESS)
+        return PhotonLevels.measure(self._readings, SINGLE_PROCESS)
 
     @cached_property
     def local_photons(self) -> Floats:

@@ -1,40 +1,11 @@
-"""Corrections to transmission frames: rings, beam hardening and the detector's tilt."""
-
-from collections.abc import Sequence
+"""Undoes the detector's rotation in its own plane."""
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.runtime.arrays import Floats
-
-RING_COLUMNS = 5  # a wider median takes more of the object's own curvature for stripes
-STRONGEST_RING = 0.1  # anything stronger is taken for the object
-FLATTEST_HARDENING = 0.25  # of the slope at zero; a true correction steepens
-
-
-def ring_gains(mean: Floats) -> Floats:
-    """The factors that remove narrow stripes from the mean of all views, where only rings stand still."""
-    logarithm = np.log(np.maximum(mean, 1e-6))
-    # A median follows a slope exactly, stripes and all, so the slope is taken out first.
-    level = ndimage.median_filter(logarithm, (1, RING_COLUMNS), mode="nearest")
-    detail = logarithm - ndimage.gaussian_filter1d(level, 2, mode="nearest")
-    stripes = detail - ndimage.median_filter(detail, (1, RING_COLUMNS), mode="nearest")
-    return np.exp(-np.where(np.abs(stripes) < STRONGEST_RING, stripes, 0)).astype(np.float32)
-
-
-def correct_hardening(transmission: Floats, coefficients: Sequence[float]) -> Floats:
-    """l becomes c1 l + c2 l^2 + ..., continued straight from where that flattens.
-
-    Starved rays lie far beyond the range that a polynomial was fitted over, where it may turn back.
-    """
-    polynomial, tried = np.polynomial.Polynomial((0, *coefficients)), np.linspace(0, 21, 211)
-    least_slope = FLATTEST_HARDENING * abs(coefficients[0])
-    limit = tried[polynomial.deriv()(tried) < least_slope].min(initial=np.inf)
-    integrals = -np.log(np.maximum(transmission, 1e-9))
-    corrected = polynomial(np.minimum(integrals, limit)) + least_slope * np.maximum(integrals - limit, 0)
-    return np.asarray(np.exp(-np.clip(corrected, -5, 40)), np.float32)
 
 
 class TiltCorrection:

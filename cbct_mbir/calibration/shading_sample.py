@@ -1,0 +1,91 @@
+"""The thin, binned part of a scan in which hardening and scatter are judged."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from cbct_mbir.calibration.scout import occupied_rows
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.physics.scatter import Cells, ScatterKernel, ScatterModel, ratio_views
+from cbct_mbir.recon.analytic.slices import one_row
+from cbct_mbir.recon.deblur import FAINTEST_PRIMARY
+from cbct_mbir.runtime.arrays import Array, Floats, as_floats
+from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.runtime.progress import Progress
+from cbct_mbir.scan import Scan
+
+MOST_COLUMNS, MOST_VIEWS = 320, 400  # shading is smooth, so more would only take longer
+MOST_BANDS, BAND_PIXELS = 4, 6  # a band is this many binned pixels thick, which quiets its noise
+NEAR_THE_PLANE_DEG = 3.0  # further from the orbit's plane, a row is too unlike a slice
+
+
+def _bands(scan: Scan, binning: int) -> Array:
+    """[band, row]: spread over the object, as near to the orbit's plane as it allows."""
+    scanner, occupied = scan.scanner, occupied_rows(scan)
+    span = min(math.ceil(BAND_PIXELS * binning * scanner.pixel_mm[1] / scanner.pixel_mm[0]), len(occupied))
+    slant = np.degrees(np.arctan(np.abs(scanner.rows_mm[occupied]) / scanner.source_to_detector_mm))
+    near = occupied[slant <= max(NEAR_THE_PLANE_DEG, np.sort(slant)[span - 1])]
+    count = min(len(near) // span, MOST_BANDS)
+    middles = near[((np.arange(count) + 0.5) * len(near) / count).astype(int)]
+    return np.asarray(np.clip(middles - span // 2, 0, scanner.shape[0] - span)[:, None] + np.arange(span))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShadingSample:
+    """Some bands of rows, and the coarse frames that their scatter comes from."""
+
+    scanner: Scanner  # with one row of binned columns, and the views that were taken
+    transmission: Floats  # [view, band, column], with its scatter
+    rows: Array  # the middle of each band, and
+    columns: Array  # of each binned column, in the scan's pixels
+    beam: Floats  # its profile there
+    cells: Cells
+    coarse: Floats  # [view, cell row, cell column]
+    has_air: bool
+
+    @classmethod
+    def take(cls, scan: Scan, ranks: Communicator, *, has_air: bool) -> Self:
+        """Each rank reads its own views, and all get the result."""
+        scanner, cells = scan.scanner, Cells(scan.scanner, scan.beam.profile)
+        binning = math.ceil(scanner.shape[1] / MOST_COLUMNS)
+        bands, columns = _bands(scan, binning), scanner.shape[1] // binning
+
+        def binned(frame: Floats) -> Floats:
+            lines = frame[bands, : columns * binning]
+            return as_floats(lines.reshape(len(bands), -1, columns, binning).mean(axis=(1, 3)))
+
+        views = np.arange(0, scanner.views, math.ceil(scanner.views / MOST_VIEWS))
+        own, parts = views[ranks.own_views(len(views))].tolist(), []
+        with Progress("Sampled views", len(own)) as progress:
+            for view in own:
+                frame = scan.transmission(slice(view, view + 1))[0]
+                parts.append((binned(frame), cells.means(frame)))
+                progress.advance()
+        lines, coarse = zip(*(part for share in ranks.allgather(parts) for part in share), strict=True)
+        return cls(
+            scanner=replace(
+                one_row(scanner.select_views(views)),
+                shape=(1, columns),
+                pixel_mm=(scanner.pixel_mm[0], scanner.pixel_mm[1] * binning),
+                axis_column=(scanner.axis_column + 0.5) / binning - 0.5,
+            ),
+            transmission=np.stack(lines),
+            rows=bands.mean(axis=1),
+            columns=(np.arange(columns) + 0.5) * binning - 0.5,
+            beam=np.ones((1, 1), np.float32) if cells.profile is None else binned(cells.profile),
+            cells=cells,
+            coarse=np.stack(coarse),
+            has_air=has_air,
+        )
+
+    def primary(self, ratio: float, fwhm_mm: float) -> Floats:
+        """`transmission` without this much scatter."""
+        if not ratio:
+            return self.transmission.copy()
+        kernel, defining = ScatterKernel(self.cells, fwhm_mm), self.coarse[ratio_views(len(self.coarse))]
+        model = ScatterModel.within(kernel, defining, ratio, has_air=self.has_air)
+        sources = model.sources_within(self.coarse)
+        scatter = kernel.shares(0, self.rows) @ sources @ kernel.shares(1, self.columns).T / self.beam
+        return as_floats(np.maximum(self.transmission / model.air - scatter, FAINTEST_PRIMARY * model.level))

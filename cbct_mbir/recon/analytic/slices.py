@@ -1,0 +1,58 @@
+"""FDK of detector rows as if each were a fan-beam scan of its own, for estimates that need a quick look.
+
+That is exact for whatever is upright. It always runs on the CPU, so that no estimate depends on the machine.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.projector import Plan
+from cbct_mbir.projector.cpu import CpuBackend
+from cbct_mbir.recon.analytic.fdk import RampFilter
+from cbct_mbir.recon.analytic.shadow import SHADOW_VIEWS
+from cbct_mbir.recon.analytic.truncation import Truncation
+from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.chunks import own_chunks
+
+
+def one_row(scanner: Scanner) -> Scanner:
+    """The fan-beam scanner with these columns and views."""
+    return replace(scanner, shape=(1, scanner.shape[1]), central_row=0.0)
+
+
+def slice_grid(scanner: Scanner) -> Grid:
+    """The field of view, at the pixel's size there."""
+    voxel = scanner.pixel_at_axis_mm[1]
+    side = max(round(2 * scanner.field_radius_mm / voxel), 1)
+    return Grid(shape=(1, side, side), voxel_mm=(voxel, voxel, voxel))
+
+
+class FanSlices:
+    """Ramp FDK on `slice_grid`, sampled at each voxel's centre. Images are [y, x, row]."""
+
+    def __init__(self, scanner: Scanner, truncation: Truncation) -> None:
+        self.ramp = RampFilter(one_row(scanner), truncation, "ramp")
+        plan = Plan(scanner=self.ramp.scanner, grid=slice_grid(scanner), radius_mm=scanner.field_radius_mm)
+        self.projector = CpuBackend().projector(plan)
+
+    @classmethod
+    def suiting(cls, scanner: Scanner, sinograms: Floats) -> "FanSlices":
+        """For line integrals like these, as [view, row, column]."""
+        return cls(scanner, Truncation.measure(scanner, sinograms[:: scanner.views // SHADOW_VIEWS + 1]))
+
+    def empty(self, rows: int) -> Floats:
+        """Images to accumulate in."""
+        return np.zeros(self.projector.plan.volume_shape(rows), np.float32)
+
+    def accumulate(self, sinograms: Floats, views: slice, images: Floats) -> None:
+        """Add the line integrals of these views."""
+        self.projector.accumulate_fdk(self.ramp.apply(sinograms, views), views, images)
+
+    def of(self, sinograms: Floats) -> Floats:
+        """From all the views."""
+        images = self.empty(sinograms.shape[1])
+        for views in own_chunks(sinograms.shape):
+            self.accumulate(sinograms[views], views, images)
+        return images
