@@ -16,6 +16,7 @@ help:
 	@echo "make paper        the paper's figures at full size; make paper-quick does them small"
 	@echo "make beyond       the Huber penalty, the one-stage method and a varying focal spot"
 	@echo "make gains        the defaults against FDK; make cylinder and make pepper do so on real scans"
+	@echo "make attenuation  what is left of hardening, scatter, rings and metal"
 	@echo "make bench        speed, beside RTK, mbirjax and ASTRA"
 
 $(PYTHON):

@@ -65,7 +65,7 @@ def starting_config(config: Config, *, has_angles: bool) -> str:
     )
     lines = [
         "# Fill in whatever is required, then: cbct-mbir reconstruct SCAN -c THIS.yaml --auto -o volume.h5",
-        "# --auto finds the alignment and the blurs. `cbct-mbir characterize scan` shows the evidence.",
+        "# --auto finds alignment, blurs and corrections. `cbct-mbir characterize scan` shows the evidence.",
     ]
     for section in dict.fromkeys([*TEMPLATE, *given]):
         lines.append(f"{section}:")

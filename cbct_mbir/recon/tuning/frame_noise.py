@@ -106,5 +106,5 @@ class FrameNoise:
         sizes = np.maximum(np.linalg.norm(terms, axis=0), 1e-300)
         excess = optimize.nnls(terms / sizes, 1 - terms @ least)[0] / sizes
         # A blur that is a little off misleads the highest rings. No ring can hold more noise than power.
-        room = (POWER_TOLERANCE - terms @ least) / np.maximum(terms[:, :2] @ excess[:2], 1e-300)
+        room = (POWER_TOLERANCE - terms @ least) / np.maximum(terms[:, :2] @ excess[:2], 1e-30)
         return cls(*(least + np.clip(room.min(), 0, 1) * excess)[:2].tolist())
