@@ -12,7 +12,7 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 nanobind_add_module(_cpu NOMINSIZE kernels/cpu/module.cpp)
-target_compile_options(_cpu PRIVATE -fno-math-errno)
+target_compile_options(_cpu PRIVATE -fno-math-errno -fno-trapping-math)
 target_link_libraries(_cpu PRIVATE Threads::Threads)
 
 function(add_tile_kernels name)

@@ -7,13 +7,14 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
 from benchmarks.commands import growth, scaling
+from benchmarks.orbits import orbits
 from benchmarks.projector import peers, rates
 from benchmarks.solver import batching, bench_size, convergence, pepper
 from cbct_mbir.runtime import threads
 
 MEASURES = {
     measure.__name__: measure
-    for measure in (peers, rates, convergence, pepper, batching, scaling, growth, bench_size)
+    for measure in (peers, rates, orbits, convergence, pepper, batching, scaling, growth, bench_size)
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")

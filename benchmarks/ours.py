@@ -75,8 +75,8 @@ class Stopwatch(Checkpointer, CpuBackend):
         self.in_projector, self.ignored, self.started = 0.0, 0.0, clock()
         self.marks: list[tuple[float, float]] = []
 
-    def projector(self, plan: Plan) -> Projector:
-        projector = super().projector(plan)
+    def upright_projector(self, plan: Plan) -> Projector:
+        projector = super().upright_projector(plan)
         projector.forward, projector.adjoint = map(self._timed, (projector.forward, projector.adjoint))
         return projector
 

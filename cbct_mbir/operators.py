@@ -31,7 +31,7 @@ from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from cbct_mbir.runtime.threads import fill
 from cbct_mbir.settings import Config
-from cbct_mbir.settings.acquisition import AngleSteps
+from cbct_mbir.settings.geometry import AngleSteps
 
 __all__ = ["Operator", "blur", "projector", "roughness", "weighting"]
 
@@ -101,6 +101,7 @@ def _described(
     unapplied = {
         "geometry.axis_column": geometry.axis_column == "auto",
         "geometry.direction": geometry.direction == "auto",
+        "geometry.shifts_px": geometry.shifts_px == "auto",
         "geometry.tilt_deg": geometry.tilt_deg != 0,
         **{
             f"scan.{key}": getattr(scan, key) not in (None, 1, (1, 1), "vertical")
@@ -112,12 +113,10 @@ def _described(
             f"Operators act on frames as they are, so {keys[0]} cannot apply. Use the frames and the "
             "config that `cbct_mbir.deblur` gives, in which it has been applied."
         )
-    angles = geometry.angles_deg
-    if views is None and isinstance(angles, AngleSteps):
-        views = (settings.simulation and settings.simulation.views) or angles.views_in_a_turn
-    return settings, geometry.scanner(
-        (views or len(angles if isinstance(angles, tuple) else ()), rows, columns)
-    )
+    views = views or geometry.listed_views
+    if views is None and isinstance(geometry.angles_deg, AngleSteps):
+        views = (settings.simulation and settings.simulation.views) or geometry.angles_deg.views_in_a_turn
+    return settings, geometry.scanner((views or 0, rows, columns))
 
 
 def _by_blocks(function: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
@@ -128,7 +127,7 @@ def projector(config: Settings, frame_shape: Sequence[int], *, backend: str = "a
     """A: from a volume to its line integrals, averaged over each pixel, by separable footprints.
 
     `frame_shape` is (rows, columns). The grid is the config's `volume`, and the views are its
-    `geometry.angles_deg`. `backend` is auto, cpu or cuda.
+    `geometry`'s, on any orbit. `backend` is auto, cpu or cuda.
     """
     settings, scanner = _described(config, frame_shape)
     grid = requested_grid(scanner, settings.volume)

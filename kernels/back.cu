@@ -11,23 +11,24 @@ __device__ __forceinline__ float footprint_sample(const Geometry& g, const float
 }
 
 __device__ __forceinline__ float linear_sample(const Geometry& g, const float* line, Ladder<float> l, int z) {
-  const float position = lesser(greater(l.start + (z + 0.5f) * l.step - 0.5f, 0.0f), float(g.rows - 1));
+  const float exact = l.start + (z + 0.5f) * l.step - 0.5f, position = lesser(greater(exact, 0.0f), float(g.rows - 1));
   const int row = int(position), next = row + 1 < g.rows ? row + 1 : row;
-  return line[row] + (position - row) * (line[next] - line[row]);
+  const float share = g.helical ? greater(1 - fabsf(exact - position), 0.0f) : 1.0f;
+  return share * (line[row] + (position - row) * (line[next] - line[row]));
 }
 
 template <bool fdk>
-__device__ __forceinline__ void backproject(float* slab, const float* staged, const int* spans, const float* directions,
+__device__ __forceinline__ void backproject(float* slab, const float* staged, const int* spans, const View* poses,
                                             const Geometry& g, int y0, int views) {
   const int x = blockIdx.x * blockDim.y + threadIdx.y, y = y0 + blockIdx.y;
   if (x < spans[2 * y] || x >= spans[2 * y + 1] || own_element(0) >= g.nz) return;
 
   float sums[PER_THREAD] = {};
   for (int view = 0; view < views; view++) {
-    const float cosine = directions[2 * view], sine = directions[2 * view + 1];
-    const Landing<float> at = land(g, cosine, sine, g.first_x + x * g.dx, g.first_y + y * g.dy);
-    const Trapezoid<float> shape = fdk ? fdk_box(g, at) : trapezoid(g, cosine, sine, at);
-    const Ladder<float> l = ladder(g, at);
+    const View v = poses[view];
+    const Landing<float> at = land(v, g.first_x + x * g.dx, g.first_y + y * g.dy);
+    const Trapezoid<float> shape = fdk ? fdk_box(g, at) : trapezoid(g, v, at);
+    const Ladder<float> l = ladder(g, v, at);
     const int end = floor_within(shape.start + shape.wide + shape.narrow + 1, 0, g.columns);
     for (int column = floor_within(shape.start, 0, g.columns); column < end; column++) {
       const float weight = column_weight(shape, column);
@@ -50,12 +51,12 @@ __device__ __forceinline__ void backproject(float* slab, const float* staged, co
 
 extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
     adjoint(float* __restrict__ slab, const float* __restrict__ staged, const int* __restrict__ spans,
-            const float* __restrict__ directions, Geometry g, int y0, int views) {
-  backproject<false>(slab, staged, spans, directions, g, y0, views);
+            const View* __restrict__ poses, Geometry g, int y0, int views) {
+  backproject<false>(slab, staged, spans, poses, g, y0, views);
 }
 
 extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
     fdk(float* __restrict__ slab, const float* __restrict__ staged, const int* __restrict__ spans,
-        const float* __restrict__ directions, Geometry g, int y0, int views) {
-  backproject<true>(slab, staged, spans, directions, g, y0, views);
+        const View* __restrict__ poses, Geometry g, int y0, int views) {
+  backproject<true>(slab, staged, spans, poses, g, y0, views);
 }

@@ -7,12 +7,12 @@ struct HalfPlane {
   float a, b, c;
 };
 
-__device__ __forceinline__ HalfPlane inside_of(const Geometry& g, float cosine, float sine, int edge, float side,
-                                               float slack) {
-  const float slope = (float(edge) - g.axis_column) / g.focal_columns;
-  const float a = side * (cosine + slope * sine), b = side * (sine - slope * cosine);
+__device__ __forceinline__ HalfPlane inside_of(const Geometry& g, const View& v, int edge, float side, float slack) {
+  const float slope = (float(edge) - v.normal_column) / v.focal_columns;
+  const float a = side * (v.cosine + slope * v.sine), b = side * (v.sine - slope * v.cosine);
   const float reach = slack * 0.5f * (fabsf(a) * g.dx + fabsf(b) * g.dy);
-  return {a * g.dx, b * g.dy, a * g.first_x + b * g.first_y - side * slope * g.source_to_axis + reach};
+  const float at_origin = side * (v.source_across + slope * v.origin_depth);
+  return {a * g.dx, b * g.dy, a * g.first_x + b * g.first_y - at_origin + reach};
 }
 
 // Narrows [low, high) to the indices i with rate i + offset >= 0.
@@ -25,12 +25,12 @@ __device__ __forceinline__ void clip(float rate, float offset, int& low, int& hi
 // Adds the slab of rows y0 <= y < y1 to the staged frames. `slack` widens the wedge for voxels near the source.
 extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
     forward(const float* __restrict__ slab, float* __restrict__ staged, const int* __restrict__ spans,
-            const float* __restrict__ directions, Geometry g, int y0, int y1, float slack) {
+            const View* __restrict__ poses, Geometry g, int y0, int y1, float slack) {
   const int column = blockIdx.x * blockDim.y + threadIdx.y, view = blockIdx.y;
   if (column >= g.columns || own_element(0) >= g.rows) return;
-  const float cosine = directions[2 * view], sine = directions[2 * view + 1];
-  const HalfPlane left = inside_of(g, cosine, sine, column, 1, slack);
-  const HalfPlane right = inside_of(g, cosine, sine, column + 1, -1, slack);
+  const View v = poses[view];
+  const HalfPlane left = inside_of(g, v, column, 1, slack);
+  const HalfPlane right = inside_of(g, v, column + 1, -1, slack);
   const bool along_y = fabsf(left.a) >= fabsf(left.b);  // step the way that the wedge runs
 
   float sums[PER_THREAD] = {};
@@ -41,9 +41,9 @@ extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
     for (int minor = low; minor < high; minor++) {
       const int x = along_y ? minor : major, y = along_y ? major : minor;
       if (x < spans[2 * y] || x >= spans[2 * y + 1]) continue;
-      const Landing<float> at = land(g, cosine, sine, g.first_x + x * g.dx, g.first_y + y * g.dy);
-      const float weight = column_weight(trapezoid(g, cosine, sine, at), column);
-      const Ladder<float> l = ladder(g, at);
+      const Landing<float> at = land(v, g.first_x + x * g.dx, g.first_y + y * g.dy);
+      const float weight = column_weight(trapezoid(g, v, at), column);
+      const Ladder<float> l = ladder(g, v, at);
       const float slices_per_row = 1 / l.step;
       const float* voxels = slab + (Offset(y - y0) * g.nx + x) * g.nz;
 #pragma unroll

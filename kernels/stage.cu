@@ -5,14 +5,14 @@
 constexpr int STAGED_COLUMNS = 8;
 
 template <bool to_staged>
-__device__ __forceinline__ void transpose(const Geometry& g, float* frames, float* staged, bool oblique) {
+__device__ __forceinline__ void transpose(const Geometry& g, float* frames, float* staged, const View* poses, bool oblique) {
   const int row = blockIdx.z * blockDim.x + threadIdx.x;
   const int first = (blockIdx.x * blockDim.y + threadIdx.y) * STAGED_COLUMNS;
   if (row >= g.rows) return;
   const Offset view = Offset(blockIdx.y) * g.rows * g.columns;
   float* line = frames + view + Offset(g.fan_beam ? row : g.rows - 1 - row) * g.columns;
   for (int column = first; column < first + STAGED_COLUMNS && column < g.columns; column++) {
-    const float scale = oblique && !g.fan_beam ? obliquity(g, column + 0.5f, row + 0.5f) : 1.0f;
+    const float scale = oblique && !g.fan_beam ? obliquity(poses[blockIdx.y], column + 0.5f, row + 0.5f) : 1.0f;
     float* place = staged + view + Offset(column) * g.rows + row;
     // One thread for each (view, row, column), so each write is its own.
     if (to_staged) *place = scale * line[column];
@@ -20,10 +20,10 @@ __device__ __forceinline__ void transpose(const Geometry& g, float* frames, floa
   }
 }
 
-extern "C" __global__ void stage(float* frames, float* staged, Geometry g, int oblique) {
-  transpose<true>(g, frames, staged, oblique);
+extern "C" __global__ void stage(float* frames, float* staged, const View* poses, Geometry g, int oblique) {
+  transpose<true>(g, frames, staged, poses, oblique);
 }
 
-extern "C" __global__ void unstage(float* frames, float* staged, Geometry g, int oblique) {
-  transpose<false>(g, frames, staged, oblique);
+extern "C" __global__ void unstage(float* frames, float* staged, const View* poses, Geometry g, int oblique) {
+  transpose<false>(g, frames, staged, poses, oblique);
 }

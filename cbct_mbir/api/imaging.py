@@ -31,7 +31,7 @@ def reconstruct(
     `frames` is an array [view, row, column], a `Projections`, or the path of any scan that the command line
     reads. `config` has the sections and keys of a YAML config, and wins over settings that the scan carries.
     `flat` and `dark` are one frame or a stack. `backend` is auto, cpu or cuda. With `auto`, the
-    alignment and the blurs are found from the scan, unless they are given.
+    alignment, the blurs, hardening, scatter and rings are found from the scan, unless they are given.
     """
     with opened(frames, config, flat, dark) as source:
         result = reconstruct_scan(source, backend, auto=auto)

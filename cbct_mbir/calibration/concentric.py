@@ -30,6 +30,7 @@ POOLED_ROWS = 8  # an upright feature that is too faint for one row shows in the
 STEADYING_ROWS = 9  # and then three times as many, at the lower noise of that median
 FEATURE_PIXELS = 15  # across the edge of a disc's shadow
 LEAST_NOVELTY = 1e-4  # of a term's energy, that those already taken must leave
+LEAST_SHARPNESS = 0.35  # of a faulty pixel's error, by which it differs from the mean of its neighbours
 LEAST_PIXEL_NOVELTY = 0.7  # or a long run of pixels could stand for something smooth, by any amount
 
 
@@ -104,6 +105,9 @@ class ConcentricFit:
             scores = np.abs(left @ self.terms.T) / np.sqrt(np.maximum(novelty, LEAST_NOVELTY))
             is_open = (scores > thresholds) & (novelty > LEAST_NOVELTY)
             is_open[:, self.discs :] &= novelty[:, self.discs :] > LEAST_PIXEL_NOVELTY
+            is_open[:, self.discs :] &= np.abs(
+                ndimage.convolve1d(left, (1, -2, 1))
+            ) > 2 * LEAST_SHARPNESS * np.abs(left)
             is_lopsided = np.abs(left @ self.opposed.T) > LOPSIDED * scores[:, : self.discs]
             is_open[:, : self.discs] &= ~(is_lopsided & self.is_two_sided)
             scores = np.where(seeds[going] & (novelty > LEAST_NOVELTY), np.inf, scores * is_open)

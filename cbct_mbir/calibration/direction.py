@@ -35,7 +35,7 @@ class Sharpness:
     @classmethod
     def of(cls, scout: Scout) -> Self:
         """Reconstructs the scout both ways."""
-        ways = (scout, scout.turning_like(scout.scanner.reversed()))
+        ways = (scout, scout.reversed())
         given, negated = (_gradient_energy(way) + 1e-300 for way in ways)
         return cls(negated / given)
 

@@ -6,6 +6,7 @@ from cbct_mbir.calibration.alignment import Alignment
 from cbct_mbir.calibration.direction import Sharpness
 from cbct_mbir.calibration.noise import NoiseEstimate
 from cbct_mbir.calibration.shading import ShadingEstimate
+from cbct_mbir.calibration.shifts import ShiftEstimate
 from cbct_mbir.calibration.source_blur import SourceBlurEstimate
 from cbct_mbir.runtime.arrays import Floats
 
@@ -16,6 +17,7 @@ class Evidence:
 
     alignment: Alignment | None = None
     sharpness: Sharpness | None = None
+    shifts: ShiftEstimate | None = None
     noise: NoiseEstimate | None = None
     source_blur: SourceBlurEstimate | None = None
     shading: ShadingEstimate | None = None

@@ -68,9 +68,9 @@ class GainErrors:
     @cached_property
     def white_powers(self) -> Array:
         """Of white errors in each band, and last in what is smoother than them all."""
-        unit = np.eye(self.scanner.shape[1])
-        return np.array(
-            [np.mean(part**2) for part in (*self._bands(self.detail(unit)), unit - self.detail(unit))]
+        unit = np.eye(self.scanner.shape[1], dtype=np.float32)
+        return np.asarray(
+            np.square([*self._bands(self.detail(unit)), unit - self.detail(unit)]).mean(axis=(1, 2))
         )
 
     def _lopsided(self, rows: Floats) -> Floats:

@@ -15,7 +15,7 @@ from scipy import ndimage, sparse
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.hardening import Hardening
 from cbct_mbir.recon.analytic.slices import FanSlices, slice_grid
-from cbct_mbir.recon.analytic.truncation import Truncation
+from cbct_mbir.recon.analytic.truncation import NO_TRUNCATION
 from cbct_mbir.recon.deblur import faintest_transmission
 from cbct_mbir.recon.objective.pwls import line_integrals
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
@@ -103,7 +103,7 @@ def object_traces(scan: Scan, mean: Floats) -> Floats:
     """The part of the `mean` frame that comes from whatever is not round about the axis."""
     scanner, (rows, columns) = scan.scanner, mean.shape
     # With the mean taken off, the rings are gone, and in their place stand those traces, negated.
-    fdk = FanSlices(scanner, Truncation(curvature=1e9, columns=0))
+    fdk = FanSlices(scanner, NO_TRUNCATION)
     images = fdk.empty(rows)
     with Progress("Views searched for rings", scanner.views) as progress:
         for views in own_chunks(scanner.frames_shape):

@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from cbct_mbir.calibration.circular import CircularView
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.recon.analytic.slices import FanSlices, one_row, slice_grid
 from cbct_mbir.recon.deblur import faintest_transmission
@@ -56,6 +57,7 @@ class Scout:
     @classmethod
     def take(cls, scan: Scan, ranks: Communicator) -> Self:
         """Each rank reads its own views, and all get the result."""
+        scan = CircularView.of(scan.scanner).scan(scan)
         scanner, rows = scan.scanner, _band_rows(scan)
         chunks, bands = own_chunks(scanner.frames_shape, ranks), []
         with Progress("Scouted views", sum(views.stop - views.start for views in chunks)) as progress:
@@ -69,9 +71,9 @@ class Scout:
             band_mm=rows.shape[2] * scanner.pixel_at_axis_mm[0],
         )
 
-    def turning_like(self, scanner: Scanner) -> Self:
-        """The same readings, at this scanner's angles."""
-        return replace(self, scanner=replace(self.scanner, angles_deg=scanner.angles_deg))
+    def reversed(self) -> Self:
+        """The same readings, turning the other way."""
+        return replace(self, scanner=self.scanner.reversed())
 
     @property
     def grid(self) -> Grid:

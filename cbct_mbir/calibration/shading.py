@@ -29,6 +29,10 @@ LOWEST, HIGHEST = np.array([0, 0, 0, -1.4]), np.array([20, 20, 5, 1.2])
 PROBE = 0.05  # the step in each unknown that gives its derivative
 FIRST_WIDTHS = (-0.7, 0.0, 0.7)  # tried side by side while there is no scatter, and so no slope in the width
 WIDTH_PRIOR = 0.003  # the RMS ripple that a factor of e in the width must save
+# Likewise for a unit between the two curvatures. Short paths set the scale, and lie in edges that are not
+# judged.
+CURVATURE_PRIOR = 0.001
+PRIORS = np.array([[CURVATURE_PRIOR, -CURVATURE_PRIOR, 0, 0], [0, 0, 0, WIDTH_PRIOR]])
 MOST_STEPS, HALVINGS, REWEIGHTINGS = 7, 3, 6
 SETTLED = 1e-3  # a step that changes the slices by less than this share of their level is the last
 OUTLIER_RIPPLE = 3.0  # median ripples: beyond it a voxel is taken for faint structure, and loses weight
@@ -105,13 +109,13 @@ class _Slices:
         return ""
 
 
-def _robust_step(ripples: Doubles, slopes: Doubles, bounds: Array, prior: tuple[Array, float]) -> Doubles:
-    """The step within `bounds` that flattens `ripples`, by Cauchy's weights. `prior` is one more row."""
+def _robust_step(ripples: Doubles, slopes: Doubles, bounds: Array, priors: Array) -> Doubles:
+    """The step within `bounds` that flattens `ripples`, by Cauchy's weights. `priors` are further rows."""
     weights = np.ones(len(ripples))
     for _ in range(REWEIGHTINGS):
         # Reduced to a triangle first, which makes the bounded solve cheap.
         rows = np.column_stack([slopes, -ripples]) * (weights / math.sqrt(len(ripples)))[:, None]
-        reduced = np.asarray(np.linalg.qr(np.vstack([rows, np.append(*prior)]), mode="r"))
+        reduced = np.asarray(np.linalg.qr(np.vstack([rows, priors]), mode="r"))
         step = optimize.lsq_linear(reduced[:, :-1], reduced[:, -1], (bounds[0], bounds[1]), method="bvls").x
         left = ripples + slopes @ step
         weights = 1 / np.hypot(1, left / (OUTLIER_RIPPLE * np.median(np.abs(left)) + 1e-12))
@@ -127,8 +131,8 @@ def _proposal(slices: _Slices, regions: UniformRegions, unknowns: Doubles, rippl
         probes += [np.array([*unknowns[:RATIO], PROBE, width]) for width in FIRST_WIDTHS]
     moved = free + [RATIO] * (len(probes) - len(free))
     slopes = np.column_stack([(regions.ripples(images) - ripples) / PROBE for images in slices.at(*probes)])
-    prior = (WIDTH_PRIOR * np.equal(moved, WIDTH), -WIDTH_PRIOR * unknowns[WIDTH])
-    step = _robust_step(ripples, slopes, np.array([LOWEST - unknowns, HIGHEST - unknowns])[:, moved], prior)
+    priors = np.column_stack([PRIORS[:, moved], -PRIORS @ unknowns])
+    step = _robust_step(ripples, slopes, np.array([LOWEST - unknowns, HIGHEST - unknowns])[:, moved], priors)
     proposal = unknowns + np.bincount(moved, step, 4)
     if seeks_width and proposal[RATIO] > 0:
         proposal[WIDTH] = np.dot(FIRST_WIDTHS, step[len(free) :]) / proposal[RATIO]

@@ -1,17 +1,19 @@
 """The thin, binned part of a scan in which hardening and scatter are judged."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from cbct_mbir.calibration.circular import CircularView
 from cbct_mbir.calibration.scout import occupied_rows
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.scatter import Cells, ScatterKernel, ScatterModel, ratio_views
 from cbct_mbir.recon.analytic.slices import one_row
 from cbct_mbir.recon.deblur import FAINTEST_PRIMARY
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
+from cbct_mbir.runtime.chunks import stacked_views
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.scan import Scan
@@ -32,25 +34,37 @@ def _bands(scan: Scan, binning: int) -> Array:
     return np.asarray(np.clip(middles - span // 2, 0, scanner.shape[0] - span)[:, None] + np.arange(span))
 
 
+def ratio_cells(scan: Scan, cells: Cells, ranks: Communicator) -> Floats:
+    """Of the views that define the scatter's ratio. Each rank reads some, and all get the result."""
+    views = ratio_views(scan.scanner.views)
+    own = [
+        cells.means(scan.transmission(slice(view, view + 1))[0])
+        for view in views[ranks.own_views(len(views))].tolist()
+    ]
+    return np.stack([view for share in ranks.allgather(own) for view in share])
+
+
 @dataclass(frozen=True, kw_only=True)
 class ShadingSample:
     """Some bands of rows, and the coarse frames that their scatter comes from."""
 
     scanner: Scanner  # with one row of binned columns, and the views that were taken
     transmission: Floats  # [view, band, column], with its scatter
-    rows: Array  # the middle of each band, and
+    rows: Array  # [view, band]: the middle of each, and
     columns: Array  # of each binned column, in the scan's pixels
     beam: Floats  # its profile there
     cells: Cells
     coarse: Floats  # [view, cell row, cell column]
+    defining: Floats  # the same, of the scan's `ratio_views`
     has_air: bool
 
     @classmethod
     def take(cls, scan: Scan, ranks: Communicator, *, has_air: bool) -> Self:
         """Each rank reads its own views, and all get the result."""
-        scanner, cells = scan.scanner, Cells(scan.scanner, scan.beam.profile)
+        circular, cells = CircularView.of(scan.scanner), Cells(scan.scanner, scan.beam.profile)
+        scanner = circular.scanner
         binning = math.ceil(scanner.shape[1] / MOST_COLUMNS)
-        bands, columns = _bands(scan, binning), scanner.shape[1] // binning
+        bands, columns = _bands(circular.scan(scan), binning), scanner.shape[1] // binning
 
         def binned(frame: Floats) -> Floats:
             lines = frame[bands, : columns * binning]
@@ -60,23 +74,21 @@ class ShadingSample:
         own, parts = views[ranks.own_views(len(views))].tolist(), []
         with Progress("Sampled views", len(own)) as progress:
             for view in own:
-                frame = scan.transmission(slice(view, view + 1))[0]
-                parts.append((binned(frame), cells.means(frame)))
+                frame = stacked_views(scan.transmission, circular.views[view, None])[0]
+                parts.append((binned(circular.frame(view, frame)), cells.means(frame)))
                 progress.advance()
         lines, coarse = zip(*(part for share in ranks.allgather(parts) for part in share), strict=True)
         return cls(
-            scanner=replace(
-                one_row(scanner.select_views(views)),
-                shape=(1, columns),
-                pixel_mm=(scanner.pixel_mm[0], scanner.pixel_mm[1] * binning),
-                axis_column=(scanner.axis_column + 0.5) / binning - 0.5,
-            ),
+            scanner=one_row(scanner.select_views(views)).binned(1, binning),
             transmission=np.stack(lines),
-            rows=bands.mean(axis=1),
+            rows=circular.real_rows(views, bands.mean(axis=1)),
             columns=(np.arange(columns) + 0.5) * binning - 0.5,
-            beam=np.ones((1, 1), np.float32) if cells.profile is None else binned(cells.profile),
+            beam=np.ones((1, 1), np.float32)
+            if cells.profile is None
+            else binned(circular.frame(len(circular.views) // 2, cells.profile)),
             cells=cells,
             coarse=np.stack(coarse),
+            defining=ratio_cells(scan, cells, ranks),
             has_air=has_air,
         )
 
@@ -84,8 +96,8 @@ class ShadingSample:
         """`transmission` without this much scatter."""
         if not ratio:
             return self.transmission.copy()
-        kernel, defining = ScatterKernel(self.cells, fwhm_mm), self.coarse[ratio_views(len(self.coarse))]
-        model = ScatterModel.within(kernel, defining, ratio, has_air=self.has_air)
+        kernel = ScatterKernel(self.cells, fwhm_mm)
+        model = ScatterModel.within(kernel, self.defining, ratio, has_air=self.has_air)
         sources = model.sources_within(self.coarse)
         scatter = kernel.shares(0, self.rows) @ sources @ kernel.shares(1, self.columns).T / self.beam
         return as_floats(np.maximum(self.transmission / model.air - scatter, FAINTEST_PRIMARY * model.level))

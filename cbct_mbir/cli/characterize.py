@@ -32,8 +32,8 @@ def scan(
 ) -> None:
     """Start here: all that an ordinary scan shows of its scanner.
 
-    The axis, tilt, direction, air level, gain, both blurs, hardening, scatter and rings, as far as they are
-    not given. These are the estimates of `reconstruct --auto`.
+    The axis, tilt, direction, shifts, air level, gain, both blurs, hardening, scatter and rings, as far as
+    they are not given. These are the estimates of `reconstruct --auto`.
     """
     from cbct_mbir.jobs.characterize_scan import characterize_scan
     from cbct_mbir.jobs.report import PICTURE_AND_CONFIG

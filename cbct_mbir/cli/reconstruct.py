@@ -12,7 +12,7 @@ from cbct_mbir.cli.options import PATH, backend_options, config_options, output_
 @click.option(
     "--auto",
     is_flag=True,
-    help="Find the alignment, blurs, hardening, scatter and rings from the scan, unless given.",
+    help="Find alignment, drift, blurs, hardening, scatter and rings, unless given.",
 )
 @output_options()
 @config_options

@@ -10,12 +10,23 @@ from numpy.typing import ArrayLike
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry.coverage import Coverage
+from cbct_mbir.geometry.grid import Grid
+from cbct_mbir.geometry.poses import UP, Poses, Vectors, dot, unit
 from cbct_mbir.runtime.arrays import Doubles
+
+
+def _middle(degrees: ArrayLike) -> float:
+    return float(np.min(degrees) + np.max(degrees)) / 2 if np.size(degrees) else 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scanner:
-    """A circular orbit with a flat, untilted detector. Frames are [view, row, column]."""
+    """An orbit about z with a flat detector. Frames are [view, row, column].
+
+    The fields describe a circle with an untilted detector. Any other orbit has `poses` too, and the fields
+    are then the circle that is most like it, which sets the field of view, the blur and the expected
+    spectrum.
+    """
 
     source_to_axis_mm: float
     source_to_detector_mm: float
@@ -24,6 +35,9 @@ class Scanner:
     angles_deg: tuple[float, ...]
     axis_column: float
     central_row: float
+    height_mm: float = 0.0  # of the source; for a helix, at mid-scan
+    feed_mm: float = 0.0  # a helix's rise for each +360 degrees. Its angles then count every turn.
+    poses: Poses | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.source_to_axis_mm <= self.source_to_detector_mm:
@@ -76,21 +90,106 @@ class Scanner:
         """Radius of the field of view: what the detector's longer side sweeps out."""
         return self.ray_offset_mm(float(np.abs(self.columns_mm).max()) + self.pixel_mm[1] / 2)
 
+    @property
+    def is_helical(self) -> bool:
+        """Whether each view sees only a part of the volume's height."""
+        return bool(self.feed_mm)
+
+    @property
+    def orbit_name(self) -> str:
+        """For people."""
+        return "helix" if self.is_helical else "near-circle" if self.poses else "circle"
+
+    @cached_property
+    def steady_heights_mm(self) -> Doubles:
+        """The source's in each view, apart from any wander."""
+        return np.asarray(
+            self.height_mm + self.feed_mm * (np.asarray(self.angles_deg) - _middle(self.angles_deg)) / 360
+        )
+
+    @property
+    def source_heights_mm(self) -> tuple[float, float]:
+        """The lowest and the highest of those."""
+        return (float(self.steady_heights_mm.min()), float(self.steady_heights_mm.max()))
+
+    @property
+    def views_per_voxel(self) -> float:
+        """How many see a voxel on the axis."""
+        low, high = self.source_heights_mm
+        return self.views / max((high - low) / (self.shape[0] * self.pixel_at_axis_mm[0]), 1)
+
+    def _from_middle(self) -> tuple[float, float]:
+        """From the frame's middle to `axis_column` and to `central_row`, in pixels."""
+        return self.axis_column - (self.shape[1] - 1) / 2, self.central_row - (self.shape[0] - 1) / 2
+
+    @cached_property
+    def vectors(self) -> Vectors:
+        """Of each view, for any orbit."""
+        if self.poses:
+            source, anchor, across, down = np.moveaxis(self.poses.values, 1, 0)
+        else:
+            degrees = np.asarray(self.angles_deg)
+            cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+            across, inward = (np.stack([*xy, 0 * sine], axis=1) for xy in ((cosine, sine), (-sine, cosine)))
+            source = self.steady_heights_mm[:, None] * UP - self.source_to_axis_mm * inward
+            anchor, down = source + self.source_to_detector_mm * inward, np.broadcast_to(-UP, source.shape)
+        (columns, rows), column_step, row_step = (
+            self._from_middle(),
+            self.pixel_mm[1] * across,
+            self.pixel_mm[0] * down,
+        )
+        return Vectors(source, anchor - columns * column_step - rows * row_step, column_step, row_step)
+
+    def with_vectors(self, vectors: Vectors) -> Self:
+        """The scanner whose views are these, and whose nearest circle is still this one."""
+        source, centre, column_step, row_step = vectors
+        columns, rows = self._from_middle()
+        anchor = centre + columns * column_step + rows * row_step
+        parts = [source, anchor, column_step / self.pixel_mm[1], row_step / self.pixel_mm[0]]
+        return replace(self, poses=Poses(np.stack(parts, axis=1)))
+
+    def steady(self) -> Self:
+        """The circle or helix that this orbit wanders about."""
+        return replace(self, poses=None)
+
+    @cached_property
+    def wander_pixels(self) -> tuple[float, float]:
+        """By how many rows and columns the field of view ever lands off its place on the steady orbit."""
+        if self.poses is None:
+            return (0.0, 0.0)
+        steady, turn = self.steady().vectors, np.arange(8) * np.pi / 4
+        rim = self.field_radius_mm * np.stack([np.cos(turn), np.sin(turn), 0 * turn], axis=1)
+        heights = self.rows_mm[[0, -1]] / self.magnification
+        points = np.concatenate([rim + z * UP for z in heights]) + steady.source[:, None] * UP
+        moved = np.abs(self.vectors.landings(points, self.shape) - steady.landings(points, self.shape))
+        rows, columns = moved.max(axis=(0, 1)).tolist()
+        return (0.0 if self.is_fan_beam else rows, columns)
+
+    @cached_property
+    def least_depth_mm(self) -> float:
+        """How near the axis comes to the source, along the detector's normal."""
+        if self.poses is None:
+            return self.source_to_axis_mm
+        return float(-dot(self.vectors.source, unit(self.vectors.normal * (1 - UP))).max())
+
     @cached_property
     def coverage(self) -> Coverage:
         """Which rays the orbit measures."""
-        return Coverage(self.angles_deg, self.shape[1], self.axis_column, self.pixel_mm[1])
+        return Coverage(
+            self.angles_deg, self.shape[1], self.axis_column, self.pixel_mm[1], is_helical=self.is_helical
+        )
 
-    def missing_cone_slope(self, height_mm: float) -> float:
-        """At this height, no ray measures a frequency whose part in the plane is under this times its axial
-        part.
+    def missing_cone_slope(self, grid: Grid) -> float:
+        """At the grid's furthest slice, no ray measures a frequency whose part in the plane is under this
+        times its axial part. A helix misses none.
         """
-        return abs(height_mm) / self.source_to_axis_mm
+        furthest = float(np.abs(grid.centres_mm(0) - self.height_mm).max())
+        return 0.0 if self.is_helical else furthest / self.source_to_axis_mm
 
     def ray_density(self, voxel_mm: tuple[float, float, float]) -> float:
         """The k for which A^T A passes k / |f| of a transaxial frequency f, before any aperture."""
         (dz, dy, dx), (dv, du) = voxel_mm, self.pixel_at_axis_mm
-        return self.views * dx * dy / (math.pi * du) * (1 if self.is_fan_beam else dz / dv)
+        return self.views_per_voxel * dx * dy / (math.pi * du) * (1 if self.is_fan_beam else dz / dv)
 
     def ray_offset_mm(self, across_mm: float) -> float:
         """How far from the axis the ray to this place on the detector passes."""
@@ -99,17 +198,30 @@ class Scanner:
     def select_views(self, views: slice | ArrayLike) -> Self:
         """The scanner with only these views."""
         index = views if isinstance(views, slice) else np.asarray(views)
-        return replace(self, angles_deg=tuple(np.asarray(self.angles_deg)[index].tolist()))
+        angles, poses = np.asarray(self.angles_deg)[index], self.poses and Poses(self.poses.values[index])
+        rise = self.feed_mm * (_middle(angles) - _middle(self.angles_deg)) / 360 if self.is_helical else 0.0
+        return replace(self, angles_deg=tuple(angles.tolist()), poses=poses, height_mm=self.height_mm + rise)
 
     def packed_angles(self) -> bytes:
-        """The angles to a millionth of a degree, for a checksum that is the same on any machine."""
-        return np.round(self.angles_deg, 6).astype("<f8").tobytes()
+        """The angles and any poses, to a millionth, for a checksum that is the same on any machine."""
+        poses = np.round(self.poses.values, 6) + 0.0 if self.poses else np.zeros(0)
+        return np.round(self.angles_deg, 6).astype("<f8").tobytes() + poses.astype("<f8").tobytes()
 
     def reversed(self) -> Self:
-        """The scanner that turns the other way."""
+        """The circle that turns the other way."""
         return replace(self, angles_deg=tuple(-angle for angle in self.angles_deg))
 
     def select_rows(self, rows: slice) -> Self:
         """The scanner with only these detector rows."""
         start, stop, _ = rows.indices(self.shape[0])
         return replace(self, shape=(stop - start, self.shape[1]), central_row=self.central_row - start)
+
+    def binned(self, down: int, across: int) -> Self:
+        """The scanner whose pixels are groups of these. A remainder that fills no group is dropped."""
+        return replace(
+            self,
+            shape=(self.shape[0] // down, self.shape[1] // across),
+            pixel_mm=(self.pixel_mm[0] * down, self.pixel_mm[1] * across),
+            central_row=(self.central_row + 0.5) / down - 0.5,
+            axis_column=(self.axis_column + 0.5) / across - 0.5,
+        )

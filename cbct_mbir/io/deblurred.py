@@ -4,6 +4,7 @@ from cbct_mbir.config.layers import Layer
 from cbct_mbir.config.validation import validate
 from cbct_mbir.errors import InputError
 from cbct_mbir.settings import Config
+from cbct_mbir.settings.geometry import PER_VIEW_KEYS
 
 # They describe the frames as they were before `deblur`. The first group holds only if it left them in place.
 PLACING_KEYS = (
@@ -11,6 +12,9 @@ PLACING_KEYS = (
     "direction",
     "axis_column",
     "central_row",
+    "feed_mm_per_turn",
+    "first_pixel_mm",
+    *PER_VIEW_KEYS,
     "photons_per_count",
     "readout_noise_photons",
 )
@@ -25,9 +29,14 @@ def _fixed_keys(applied: Config, stored: Config) -> tuple[str, ...]:
         (scan.rows, scan.columns, scan.binning, scan.view_step) != (None, None, 1, 1)
         or geometry.direction != "as-given"
         or geometry.tilt_deg != 0
+        or stored.geometry.vectors is not None
     )
     is_magnified = bool(system.focal_spot_fwhm_mm or system.focal_spot_mtf or system.focal_spot_image)
-    return USED_KEYS + PLACING_KEYS * was_moved + DISTANCE_KEYS * is_magnified
+    return (
+        USED_KEYS
+        + PLACING_KEYS * was_moved
+        + DISTANCE_KEYS * (is_magnified or stored.geometry.vectors is not None)
+    )
 
 
 def drop_applied(layers: list[Layer], applied: Layer, stored: Layer, name: str) -> None:

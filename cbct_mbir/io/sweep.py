@@ -19,11 +19,13 @@ from cbct_mbir.metrics.noise import Noise
 from cbct_mbir.metrics.tradeoff import PointResult, PointSetting, Score
 from cbct_mbir.runtime.threads import split_range
 from cbct_mbir.scan import Scan
+from cbct_mbir.settings.geometry import PER_VIEW_KEYS
 
 LATER_KEYS = {
     "deblur": ("method",),
     "scan": ("mask", "saturation", "blur_checksum", "beam_hardening_limit", "scatter", "scatter_fwhm_mm"),
     "reconstruction": ("metal",),
+    "geometry": (*PER_VIEW_KEYS, "feed_mm_per_turn", "first_pixel_mm", "mirrored"),
 }  # that the first release did not have
 
 

@@ -81,7 +81,8 @@ def _detector(source: ScanInput, gaussian_only: bool) -> Report:
 
 def _spot(sources: Sequence[ScanInput], detector: Path | Report, gaussian_only: bool) -> Report:
     config, edges = sources[-1].config, [_edge_response(source, COARSEST_AT_AXIS) for source in sources]
-    scale = config.geometry.model_copy(update={"angles_deg": (0.0,)}).scanner((1, 2, 2)).magnification - 1
+    still = config.geometry.standing_still(sources[-1].raw.shape[1:])
+    scale = still.model_copy(update={"angles_deg": (0.0,)}).scanner((1, 2, 2)).magnification - 1
     if scale < LEAST_SPOT_SCALE:
         raise InputError(
             "With so little magnification the focal spot does not show. Move the edge towards the source."

@@ -23,7 +23,7 @@ from cbct_mbir.scan import Scan
 from cbct_mbir.settings.acquisition import SHADING_KEYS
 
 SCAN_FINDINGS = {
-    "geometry": ALIGNMENT_KEYS,
+    "geometry": (*ALIGNMENT_KEYS, "shifts_px"),
     "scan": ("air_level", "suppress_rings", *SHADING_KEYS),
     "system": ("photons_per_count", "detector_blur_fwhm_mm", *SPOT_WIDTH_KEYS),
 }
@@ -83,6 +83,11 @@ def _stored_columns(source: ScanInput, found: Alignment) -> Array:
 
 def characterize_geometry(source: ScanInput) -> Report:
     """The rotation axis, the detector's tilt and the direction of rotation, whatever the config says."""
+    if key := source.config.geometry.orbit_key:
+        raise InputError(
+            f"geometry.{key} gives the axis, the tilt and the direction. `characterize scan` checks for "
+            "shifts."
+        )
     asked = source.config.updated("geometry", **dict.fromkeys(ALIGNMENT_KEYS, "auto"))
     scan, evidence = calibrate_scan(source.raw, asked, needs_gain=False)
     found = evidence.alignment
@@ -112,6 +117,8 @@ def _findings(scan: Scan, evidence: Evidence, *, has_flats: bool) -> dict[str, d
         untold.add("direction")
     if not evidence.noise and not scan.blur.has_detector:
         untold.add("detector_blur_fwhm_mm")
+    if scan.config.geometry.orbit_key:
+        untold.add("direction")
     if has_flats:  # each scan brings its own
         untold.add("air_level")
     if not scan.config.scan.suppress_rings:  # a later scan may have them
@@ -141,6 +148,8 @@ def characterize_scan(source: ScanInput) -> Report:
         "shading_doubt": evidence.shading.doubt or None if evidence.shading else None,
         "gain_error": scan.report["gain_error"],
     }
+    shifts = np.array(summary.pop("shifts_px") or [], float)
+    summary["shifts_rms_px"] = float(np.sqrt(2 * np.mean(shifts**2))) if shifts.size else None
     pitch, columns = source.config.geometry.pitch_mm(), np.zeros(0)
     curves: dict[str, Array] = {}
     if evidence.alignment:
@@ -150,6 +159,8 @@ def characterize_scan(source: ScanInput) -> Report:
         curves |= _noise_curves(evidence.noise, pitch)
     if edges:
         curves["edge_fwhm_mm"] = np.array([stretch.width * edges.voxel_mm for stretch in edges.stretches])
+    if shifts.size:
+        curves["shifts_px"] = shifts
     if evidence.gains is not None:
         curves["pixel_gains"] = evidence.gains
     frame = scan.transmission(slice(0, 1))[0]
@@ -157,7 +168,7 @@ def characterize_scan(source: ScanInput) -> Report:
         summary=summary,
         curves=curves,
         config={section: values for section, values in found.items() if values},
-        draw=lambda path: plot_evidence(path, evidence, summary, frame, columns, pitch, source.title),
+        draw=lambda path: plot_evidence(path, evidence, summary, frame, columns, shifts, pitch, source.title),
         inputs=source.files,
         used=scan.config,
     )

@@ -33,6 +33,8 @@ def _as_radiographs(source: ScanInput) -> Config:
     """The config with stand-ins for the geometry that radiographs can do without."""
     config, geometry = source.config, source.config.geometry
     geometry.pitch_mm()  # refuses a missing one
+    geometry = geometry.standing_still(source.raw.shape[1:])
+    config = config.model_copy(update={"geometry": geometry})
     if "auto" in (config.system.focal_spot_fwhm_mm, config.system.source_blur_fwhm_mm):
         raise InputError(
             "The focal spot cannot be found without a whole scan and its geometry. Give a number."
@@ -78,6 +80,9 @@ def _deblurred_config(scan: Scan, given: GeometrySettings) -> Config:
         axis_column=scanner.axis_column,
         central_row=scanner.central_row,
     )
+    if scanner.poses:
+        vectors = tuple(map(tuple, scanner.vectors.table().tolist()))
+        geometry = GeometrySettings(pixel_mm=scanner.pixel_mm, vectors=vectors)
     gain = None if scan.gain_is_assumed else scan.system.photons_per_count
     values = ScanSettings(
         values="line_integrals",

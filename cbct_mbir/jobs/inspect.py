@@ -10,6 +10,8 @@ import numpy as np
 
 from cbct_mbir.config.layers import Layer
 from cbct_mbir.errors import InputError
+from cbct_mbir.geometry.orbits import rolls_deg
+from cbct_mbir.geometry.poses import dot, length
 from cbct_mbir.io.atomic import atomic_path, check_output
 from cbct_mbir.io.hdf5 import open_hdf5
 from cbct_mbir.io.readers.nikon import read_nikon_settings
@@ -19,8 +21,13 @@ from cbct_mbir.io.results import check_format
 from cbct_mbir.io.scans import ScanInput, open_scan
 from cbct_mbir.io.writers import read_volume, tiff
 from cbct_mbir.jobs.memory import job_bytes
+from cbct_mbir.prepare.alignment import warn_if_mirrored
+from cbct_mbir.prepare.selection import stored_scanner
+from cbct_mbir.prepare.upright import Upright
+from cbct_mbir.recon.support.field_of_view import field_of_view_mm
 from cbct_mbir.runtime.memory import available_bytes
 from cbct_mbir.settings import Config
+from cbct_mbir.settings.geometry import PER_VIEW_KEYS
 
 # Each key's example, shown commented out while it has no value, and what it means.
 TEMPLATE: dict[str, dict[str, tuple[Any, str]]] = {
@@ -34,6 +41,10 @@ TEMPLATE: dict[str, dict[str, tuple[Any, str]]] = {
         ),
         "axis_column": ("auto", "where the rotation axis projects, from 0; default: the middle"),
         "tilt_deg": ("auto", "the detector's rotation in its own plane"),
+        "shifts_px": (
+            "auto",
+            "jitter and drift; or {file: shifts.txt}. See the manual for vectors and helices",
+        ),
         "direction": ("auto", "or as-given, or reversed"),
     },
     "scan": {
@@ -85,6 +96,39 @@ def starting_config(config: Config, *, has_angles: bool) -> str:
     return "\n".join(lines) + "\n"
 
 
+def describe_orbit(source: ScanInput) -> dict[str, Any]:
+    """The circle or helix that the views follow, and how far they stray from it."""
+    scanner = stored_scanner(source.raw, source.config.geometry)
+    warn_if_mirrored(scanner, source.config.geometry)
+    described: dict[str, Any] = {
+        "kind": scanner.orbit_name,
+        "arc_deg": scanner.coverage.arc if len(set(scanner.angles_deg)) > 1 else 0.0,
+        "source_to_axis_mm": scanner.source_to_axis_mm,
+        "source_to_detector_mm": scanner.source_to_detector_mm,
+        "field_radius_mm": scanner.field_radius_mm,
+        "field_z_mm": list(field_of_view_mm(scanner)[0]),
+    }
+    if scanner.is_helical:
+        height = scanner.shape[0] * scanner.pixel_at_axis_mm[0]
+        described |= {"feed_mm_per_turn": scanner.feed_mm, "pitch": abs(scanner.feed_mm) / height}
+    if scanner.poses:
+        upright = Upright.of(scanner, source.config.geometry).scanner
+        real, steady = upright.vectors, upright.steady().vectors
+        described |= {
+            "source_wander_mm": float(length(real.source - steady.source).max()),
+            "detector_wander_mm": float(length(real.centre - steady.centre).max()),
+            "detector_turn_deg": float(np.degrees(np.arccos(min(dot(real.normal, steady.normal).min(), 1)))),
+            "detector_roll_deg": float(np.abs(rolls_deg(scanner.vectors)).max()),
+            "mirrored": scanner.vectors.is_mirrored,
+        }
+    return described
+
+
+def _tables(config: Config) -> set[str]:
+    """The keys that list every view, and are too long to show."""
+    return {key for key in PER_VIEW_KEYS if isinstance(getattr(config.geometry, key), tuple)}
+
+
 def describe_scan(source: ScanInput) -> dict[str, Any]:
     """The scan's layout and size, the settings that it lacks, and the memory that it takes."""
     raw, config = source.raw, source.config
@@ -99,7 +143,8 @@ def describe_scan(source: ScanInput) -> dict[str, Any]:
         "angles_deg": {"count": len(angles), "first": angles[0], "last": angles[-1]} if len(angles) else None,
         "flat": raw.flat is not None,
         "dark": raw.dark is not None,
-        "geometry": config.geometry.model_dump(mode="json", exclude_defaults=True),
+        "geometry": config.geometry.model_dump(mode="json", exclude_defaults=True, exclude=_tables(config)),
+        "orbit": None if missing else describe_orbit(source),
         "missing": missing,
         "memory_needed_gib": job_bytes(raw, _with_stand_ins(config, raw.shape, missing)) / 2**30,
         "memory_available_gib": available_bytes() / 2**30,

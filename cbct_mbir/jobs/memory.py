@@ -4,6 +4,7 @@ import math
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.prepare.selection import Selection, stored_scanner
+from cbct_mbir.prepare.upright import Upright
 from cbct_mbir.recon.memory import bytes_needed
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.runtime.memory import available_bytes
@@ -16,6 +17,7 @@ FRAME_WORK_BYTES = 40  # for each pixel of one stored frame: the flat, dark, mas
 def job_bytes(raw: RawScan, config: Config, rank_count: int = 1) -> int:
     """The memory that each process takes to reconstruct this scan."""
     scanner = Selection.of(raw.shape, config.scan).scanner(stored_scanner(raw, config.geometry))
+    scanner = Upright.of(scanner, config.geometry).scanner
     return bytes_needed(scanner, config, rank_count) + FRAME_WORK_BYTES * math.prod(raw.shape[1:])
 
 

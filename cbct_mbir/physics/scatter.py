@@ -73,9 +73,9 @@ class ScatterKernel:
         self.to_pixels = [self.shares(axis, np.arange(cells.scanner.shape[axis])) for axis in (0, 1)]
 
     def shares(self, axis: int, places: Array) -> Floats:
-        """[place, cell]: how much each cell along this axis sends to these rows or columns."""
+        """[..., cell]: how much each cell along this axis sends to these rows or columns."""
         sigma = SIGMA_PER_FWHM * self.fwhm_mm / self.cells.scanner.pixel_mm[axis]
-        return as_floats(np.diff(special.ndtr((self.cells.borders[axis] - 0.5 - places[:, None]) / sigma)))
+        return as_floats(np.diff(special.ndtr((self.cells.borders[axis] - 0.5 - places[..., None]) / sigma)))
 
     def sources(self, primary: Floats) -> Floats:
         """What each cell scatters, from its primary transmission."""

@@ -12,6 +12,7 @@ from scipy import special
 from cbct_mbir.calibration.evidence import Evidence
 from cbct_mbir.calibration.object_edges import ERF_SCALE
 from cbct_mbir.calibration.shading import ShadingEstimate
+from cbct_mbir.calibration.shifts import ShiftEstimate
 from cbct_mbir.calibration.source_blur import SourceBlurEstimate
 from cbct_mbir.calibration.uniform_regions import smoothed_slices
 from cbct_mbir.plots.calibration import draw_alignment, draw_noise_power
@@ -145,24 +146,39 @@ def _draw_gains(axes: Axes, gains: Array | None) -> None:
     axes.set_title("Each pixel's gain error")
 
 
+def _draw_shifts(axes: Axes, shifts: Array, found: ShiftEstimate | None) -> None:
+    if not shifts.size:
+        _say(axes, "The views show no jitter or drift." if found else "Jitter and drift were not sought.")
+        return
+    axes.plot(shifts, ".-", linewidth=0.5, markersize=3, label=["rows", "columns"])
+    axes.set(
+        xlabel="view", ylabel="shift, pixels", title="Each view's shift" + ", as given" * (found is None)
+    )
+    axes.legend(loc="upper right", ncols=2)
+
+
 def plot_evidence(
     path: Path,
     evidence: Evidence,
     summary: Mapping[str, Any],
     frame: Array,
     columns: Array,
+    shifts: Array,
     pixel_mm: tuple[float, float],
     title: str,
 ) -> None:
     """`frame` is a corrected view, and `columns` the stored ones at which the axis was tried."""
-    with saved_figure(path, figsize=(14, 12.6)) as figure:
-        (view, alignment, noise), below, bottom = figure.subplots(3, 3)
+    with saved_figure(path, figsize=(14, 15)) as figure:
+        cells = figure.add_gridspec(2, height_ratios=(5, 1))
+        above, last = (figure.add_subfigure(cells[index]) for index in range(2))
+        (view, alignment, noise), below, bottom = above.subplots(3, 3)
+        _draw_shifts(last.subplots(), shifts, evidence.shifts)
         _draw_frame(view, frame)
         view.set_title(f"The first view, with air at {summary['air_level']:.5g}")
         if evidence.alignment:
             draw_alignment(alignment, evidence.alignment, columns, summary["axis_column"] or np.nan)
         else:
-            _say(alignment, "Opposite rays do not tell the axis.")
+            _say(alignment, "The axis is given view by view, or opposite rays do not tell it.")
         direction = f"Direction {summary['direction']}" + ", not certain" * (not evidence.tells_direction)
         sharpness = evidence.sharpness and f"; reversed has {evidence.sharpness.ratio:.2f} of the detail"
         alignment.set_title(direction + (sharpness or ""))

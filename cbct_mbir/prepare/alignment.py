@@ -1,24 +1,27 @@
 """The axis, the tilt and the direction of rotation: found where they are `auto`, and checked where given."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from cbct_mbir.calibration.alignment import Alignment, estimate_alignment, turns_about_a_row
+from cbct_mbir.calibration.circular import CircularView
 from cbct_mbir.calibration.direction import Sharpness
 from cbct_mbir.calibration.scout import Scout
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
+from cbct_mbir.geometry.orbits import flips
+from cbct_mbir.prepare.normalized import NormalizedFrames
 from cbct_mbir.prepare.selection import Selection
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.scan import Scan
-from cbct_mbir.settings import GeometrySettings
+from cbct_mbir.settings import Config, GeometrySettings
 
 log = logging.getLogger(__name__)
 
+CIRCLE_KEYS = ("axis_column", "central_row", "tilt_deg", "direction", "feed_mm_per_turn")
 AXIS_WARNING_PIXELS = 1.0  # an axis further off than this doubles edges visibly
 NEGLIGIBLE_TILT_PIXELS = 0.1  # at the frame's corner: not worth resampling every frame for
 
@@ -64,18 +67,59 @@ def _warn_of_misfit(
         )
 
 
+def without_unused_keys(config: Config, asked: GeometrySettings) -> Config:
+    """Vectors and matrices say it all, so the keys that align a circle do not apply."""
+    if not (key := config.geometry.orbit_key):
+        return config
+    usual = {name: getattr(GeometrySettings(), name) for name in CIRCLE_KEYS}
+    for name in CIRCLE_KEYS:
+        if getattr(asked, name) not in (usual[name], "auto"):
+            log.warning(
+                "geometry.%s is not used, since geometry.%s gives every view. Set it to null.", name, key
+            )
+    return config.updated("geometry", **usual)
+
+
+def warn_if_mirrored(scanner: Scanner, geometry: GeometrySettings) -> None:
+    """The data fit a mirror image just as well, so this is the only sign of such a mistake."""
+    if geometry.orbit_key not in ("vectors", "matrices") or scanner.is_fan_beam:
+        return
+    if scanner.vectors.is_mirrored and not geometry.mirrored:
+        log.warning(
+            "geometry.%s has the other handedness: the frames would be mirror images, whose %s. If they "
+            "are, set geometry.mirrored: true. If not, an axis has the wrong sign, or the source and the "
+            "detector are in the wrong order.",
+            geometry.orbit_key,
+            "rows run upwards" if flips(scanner.vectors)[0] else "columns run to the source's left",
+        )
+
+
+def _opposite_rays(
+    geometry: GeometrySettings, normalized: NormalizedFrames
+) -> tuple[Alignment | str, Scanner]:
+    """In the frames as a circle would have taken them, which is the scanner that is returned."""
+    real = normalized.scanner(geometry)
+    circular = CircularView.of(real)
+
+    def transmission(index: int) -> Floats:
+        return circular.frame(index, normalized.view(int(circular.views[index])))
+
+    if not real.is_helical:
+        tilt = None if geometry.tilt_deg == "auto" else geometry.tilt_deg
+        return estimate_alignment(transmission, circular.scanner, tilt), circular.scanner
+    # A thin slab shows no tilt, and its rows were chosen for the direction as it stands.
+    found = estimate_alignment(transmission, circular.scanner, 0.0)
+    return found if isinstance(found, str) else replace(found, direction=0), circular.scanner
+
+
 def resolve_alignment(
-    geometry: GeometrySettings,
-    asked: GeometrySettings,
-    scanner: Scanner,
-    transmission: Callable[[int], Floats],
-    selection: Selection,
+    geometry: GeometrySettings, asked: GeometrySettings, normalized: NormalizedFrames
 ) -> tuple[GeometrySettings, Alignment | None]:
     """From opposite rays. `asked` is as the user wrote it. A direction that they do not tell stays `auto`."""
-    found = estimate_alignment(
-        transmission, scanner, None if geometry.tilt_deg == "auto" else geometry.tilt_deg
-    )
-    if turns_about_a_row(transmission, scanner.views):
+    if geometry.orbit_key:
+        return geometry, None
+    (found, scanner), selection = _opposite_rays(geometry, normalized), normalized.frames.selection
+    if not geometry.feed_mm_per_turn and turns_about_a_row(normalized.view, len(normalized.survey.views)):
         log.warning(
             "The object moves up and down in the frames, and not sideways, as if the rotation axis lay along "
             "the rows. Check scan.rotation_axis."
@@ -88,8 +132,11 @@ def resolve_alignment(
         geometry = geometry.model_copy(update={"axis_column": "auto"})
     shift = abs(np.radians(found.tilt_deg)) * np.hypot(*scanner.shape) / 2
     is_level = asked.tilt_deg != "auto" and shift < NEGLIGIBLE_TILT_PIXELS
+    # A shift that all the views share has moved the scanner's axis, and is no part of the setting.
+    unshifted = normalized.scanner(geometry.model_copy(update={"shifts_px": None}))
+    shared = selection.stored_column(scanner.axis_column) - selection.stored_column(unshifted.axis_column)
     estimates = {
-        "axis_column": round(selection.stored_column(found.axis_column), 3),
+        "axis_column": round(selection.stored_column(found.axis_column) - shared, 3),
         "tilt_deg": 0.0 if is_level else round(found.tilt_deg, 3),
     }
     geometry = _with_estimates(geometry, estimates)
@@ -100,11 +147,12 @@ def resolve_alignment(
     return geometry, found
 
 
-def resolve_direction(
-    scan: Scan, scout: Scout, ranks: Communicator, *, was_asked: bool
-) -> tuple[Scan, Sharpness]:
-    """Settles a direction that is still `auto`, by which way the slices are sharper."""
-    found = ranks.from_root(lambda: Sharpness.of(scout))
+def resolve_direction(scan: Scan, ranks: Communicator, *, was_asked: bool) -> tuple[str, Sharpness]:
+    """For a direction that is still `auto`, by which way the slices are sharper."""
+    found = Sharpness(1.0)
+    if not scan.config.geometry.feed_mm_per_turn:
+        scout = Scout.take(scan, ranks)
+        found = ranks.from_root(lambda: Sharpness.of(scout))
     direction = "reversed" if found.direction < 0 else "as-given"
     if found.direction:
         lead = max(found.ratio, 1 / found.ratio) - 1
@@ -116,5 +164,4 @@ def resolve_direction(
             logging.WARNING if was_asked else logging.INFO,
             "The data do not tell the direction of rotation; the angles are taken as given.",
         )
-    scanner = scan.scanner.reversed() if found.direction < 0 else scan.scanner
-    return replace(scan, scanner=scanner).with_settings("geometry", direction=direction), found
+    return direction, found

@@ -1,7 +1,6 @@
 """Settings that are left to the data: the gain, and the blurs of the detector and the source."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +28,7 @@ SPOT_WIDTH_KEYS = ("source_blur_fwhm_mm", "focal_spot_fwhm_mm")
 def left_to_the_data(config: Config) -> Config:
     """The config with `auto` for whatever it does not give of the alignment, the corrections and the blur."""
     unset = [key for key in ALIGNMENT_KEYS if key not in config.geometry.model_fields_set]
+    unset += ["shifts_px"] * (config.geometry.shifts_px is None)
     blurs = [
         "focal_spot_fwhm_mm" if "focal_spot_fwhm_mm" in keys else keys[0]
         for section, keys in ALTERNATIVES
@@ -82,16 +82,14 @@ def resolve_detector_blur(
     return system.model_copy(update={"detector_blur_fwhm_mm": width})
 
 
-def resolve_source_blur(
-    scan: Scan, scout: Callable[[], Scout], ranks: Communicator
-) -> tuple[Scan, SourceBlurEstimate | None]:
+def resolve_source_blur(scan: Scan, ranks: Communicator) -> tuple[Scan, SourceBlurEstimate | None]:
     """Replaces an `auto`, from the object's edges. The spot is taken to be round."""
     key = next((key for key in SPOT_WIDTH_KEYS if getattr(scan.system, key) == "auto"), None)
     if key is None:
         return scan, None
     found, width, system = None, None, scan.system.model_copy(update={key: None})
     if not (system.focal_spot_mtf or system.focal_spot_image):
-        blur, sinograms = Blur.of(system, scan.scanner), scout()
+        blur, sinograms = Blur.of(system, scan.scanner), Scout.take(scan, ranks)
         found, width = ranks.from_root(lambda: SourceBlurEstimate.of(sinograms, blur)), 0.0
         if found.fwhm_mm:
             width = float(f"{found.fwhm_mm / (blur.spot_scale if key == 'focal_spot_fwhm_mm' else 1):.2g}")

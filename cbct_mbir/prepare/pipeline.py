@@ -3,16 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
 
 import numpy as np
 
 from cbct_mbir.calibration.alignment import MOST_TILT_DEG
 from cbct_mbir.calibration.evidence import Evidence
-from cbct_mbir.calibration.scout import Scout
+from cbct_mbir.calibration.noise import NoiseEstimate
 from cbct_mbir.errors import InputError
 from cbct_mbir.physics.hardening import Hardening
-from cbct_mbir.prepare.alignment import resolve_alignment, resolve_direction
+from cbct_mbir.prepare.alignment import (
+    resolve_alignment,
+    resolve_direction,
+    warn_if_mirrored,
+    without_unused_keys,
+)
 from cbct_mbir.prepare.estimates import (
     left_to_the_data,
     resolve_detector_blur,
@@ -23,11 +27,12 @@ from cbct_mbir.prepare.normalized import NormalizedFrames
 from cbct_mbir.prepare.rings import without_rings
 from cbct_mbir.prepare.selection import Selection, stored_scanner
 from cbct_mbir.prepare.shading import resolve_shading, with_noise_of_scatter, without_scatter
-from cbct_mbir.prepare.tilt import TiltCorrection
+from cbct_mbir.prepare.shifts import resolve_shifts
+from cbct_mbir.prepare.upright import Upright
 from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.scan import RawScan, Scan
-from cbct_mbir.settings import Config, ScanSettings
+from cbct_mbir.settings import Config, GeometrySettings, ScanSettings, SystemSettings
 from cbct_mbir.settings.acquisition import SHADING_KEYS
 
 TILT_CONTEXT_ROWS = 8  # over which the ripples of a Fourier shift at a border die away
@@ -53,7 +58,7 @@ def _already_deblurred(raw: RawScan, config: Config, ranks: Communicator) -> Sca
         config.scan.model_copy(update={**vouched, "suppress_rings": None}).model_dump() != plain.model_dump()
         or config.scan.suppress_rings
         or config.geometry.tilt_deg
-        or "auto" in (config.geometry.axis_column, config.geometry.direction)
+        or "auto" in (config.geometry.axis_column, config.geometry.direction, config.geometry.shifts_px)
     ):
         raise InputError(
             f"{raw.name} is already corrected and deblurred. Give scan settings, tilt and `auto` to `deblur`."
@@ -82,15 +87,8 @@ def _already_deblurred(raw: RawScan, config: Config, ranks: Communicator) -> Sca
 def _corrected(normalized: NormalizedFrames, config: Config, gain: float) -> Scan:
     """The scan, once its config has numbers for the axis, the tilt and the detector's blur."""
     geometry, settings, survey = config.geometry, config.scan, normalized.survey
-    scanner, selection = normalized.scanner(geometry), normalized.frames.selection
-    is_tilted = geometry.tilt_deg and not scanner.is_fan_beam
-    untilt = TiltCorrection(scanner, float(geometry.tilt_deg)) if is_tilted else None
-
-    def finished(index: int) -> Floats:
-        return untilt.apply(normalized.view(index)) if untilt else normalized.view(index)
-
-    def turned(pixels: Floats) -> Floats:
-        return as_floats(np.clip(untilt.apply(pixels), pixels.min(), pixels.max())) if untilt else pixels
+    upright, selection = Upright.of(normalized.scanner(geometry), geometry), normalized.frames.selection
+    scanner = upright.scanner
 
     # A binned pixel is the mean of several: as many times the photons, and their readout noise in quadrature.
     pooled = selection.pixels_binned
@@ -102,8 +100,8 @@ def _corrected(normalized: NormalizedFrames, config: Config, gain: float) -> Sca
         scanner=scanner,
         system=config.system.model_copy(update=binned),
         air_photons=normalized.air_counts * gain * pooled,
-        transmission=_stacked(finished, scanner.views),
-        beam=normalized.beam().with_maps(turned),
+        transmission=_stacked(lambda index: upright.frame(normalized.view(index)), scanner.views),
+        beam=normalized.beam().with_maps(upright.map),
         config=config.updated("scan", air_level=normalized.air_counts),
         report={
             "views": scanner.views,
@@ -111,8 +109,9 @@ def _corrected(normalized: NormalizedFrames, config: Config, gain: float) -> Sca
             "bad_pixels": survey.pixels,
             "air_level": normalized.air_counts,
             "air_drift": float(normalized.exposure.drift.std()),
-            "axis_column": selection.stored_column(scanner.axis_column),
+            "axis_column": selection.stored_column(normalized.scanner(geometry).axis_column),
             "tilt_deg": geometry.tilt_deg,
+            "orbit": scanner.orbit_name,
             "gain_error": None,
         },
     )
@@ -134,6 +133,25 @@ def _with_rows_for_tilt(raw: RawScan, config: Config) -> tuple[ScanSettings, sli
     return settings.model_copy(update={"rows": rows, "binning": asked.binning}), slice(above, above + kept)
 
 
+def _with_noise(
+    normalized: NormalizedFrames,
+    system: SystemSettings,
+    pitch_mm: tuple[float, float],
+    ranks: Communicator,
+    *,
+    needs_gain: bool,
+) -> tuple[SystemSettings, float | None, NoiseEstimate | None]:
+    """The settings with what the noise shows; the gain, even if it is only assumed; and that noise."""
+    seeks_gain = needs_gain and not system.photons_per_count
+    seeks_noise = seeks_gain or system.detector_blur_fwhm_mm == "auto"
+    noise = ranks.from_root(lambda: normalized.noise(pitch_mm)) if seeks_noise else None
+    system = resolve_detector_blur(system, noise, pitch_mm[1])
+    gain = resolve_gain(noise, normalized.exposure.level, normalized.air_counts) if seeks_gain else None
+    if gain and noise:  # an assumed gain is not stored, since it would then pass for a known one
+        system = system.model_copy(update={"photons_per_count": gain})
+    return system, gain or system.photons_per_count, noise
+
+
 def calibrate_scan(
     raw: RawScan,
     asked: Config,
@@ -150,49 +168,44 @@ def calibrate_scan(
     """
     if asked.scan.deblurred:
         return _already_deblurred(raw, asked, ranks), Evidence()
-    config = left_to_the_data(asked) if auto else asked
-    pitch = stored_scanner(raw, config.geometry).pixel_mm  # refuses a wrong geometry before any reading
+    config = without_unused_keys(left_to_the_data(asked) if auto else asked, asked.geometry)
+    stored = stored_scanner(raw, config.geometry)  # refuses a wrong geometry before any reading
+    warn_if_mirrored(stored, config.geometry)
     read, wanted_rows = _with_rows_for_tilt(raw, config)
     normalized = NormalizedFrames.of(raw, read, ranks)
     geometry, alignment = ranks.from_root(
-        lambda: resolve_alignment(
-            config.geometry,
-            asked.geometry,
-            normalized.scanner(config.geometry),
-            normalized.view,
-            normalized.frames.selection,
-        )
+        lambda: resolve_alignment(config.geometry, asked.geometry, normalized)
+    )
+    system, gain, noise = _with_noise(
+        normalized, config.system, stored.pixel_mm, ranks, needs_gain=needs_gain
     )
 
-    seeks_gain = needs_gain and not config.system.photons_per_count
-    seeks_noise = seeks_gain or config.system.detector_blur_fwhm_mm == "auto"
-    noise = ranks.from_root(lambda: normalized.noise(pitch)) if seeks_noise else None
-    system = resolve_detector_blur(config.system, noise, pitch[1])
-    gain = resolve_gain(noise, normalized.exposure.level, normalized.air_counts) if seeks_gain else None
-    if gain and noise:  # an assumed gain is not stored, since it would then pass for a known one
-        system = system.model_copy(update={"photons_per_count": gain})
-    settled = config.model_copy(update={"geometry": geometry, "system": system})
-    scan = _corrected(normalized, settled, gain or system.photons_per_count or 1.0).select_rows(wanted_rows)
-    report = {"photons_per_count": gain or system.photons_per_count, "gain_estimated": bool(gain and noise)}
-    scan = replace(scan, gain_is_assumed=not system.photons_per_count, report={**scan.report, **report})
+    def corrected(geometry: GeometrySettings) -> Scan:
+        settled = config.model_copy(update={"geometry": geometry, "system": system})
+        scan = _corrected(normalized, settled, gain or 1.0).select_rows(wanted_rows)
+        is_estimated = bool(system.photons_per_count and not config.system.photons_per_count)
+        report = {**scan.report, "photons_per_count": gain, "gain_estimated": is_estimated}
+        return replace(scan, gain_is_assumed=not system.photons_per_count, report=report)
 
-    scout: Callable[[], Scout] = cache(partial(Scout.take, scan, ranks))
-    sharpness = None
+    sharpness = shifts = None
     if geometry.direction == "auto":
-        scan, sharpness = resolve_direction(
-            scan, scout(), ranks, was_asked=asked.geometry.direction == "auto"
-        )
-    scan, gains = without_rings(scan, ranks, for_volume=for_volume)
+        was_asked = asked.geometry.direction == "auto"
+        direction, sharpness = resolve_direction(corrected(geometry), ranks, was_asked=was_asked)
+        geometry = geometry.model_copy(update={"direction": direction})
+    if geometry.shifts_px == "auto":
+        was_asked = asked.geometry.shifts_px == "auto"
+        table, shifts = resolve_shifts(corrected(geometry), normalized, ranks, was_asked=was_asked)
+        geometry = geometry.model_copy(update={"shifts_px": table})
+
+    scan, gains = without_rings(corrected(geometry), ranks, for_volume=for_volume)
     has_air = normalized.exposure.follows_air
     scan, shading = resolve_shading(scan, ranks, has_air=has_air)
-    primary = without_scatter(scan, ranks, has_air=has_air)
-    if primary.scatter or primary.hardening or primary.config.scan.suppress_rings:  # they change edges
-        scout = partial(Scout.take, primary, ranks)
-    scan, source_blur = resolve_source_blur(primary, lambda: scout().turning_like(primary.scanner), ranks)
+    scan, source_blur = resolve_source_blur(without_scatter(scan, ranks, has_air=has_air), ranks)
     shaded = scan.config.scan.model_dump(mode="json", include={"beam_hardening", "scatter"})
     return replace(scan, report={**scan.report, **shaded}), Evidence(
         alignment=alignment,
         sharpness=sharpness,
+        shifts=shifts,
         noise=noise,
         source_blur=source_blur,
         shading=shading,

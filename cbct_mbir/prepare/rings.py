@@ -47,7 +47,8 @@ def _traces(scan: Scan, mean: Floats, ranks: Communicator) -> Floats:
 def _gain_errors(scan: Scan, ranks: Communicator) -> Floats | None:
     if scan.scanner.shape[1] < FEWEST_COLUMNS:
         return None
-    is_full_turn = _turns(scan) and not scan.scanner.coverage.is_short
+    # Only on a true circle is the mean frame the same on both sides.
+    is_full_turn = _turns(scan) and not scan.scanner.coverage.is_short and scan.scanner.poses is None
     mean, errors = MeanFrame.of(scan, ranks), GainErrors(scan.scanner, is_full_turn=is_full_turn)
     if not ranks.from_root(lambda: errors.are_seen(mean.integrals, mean.noise)):
         return None

@@ -1,6 +1,7 @@
 """The geometry of the stored frames, and of the part that is kept: cropped, binned and thinned."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,8 @@ from cbct_mbir.geometry import Scanner
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import GeometrySettings, ScanSettings
-from cbct_mbir.settings.acquisition import AngleSteps
 from cbct_mbir.settings.base import pair
+from cbct_mbir.settings.geometry import PER_VIEW_KEYS, AngleSteps
 
 RADIANS_SPAN = 7  # a little over 2 pi; no scan covers so few degrees
 
@@ -26,11 +27,21 @@ def stored_angles(raw: RawScan, geometry: GeometrySettings) -> tuple[float, ...]
     return tuple(geometry.angles(raw.shape[0], raw.angles_deg).tolist())
 
 
+def _for_stored_views(raw: RawScan, geometry: GeometrySettings) -> GeometrySettings:
+    """With one angle, or one line of each table, for each frame that is there."""
+    values: dict[str, Any] = {} if geometry.orbit_key else {"angles_deg": stored_angles(raw, geometry)}
+    for key in PER_VIEW_KEYS:
+        table = getattr(geometry, key)
+        if raw.places is not None and isinstance(table, tuple) and len(table) == raw.places[-1] + 1:
+            values[key] = tuple(table[place] for place in raw.places)
+    return geometry.model_copy(update=values)
+
+
 def stored_scanner(raw: RawScan, geometry: GeometrySettings) -> Scanner:
     """The geometry of the frames as they are stored, before cropping and binning."""
-    scanner = geometry.model_copy(update={"angles_deg": stored_angles(raw, geometry)}).scanner(raw.shape)
+    scanner = _for_stored_views(raw, geometry).scanner(raw.shape)
     span = float(np.ptp(scanner.angles_deg))
-    if scanner.views > 1 and 0 < span < RADIANS_SPAN:
+    if not geometry.orbit_key and scanner.views > 1 and 0 < span < RADIANS_SPAN:
         raise InputError(
             f"{raw.name}: the angles span only {span:.3g} degrees. Are they radians? Give "
             "geometry.angles_deg in degrees, or mark the file's angles with a `units` attribute."
@@ -73,16 +84,10 @@ class Selection:
 
     def scanner(self, stored: Scanner) -> Scanner:
         """The geometry of what is kept."""
-        down, across = self.binning
-        return replace(
-            stored.select_views(slice(None, None, self.view_step)),
-            shape=(
-                (self.rows.stop - self.rows.start) // down,
-                (self.columns.stop - self.columns.start) // across,
-            ),
-            pixel_mm=(stored.pixel_mm[0] * down, stored.pixel_mm[1] * across),
-            central_row=(stored.central_row - self.rows.start + 0.5) / down - 0.5,
-            axis_column=(stored.axis_column - self.columns.start + 0.5) / across - 0.5,
+        kept = stored.select_views(slice(None, None, self.view_step)).select_rows(self.rows)
+        shape = (kept.shape[0], self.columns.stop - self.columns.start)
+        return replace(kept, shape=shape, axis_column=kept.axis_column - self.columns.start).binned(
+            *self.binning
         )
 
     def stored_column(self, column: float) -> float:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from cbct_mbir.calibration.shading import ShadingCorrection, ShadingEstimate
-from cbct_mbir.calibration.shading_sample import ShadingSample
+from cbct_mbir.calibration.shading_sample import ShadingSample, ratio_cells
 from cbct_mbir.errors import InputError
-from cbct_mbir.physics.scatter import Cells, Scatter, ScatterKernel, ScatterModel, ratio_views, usual_width_mm
+from cbct_mbir.physics.scatter import Cells, Scatter, ScatterKernel, ScatterModel, usual_width_mm
 from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.scan import Scan
@@ -66,13 +66,8 @@ def resolve_shading(scan: Scan, ranks: Communicator, *, has_air: bool) -> tuple[
 def _kernel_and_cells(scan: Scan, ranks: Communicator) -> tuple[ScatterKernel, Floats]:
     """With the cells of the views that define the ratio."""
     cells = Cells(scan.scanner, scan.beam.profile)
-    views = ratio_views(scan.scanner.views)
-    own = [
-        cells.means(scan.transmission(slice(view, view + 1))[0])
-        for view in views[ranks.own_views(len(views))].tolist()
-    ]
     kernel = ScatterKernel(cells, scan.config.scan.scatter_fwhm_mm or usual_width_mm(scan.scanner))
-    return kernel, np.stack([view for share in ranks.allgather(own) for view in share])
+    return kernel, ratio_cells(scan, cells, ranks)
 
 
 class _ScatterByView:

@@ -4,7 +4,7 @@ def has_avx2() -> bool: ...
 def forward(
     geometry: bytes,
     spans: Array,
-    directions: Floats,
+    views: Floats,
     volume: Floats,
     frames: Floats,
     threads: int,
@@ -14,7 +14,7 @@ def forward(
 def back(
     geometry: bytes,
     spans: Array,
-    directions: Floats,
+    views: Floats,
     frames: Floats,
     volume: Floats,
     threads: int,
@@ -22,3 +22,13 @@ def back(
     fdk: bool,
     /,
 ) -> None: ...
+def warp(
+    matrices: Floats,
+    source: Floats,
+    target: Floats,
+    repeats_rows: bool,
+    repeats_columns: bool,
+    threads: int,
+    /,
+) -> None: ...
+def warp_adjoint(matrices: Floats, source: Floats, target: Floats, threads: int, /) -> None: ...

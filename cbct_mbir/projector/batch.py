@@ -58,7 +58,7 @@ class _BatchingBackend(Backend):
     def describe(self) -> str:
         return self.backend.describe()
 
-    def projector(self, plan: Plan) -> Projector:
+    def upright_projector(self, plan: Plan) -> Projector:
         return _BatchedProjector(plan, self)
 
     def serve(self, requests: list[_Request]) -> None:

@@ -14,7 +14,7 @@ class CpuProjector(Projector):
     def __init__(self, plan: Plan, avx2: bool) -> None:
         super().__init__(plan)
         self.avx2 = avx2
-        self.spans, self.directions = plan.spans(), plan.directions()
+        self.spans, self.poses = plan.spans(), plan.views()
 
     def forward(self, volume: Floats) -> Floats:
         frames = np.empty(self.plan.frames_shape(volume.shape[2]), np.float32)
@@ -22,7 +22,7 @@ class CpuProjector(Projector):
         _cpu.forward(
             geometry,
             self.spans,
-            self.directions,
+            self.poses,
             as_floats(volume),
             frames,
             threads.thread_count(),
@@ -31,11 +31,11 @@ class CpuProjector(Projector):
         return frames
 
     def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
-        geometry, directions = self.plan.packed(volume.shape[2]), as_floats(self.directions[views])
+        geometry, poses = self.plan.packed(volume.shape[2]), as_floats(self.poses[views])
         _cpu.back(
             geometry,
             self.spans,
-            directions,
+            poses,
             as_floats(frames),
             volume,
             threads.thread_count(),
@@ -56,5 +56,5 @@ class CpuBackend(Backend):
         count = threads.thread_count()
         return f"CPU, {'AVX2' if self.avx2 else 'portable'} kernels, {count} thread{'s' * (count > 1)}"
 
-    def projector(self, plan: Plan) -> Projector:
+    def upright_projector(self, plan: Plan) -> Projector:
         return CpuProjector(plan, self.avx2)

@@ -1,14 +1,17 @@
 """What every back end offers."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.geometry.poses import UP, dot, length, unit
+from cbct_mbir.projector.warp import is_upright, upright_twin, warped, warped_adjoint
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps
-from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.runtime.chunks import own_chunks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,10 +24,10 @@ class Plan:
 
     def __post_init__(self) -> None:
         reach = min(self.radius_mm, self.grid.radius_range_mm[1]) + max(self.grid.voxel_mm[1:])
-        if reach >= self.scanner.source_to_axis_mm:
+        if reach >= self.scanner.least_depth_mm:
             raise InputError(
                 f"The volume reaches {reach:g} mm from the axis, so the source, at "
-                f"{self.scanner.source_to_axis_mm:g} mm, would pass through it. "
+                f"{self.scanner.least_depth_mm:g} mm, would pass through it. "
                 "Check volume.shape, volume.voxel_mm and geometry.source_to_axis_mm."
             )
 
@@ -34,10 +37,23 @@ class Plan:
         first = inside.argmax(axis=1)
         return np.stack([first, first + inside.sum(axis=1)], axis=1).astype(np.int32)
 
-    def directions(self) -> Floats:
-        """The cosine and sine of each view's angle."""
-        radians = np.radians(self.scanner.angles_deg)
-        return np.stack([np.cos(radians), np.sin(radians)], axis=1).astype(np.float32)
+    def views(self) -> Floats:
+        """`struct View` of kernels/footprint.h for each view, of a scanner whose detector is upright."""
+        (rows, columns), (source, centre, column_step, row_step) = self.scanner.shape, self.scanner.vectors
+        pitch, ray = (length(row_step), length(column_step[:, :2])), centre - source
+        across = unit(column_step * (1 - UP))
+        inward = np.cross(UP, across)
+        parts = (
+            *across.T[:2],
+            dot(source, across),
+            -dot(source, inward),
+            source[:, 2],
+            dot(ray, inward) / pitch[1],
+            dot(ray, inward) / pitch[0],
+            columns / 2 - dot(ray, across) / pitch[1],
+            rows / 2 - ray[:, 2] / pitch[0],
+        )
+        return as_floats(np.stack(parts, axis=1))
 
     def volume_shape(self, depth: int) -> tuple[int, int, int]:
         """(y, x, z). In fan-beam the last is `depth`, the number of images in a batch."""
@@ -53,17 +69,21 @@ class Plan:
         """`struct Geometry` of kernels/footprint.h, for volumes with `depth` slices or images."""
         scanner, grid = self.scanner, self.grid
         rows, depth = self.frames_shape(depth)[1], self.volume_shape(depth)[2]
-        counts = (grid.shape[2], grid.shape[1], depth, scanner.shape[1], rows, scanner.is_fan_beam)
+        counts = (
+            grid.shape[2],
+            grid.shape[1],
+            depth,
+            scanner.shape[1],
+            rows,
+            scanner.is_fan_beam,
+            scanner.is_helical,
+        )
         lengths = (
             grid.origin_mm[2],
             grid.origin_mm[1],
             grid.bounds_mm(0)[0],
             *reversed(grid.voxel_mm),
             scanner.source_to_axis_mm,
-            scanner.source_to_detector_mm / scanner.pixel_mm[1],
-            scanner.source_to_detector_mm / scanner.pixel_mm[0],
-            scanner.axis_column + 0.5,
-            rows - 0.5 - scanner.central_row,
         )
         return np.array(counts, np.int32).tobytes() + np.array(lengths, np.float32).tobytes()
 
@@ -93,7 +113,7 @@ class Projector(ABC):
     def accumulate_fdk(self, frames: Floats, views: slice, volume: Floats) -> None:
         """Add these views to `volume`, interpolated linearly and weighted by (SAD / depth)^2.
 
-        Columns beyond the detector count as zero; rows beyond it repeat the nearest one.
+        Columns beyond the detector count as zero; so do rows in a helix, and else they repeat the nearest.
         """
         self._add_back(frames, views, volume, fdk=True)
 
@@ -109,5 +129,45 @@ class Backend(ABC):
         """What runs, for the log."""
 
     @abstractmethod
+    def upright_projector(self, plan: Plan) -> Projector:
+        """For a plan whose detector is upright in every view."""
+
     def projector(self, plan: Plan) -> Projector:
         """The system matrix of this plan."""
+        return self.upright_projector(plan) if is_upright(plan.scanner) else TiltedProjector(plan, self)
+
+
+class TiltedProjector(Projector):
+    """Projects onto an upright twin of each detector, and carries the result to the real pixels.
+
+    So it is the model that is resampled, and the data keep their own blur and noise.
+    """
+
+    def __init__(self, plan: Plan, backend: Backend) -> None:
+        super().__init__(plan)
+        twin, self.matrices = upright_twin(plan.scanner)
+        self.twin, self.backend = replace(plan, scanner=twin), backend
+        self.upright = backend.upright_projector(self.twin)
+
+    def forward(self, volume: Floats) -> Floats:
+        shape, chunks = self.plan.frames_shape(volume.shape[2]), own_chunks(self.twin.scanner.frames_shape)
+        if len(chunks) == 1:
+            return warped(self.upright.forward(volume), self.matrices, shape[1:])
+        frames = np.empty(shape, np.float32)
+        for views in chunks:  # so that the twin's frames are never held whole
+            part = self.backend.upright_projector(
+                replace(self.twin, scanner=self.twin.scanner.select_views(views))
+            )
+            frames[views] = warped(part.forward(volume), self.matrices[views], shape[1:])
+        return frames
+
+    def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
+        shape, first = self.twin.frames_shape(volume.shape[2])[1:], views.indices(self.plan.scanner.views)[0]
+        for part in own_chunks((len(frames), *shape)):
+            own = slice(first + part.start, first + part.stop)
+            if fdk:
+                repeats = not self.plan.scanner.is_helical
+                carried = warped(frames[part], np.linalg.inv(self.matrices[own]), shape, repeats_rows=repeats)
+            else:
+                carried = warped_adjoint(frames[part], self.matrices[own], shape)
+            self.upright._add_back(carried, own, volume, fdk=fdk)

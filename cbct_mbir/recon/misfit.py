@@ -41,7 +41,7 @@ EXPOSURE_SHARE = 0.6  # more for exposure, since hardening also shifts whole vie
 
 EXPOSURE = "an exposure that changes between views. Give flats, and keep air in the frames"
 PIXELS = "bad pixels, or an uneven beam that no flats correct. See scan.mask and scan.suppress_rings"
-MOTION = "motion, or a wrong geometry: the axis, the angles, or an orbit that is not a circle"
+MOTION = "motion, or a wrong geometry: the axis, the angles, or an orbit that is not as given. Try --auto"
 SHADING = "beam hardening, scatter, or matter outside the field of view; or else motion or a wrong geometry"
 
 
@@ -60,7 +60,7 @@ def _block_noise(sample: FrameSample, size: tuple[int, int], edge_mm: float) -> 
     # The volume fits part of the noise: the harmonics over the views that an object could have made, as far
     # as the penalty lets it.
     radius = np.hypot(down[:, None], across)
-    possible = np.minimum(np.pi * scanner.shape[1] * across / scanner.views, 0.5)
+    possible = np.minimum(np.pi * scanner.shape[1] * across / scanner.views_per_voxel, 0.5)
     kept *= 1 - possible * gaussian(radius, edge_mm / scanner.pixel_at_axis_mm[1])
     # The noise was measured at high frequencies. A known gain tells the lowest better.
     measured = 1.0 if sample.scan.gain_is_assumed else np.minimum(2 * radius, 1) ** 2

@@ -93,11 +93,13 @@ def set_up(
     del measured  # on the bare detector
 
     penalties = list(regularization.penalties)
-    if settings.extend_grid and not scan.scanner.is_fan_beam:
+    if settings.extend_grid and not (scan.scanner.is_fan_beam or scan.scanner.is_helical):
         penalties.append(MissingCone(spectrum, grid, first, ops))
     preconditioner = Preconditioner()
     if settings.solver == "preconditioned":
-        weights = weight_map(readings.weights(), model.projector.plan, scan.scanner.views, backend, ranks)
+        weights = weight_map(
+            readings.weights(), model.projector.plan, scan.scanner.views_per_voxel, backend, ranks
+        )
         preconditioner = regularization.adapt(FilterPreconditioner(spectrum, grid, beta, weights, ops))
 
     if metal:

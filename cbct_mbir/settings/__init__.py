@@ -5,8 +5,9 @@ import zlib
 from collections.abc import Iterable
 from typing import Any, Self
 
-from cbct_mbir.settings.acquisition import SHADING_KEYS, GeometrySettings, ScanSettings
+from cbct_mbir.settings.acquisition import SHADING_KEYS, ScanSettings
 from cbct_mbir.settings.base import Section
+from cbct_mbir.settings.geometry import ORBIT_KEYS, GeometrySettings
 from cbct_mbir.settings.reconstruction import DeblurSettings, ReconstructionSettings, VolumeSettings
 from cbct_mbir.settings.simulation import SimulationSettings
 from cbct_mbir.settings.system import SystemSettings
@@ -25,6 +26,7 @@ __all__ = [
 
 # Ways to say one thing. A layer of config that uses one drops the others from the layers below it.
 ALTERNATIVES = (
+    ("geometry", ORBIT_KEYS),
     ("reconstruction", ("beta", "resolution_mm")),
     ("system", ("detector_blur_fwhm_mm", "detector_mtf")),
     ("system", ("source_blur_fwhm_mm", "focal_spot_fwhm_mm", "focal_spot_mtf", "focal_spot_image")),

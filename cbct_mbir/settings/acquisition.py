@@ -1,4 +1,4 @@
-"""The `geometry` and `scan` sections."""
+"""The `scan` section."""
 
 import base64
 import zlib
@@ -8,82 +8,10 @@ import numpy as np
 from pydantic import Field
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.geometry import Scanner
-from cbct_mbir.runtime.arrays import Array, Doubles
-from cbct_mbir.settings.base import Auto, Count, Length, Positive, ScatterRatio, Section, pair
+from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.settings.base import Auto, Count, Length, Positive, ScatterRatio, Section
 
 Index = Annotated[int, Field(ge=0)]
-
-
-class AngleSteps(Section):
-    """Evenly spaced angles, in degrees."""
-
-    start: float = 0.0
-    step: float
-
-    @property
-    def views_in_a_turn(self) -> int:
-        """How many steps make 360 degrees."""
-        if not self.step:
-            raise InputError("geometry.angles_deg.step is zero, so nothing would turn.")
-        return max(round(360 / abs(self.step)), 1)
-
-
-class GeometrySettings(Section):
-    """Describes the frames as stored, before cropping and binning."""
-
-    source_to_axis_mm: Length | None = None
-    source_to_detector_mm: Length | None = None
-    pixel_mm: Length | tuple[Length, Length] | None = None
-    angles_deg: AngleSteps | tuple[float, ...] | None = None
-    direction: Literal["as-given", "reversed", "auto"] = "as-given"
-    axis_column: float | Literal["auto"] | None = None
-    central_row: Annotated[float, Field(ge=-1e6, le=1e6)] | None = None
-    tilt_deg: Annotated[float, Field(ge=-45, le=45)] | Literal["auto"] = 0.0
-
-    def missing_keys(self, *, has_angles: bool) -> list[str]:
-        """The keys that have no default, and no value yet."""
-        needed = ["source_to_axis_mm", "source_to_detector_mm", "pixel_mm"] + ["angles_deg"] * (
-            not has_angles
-        )
-        return [f"geometry.{key}" for key in needed if getattr(self, key) is None]
-
-    def pitch_mm(self) -> tuple[float, float]:
-        """The row pitch and the column pitch, for work that needs no other geometry."""
-        if self.pixel_mm is None:
-            raise InputError("Missing settings: geometry.pixel_mm. Give it with -c FILE.yaml or --set.")
-        return pair(self.pixel_mm)
-
-    def angles(self, views: int, stored: Doubles | None) -> Doubles:
-        """One for each view, from the config or else the `stored` ones, before `direction` applies."""
-        given = self.angles_deg
-        if isinstance(given, AngleSteps):
-            angles = given.start + given.step * np.arange(views, dtype=float)
-        else:
-            angles = np.asarray(stored if given is None else given, float)
-        if len(angles) != views:
-            source = "The file has" if given is None else "geometry.angles_deg has"
-            raise InputError(
-                f"{source} {len(angles)} angles, but there are {views} views. Set geometry.angles_deg."
-            )
-        return angles
-
-    def scanner(self, shape: tuple[int, int, int], stored_angles: Doubles | None = None) -> Scanner:
-        """For frames of shape (views, rows, columns). An axis that is not given is put in the middle."""
-        if missing := self.missing_keys(has_angles=stored_angles is not None):
-            raise InputError(f"Missing settings: {', '.join(missing)}. Give them with -c FILE.yaml or --set.")
-        assert self.source_to_axis_mm and self.source_to_detector_mm and self.pixel_mm
-        views, rows, columns = shape
-        angles = self.angles(views, stored_angles)
-        return Scanner(
-            source_to_axis_mm=self.source_to_axis_mm,
-            source_to_detector_mm=self.source_to_detector_mm,
-            shape=(rows, columns),
-            pixel_mm=pair(self.pixel_mm),
-            angles_deg=tuple((-angles if self.direction == "reversed" else angles).tolist()),
-            axis_column=self.axis_column if isinstance(self.axis_column, float) else (columns - 1) / 2,
-            central_row=(rows - 1) / 2 if self.central_row is None else self.central_row,
-        )
 
 
 # The keys of `scan` that say where and how frames are stored, and so mean nothing once those are read.

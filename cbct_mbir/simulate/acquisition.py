@@ -17,7 +17,7 @@ from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.runtime.threads import fill
 from cbct_mbir.settings import Config, ScanSettings, SimulationSettings
-from cbct_mbir.settings.acquisition import AngleSteps
+from cbct_mbir.settings.geometry import AngleSteps
 from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.detection import Detector
 from cbct_mbir.simulate.phantom import Phantom
@@ -37,9 +37,9 @@ def _angles(config: Config, settings: SimulationSettings) -> tuple[float, ...]:
                 f"simulation.views is {settings.views}, but geometry.angles_deg lists {len(given)}."
             )
         return given
-    steps = given or AngleSteps(step=360 / (settings.views or DEFAULT_VIEWS))
-    full_turn = steps.views_in_a_turn
-    return tuple(steps.start + steps.step * view for view in range(settings.views or full_turn))
+    views = settings.views or config.geometry.listed_views
+    steps = given or AngleSteps(step=360 / (views or DEFAULT_VIEWS))
+    return tuple(steps.start + steps.step * view for view in range(views or steps.views_in_a_turn))
 
 
 class Acquisition:
@@ -50,10 +50,15 @@ class Acquisition:
     def __init__(self, config: Config, shapes: Sequence[Shape], backend: Backend) -> None:
         self.settings = settings = config.simulation or SimulationSettings()
         geometry = config.geometry
-        if geometry.axis_column == "auto" or geometry.tilt_deg != 0:
-            raise InputError("simulate takes an untilted detector, and a number for geometry.axis_column.")
+        if "auto" in (geometry.axis_column, geometry.shifts_px) or geometry.tilt_deg != 0:
+            raise InputError(
+                "simulate takes numbers for geometry.axis_column and shifts_px, and an untilted detector "
+                "unless geometry.vectors tilt it."
+            )
         angles = _angles(config, settings)
         geometry = geometry.model_copy(update={"angles_deg": None})
+        if settings.acquisition != "scan":
+            geometry = geometry.standing_still(settings.detector_shape)
         self.scanner = geometry.scanner((len(angles), *settings.detector_shape), np.array(angles))
         self.blur, self.backend = Blur.of(config.system, self.scanner), backend
         self.detector = Detector(self.scanner, self.blur, settings)

@@ -9,10 +9,11 @@ import numpy as np
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.projector import Backend, Plan
+from cbct_mbir.recon.support.field_of_view import heights_crossed_mm
 from cbct_mbir.runtime.arrays import Doubles, Floats, as_floats
 from cbct_mbir.runtime.threads import fill
 from cbct_mbir.settings.simulation import Material, Shape
-from cbct_mbir.simulate.shapes import add_chords, half_extent_mm, rasterise
+from cbct_mbir.simulate.shapes import add_chords, add_tilted_chords, half_extent_mm, rasterise
 
 # The texture is the same whatever the noise's seed, so that repeated scans show one object.
 TEXTURE_SEED = 2016
@@ -54,8 +55,15 @@ class Phantom:
     def _texture(self, index: int) -> tuple[Grid, Floats]:
         first, stop = self._box_around(self.shapes[index])
         if not self.scanner.is_fan_beam:  # no ray rises above the detector's edge
+            crossed = (
+                heights_crossed_mm(self.scanner, self.scanner.source_to_detector_mm)
+                if self.scanner.poses
+                else None
+            )
             reach = np.abs(self.scanner.rows_mm).max() + self.scanner.pixel_mm[0]
-            low, high = ((z - self.grid.bounds_mm(0)[0]) / self.grid.voxel_mm[0] for z in (-reach, reach))
+            low, high = (
+                (z - self.grid.bounds_mm(0)[0]) / self.grid.voxel_mm[0] for z in crossed or (-reach, reach)
+            )
             first[0] = max(first[0], math.floor(low))
             stop[0] = max(min(stop[0], math.ceil(high)), first[0] + 1)
         fine = self._refined(self.grid.window(tuple(first), tuple(stop)))
@@ -63,6 +71,17 @@ class Phantom:
 
     def _sub_rays(self, centres: Doubles, pitch: float, count: int) -> Doubles:
         return np.asarray((centres[:, None] + ((np.arange(count) + 0.5) / count - 0.5) * pitch).ravel())
+
+    def _tilted_rays(self, scanner: Scanner, view: int) -> tuple[Doubles, Doubles]:
+        """The source, and the sub-rays from it as [(x, y, z), row, column]."""
+        rows, columns = (
+            self._sub_rays(np.arange(float(n)), 1, count)
+            for n, count in zip(scanner.shape, (self.layers, self.oversampling), strict=True)
+        )
+        per_column, per_row, first = scanner.vectors.rays(scanner.shape)[view].T[..., None, None]
+        in_use = np.array([1, 1, not scanner.is_fan_beam])  # one row knows nothing of z
+        rays = first + per_column * columns + per_row * rows[:, None]
+        return scanner.vectors.source[view] * in_use, rays * in_use[:, None, None]
 
     def line_integrals(self, views: slice, backend: Backend, material: Material | None = None) -> Floats:
         """Averaged over each pixel: of the shapes of one material, or of all."""
@@ -72,18 +91,27 @@ class Phantom:
         across = self._sub_rays(scanner.columns_mm, scanner.pixel_mm[1], self.oversampling)
         lengths = np.sqrt(scanner.source_to_detector_mm**2 + up[:, None] ** 2 + across**2).astype(np.float32)
 
-        def one_view(angle: float) -> Floats:
+        plain = [
+            shape for shape in self.shapes if not shape.trabeculae and material in (None, shape.material)
+        ]
+
+        def one_view(view: int) -> Floats:
             total = np.zeros_like(lengths)
-            for shape in self.shapes:
-                if not shape.trabeculae and material in (None, shape.material):
-                    add_chords(total, shape, scanner, angle, up, across)
-            total *= lengths
+            if scanner.poses:
+                source, rays = self._tilted_rays(scanner, view)
+                for shape in plain:
+                    add_tilted_chords(total, shape, source, rays)
+                total *= np.linalg.norm(rays, axis=0)
+            else:
+                for shape in plain:
+                    add_chords(total, shape, scanner, scanner.angles_deg[view], up, across)
+                total *= lengths
             return np.asarray(
                 total.reshape(rows, self.layers, -1).mean(axis=1).reshape(rows, columns, -1).mean(axis=2)
             )
 
         frames = np.empty(scanner.frames_shape, np.float32)
-        fill(frames, lambda part: np.stack([one_view(angle) for angle in scanner.angles_deg[part]]))
+        fill(frames, lambda part: np.stack(list(map(one_view, range(scanner.views)[part]))))
         for shape, grid, texture in self.textures:
             if material in (None, shape.material):
                 frames += backend.projector(Plan(scanner=scanner, grid=grid)).forward(texture)

@@ -99,3 +99,16 @@ def add_chords(
     else:
         enter, leave = np.maximum(enter[columns], z_in[rows]), np.minimum(leave[columns], z_out[rows])
     total[rows, columns] += shape.attenuation_per_mm * np.maximum(leave - enter, 0)
+
+
+def add_tilted_chords(total: Floats, shape: Shape, source: Doubles, rays: Doubles) -> None:
+    """The same for any `rays`, as [(x, y, z), row, column], which allow none of those shortcuts."""
+    starts, steps = _to_unit(shape, *(source[::-1] - shape.center_mm)), _to_unit(shape, *rays[::-1])
+    if shape.shape == "ellipsoid":
+        parts = [_within_ball(starts, steps)]
+    elif shape.shape == "cylinder":
+        parts = [_within_slab(starts[0], steps[0]), _within_ball(starts[1:], steps[1:])]
+    else:
+        parts = list(map(_within_slab, starts, steps))
+    enter, leave = zip(*parts, strict=True)
+    total += shape.attenuation_per_mm * np.maximum(np.min(leave, axis=0) - np.max(enter, axis=0), 0)

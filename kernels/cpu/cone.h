@@ -27,8 +27,8 @@ struct Reach {
   Range rows, slices;
 };
 
-INLINE Reach reach_of(const Geometry& g, Landing<Vec> at, float widen) {
-  const Ladder<Vec> l = ladder(g, at);
+INLINE Reach reach_of(const Geometry& g, const View& v, Landing<Vec> at, float widen) {
+  const Ladder<Vec> l = ladder(g, v, at);
   const Vec inverse = 1.0f / l.step;
   return {l, inverse, cover(l.start - widen, l.start + l.step * float(g.nz) + widen, g.rows),
           cover(-l.start * inverse, (float(g.rows) - l.start) * inverse, g.nz)};
@@ -48,7 +48,7 @@ INLINE void with_axial_taps(float widest, Run run) {
 INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, int view) {
   auto shadow = Shadow<Kind::footprint>::of(job, strip, view);
   const int columns = shadow.place_evenly(job.g);
-  const Reach reach = reach_of(job.g, shadow.at, 0);
+  const Reach reach = reach_of(job.g, job.view[view], shadow.at, 0);
   const Range rows = reach.rows;
   if (!columns || rows.count <= 0) return;
   shadow.store_weights(job.weights, columns, reach.ladder.step * (1 / ONE));
@@ -88,7 +88,7 @@ INLINE void cone_back_strip(const TileJob& job, const Strip& strip, int view) {
   constexpr bool fdk = kind == Kind::fdk;
   auto shadow = Shadow<kind>::of(job, strip, view);
   const int columns = shadow.place_evenly(job.g);
-  const Reach reach = reach_of(job.g, shadow.at, fdk ? 0.5f : 0.0f);
+  const Reach reach = reach_of(job.g, job.view[view], shadow.at, fdk ? 0.5f : 0.0f);
   const Range rows = reach.rows, slices = reach.slices;
   if (!columns || rows.count <= 0 || slices.count <= 0) return;
   shadow.store_weights(job.weights, columns, splat(1 / ONE));

@@ -24,12 +24,12 @@ inline void project_forward(const TileKernels& kernels, const Problem& problem, 
       Buffer staged(views * staging.view_stride());
       Staging::Workspace space = staging.workspace();
       for (int tile = 0; tile < staging.tiles() && !pool.stopping(); tile++) {
-        const TileJob job = staging.job(tile, space, staged.data(), problem.directions + 2 * first, views);
+        const TileJob job = staging.job(tile, space, staged.data(), first, views);
         staging.read_tile(job, volume);
         kernels.forward(job);
       }
       for (int view = 0; view < views; view++)
-        staging.unstage(staged.data() + view * staging.view_stride(), frames + (first + view) * frame_size);
+        staging.unstage(first + view, staged.data() + view * staging.view_stride(), frames + (first + view) * frame_size);
     });
   }
 }
@@ -47,10 +47,10 @@ inline void project_back(const TileKernels& kernels, const Problem& problem, con
     for (int first = 0; first < problem.views; first += most) {
       const int views = std::min(most, problem.views - first);
       pool.run(views, [&](int view, int) {
-        staging.stage(frames + (first + view) * frame_size, staged.data() + view * staging.view_stride());
+        staging.stage(first + view, frames + (first + view) * frame_size, staged.data() + view * staging.view_stride());
       });
       pool.run(staging.tiles(), [&](int tile, int worker) {
-        const TileJob job = staging.job(tile, spaces[worker], staged.data(), problem.directions + 2 * first, views);
+        const TileJob job = staging.job(tile, spaces[worker], staged.data(), first, views);
         (fdk ? kernels.fdk : kernels.adjoint)(job);
         staging.flush_tile(job, volume);
       });

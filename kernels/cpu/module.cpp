@@ -3,6 +3,7 @@
 #include <nanobind/ndarray.h>
 
 #include "driver.h"
+#include "warp.h"
 
 namespace nb = nanobind;
 
@@ -11,7 +12,8 @@ namespace {
 using Input = nb::ndarray<const float, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
 using Output = nb::ndarray<float, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
 using Spans = nb::ndarray<const int32_t, nb::shape<-1, 2>, nb::c_contig, nb::device::cpu>;
-using Directions = nb::ndarray<const float, nb::shape<-1, 2>, nb::c_contig, nb::device::cpu>;
+using Views = nb::ndarray<const float, nb::shape<-1, sizeof(View) / sizeof(float)>, nb::c_contig, nb::device::cpu>;
+using Homographies = nb::ndarray<const float, nb::shape<-1, 3, 3>, nb::c_contig, nb::device::cpu>;
 
 bool has_avx2() {
 #ifdef WITH_AVX2
@@ -34,9 +36,9 @@ bool has_shape(const Array& array, int64_t a, int64_t b, int64_t c) {
 }
 
 template <class Volume, class Frames>
-Problem describe(const nb::bytes& geometry, const Spans& spans, const Directions& directions, const Volume& volume,
+Problem describe(const nb::bytes& geometry, const Spans& spans, const Views& views, const Volume& volume,
                  const Frames& frames) {
-  Problem problem{{}, spans.data(), directions.data(), int(directions.shape(0))};
+  Problem problem{{}, spans.data(), reinterpret_cast<const View*>(views.data()), int(views.shape(0))};
   if (geometry.size() != sizeof problem.g) throw nb::value_error("the packed geometry has the wrong size");
   std::memcpy(&problem.g, geometry.c_str(), sizeof problem.g);
   const Geometry& g = problem.g;
@@ -51,20 +53,43 @@ void check_signals() {
   if (PyErr_CheckSignals()) throw nb::python_error();
 }
 
-void forward(nb::bytes geometry, Spans spans, Directions directions, Input volume, Output frames, int threads,
+void forward(nb::bytes geometry, Spans spans, Views views, Input volume, Output frames, int threads,
              bool avx2) {
-  const Problem problem = describe(geometry, spans, directions, volume, frames);
+  const Problem problem = describe(geometry, spans, views, volume, frames);
   ThreadPool pool(threads, check_signals);
   nb::gil_scoped_release unlocked;
   project_forward(choose_kernels(avx2), problem, volume.data(), frames.data(), pool);
 }
 
-void back(nb::bytes geometry, Spans spans, Directions directions, Input frames, Output volume, int threads, bool avx2,
+void back(nb::bytes geometry, Spans spans, Views views, Input frames, Output volume, int threads, bool avx2,
           bool fdk) {
-  const Problem problem = describe(geometry, spans, directions, volume, frames);
+  const Problem problem = describe(geometry, spans, views, volume, frames);
   ThreadPool pool(threads, check_signals);
   nb::gil_scoped_release unlocked;
   project_back(choose_kernels(avx2), problem, frames.data(), volume.data(), fdk, pool);
+}
+
+template <class Source, class Target, class Work>
+void for_each_warp(const Homographies& matrices, const Source& source, const Target& target, bool repeats_rows,
+                   bool repeats_columns, int threads, Work work) {
+  if (source.shape(0) != matrices.shape(0) || target.shape(0) != matrices.shape(0))
+    throw nb::value_error("there must be a homography for each frame");
+  ThreadPool pool(threads, check_signals);
+  nb::gil_scoped_release unlocked;
+  std::vector<Warp> warps(threads, Warp(source.shape(1), source.shape(2), target.shape(1), target.shape(2),
+                                        repeats_rows, repeats_columns));
+  pool.run(int(matrices.shape(0)), [&](size_t view, int worker) {
+    work(warps[worker], matrices.data() + 9 * view, source.data() + view * source.shape(1) * source.shape(2),
+         target.data() + view * target.shape(1) * target.shape(2));
+  });
+}
+
+void warp(Homographies matrices, Input source, Output target, bool repeats_rows, bool repeats_columns, int threads) {
+  for_each_warp(matrices, source, target, repeats_rows, repeats_columns, threads, std::mem_fn(&Warp::apply));
+}
+
+void warp_adjoint(Homographies matrices, Output source, Input target, int threads) {
+  for_each_warp(matrices, source, target, false, false, threads, std::mem_fn(&Warp::apply_adjoint));
 }
 
 }  // namespace
@@ -75,4 +100,6 @@ NB_MODULE(_cpu, m) {
   m.def("forward", forward, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg());
   m.def("back", back, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(),
         nb::arg());
+  m.def("warp", warp, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());
+  m.def("warp_adjoint", warp_adjoint, nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg());
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <cstring>
 #include <vector>
@@ -23,14 +24,15 @@ class Buffer {
 struct Problem {
   Geometry g;
   const int32_t* spans;
-  const float* directions;
+  const View* view;
   int views;
 };
 
 // The layout of one pass: a cone-beam volume, or up to eight fan-beam images from `first_image` on.
 class Staging {
  public:
-  Staging(const Problem& problem, int first_image, bool fdk) : frame_(problem.g), first_image_(first_image) {
+  Staging(const Problem& problem, int first_image, bool fdk)
+      : frame_(problem.g), first_image_(first_image), views_(problem.view, problem.view + problem.views) {
     job_.g = problem.g, job_.spans = problem.spans;
     if (frame_.fan_beam) lay_out_fan();
     else lay_out_cone(problem, fdk);
@@ -49,11 +51,11 @@ class Staging {
             Buffer(16 * job_.line_stride + 2 * line_margin_), Buffer(8 * (frame_.columns + 4))};
   }
 
-  TileJob job(int tile, Workspace& space, float* staged, const float* directions, int views) const {
+  TileJob job(int tile, Workspace& space, float* staged, int first_view, int views) const {
     TileJob job = job_;
     job.x0 = tile % tiles_across() * TILE, job.y0 = tile / tiles_across() * TILE;
     job.height = std::min(TILE, frame_.ny - job.y0);
-    job.directions = directions, job.views = views, job.staged = staged;
+    job.view = views_.data() + first_view, job.views = views, job.staged = staged;
     job.voxels = space.voxels.data() + voxel_margin_;
     job.lines = space.lines.data() + line_margin_;
     job.weights = space.weights.data();
@@ -72,17 +74,19 @@ class Staging {
     });
   }
 
-  void stage(const float* frame, float* staged) const {
+  void stage(int view, const float* frame, float* staged) const {
     if (job_.layout == Layout::fan_single) {
       const float* row = frame + int64_t(first_image_) * frame_.columns;
       for (int column = 0; column < frame_.columns; column++)
         for (int k = 0; k < 4 && column + k < frame_.columns; k++) staged[4 * column + k] = row[column + k];
       return;
     }
-    for_each_pixel([&](int64_t pixel, int64_t place, float scale) { staged[place] = scale * frame[pixel]; });
+    for_each_pixel([&](int64_t pixel, int64_t place) { staged[place] = frame[pixel]; });
+    apply_obliquity(view, staged);
   }
 
-  void unstage(const float* staged, float* frame) const {
+  // It overwrites `staged`.
+  void unstage(int view, float* staged, float* frame) const {
     if (job_.layout == Layout::fan_single) {
       float* row = frame + int64_t(first_image_) * frame_.columns;
       for (int column = 0; column < frame_.columns; column++) {
@@ -91,7 +95,8 @@ class Staging {
       }
       return;
     }
-    for_each_pixel([&](int64_t pixel, int64_t place, float scale) { frame[pixel] = scale * staged[place]; });
+    apply_obliquity(view, staged);
+    for_each_pixel([&](int64_t pixel, int64_t place) { frame[pixel] = staged[place]; });
   }
 
  private:
@@ -111,25 +116,33 @@ class Staging {
     Geometry& g = job_.g;
     job_.layout = Layout::cone;
     depth_ = g.nz;
-    const double radius = furthest_column(problem);
-    const double nearest = g.source_to_axis - radius, furthest = g.source_to_axis + radius;
+    is_oblique_ = !fdk;
+    const double radius = furthest_column(problem), top = g.bottom_z + double(g.nz) * g.dz;
+    auto depths = [&](const View& v) { return std::array{v.origin_depth - radius, v.origin_depth + radius}; };
 
     int first_row = 0;
-    if (fdk) {  // Stage just the rows that the volume projects to, repeating the outermost.
-      auto row_of = [&](double z, double depth) { return g.central_row + z * g.focal_rows / depth; };
-      const double top = g.bottom_z + double(g.nz) * g.dz;
-      first_row = int(std::floor(std::min(row_of(g.bottom_z, nearest), row_of(g.bottom_z, furthest)))) - 2;
-      g.rows = int(std::ceil(std::max(row_of(top, nearest), row_of(top, furthest)))) + 2 - first_row;
-      g.central_row -= first_row;
+    if (fdk && !g.helical && !views_.empty()) {  // Stage just the rows that the volume projects to, repeating the outermost.
+      double low = INFINITY, high = -INFINITY;
+      for (const View& v : views_)
+        for (double depth : depths(v)) {
+          low = std::min(low, v.normal_row + (g.bottom_z - v.source_z) * v.focal_rows / depth);
+          high = std::max(high, v.normal_row + (top - v.source_z) * v.focal_rows / depth);
+        }
+      first_row = int(std::floor(low)) - 2;
+      g.rows = int(std::ceil(high)) + 2 - first_row;
+      for (View& v : views_) v.normal_row -= first_row;
     }
     for (int row = 0; row < g.rows; row++)
       source_rows_.push_back(frame_.rows - 1 - std::clamp(first_row + row, 0, frame_.rows - 1));
-    if (!fdk) tabulate_obliquity();
 
     // A strip's columns share one range, rounded out to whole vectors, so each may read this far past its own.
-    const double spread = 8 * g.dx / nearest, step = g.dz * g.focal_rows;
-    line_margin_ = round_up(int64_t(10 * step / nearest + spread * (std::abs(g.central_row) + g.rows)) + 24, 8);
-    voxel_margin_ = round_up(int64_t(10 * furthest / step + spread * (std::abs(g.bottom_z / g.dz) + g.nz)) + 24, 8);
+    for (const View& v : views_) {
+      const auto [nearest, furthest] = depths(v);
+      const double spread = 8 * g.dx / nearest, step = g.dz * v.focal_rows;
+      const double rows = std::abs(v.normal_row) + g.rows, slices = std::abs((g.bottom_z - v.source_z) / g.dz) + g.nz;
+      line_margin_ = std::max(line_margin_, round_up(int64_t(10 * step / nearest + spread * rows) + 24, 8));
+      voxel_margin_ = std::max(voxel_margin_, round_up(int64_t(10 * furthest / step + spread * slices) + 24, 8));
+    }
     job_.line_stride = odd_multiple_of_8(std::max(g.rows, g.nz) + 8 + line_margin_);
     job_.voxel_stride = odd_multiple_of_8(g.nz + voxel_margin_);
     job_.column_stride = odd_multiple_of_8(g.rows);
@@ -151,12 +164,13 @@ class Staging {
     return radius;
   }
 
-  void tabulate_obliquity() {
-    obliquity_.resize(int64_t(frame_.rows) * frame_.columns);
-    for (int row = 0; row < frame_.rows; row++)
-      for (int column = 0; column < frame_.columns; column++)
-        obliquity_[int64_t(source_rows_[row]) * frame_.columns + column] =
-            obliquity(frame_, column + 0.5f, row + 0.5f);
+  void apply_obliquity(int view, float* staged) const {
+    const View v = views_[view];
+    const int rows = frame_.rows;
+    for (int column = 0; is_oblique_ && column < frame_.columns; column++) {
+      float* line = staged + column * job_.column_stride;
+      for (int row = 0; row < rows; row++) line[row] *= obliquity(v, column + 0.5f, row + 0.5f);
+    }
   }
 
   template <class Visit>
@@ -177,7 +191,7 @@ class Staging {
       for (int row = 0; row < rows; row++) {
         const int64_t line = int64_t(source_rows_[row]) * columns;
         for (int column = band; column < std::min(band + 16, columns); column++)
-          visit(line + column, column * job_.column_stride + row, obliquity_.empty() ? 1.0f : obliquity_[line + column]);
+          visit(line + column, column * job_.column_stride + row);
       }
   }
 
@@ -186,5 +200,6 @@ class Staging {
   int first_image_, depth_ = 0;
   int64_t voxel_margin_ = 0, line_margin_ = 0;
   std::vector<int> source_rows_;  // the frame row behind each staged row
-  std::vector<float> obliquity_;
+  std::vector<View> views_;       // with rows counted as they are staged
+  bool is_oblique_ = false;
 };

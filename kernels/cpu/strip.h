@@ -39,12 +39,11 @@ struct Shadow {
   Vec first;  // detector column of the first tap
 
   static METHOD Landing<Vec> landing(const TileJob& job, const Strip& strip, int view) {
-    return land(job.g, job.directions[2 * view], job.directions[2 * view + 1], strip.x, strip.y);
+    return land(job.view[view], strip.x, strip.y);
   }
 
   METHOD void take_shape(const TileJob& job, int view) {
-    const float* direction = job.directions + 2 * view;
-    shape = kind == Kind::fdk ? fdk_box(job.g, at) : trapezoid(job.g, direction[0], direction[1], at);
+    shape = kind == Kind::fdk ? fdk_box(job.g, at) : trapezoid(job.g, job.view[view], at);
   }
 
   static METHOD Shadow of(const TileJob& job, const Strip& strip, int view) {

@@ -17,8 +17,8 @@ struct TileJob {
   Geometry g;
   Layout layout;
   int x0, y0, height;
-  const int32_t* spans;     // for each y of the grid, the first x and the one after the last
-  const float* directions;  // cosine and sine of each of these views
+  const int32_t* spans;  // for each y of the grid, the first x and the one after the last
+  const View* view;  // the first of these views
   int views;
 
   float* staged;  // these views' frames

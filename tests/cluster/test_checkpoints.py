@@ -6,6 +6,7 @@ import subprocess
 import time
 
 import h5py
+import numpy as np
 import pytest
 
 from tests import oracle
@@ -97,3 +98,19 @@ def test_a_full_disk_loses_nothing(folder, output):
     assert "Traceback" not in done.stderr
     assert checkpoint in before
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_a_checkpoint_knows_its_orbit(cli, tmp_path):
+    def job(output, iterations, shift=0.5):
+        shifts = (shift * np.cos(np.arange(96))).reshape(48, 2).tolist()
+        return [
+            *small_job(tmp_path, output, max_iterations=iterations, tolerance=1e-6),
+            f"--set=geometry.shifts_px={shifts}",
+            "--resume",
+        ]
+
+    cli.summary(*job("whole.h5", 5))
+    cli.summary(*job("parts.h5", 2))
+    assert "other settings (geometry.shifts_px)" in cli.refusal(*job("parts.h5", 5, shift=0.4), "--force")
+    assert cli.summary(*job("parts.h5", 5), "--force")["resumed_from"] == 2
+    assert relative_error(volume_in(tmp_path / "parts.h5"), volume_in(tmp_path / "whole.h5")) < 1e-5

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import yaml
 
-from tests import oracle
+from tests import oracle, orbits
 from tests.builders import relative_error
 from tests.polychromatic import EXACT, Ball
 from tests.scans import MPIEXEC, run_process, small_job, volume_in
@@ -92,3 +92,16 @@ def test_ranks_find_the_same_hardening_scatter_rings_and_metal(cli, tmp_path):
     assert all(found.values()) and found == {key: alone[key] for key in found}
     assert relative_error(volume_in(tmp_path / "shared.h5"), volume_in(tmp_path / "alone.h5")) < 1e-4
     assert abs(ball.cupping(volume_in(tmp_path / "shared.h5"))) < 0.03
+
+
+def test_ranks_share_a_helix_whose_detector_wanders(cli, tmp_path):
+    vectors = orbits.ORBITS["wandering helix"][0][::3]
+    oracle.write_scan(tmp_path / "scan.h5", orbits.frames_of("wandering helix")[::3], orbits.TURNS[::3])
+    config = orbits.config_of(
+        {"vectors": vectors.reshape(-1, 12).tolist()}, method="correlated", tolerance=0, max_iterations=3
+    )
+    (tmp_path / "job.yaml").write_text(yaml.safe_dump(config))
+    job = ["reconstruct", tmp_path / "scan.h5", "-c", tmp_path / "job.yaml", "-o"]
+    cli.summary(*job, tmp_path / "alone.h5")
+    assert not run_process(*job, tmp_path / "shared.h5", launcher=ranks(3)).returncode
+    assert relative_error(volume_in(tmp_path / "shared.h5"), volume_in(tmp_path / "alone.h5")) < 1e-4

@@ -86,10 +86,10 @@ def test_offsets_past_2_to_the_31(backend, monkeypatch):
     with backend.working() as memory:
         layout = memory.lay_out(grid.native_shape, plan.scanner.frames_shape)
         memory.upload(layout.spans, projector.spans)
-        memory.upload(layout.directions, projector.directions)
+        memory.upload(layout.poses, projector.poses)
         memory.upload(layout.slab + 1099 * last_row.nbytes, last_row)
         memory.clear(layout.staged, frames.size)
-        addresses = (layout.slab, layout.staged, layout.spans, layout.directions)
+        addresses = (layout.slab, layout.staged, layout.spans, layout.poses)
         backend.launch("forward", 8, 16, 1, *addresses, plan.packed(1024), 0, 1100, projector.slack)
         memory.add_to(frames, layout.staged)
         memory.release()

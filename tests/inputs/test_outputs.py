@@ -11,6 +11,7 @@ import SimpleITK
 from PIL import Image
 
 import cbct_mbir
+from cbct_mbir.projector import Plan
 from tests.builders import relative_error
 from tests.scans import AIR, EXACT, SPHERES, small_frames, small_job, volume_in
 
@@ -200,7 +201,6 @@ def test_help_imports_no_numerical_library():
 
 def test_doctor_passes_a_sound_back_end_and_fails_a_wrong_one(cli, monkeypatch):
     assert cli.summary("doctor")["backends"]["cpu"]["passed"]
-    monkeypatch.setattr(
-        "cbct_mbir.projector.Plan.directions", lambda plan: np.ones((48, 2), np.float32) * 0.7
-    )
+    views = Plan.views
+    monkeypatch.setattr(Plan, "views", lambda plan: views(plan)[:1].repeat(48, axis=0))
     assert cli.invoke("doctor").exit_code == 1

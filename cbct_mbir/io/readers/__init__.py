@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.readers import exchange, folder, nikon, nxtomo, stack
+from cbct_mbir.io.readers import exchange, folder, metaimage, nikon, nxtomo, stack
 from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.settings import ScanSettings
 
@@ -18,6 +18,7 @@ READERS: dict[str, Reader] = {
     "NXtomo": nxtomo.read,
     "other HDF5": exchange.read,
     ".xtekct": nikon.read,
+    "MetaImage": metaimage.read,
     "TIFF, PNG": stack.read,
     "a folder of frames": folder.read,
 }

@@ -14,18 +14,18 @@ from cbct_mbir.projector.cuda.device import (
     find_nvcc,
     load_driver,
 )
-from cbct_mbir.projector.cuda.memory import DeviceMemory, Layout
+from cbct_mbir.projector.cuda.memory import VIEW_BYTES, DeviceMemory, Layout
 from cbct_mbir.projector.interface import Backend, Plan, Projector
 from cbct_mbir.runtime.arrays import FLOAT_BYTES, Floats, as_floats
 from cbct_mbir.runtime.threads import split_range
 
 # As in kernels/device.cuh and stage.cu.
 BLOCK_THREADS, PER_THREAD, STAGED_COLUMNS, WARP = 128, 4, 8, 32
-GEOMETRY = "68s"
+GEOMETRY = "56s"
 # Pointers come first, because PyCUDA does not align a struct.
 SIGNATURES = {
-    "stage": f"PP{GEOMETRY}i",
-    "unstage": f"PP{GEOMETRY}i",
+    "stage": f"PPP{GEOMETRY}i",
+    "unstage": f"PPP{GEOMETRY}i",
     "forward": f"PPPP{GEOMETRY}iif",
     "adjoint": f"PPPP{GEOMETRY}ii",
     "fdk": f"PPPP{GEOMETRY}ii",
@@ -58,7 +58,7 @@ class CudaBackend(Backend):
     def describe(self) -> str:
         return f"CUDA, GPU {self.index}: {self.device.name()}, {self.device.total_memory() / 2**30:.3g} GiB"
 
-    def projector(self, plan: Plan) -> Projector:
+    def upright_projector(self, plan: Plan) -> Projector:
         return CudaProjector(plan, self)
 
     @contextmanager
@@ -95,40 +95,42 @@ class CudaProjector(Projector):
 
     def __init__(self, plan: Plan, backend: CudaBackend) -> None:
         super().__init__(plan)
-        self.backend, self.spans, self.directions = backend, plan.spans(), plan.directions()
-        nearest = plan.scanner.source_to_axis_mm - min(plan.radius_mm, plan.grid.radius_range_mm[1])
+        self.backend, self.spans, self.poses = backend, plan.spans(), plan.views()
+        nearest = plan.scanner.least_depth_mm - min(plan.radius_mm, plan.grid.radius_range_mm[1])
         # A footprint is drawn for the ray through the voxel's centre, which differs from the wedge's edge.
         self.slack = 1.02 / (1 - min(sum(plan.grid.voxel_mm[1:]) / (2 * nearest), 0.95))
 
     def _lay_out(self, memory: DeviceMemory, volume: Floats, frames: Floats, views: slice) -> Layout:
-        directions, depth = self.directions[views], volume.shape[2]
+        poses, depth = self.poses[views], volume.shape[2]
         if (volume.shape, frames.shape) != (
             self.plan.volume_shape(depth),
-            (len(directions), *self.plan.frames_shape(depth)[1:]),
+            (len(poses), *self.plan.frames_shape(depth)[1:]),
         ):
             raise ValueError("the arrays do not match the projector's geometry")
         layout = memory.lay_out(volume.shape, frames.shape)
         memory.upload(layout.spans, self.spans)
-        memory.upload(layout.directions, as_floats(directions))
+        memory.upload(layout.poses, as_floats(poses))
         return layout
 
-    def _transpose(self, name: str, layout: Layout, frames: Floats, geometry: bytes, oblique: bool) -> None:
-        views, rows, columns = frames.shape
-        groups = math.ceil(columns / STAGED_COLUMNS)
+    def _transpose(
+        self, name: str, layout: Layout, frames: Floats, chunk: slice, geometry: bytes, oblique: bool
+    ) -> None:
+        views, rows, columns = frames[chunk].shape
+        addresses = (layout.frames, layout.staged, layout.poses + VIEW_BYTES * chunk.start)
         self.backend.launch(
-            name, rows, groups, views, layout.frames, layout.staged, geometry, oblique, each=1
+            name, rows, math.ceil(columns / STAGED_COLUMNS), views, *addresses, geometry, oblique, each=1
         )
 
     def _launches(
         self, layout: Layout, chunk: slice, frame_size: int
     ) -> Iterator[tuple[int, tuple[int, int, int]]]:
-        """For each, the number of views and the addresses of staged frames, spans and directions."""
+        """For each, the number of views and the addresses of staged frames, spans and poses."""
         for part in split_range(chunk.stop - chunk.start, VIEWS_PER_LAUNCH):
-            staged, directions = (
+            staged, poses = (
                 layout.staged + FLOAT_BYTES * frame_size * part.start,
-                layout.directions + 8 * (chunk.start + part.start),
+                layout.poses + VIEW_BYTES * (chunk.start + part.start),
             )
-            yield part.stop - part.start, (staged, layout.spans, directions)
+            yield part.stop - part.start, (staged, layout.spans, poses)
             self.backend.memory.stream.synchronize()
 
     def forward(self, volume: Floats) -> Floats:
@@ -146,7 +148,7 @@ class CudaProjector(Projector):
                     for views, addresses in self._launches(layout, chunk, rows * columns):
                         arguments = (layout.slab, *addresses, geometry, slab.start, slab.stop, self.slack)
                         self.backend.launch("forward", rows, columns, views, *arguments)
-                self._transpose("unstage", layout, frames[chunk], geometry, oblique=True)
+                self._transpose("unstage", layout, frames, chunk, geometry, oblique=True)
                 memory.add_to(frames[chunk], layout.frames)
         return frames
 
@@ -161,7 +163,7 @@ class CudaProjector(Projector):
                 for chunk in chunks:
                     if len(chunks) > 1 or not slab.start:
                         memory.upload(layout.frames, frames[chunk])
-                        self._transpose("stage", layout, frames[chunk], geometry, oblique=not fdk)
+                        self._transpose("stage", layout, frames, chunk, geometry, oblique=not fdk)
                     for count, addresses in self._launches(layout, chunk, frames[0].size):
                         arguments = (layout.slab, *addresses, geometry, slab.start, count)
                         self.backend.launch(

@@ -11,6 +11,7 @@ from cbct_mbir.runtime.threads import split_range
 
 USABLE_SHARE = 0.9  # of the free memory; the driver needs some for launches
 PINNED_FLOATS = 1 << 22  # 16 MiB, at which a copy's overhead no longer counts
+VIEW_BYTES = 36  # `struct View` of kernels/footprint.h
 LARGEST_GRID = 65535  # blocks, along y and z
 
 
@@ -24,7 +25,7 @@ class Layout:
     frames: int
     staged: int
     spans: int
-    directions: int
+    poses: int
 
 
 class DeviceMemory:
@@ -41,7 +42,11 @@ class DeviceMemory:
         """Buffers are kept while they suffice, so a solve allocates nothing after its first iteration."""
         height, views = volume_shape[0], frames_shape[0]
         row, frame = (FLOAT_BYTES * shape[1] * shape[2] for shape in (volume_shape, frames_shape))
-        room = int(USABLE_SHARE * (self.driver.mem_get_info()[0] + sum(self.sizes))) - 8 * (height + views)
+        room = (
+            int(USABLE_SHARE * (self.driver.mem_get_info()[0] + sum(self.sizes)))
+            - 8 * height
+            - VIEW_BYTES * views
+        )
         if room < row + 2 * frame:
             raise InputError(
                 f"The GPU has {max(room, 0) / 2**20:.3g} MiB free, but one view and one row of voxels take "
@@ -51,11 +56,11 @@ class DeviceMemory:
         for_views = max(min(2 * frame * views, room // 4), 2 * frame)
         slab_rows = min(max((room - for_views) // row, 1), height, LARGEST_GRID)
         chunk = min((room - slab_rows * row) // (2 * frame), views, LARGEST_GRID)
-        sizes = [8 * height, 8 * views, chunk * frame, chunk * frame, slab_rows * row]
+        sizes = [8 * height, VIEW_BYTES * views, chunk * frame, chunk * frame, slab_rows * row]
         if any(size > held for size, held in zip(sizes, self.sizes, strict=True)):
             grown = [max(pair) for pair in zip(sizes, self.sizes, strict=True)]
             self._allocate(grown if sum(grown) <= room else sizes)
-        spans, directions, frames, staged, slab = map(int, self.buffers)
+        spans, poses, frames, staged, slab = map(int, self.buffers)
         return Layout(
             slab_rows=slab_rows,
             views=chunk,
@@ -63,7 +68,7 @@ class DeviceMemory:
             frames=frames,
             staged=staged,
             spans=spans,
-            directions=directions,
+            poses=poses,
         )
 
     def release(self) -> None:

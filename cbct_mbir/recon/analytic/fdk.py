@@ -7,10 +7,11 @@ import numpy as np
 from scipy import fft
 
 from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.geometry.poses import UP, Vectors, length, unit
 from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.recon.analytic.redundancy import redundancy_weights
 from cbct_mbir.recon.analytic.truncation import Truncation
-from cbct_mbir.runtime.arrays import Doubles, Floats
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
 from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.progress import Progress
@@ -40,7 +41,7 @@ class RampFilter:
     def __init__(self, scanner: Scanner, truncation: Truncation, window: Window) -> None:
         self.acquired, self.truncation = scanner, truncation
         rows, columns = scanner.shape
-        reach = scanner.coverage.long_mm / scanner.pixel_mm[1] + truncation.padding
+        reach = scanner.coverage.long_mm / scanner.pixel_mm[1] + truncation.padding + scanner.wander_pixels[1]
         left = max(int(np.ceil(reach - scanner.axis_column - 0.5)), truncation.padding)
         right = max(int(np.ceil(reach - (columns - 0.5 - scanner.axis_column))), truncation.padding)
         self.measured = slice(left, left + columns)
@@ -55,11 +56,40 @@ class RampFilter:
         response = _ramp(self.length) * WINDOWS[window](fft.rfftfreq(self.length))
         self.response = (response / scanner.pixel_at_axis_mm[1]).astype(np.float32)
 
+    def _weights(self, views: slice) -> Floats:
+        """Of each ray: its share, and how fast the source moves across it."""
+        scanner = self.scanner
+        if scanner.poses is None:
+            return self.cosines * redundancy_weights(self.acquired, views, scanner.columns_mm)
+        vectors = Vectors(*(part[views] for part in scanner.vectors))
+        rays, (rows, columns) = vectors.rays(scanner.shape), scanner.shape
+        down, across = np.arange(rows, dtype=np.float32)[:, None], np.arange(columns, dtype=np.float32)
+
+        def along(directions: Array) -> Floats:
+            """Each pixel's ray, times these."""
+            per_column, per_row, first = as_floats(np.einsum("vi,vij->jv", directions, rays))[..., None, None]
+            return np.asarray(first + per_column * across + per_row * down)
+
+        inward = -vectors.source * (1 - UP)
+        towards_axis, sideways, upward = (
+            along(inward),
+            along(np.cross(inward, UP)),
+            along(length(inward)[:, None] * UP),
+        )
+        # The cosine of the cone and fan, with this view's distances over the usual ones.
+        scale = length(inward)[:, None, None] / scanner.source_to_axis_mm / scanner.source_to_detector_mm
+        weights = along(unit(vectors.normal * (1 - UP))) * towards_axis * as_floats(scale)
+        weights /= np.sqrt(towards_axis**2 + sideways**2 + upward**2)
+        fan = scanner.source_to_detector_mm * (sideways[:, rows // 2] / towards_axis[:, rows // 2])
+        heights = None
+        if scanner.is_helical:
+            reach = as_floats(length(inward))[:, None, None] * towards_axis / (towards_axis**2 + sideways**2)
+            heights = as_floats(vectors.source[:, 2, None, None]) + upward * reach
+        return weights * redundancy_weights(self.acquired, views, fan.astype(float), heights)
+
     def apply(self, integrals: Floats, views: slice) -> Floats:
         """The line integrals of these views: continued past the edges, weighted and filtered."""
-        weights = redundancy_weights(self.acquired, views, self.scanner.columns_mm).astype(np.float32)[
-            :, None
-        ]
+        start = views.indices(self.scanner.views)[0]
         width, padding = self.scanner.shape[1], self.truncation.padding
         first, stop = self.measured.start, self.measured.stop
 
@@ -69,7 +99,7 @@ class RampFilter:
             padded[..., first:stop] = frames
             padded[..., stop : stop + padding] = self.truncation.continuation(frames)
             padded[..., first - padding : first] = self.truncation.continuation(frames[..., ::-1])[..., ::-1]
-            padded[..., :width] *= self.cosines * weights[part]
+            padded[..., :width] *= self._weights(slice(start + part.start, start + part.stop))
             spectrum = fft.rfft(padded)
             spectrum *= self.response
             return np.asarray(fft.irfft(spectrum, self.length, overwrite_x=True)[..., :width], np.float32)

@@ -1,31 +1,33 @@
 """How much each ray counts in FDK, for any set of angles and any place of the axis on the detector.
 
 A ray and its opposite share their weight in proportion to a smooth window on each. The one rule serves short
-scans and offset detectors alike.
+scans, offset detectors and helices alike.
 """
 
 import logging
+import math
 
 import numpy as np
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.geometry.coverage import Coverage
-from cbct_mbir.runtime.arrays import Doubles
+from cbct_mbir.runtime.arrays import Doubles, Floats, as_floats
 
 log = logging.getLogger(__name__)
 
 ARC_TAPER_DEG = 25.0  # at each end of a short scan: the ramp filter turns an abrupt end into streaks
+ROW_TAPER = 0.2  # of a helix's feed: the height over which one half turn hands over to the next
 
 
 def _rise(fraction: Doubles) -> Doubles:
     return np.sin(np.pi / 2 * np.clip(fraction, 0, 1)) ** 2
 
 
-def _window(coverage: Coverage, angles: Doubles, across_mm: Doubles) -> Doubles:
+def _window(coverage: Coverage, angles: Doubles, across_mm: Doubles, *, is_helical: bool = False) -> Doubles:
     """Positive where a ray was measured, and falling smoothly to zero where the data end."""
     window = np.ones(np.broadcast_shapes(angles.shape, across_mm.shape))
-    if coverage.is_short:
-        into = np.mod(angles - coverage.start, 360)
+    if coverage.is_short or is_helical:
+        into = angles - coverage.start if is_helical else np.mod(angles - coverage.start, 360)
         window *= _rise(np.minimum(into, coverage.arc - into) / ARC_TAPER_DEG)
     if coverage.is_offset:
         taper = 2 * min(coverage.short_mm, coverage.long_mm - coverage.short_mm)
@@ -33,40 +35,102 @@ def _window(coverage: Coverage, angles: Doubles, across_mm: Doubles) -> Doubles:
     return window
 
 
-def redundancy_weights(scanner: Scanner, views: slice, across_mm: Doubles) -> Doubles:
-    """[view, column]: the view's angle in radians, shared out between a ray and its opposite."""
+def _fan_deg(scanner: Scanner, across_mm: Doubles) -> Doubles:
+    return np.asarray(np.degrees(np.arctan(across_mm / scanner.source_to_detector_mm)))
+
+
+def _circular_shares(scanner: Scanner, views: slice, across_mm: Doubles) -> Doubles:
     coverage = scanner.coverage
     angles = coverage.angles[views, None]
-    fan = np.degrees(np.arctan(across_mm / scanner.source_to_detector_mm))
     own, opposite = (
         _window(coverage, angles, across_mm),
-        _window(coverage, angles + 180 - 2 * fan, -across_mm),
+        _window(coverage, angles + 180 - 2 * _fan_deg(scanner, across_mm), -across_mm),
     )
-    share = np.divide(own, own + opposite, out=np.zeros_like(own), where=own > 0)
-    return np.asarray(coverage.radians[views, None] * share)
+    return np.asarray(np.divide(own, own + opposite, out=np.zeros_like(own), where=own > 0)[:, None])
+
+
+def _row_window_mm(scanner: Scanner) -> tuple[float, float]:
+    """Half the height at the axis that is used of a helix's views, and that over which it fades out.
+
+    In Tam's window, of an odd number of half turns, a ray's share is right all along it.
+    """
+    feed, pitch = abs(scanner.feed_mm), scanner.pixel_at_axis_mm[0]
+    whole = scanner.shape[0] * pitch / 2
+    half = max(whole - scanner.wander_pixels[0] * pitch, min(whole, feed / 3))
+    if scanner.coverage.is_offset:  # which needs whole turns
+        return half, half
+    half_turns = max(2 * math.floor((4 * half / feed - 2 * ROW_TAPER - 1) / 2) + 1, 1)
+    return min(half, feed * (half_turns / 4 + ROW_TAPER / 2)), ROW_TAPER * feed
+
+
+def _helical_shares(scanner: Scanner, views: slice, across_mm: Doubles, heights_mm: Floats) -> Floats:
+    """A ray shares with those of each half turn that cross it where it is nearest to the axis."""
+    coverage, feed = scanner.coverage, scanner.feed_mm
+    angles, fan = coverage.angles[views, None], _fan_deg(scanner, across_mm)
+    half, taper = _row_window_mm(scanner)
+    middle = float(scanner.rows_mm.mean()) / scanner.magnification
+    above = heights_mm - as_floats(scanner.steady_heights_mm[views, None, None])
+    nearness = as_floats(np.cos(np.radians(fan)) ** -2)[:, None]
+
+    def window(half_turns: int) -> Floats:
+        apart, side = 180 * half_turns - 2 * fan * (half_turns % 2), (-1) ** half_turns
+        at_the_axis = (above - as_floats(feed / 360 * apart)[:, None]) * nearness
+        inside = np.clip((half - np.abs(at_the_axis - middle)) / taper, 0, 1)
+        in_the_plane = as_floats(_window(coverage, angles + apart, side * across_mm, is_helical=True))
+        return as_floats(inside**2 * (3 - 2 * inside) * in_the_plane[:, None])
+
+    most = math.ceil(min(4 * half / abs(feed), coverage.arc / 180))
+    own = window(0)
+    total = own + sum(window(count) for count in range(-most, most + 1) if count)
+    return as_floats(own / np.maximum(total, np.float32(1e-30)))
+
+
+def redundancy_weights(
+    scanner: Scanner, views: slice, across_mm: Doubles, heights_mm: Floats | None = None
+) -> Floats:
+    """[view, row or 1, column]: the view's angle in radians, shared out between the rays along one line.
+
+    `across_mm` is each column's distance from the axis on the detector, in all views or in each. A helix
+    needs that in each, and the z at which each ray is nearest to the axis.
+    """
+    shares = (
+        _circular_shares(scanner, views, across_mm)
+        if heights_mm is None
+        else _helical_shares(scanner, views, across_mm, heights_mm)
+    )
+    return as_floats(scanner.coverage.radians[views, None, None]) * as_floats(shares)
+
+
+def _arc_seen_deg(scanner: Scanner) -> float:
+    """Over which a voxel on the axis is seen."""
+    if not scanner.is_helical:
+        return scanner.coverage.arc
+    return min(
+        360 * scanner.shape[0] * scanner.pixel_at_axis_mm[0] / abs(scanner.feed_mm), scanner.coverage.arc
+    )
 
 
 def missing_arc_deg(scanner: Scanner) -> float:
     """By how much the views fall short of half a turn plus the fan."""
     coverage = scanner.coverage
     fan = 2 * np.degrees(np.arctan(coverage.long_mm / scanner.source_to_detector_mm))
-    return max(float(180 + fan - coverage.arc), 0.0)
+    return max(float(180 + fan - _arc_seen_deg(scanner)), 0.0)
 
 
 def warn_of_missing_arc(scanner: Scanner) -> None:
     """Warn if some lines through the field of view were measured from neither side."""
-    coverage = scanner.coverage
-    if not coverage.is_short:
+    coverage, arc = scanner.coverage, _arc_seen_deg(scanner)
+    if arc > 360 - 1e-3:
         return
     if (missing := missing_arc_deg(scanner)) > 0.5:
         log.warning(
-            "The views cover %.1f degrees, but half a turn plus the fan is %.1f: an arc of %.1f degrees "
+            "The views%s cover %.1f degrees, but half a turn plus the fan is %.1f: an arc of %.1f degrees "
             "is missing. Expect streaks and lost edges.",
-            *(coverage.arc, coverage.arc + missing, missing),
+            *(" that see a slice of this helix" * scanner.is_helical, arc, arc + missing, missing),
         )
     elif coverage.is_offset:
         log.warning(
             "With an offset detector only a full turn covers the whole field: an arc of %.1f degrees is "
             "missing beyond %.3g mm from the axis.",
-            *(360 - coverage.arc, scanner.ray_offset_mm(coverage.short_mm)),
+            *(360 - arc, scanner.ray_offset_mm(coverage.short_mm)),
         )

@@ -18,8 +18,8 @@ from cbct_mbir.runtime.chunks import own_chunks
 
 
 def one_row(scanner: Scanner) -> Scanner:
-    """The fan-beam scanner with these columns and views."""
-    return replace(scanner, shape=(1, scanner.shape[1]), central_row=0.0)
+    """The fan-beam scanner with these columns and angles, on a circle."""
+    return replace(scanner, shape=(1, scanner.shape[1]), central_row=0.0, feed_mm=0.0, poses=None)
 
 
 def slice_grid(scanner: Scanner) -> Grid:

@@ -70,3 +70,6 @@ class Truncation:
         return np.asarray(
             np.where(value > 0, np.maximum(chord * closing, value * fade), value * fade), np.float32
         )
+
+
+NO_TRUNCATION = Truncation(curvature=1e9, columns=0)  # for differences of frames, which only fade out

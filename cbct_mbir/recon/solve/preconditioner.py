@@ -23,8 +23,8 @@ METAL_DATA_SHARE = 0.1  # of the data's usual curvature, in metal
 DIAGONAL_DAMPING = 0.3  # a whole Jacobi step would overshoot where neighbours move together
 
 
-def weight_map(photons: Floats, plan: Plan, views: int, backend: Backend, ranks: Communicator) -> Floats:
-    """The mean over all `views` of the photons through each cell of a coarse copy of the grid."""
+def weight_map(photons: Floats, plan: Plan, views: float, backend: Backend, ranks: Communicator) -> Floats:
+    """The photons through each cell of a coarse copy of the grid, over the `views` that see a usual one."""
     fine = plan.grid
     side = (
         max(count * size for count, size in zip(fine.shape[1:], fine.voxel_mm[1:], strict=True))
@@ -37,7 +37,7 @@ def weight_map(photons: Floats, plan: Plan, views: int, backend: Backend, ranks:
         n * size / cells for n, size, cells in zip(fine.shape, fine.voxel_mm, (nz, ny, nx), strict=True)
     )
     coarse = Grid(shape=(nz, ny, nx), voxel_mm=(dz, dy, dx), center_mm=fine.center_mm)
-    radius = min(plan.radius_mm, plan.scanner.source_to_axis_mm - 2 * max(dy, dx))
+    radius = min(plan.radius_mm, plan.scanner.least_depth_mm - 2 * max(dy, dx))
     projector = backend.projector(Plan(scanner=plan.scanner, grid=coarse, radius_mm=radius))
     total = np.zeros(coarse.native_shape, np.float32)
     projector.accumulate_fdk(photons, slice(None), total)
@@ -78,7 +78,7 @@ class FilterPreconditioner(Preconditioner):
         self.axes = [axis for axis, length in enumerate(grid.native_shape) if length > 1]  # with neighbours
         radial2 = fy[:, None] ** 2 + fx**2 + spectrum.lowest_frequency**2
         # Off the orbit's plane, rays are slanted, and 1 / |f| levels off inside the cone.
-        slant = spectrum.scanner.missing_cone_slope(np.abs(grid.centres_mm(0)).max()) / 2
+        slant = spectrum.scanner.missing_cone_slope(grid) / 2
         self.cone2 = ((slant * fz) ** 2).astype(np.float32)
         self.radial2 = radial2.astype(np.float32)[..., None]
         self.plane = (spectrum.plane(fy, fx) * np.sqrt(radial2)).astype(np.float32)[..., None]

@@ -2,7 +2,8 @@
 
 Voxels that some views miss are barely determined. Left free, they drift for hundreds of iterations, turning
 the data's small inconsistencies, such as beam hardening, into streaks. These stand-in rays cross no voxel
-that every view sees, so there the data alone still decide.
+that every view sees, so there the data alone still decide. In a helix no voxel is seen by every view, so it
+gets stand-in columns only.
 """
 
 import math
@@ -41,7 +42,7 @@ class ExtendedDetector:
         first, stop = row_range(scanner, region.working, region.radius_mm)
         radius = min(region.radius_mm, region.working.radius_range_mm[1])
         reach = scanner.source_to_detector_mm * math.tan(math.asin(radius / scanner.source_to_axis_mm))
-        reach /= scanner.pixel_mm[1]
+        reach = reach / scanner.pixel_mm[1] + scanner.wander_pixels[1]
         left, right = reach - scanner.axis_column, reach - (columns - 1 - scanner.axis_column)
         coverage = scanner.coverage
         if coverage.is_offset:  # the opposite views measure what the short side misses

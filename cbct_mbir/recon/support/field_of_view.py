@@ -11,7 +11,7 @@ Span = tuple[float, float]
 
 
 def detector_heights_mm(scanner: Scanner) -> Span:
-    """The detector's lower and upper edge, scaled to the axis."""
+    """The detector's lower and upper edge above the source, scaled to the axis."""
     half = scanner.pixel_mm[0] / 2
     rows = scanner.rows_mm
     return (float(rows[-1] - half) / scanner.magnification, float(rows[0] + half) / scanner.magnification)
@@ -25,7 +25,22 @@ def scaled_span(span: Span, low_scale: float, high_scale: float) -> Span:
 def field_of_view_mm(scanner: Scanner) -> tuple[Span, Span, Span]:
     """The box around the field of view, as spans of z, y and x."""
     across = (-scanner.field_radius_mm, scanner.field_radius_mm)
-    return (detector_heights_mm(scanner), across, across)
+    (bottom, top), (lowest, highest) = detector_heights_mm(scanner), scanner.source_heights_mm
+    # At each end of a helix, a slice is complete once the source has turned by half a turn and the fan.
+    fan = 2 * math.asin(scanner.field_radius_mm / scanner.source_to_axis_mm)
+    lead = min(abs(scanner.feed_mm) * (0.5 + fan / math.tau), highest - lowest, top - bottom)
+    return ((lowest + bottom + lead, highest + top - lead), across, across)
+
+
+def heights_crossed_mm(scanner: Scanner, radius_mm: float) -> Span:
+    """All that any ray crosses within this distance of the axis."""
+    (bottom, top), nearness = detector_heights_mm(scanner), radius_mm / scanner.source_to_axis_mm
+    wander, (lowest, highest) = (
+        scanner.wander_pixels[0] * scanner.pixel_at_axis_mm[0],
+        scanner.source_heights_mm,
+    )
+    below, above = scaled_span((bottom - wander, top + wander), 1 - nearness, 1 + nearness)
+    return (lowest + below, highest + above)
 
 
 def requested_grid(scanner: Scanner, volume: VolumeSettings) -> Grid:
@@ -70,13 +85,20 @@ def visible_grid(scanner: Scanner, requested: Grid) -> Grid:
 
 
 def row_range(scanner: Scanner, grid: Grid, radius_mm: float) -> tuple[int, int]:
-    """The rows onto which the grid projects in any view, whether the detector has them or not."""
-    if scanner.is_fan_beam:
-        return (0, 1)
+    """The rows onto which the grid projects in any view, whether the detector has them or not.
+
+    A helix gets just its own rows.
+    """
+    if scanner.is_fan_beam or scanner.is_helical:
+        return (0, scanner.shape[0])
     nearness = min(radius_mm, grid.radius_range_mm[1]) / scanner.source_to_axis_mm
-    low, high = scaled_span(grid.bounds_mm(0), 1 / (1 + nearness), 1 / (1 - nearness))
-    pitch = scanner.pixel_at_axis_mm[0]
-    return (math.floor(scanner.central_row - high / pitch), math.ceil(scanner.central_row - low / pitch) + 1)
+    bottom, top = (height - scanner.height_mm for height in grid.bounds_mm(0))
+    low, high = scaled_span((bottom, top), 1 / (1 + nearness), 1 / (1 - nearness))
+    pitch, wander = scanner.pixel_at_axis_mm[0], scanner.wander_pixels[0]
+    return (
+        math.floor(scanner.central_row - high / pitch - wander),
+        math.ceil(scanner.central_row - low / pitch + wander) + 1,
+    )
 
 
 def rows_seeing(scanner: Scanner, grid: Grid, radius_mm: float) -> slice:

@@ -29,10 +29,10 @@ class MissingCone(Penalty):
 
     def __init__(self, spectrum: DataSpectrum, grid: Grid, first_image: Floats, ops: ArrayOps = HOST) -> None:
         self.ops = ops
-        heights = np.abs(grid.centres_mm(0))
+        heights = np.abs(grid.centres_mm(0) - spectrum.scanner.height_mm)
         self.heights = (heights / max(heights.max(), 1e-9)).astype(np.float32)
         fz, fy, fx = spectrum.cosine_frequencies(grid)
-        cone = fz * spectrum.scanner.missing_cone_slope(heights.max())
+        cone = fz * spectrum.scanner.missing_cone_slope(grid)
         fy, fx = (f[f <= 1.5 * cone[-1]][:MOST_MODES] for f in (fy, fx))
         self.along_y, self.along_x = _cosines(grid.shape[1], len(fy)), _cosines(grid.shape[2], len(fx))
         radial2 = (fy[:, None] ** 2 + fx**2)[..., None]

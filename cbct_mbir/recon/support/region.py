@@ -20,8 +20,8 @@ from cbct_mbir.recon.support.field_of_view import (
     Span,
     detector_heights_mm,
     field_of_view_mm,
+    heights_crossed_mm,
     rows_seeing,
-    scaled_span,
     voxels_between,
 )
 from cbct_mbir.runtime.communicator import Communicator
@@ -55,20 +55,17 @@ def extended_support(
     pixel, voxel = (axial, transaxial, transaxial), visible.voxel_mm
     margins = [GRID_MARGIN * max(sizes) for sizes in zip(voxel, pixel, strict=True)]
     edge_mm = float(np.abs(scanner.columns_mm).max()) + (overhang_columns + 0.5) * scanner.pixel_mm[1]
-    limit = max(NEAREST_TO_SOURCE * scanner.source_to_axis_mm, scanner.field_radius_mm)
+    limit = max(NEAREST_TO_SOURCE * scanner.least_depth_mm, scanner.field_radius_mm)
     radius = min(scanner.ray_offset_mm(edge_mm) + max(margins[1:]), limit)
-    nearness = radius / scanner.source_to_axis_mm
 
     def crossed(rays: Scanner) -> tuple[Span, Span, Span]:
-        return (
-            scaled_span(detector_heights_mm(rays), 1 - nearness, 1 + nearness),
-            (-radius, radius),
-            (-radius, radius),
-        )
+        return (heights_crossed_mm(rays, radius), (-radius, radius), (-radius, radius))
 
     field, reach = field_of_view_mm(scanner), crossed(scanner)
     (bottom, top), shrink = field[0], scanner.field_radius_mm / scanner.source_to_axis_mm
-    trusted = ((bottom + abs(bottom) * shrink, top - abs(top) * shrink), *field[1:])
+    below, above = (abs(height) * shrink for height in detector_heights_mm(scanner))
+    wander = scanner.wander_pixels[0] * axial
+    trusted = ((bottom + below + wander, top - above - wander), *field[1:])
     # The surroundings need no finer voxels than the pixels. Whole multiples keep the two grids aligned.
     factors = [max(int(p / v + 0.25), 1) for p, v in zip(pixel, voxel, strict=True)]
     axes = (1, 2) if scanner.is_fan_beam else (0, 1, 2)

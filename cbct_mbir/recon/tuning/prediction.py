@@ -51,7 +51,9 @@ class Prediction:
         kept = np.outer(2 + np.cos(2 * np.pi * down), 2 + np.cos(2 * np.pi * across)) / 9
         power = np.mean(self.sample.noise_power(axial, transaxial) * np.abs(gain) ** 2 * kept * across**2)
         return float(
-            np.pi**2 * power / (scanner.views * self.sample.levels.weight * scanner.pixel_at_axis_mm[1] ** 2)
+            np.pi**2
+            * power
+            / (scanner.views_per_voxel * self.sample.levels.weight * scanner.pixel_at_axis_mm[1] ** 2)
         )
 
     @cached_property

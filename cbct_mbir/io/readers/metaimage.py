@@ -1,0 +1,82 @@
+"""A stack of frames as a MetaImage, with RTK's geometry if that lies beside it."""
+
+import logging
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.io.metaimage import SUFFIXES, MetaImage, read_metaimage
+from cbct_mbir.io.readers.contents import ScanContents
+from cbct_mbir.io.readers.series import listed
+from cbct_mbir.io.rtk import is_rtk_geometry, read_rtk_matrices
+from cbct_mbir.scan import RawScan
+from cbct_mbir.settings import ScanSettings
+
+log = logging.getLogger(__name__)
+
+
+def _matrices_beside(path: Path, views: int) -> Any:
+    """Of the one RTK geometry in the folder, or the one of the same name, if it has this many views."""
+    found = sorted(filter(is_rtk_geometry, path.parent.glob("*.[xX][mM][lL]")))
+    found = [each for each in found if each.stem == path.stem] or found
+    if len(found) != 1 or len(matrices := read_rtk_matrices(found[0])) != views:
+        return None
+    log.info("The geometry is that of %s, unless geometry.matrices_mm is set to null.", found[0])
+    return matrices.tolist()
+
+
+def _stack_of(geometry: Path) -> Path:
+    """The MetaImage beside RTK's geometry that has a frame for each of its views."""
+    views = len(read_rtk_matrices(geometry))
+    images = sorted(each for each in geometry.parent.iterdir() if each.suffix.lower() in SUFFIXES)
+    fitting = [each for each in images if len(read_metaimage(each).values) == views]
+    if len(fitting) != 1:
+        names = listed([each.name for each in fitting]) or "no .mha file"
+        raise InputError(
+            f"{geometry} has {views} views, and {names} beside it as many frames. Give the frames as the "
+            "scan, and this as the `file` of geometry.matrices."
+        )
+    return fitting[0]
+
+
+def _holds_line_integrals(frames: Any) -> bool:
+    """As RTK keeps them: floats, which are lower at the sides than in the shadow."""
+    first = np.nan_to_num(np.asarray(frames[0], float))
+    return bool(frames.dtype.kind == "f" and np.median(first[:, [0, -1]]) < first.mean())
+
+
+def _placed(image: MetaImage, path: Path) -> tuple[Any, dict[str, Any]]:
+    """The frames with both axes running forwards, and where their pixels lie."""
+    frames, signs = image.values.reshape(-1, *image.values.shape[-2:]), np.diag(image.directions)[1::-1]
+    if not np.allclose(np.abs(signs), 1):
+        raise InputError(f"{path} is turned by its TransformMatrix. Only flips are read.")
+    if image.spacing is None or ((image.spacing == 1).all() and not image.origin.any()):  # nobody set them
+        return frames, {}
+    pitch = image.spacing[1::-1]
+    first = image.origin[1::-1] - (signs < 0) * pitch * np.subtract(frames.shape[1:], 1)
+    frames = frames[:, :: round(signs[0]), :: round(signs[1])]
+    return frames, {"pixel_mm": pitch.tolist(), "first_pixel_mm": first.tolist()}
+
+
+def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanContents | None:
+    """From the image, from the geometry, or from a folder that holds one of each."""
+    geometries = sorted(filter(is_rtk_geometry, path.iterdir() if path.is_dir() else [path]))
+    if len(geometries) != 1 and path.suffix.lower() not in SUFFIXES:
+        return None
+    stack = _stack_of(geometries[0]) if geometries else path
+    frames, geometry = _placed(read_metaimage(stack), stack)
+    matrices = (
+        read_rtk_matrices(geometries[0]).tolist() if geometries else _matrices_beside(path, len(frames))
+    )
+    is_logged = _holds_line_integrals(frames)
+    if is_logged and "values" not in settings.model_fields_set:
+        log.info("%s is taken to hold line integrals, unless scan.values is given.", stack)
+    return ScanContents(
+        layout="RTK" if matrices else "MetaImage",
+        raw=RawScan(name=str(stack), shape=frames.shape, read=lambda views: np.array(frames[views])),
+        geometry={**geometry, "matrices_mm": matrices},
+        scan={"values": "line_integrals"} if is_logged else {},
+    )

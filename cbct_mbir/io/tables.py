@@ -1,0 +1,81 @@
+"""Text files with a line of numbers for each view."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from cbct_mbir.config.yaml_text import MOST_BYTES, decode
+from cbct_mbir.errors import InputError
+from cbct_mbir.io.reading import reading
+from cbct_mbir.runtime.arrays import Doubles
+
+
+def read_text(path: Path) -> str:
+    """In any usual encoding."""
+    with reading(path), path.open("rb") as file:
+        data = file.read(4 * MOST_BYTES + 1)
+    if len(data) > 4 * MOST_BYTES:
+        raise InputError(f"{path} is larger than the {4 * MOST_BYTES >> 20} MiB that such a file may be.")
+    return decode(data)
+
+
+def _fields(line: str, *, has_decimal_commas: bool) -> list[str]:
+    line = line.partition("#")[0].replace("\u2212", "-").replace("\u00b0", "")
+    return re.findall(r"[^\s:;,\"'\[\]]+", line.replace(",", ".") if has_decimal_commas else line)
+
+
+def number_table(path: Path, text: str, what: str, *, has_decimal_commas: bool) -> tuple[Doubles, str]:
+    """The last run of lines that hold only numbers, and the line above them."""
+    rows: list[list[float]] = []
+    heading = ""
+    for number, line in enumerate(text.splitlines(), 1):
+        if not (fields := _fields(line, has_decimal_commas=has_decimal_commas)):
+            continue
+        try:
+            rows.append(list(map(float, fields)))
+        except ValueError:
+            if len(rows) > 2:
+                raise InputError(f"{path}, line {number}: {line.strip()[:40]!r} is not a number.") from None
+            rows, heading = [], line
+    if not rows or len(set(map(len, rows))) != 1:
+        raise InputError(f"{path} does not list {what}: that takes a line of numbers for each view.")
+    return np.array(rows), heading
+
+
+def starts_with_a_counter(table: Doubles) -> bool:
+    """From 0 or from 1."""
+    return bool((np.diff(table[:, 0]) == 1).all() and table[0, 0] in (0, 1))
+
+
+def _by_view(table: Doubles, count: int, line_length: int) -> Doubles | None:
+    if table.shape[1] == count + 1 and starts_with_a_counter(table):
+        return table[:, 1:]
+    return (
+        table.reshape(-1, count)
+        if table.shape[1] in (count, line_length) and not table.size % count
+        else None
+    )
+
+
+def read_view_table(path: Path, what: str, count: int, line_length: int) -> Doubles:
+    """`count` numbers a view: on one line, perhaps after a counter; on lines of `line_length`; or as .npy."""
+    if path.suffix.lower() == ".npy":
+        with reading(path):
+            stored = np.load(path, mmap_mode="r")
+            table = np.array(stored, float).reshape(len(stored), -1)
+    else:
+        text = read_text(path)
+        if not re.search(r"\d\.\d", text):  # the right count of numbers tells what a comma is
+            with suppress(InputError):
+                table = number_table(path, text, what, has_decimal_commas=True)[0]
+                if (views := _by_view(table, count, line_length)) is not None:
+                    return views
+        table = number_table(path, text, what, has_decimal_commas=False)[0]
+    if (views := _by_view(table, count, line_length)) is None:
+        raise InputError(
+            f"{path} has {len(table)} lines of {table.shape[1]} numbers, but {what} take a line of {count} "
+            f"for each view.{' Is it transposed?' * (len(table) == count)}"
+        )
+    return views
