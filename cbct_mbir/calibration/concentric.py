@@ -30,7 +30,7 @@ POOLED_ROWS = 8  # an upright feature that is too faint for one row shows in the
 STEADYING_ROWS = 9  # and then three times as many, at the lower noise of that median
 FEATURE_PIXELS = 15  # across the edge of a disc's shadow
 LEAST_NOVELTY = 1e-4  # of a term's energy, that those already taken must leave
-LEAST_SHARPNESS = 0.35  # of a faulty pixel's error, by which it differs from the mean of its neighbours
+LEAST_SHARPNESS = 0.1  # of a faulty pixel's error, that must be sharp and lasting; a blotch has this much
 LEAST_PIXEL_NOVELTY = 0.7  # or a long run of pixels could stand for something smooth, by any amount
 
 
@@ -96,7 +96,7 @@ class ConcentricFit:
         amounts = np.linalg.lstsq(np.concatenate([terms.T, doubts]), np.pad(row, (0, len(terms))))[0]
         return amounts[: len(taken)], amounts @ terms
 
-    def _select(self, rows: Floats, seeds: Array) -> Array:
+    def _select(self, rows: Floats, seeds: Array, sharp: Floats) -> Array:
         """[row, term]: whether it is taken. The `seeds` are taken first, whatever their size."""
         thresholds, taken = self._thresholds(rows), np.zeros(seeds.shape, bool)
         going, left, novelty = np.arange(len(rows)), rows.copy(), np.ones(seeds.shape, np.float32)
@@ -105,9 +105,7 @@ class ConcentricFit:
             scores = np.abs(left @ self.terms.T) / np.sqrt(np.maximum(novelty, LEAST_NOVELTY))
             is_open = (scores > thresholds) & (novelty > LEAST_NOVELTY)
             is_open[:, self.discs :] &= novelty[:, self.discs :] > LEAST_PIXEL_NOVELTY
-            is_open[:, self.discs :] &= np.abs(
-                ndimage.convolve1d(left, (1, -2, 1))
-            ) > 2 * LEAST_SHARPNESS * np.abs(left)
+            is_open[:, self.discs :] &= sharp[going] > LEAST_SHARPNESS * np.abs(left)
             is_lopsided = np.abs(left @ self.opposed.T) > LOPSIDED * scores[:, : self.discs]
             is_open[:, : self.discs] &= ~(is_lopsided & self.is_two_sided)
             scores = np.where(seeds[going] & (novelty > LEAST_NOVELTY), np.inf, scores * is_open)
@@ -127,18 +125,21 @@ class ConcentricFit:
             novelty -= (new @ self.terms.T) ** 2
         return taken
 
-    def split(self, rows: Floats) -> tuple[Floats, Floats]:
-        """The errors of the single pixels that stand out, and the rows without those and the discs."""
+    def split(self, rows: Floats, sharp: Floats) -> tuple[Floats, Floats]:
+        """The errors of the single pixels that stand out, and the rows without those and the discs.
+
+        `sharp` is the finest detail near each pixel that lasts the whole scan, as no object's trace does.
+        """
         seeds = np.zeros((len(rows), len(self.terms)), bool)
         if len(rows) > 1:
             starts = np.arange(0, len(rows), POOLED_ROWS)
             counts = np.diff(starts, append=len(rows))
             pooled = as_floats(np.add.reduceat(rows, starts) / np.sqrt(counts)[:, None])
-            seeds[:, : self.discs] = self._select(pooled, seeds[starts]).repeat(counts, axis=0)[
-                :, : self.discs
-            ]
+            seeds[:, : self.discs] = self._select(
+                pooled, seeds[starts], np.maximum.reduceat(sharp, starts) * np.sqrt(counts)[:, None]
+            ).repeat(counts, axis=0)[:, : self.discs]
         outliers, left, chance = np.zeros_like(rows), rows.copy(), self._chance(rows)
-        for row, is_taken in enumerate(self._select(rows, seeds)):
+        for row, is_taken in enumerate(self._select(rows, seeds, sharp)):
             taken = np.flatnonzero(is_taken)
             amounts, fitted = self._fitted(rows[row], taken, chance)
             left[row] -= fitted

@@ -13,6 +13,7 @@ from scipy import fft, ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from cbct_mbir.calibration.concentric import FAINTEST_ERROR, ConcentricFit, spread_about_zero
+from cbct_mbir.calibration.mean_frame import MeanFrame
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 
@@ -24,6 +25,7 @@ NEIGHBOURHOOD = (5, 33)  # rows and columns, over which powers are compared
 # Times the power that the difference of the sides shows. The comparison is noisy, and a ring that is left
 # half removed does more harm than a little noise.
 BENEFIT_OF_DOUBT = 2.5
+BLOTCH_PIXELS = 5  # the widest whose pixels are corrected one by one
 STRAY_PIXEL = 7.0  # standard deviations, which no pixel of a large frame reaches by chance
 ABOVE_NOISE = 1.5  # gain errors are sought only if they raise the mean frame's spread by this factor
 
@@ -89,16 +91,23 @@ class GainErrors:
         whole, chance = self._spread(rows), self._spread(noise)
         return whole**2 - chance**2 if whole > max(ABOVE_NOISE * chance, FAINTEST_ERROR / 2) else 0.0
 
-    def are_seen(self, mean: Floats, noise: Floats) -> bool:
+    def _lasting(self, quarters: Floats) -> Floats:
+        """The size of the finest detail that every quarter of the scan has, with one sign."""
+        finest = np.stack(list(map(self.filters[0], quarters)))
+        return as_floats(np.maximum(np.maximum(finest.min(axis=0), -finest.max(axis=0)), 0))
+
+    def are_seen(self, frame: MeanFrame) -> bool:
         """Whether the two sides differ by more than noise: all over, or at single pixels."""
         # With no sides to compare, only the finest detail is unlike an object's.
-        detail = self.detail if self.is_paired.any() else self.filters[0]
-        for frames in ((mean, noise), (mean.mean(axis=0, keepdims=True), noise.mean(axis=0, keepdims=True))):
-            if self._excess(*map(detail, frames)):
-                return True
-            rows, chance = map(detail, frames)
-            stray = np.where(self.is_paired, self._lopsided(rows), self.filters[0](rows))
-            if (stray**2 > STRAY_PIXEL**2 * np.maximum(_local_power(chance), FAINTEST_ERROR**2)).any():
+        detail, whole = (
+            self.detail if self.is_paired.any() else self.filters[0],
+            (frame.integrals, frame.noise, frame.quarters),
+        )
+        for mean, noise, quarters in (whole, [each.mean(axis=-2, keepdims=True) for each in whole]):
+            rows, chance = detail(mean), detail(noise)
+            stray = np.where(self.is_paired, self._lopsided(rows), self._lasting(quarters))
+            least = STRAY_PIXEL**2 * np.maximum(_local_power(chance), FAINTEST_ERROR**2)
+            if self._excess(rows, chance) or (stray**2 > least).any():
                 return True
         return False
 
@@ -126,10 +135,12 @@ class GainErrors:
             smooth, self._excess(band, noise) * self.white_powers[-1] / self.white_powers[:-1][nearest]
         )
 
-    def of(self, mean: Floats, traces: Floats, noise: Floats) -> Floats:
-        """From a mean frame, the object's traces in it, and a frame of noise like its own."""
+    def of(self, frame: MeanFrame, traces: Floats) -> Floats:
+        """From a mean frame, and the object's traces in it."""
+        mean, noise = frame.integrals, frame.noise
+        sharp = ndimage.maximum_filter1d(self._lasting(frame.quarters), BLOTCH_PIXELS)
         errors, left = ConcentricFit(self.scanner, self.detail, self._spread).split(
-            self.detail(mean - traces)
+            self.detail(mean - traces), sharp
         )
         bands, noises = self._bands(left), self._bands(self.detail(noise))
         errors += sum(map(self._in_band, bands, noises, self._usual_powers(bands, noises)))

@@ -57,25 +57,29 @@ class MeanFrame:
 
     integrals: Floats
     noise: Floats  # alternate views, less the others
+    quarters: Floats  # the same mean, of each quarter of the views
 
     @classmethod
     def of(cls, scan: Scan, ranks: Communicator) -> Self:
         """Each rank reads its own views, and all get the result."""
-        views, chunks = scan.scanner.views, own_chunks(scan.scanner.frames_shape, ranks)
-        halves = np.zeros((2, *scan.scanner.shape))
+        views, chunks = np.arange(scan.scanner.views), own_chunks(scan.scanner.frames_shape, ranks)
+        parts = min(4, len(views))
+        groups = np.stack(
+            [views * parts // len(views), parts + views % 2], axis=1
+        )  # the two that a view is in
+        sums = np.zeros((parts + 2, *scan.scanner.shape))
         with Progress("Averaged views", sum(part.stop - part.start for part in chunks)) as progress:
             for part in chunks:
-                for view, frame in enumerate(_integrals(scan, part), part.start):
-                    halves[view % 2] += np.rint(frame * np.float32(FIXED_POINT))
+                for (quarter, half), frame in zip(groups[part], _integrals(scan, part), strict=True):
+                    sums[quarter] += (whole := np.rint(frame * np.float32(FIXED_POINT)))
+                    sums[half] += whole
                 progress.advance(part.stop - part.start)
-        ranks.allreduce(halves)
-        even, odd = (
-            half / (FIXED_POINT * max(n, 1))
-            for half, n in zip(halves, (views - views // 2, views // 2), strict=True)
+        ranks.allreduce(sums)
+        *quarters, even, odd = sums / (
+            FIXED_POINT * np.bincount(groups.ravel(), minlength=parts + 2).clip(1)[:, None, None]
         )
-        return cls(
-            as_floats(halves.sum(axis=0) / (FIXED_POINT * views)), as_floats((even - odd) / 2 * (views > 1))
-        )
+        mean = sums[parts:].sum(axis=0) / (FIXED_POINT * len(views))
+        return cls(as_floats(mean), as_floats((even - odd) / 2 * (len(views) > 1)), as_floats(quarters))
 
 
 def _spokes(scanner: Scanner) -> sparse.csr_array:

@@ -90,7 +90,7 @@ def _on_the_axis(vectors: Vectors, rays: Doubles) -> Doubles:
 
 
 def scanner_of_vectors(vectors: Vectors, shape: tuple[int, int]) -> Scanner:
-    """Each of the nearest circle's numbers is the median over the views. Its rows run downwards in any case."""
+    """Each of the nearest circle's numbers is the median over the views. Its rows always run downwards."""
     source, centre, column_step, row_step = vectors
     pitch = float(np.median(length(row_step))), float(np.median(length(column_step)))
     radii, aimed = length(source[:, :2]), _on_the_axis(vectors, centre - source)

@@ -6,6 +6,7 @@ The rules ask what is physically possible, so sharp edges and dark shadows are n
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from cbct_mbir.prepare.filling import mirrored
 from cbct_mbir.runtime.arrays import Array, Floats
@@ -51,9 +52,16 @@ class Defects:
 
 def _is_noisy(successive: Array, below: float) -> bool:
     """Whether the readings under a value jitter from one view to the next, by more than their rounding."""
-    curvature = np.diff(successive[:, (successive < below).all(axis=0)].astype(float), 2, axis=0)
+    is_below = (successive < below).all(axis=0)
+    curvature = np.diff(successive[:, is_below].astype(float), 2, axis=0)
     step = 1.0 if successive.dtype.kind in "iu" else 1e-5 * abs(below)
     if len(curvature) < 2 or curvature.size < 32 or np.median(np.abs(curvature)) <= 2 * step:
+        return False
+    # An unsteady view jitters too, but along the frame's slopes.
+    mean = np.nan_to_num(successive, posinf=0, neginf=0).mean(axis=0, dtype=float)
+    slopes = np.column_stack([ndimage.sobel(mean, axis)[is_below] for axis in (0, 1)])
+    unexplained = curvature - (slopes @ np.linalg.lstsq(slopes, curvature.T)[0]).T
+    if np.median(np.abs(unexplained)) < np.median(np.abs(curvature)) / 2:
         return False
     return bool(np.mean(curvature[1:] * curvature[:-1] < 0) > NOISY_ALTERNATION)
 

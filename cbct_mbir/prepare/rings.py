@@ -50,10 +50,10 @@ def _gain_errors(scan: Scan, ranks: Communicator) -> Floats | None:
     # Only on a true circle is the mean frame the same on both sides.
     is_full_turn = _turns(scan) and not scan.scanner.coverage.is_short and scan.scanner.poses is None
     mean, errors = MeanFrame.of(scan, ranks), GainErrors(scan.scanner, is_full_turn=is_full_turn)
-    if not ranks.from_root(lambda: errors.are_seen(mean.integrals, mean.noise)):
+    if not ranks.from_root(lambda: errors.are_seen(mean)):
         return None
     traces = _traces(scan, mean.integrals, ranks)
-    return ranks.from_root(lambda: errors.of(mean.integrals, traces, mean.noise))
+    return ranks.from_root(lambda: errors.of(mean, traces))
 
 
 def without_rings(scan: Scan, ranks: Communicator, *, for_volume: bool) -> tuple[Scan, Floats | None]:
