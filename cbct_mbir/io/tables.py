@@ -11,6 +11,10 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.io.reading import reading
 from cbct_mbir.runtime.arrays import Doubles
 
+COLUMNS_FIRST = re.compile(
+    r"(col|(\b|_|\bd)x(\b|_)).*(row|(\b|_|\bd)y(\b|_))", re.I
+)  # in the heading of shifts
+
 
 def read_text(path: Path) -> str:
     """In any usual encoding."""
@@ -59,23 +63,27 @@ def _by_view(table: Doubles, count: int, line_length: int) -> Doubles | None:
     )
 
 
+def _with_either_comma(path: Path, what: str, count: int, line_length: int) -> tuple[Doubles, str]:
+    """The right count of numbers tells a decimal comma from one that separates."""
+    if not re.search(r"\d\.\d", text := read_text(path)):
+        with suppress(InputError):
+            table, heading = number_table(path, text, what, has_decimal_commas=True)
+            if _by_view(table, count, line_length) is not None:
+                return table, heading
+    return number_table(path, text, what, has_decimal_commas=False)
+
+
 def read_view_table(path: Path, what: str, count: int, line_length: int) -> Doubles:
     """`count` numbers a view: on one line, perhaps after a counter; on lines of `line_length`; or as .npy."""
     if path.suffix.lower() == ".npy":
         with reading(path):
             stored = np.load(path, mmap_mode="r")
-            table = np.array(stored, float).reshape(len(stored), -1)
+            table, heading = np.array(stored, float).reshape(len(stored), -1), ""
     else:
-        text = read_text(path)
-        if not re.search(r"\d\.\d", text):  # the right count of numbers tells what a comma is
-            with suppress(InputError):
-                table = number_table(path, text, what, has_decimal_commas=True)[0]
-                if (views := _by_view(table, count, line_length)) is not None:
-                    return views
-        table = number_table(path, text, what, has_decimal_commas=False)[0]
+        table, heading = _with_either_comma(path, what, count, line_length)
     if (views := _by_view(table, count, line_length)) is None:
         raise InputError(
             f"{path} has {len(table)} lines of {table.shape[1]} numbers, but {what} take a line of {count} "
             f"for each view.{' Is it transposed?' * (len(table) == count)}"
         )
-    return views
+    return views[:, ::-1] if count == 2 and COLUMNS_FIRST.search(heading) else views

@@ -154,7 +154,7 @@ def _draw_shifts(axes: Axes, shifts: Array, found: ShiftEstimate | None) -> None
     axes.set(
         xlabel="view", ylabel="shift, pixels", title="Each view's shift" + ", as given" * (found is None)
     )
-    axes.legend(loc="upper right", ncols=2)
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
 
 def plot_evidence(

@@ -112,6 +112,16 @@ def _opposite_rays(
     return found if isinstance(found, str) else replace(found, direction=0), circular.scanner
 
 
+def _is_level(found: Alignment, scanner: Scanner) -> bool:
+    return bool(abs(np.radians(found.tilt_deg)) * np.hypot(*scanner.shape) / 2 < NEGLIGIBLE_TILT_PIXELS)
+
+
+def tilt_once_steady(geometry: GeometrySettings, normalized: NormalizedFrames) -> float | None:
+    """From the frames with the geometry's shifts undone, if they tell it."""
+    found, scanner = _opposite_rays(geometry, normalized)
+    return None if isinstance(found, str) else 0.0 if _is_level(found, scanner) else round(found.tilt_deg, 3)
+
+
 def resolve_alignment(
     geometry: GeometrySettings, asked: GeometrySettings, normalized: NormalizedFrames
 ) -> tuple[GeometrySettings, Alignment | None]:
@@ -130,8 +140,7 @@ def resolve_alignment(
     if geometry.axis_column is None and _is_off(found, scanner):
         log.info("geometry.axis_column is not given, and the detector's middle does not fit the data.")
         geometry = geometry.model_copy(update={"axis_column": "auto"})
-    shift = abs(np.radians(found.tilt_deg)) * np.hypot(*scanner.shape) / 2
-    is_level = asked.tilt_deg != "auto" and shift < NEGLIGIBLE_TILT_PIXELS
+    is_level = asked.tilt_deg != "auto" and _is_level(found, scanner)
     # A shift that all the views share has moved the scanner's axis, and is no part of the setting.
     unshifted = normalized.scanner(geometry.model_copy(update={"shifts_px": None}))
     shared = selection.stored_column(scanner.axis_column) - selection.stored_column(unshifted.axis_column)

@@ -193,9 +193,14 @@ def calibrate_scan(
         direction, sharpness = resolve_direction(corrected(geometry), ranks, was_asked=was_asked)
         geometry = geometry.model_copy(update={"direction": direction})
     if geometry.shifts_px == "auto":
-        was_asked = asked.geometry.shifts_px == "auto"
-        table, shifts = resolve_shifts(corrected(geometry), normalized, ranks, was_asked=was_asked)
-        geometry = geometry.model_copy(update={"shifts_px": table})
+        geometry, shifts = resolve_shifts(
+            geometry,
+            config.geometry,
+            corrected,
+            normalized,
+            ranks,
+            was_asked=asked.geometry.shifts_px == "auto",
+        )
 
     scan, gains = without_rings(corrected(geometry), ranks, for_volume=for_volume)
     has_air = normalized.exposure.follows_air

@@ -1,23 +1,25 @@
 """Each view's shift, found where `geometry.shifts_px` is `auto`."""
 
 import logging
+from collections.abc import Callable
 
 import numpy as np
 
 from cbct_mbir.calibration.shifts import ShiftEstimate
 from cbct_mbir.errors import InputError
+from cbct_mbir.prepare.alignment import tilt_once_steady
 from cbct_mbir.prepare.normalized import NormalizedFrames
 from cbct_mbir.prepare.upright import Upright
 from cbct_mbir.recon.analytic.redundancy import missing_arc_deg
+from cbct_mbir.runtime.arrays import Doubles
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.scan import Scan
+from cbct_mbir.settings import GeometrySettings
 
 log = logging.getLogger(__name__)
 
 FEWEST_ANGLES, FEWEST_COLUMNS, MOST_MISSING_ARC_DEG = 16, 16, 30.0
 NEGLIGIBLE_PIXELS = 0.1  # RMS; unasked, less than this is not worth leaving the circle for
-
-Shifts = tuple[tuple[float, float], ...]
 
 
 def _doubt(scan: Scan) -> str:
@@ -26,27 +28,59 @@ def _doubt(scan: Scan) -> str:
     return "too much of the arc is missing" if missing_arc_deg(scan.scanner) > MOST_MISSING_ARC_DEG else ""
 
 
+def _stored(found: ShiftEstimate, geometry: GeometrySettings, normalized: NormalizedFrames) -> Doubles:
+    """For every stored view, in stored pixels."""
+    upright, frames = Upright.of(normalized.scanner(geometry), geometry), normalized.frames
+    kept = upright.stored_shifts(found.shifts) * frames.selection.binning
+    return np.column_stack(
+        [np.interp(np.arange(frames.raw.shape[0]), normalized.survey.views, part) for part in kept.T]
+    )
+
+
+def _with_shifts(geometry: GeometrySettings, shifts: Doubles) -> GeometrySettings:
+    return geometry.model_copy(update={"shifts_px": tuple(map(tuple, np.round(shifts, 3).tolist()))})
+
+
 def resolve_shifts(
-    scan: Scan, normalized: NormalizedFrames, ranks: Communicator, *, was_asked: bool
-) -> tuple[Shifts | None, ShiftEstimate | None]:
-    """The setting, for every stored view and in stored pixels; None if the views are steady."""
-    if doubt := _doubt(scan):
+    geometry: GeometrySettings,
+    sought: GeometrySettings,
+    corrected: Callable[[GeometrySettings], Scan],
+    normalized: NormalizedFrames,
+    ranks: Communicator,
+    *,
+    was_asked: bool,
+) -> tuple[GeometrySettings, ShiftEstimate | None]:
+    """Jitter misleads the estimates of the axis and the tilt, so any that `sought` left `auto` are mended."""
+    geometry = geometry.model_copy(update={"shifts_px": None})
+    if doubt := _doubt(scan := corrected(geometry)):
         if was_asked:
             raise InputError(f"geometry.shifts_px cannot be found from this scan: {doubt}.")
-        return None, None
+        return geometry, None
     found = ShiftEstimate.of(scan, ranks, was_asked=was_asked)
     if found.rms_pixels <= (0 if was_asked else NEGLIGIBLE_PIXELS):
         log.info("The views show no jitter or drift.")
-        return None, found
-    geometry, frames = scan.config.geometry, normalized.frames
-    kept = (
-        Upright.of(normalized.scanner(geometry), geometry).stored_shifts(found.shifts)
-        * frames.selection.binning
-    )
-    stored = [np.interp(np.arange(frames.raw.shape[0]), normalized.survey.views, part) for part in kept.T]
+        return geometry, found
+    if sought.tilt_deg == "auto" and not geometry.feed_mm_per_turn:
+        steadied = _with_shifts(geometry, _stored(found, geometry, normalized)).model_copy(
+            update={"tilt_deg": "auto"}
+        )
+        if (tilt := ranks.from_root(lambda: tilt_once_steady(steadied, normalized))) not in (
+            None,
+            geometry.tilt_deg,
+        ):
+            geometry = geometry.model_copy(update={"tilt_deg": tilt})
+            log.info("With the views steadied, geometry.tilt_deg is estimated as %g.", tilt)
+            found = ShiftEstimate.of(corrected(geometry), ranks, was_asked=True)
+    shifts = _stored(found, geometry, normalized)
+    if sought.axis_column == "auto" and isinstance(geometry.axis_column, float):
+        shared = round(float(shifts[:, 1].mean()), 3)
+        geometry, shifts = (
+            geometry.model_copy(update={"axis_column": round(geometry.axis_column + shared, 3)}),
+            shifts - [0, shared],
+        )
     log.info(
         "geometry.shifts_px is estimated, since shifts explain %.0f%% of the misfit at edges: up to %.2f "
         "rows and %.2f columns.",
-        *(100 * found.explained, *np.abs(kept).max(axis=0)),
+        *(100 * found.explained, *np.abs(shifts).max(axis=0)),
     )
-    return tuple(zip(*np.round(stored, 3).tolist(), strict=True)), found
+    return _with_shifts(geometry, shifts), found

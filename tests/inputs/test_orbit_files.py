@@ -35,6 +35,7 @@ def lines(table, separator=" ", start=""):
         ("shifts_px", lines(np.c_[np.arange(12), SHIFTS], " ", "# view row column\n"), SHIFTS),
         ("shifts_px", lines((4 * SHIFTS).astype(int), ","), 4 * SHIFTS),
         ("shifts_px", lines(SHIFTS).replace(".", ","), SHIFTS),
+        ("shifts_px", lines(SHIFTS[:, ::-1], ",", "dx,dy\n"), SHIFTS),
         ("angles_deg", lines(np.arange(12)[:, None] + 0.5).replace(".", ","), np.arange(12) + 0.5),
     ],
 )

@@ -143,9 +143,11 @@ def test_unknown_shifts_are_found_and_edges_come_back(degrees, auto):
         orbits.detected(orbits.vector_integrals(each, (56, 80)))
         for each in (vectors, orbits.shifted(vectors, shifts))
     )
-    geometry = {**CIRCLE, "angles_deg": degrees, "axis_column": 39.5, "tilt_deg": 0}
+    geometry = {**CIRCLE, "angles_deg": degrees}
     found = reconstruct(shaken, geometry | ({} if auto else {"shifts_px": "auto"}), auto=auto)
-    assert np.sqrt(np.mean((found.config["geometry"]["shifts_px"] - shifts) ** 2)) < 0.05
+    off_centre = [0, found.summary["axis_column"] - 39.5]
+    assert np.sqrt(np.mean((found.config["geometry"]["shifts_px"] - shifts + off_centre) ** 2)) < 0.05
+    assert abs(found.summary["tilt_deg"]) < 0.1
     width = edge_mm(reconstruct(steady, geometry))
     assert edge_mm(found) == pytest.approx(width, rel=0.05)
     assert edge_mm(reconstruct(shaken, geometry)) > 1.15 * width

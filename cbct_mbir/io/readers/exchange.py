@@ -101,7 +101,7 @@ def stack_contents(
 def warn_of_motion(dataset: h5py.Dataset) -> None:
     """Warn that this dataset records a movement which the geometry lacks."""
     log.warning(
-        "%s: %s changes between views, and is not applied. Only a fixed circular orbit is modelled.",
+        "%s: %s changes between views, and is not applied. Give it as geometry.shifts_px, or use --auto.",
         *(dataset.file.filename, dataset.name),
     )
 
