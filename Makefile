@@ -6,12 +6,12 @@ CBCT := $(VENV)/bin/cbct-mbir
 INSTALLED := $(VENV)/installed
 DEV_INSTALLED := $(VENV)/dev-installed
 
-.PHONY: help demo test test-cuda lint bench clean
+.PHONY: help demo test test-measured test-cuda lint bench clean
 .DELETE_ON_ERROR:
 
 help:
 	@echo "make demo         a small 3D scan, by FDK, wiener-fdk and the default method"
-	@echo "make test         the tests; make lint for ruff, mypy and the layers"
+	@echo "make test         the tests; make test-measured for those on real scans, and make lint"
 	@echo "make test-cuda    the tests through PyCUDA, on a GPU or a stand-in driver"
 	@echo "make paper        the paper's figures at full size; make paper-quick does them small"
 	@echo "make beyond       the Huber penalty, the one-stage method and a varying focal spot"
@@ -41,7 +41,10 @@ demo: | $(INSTALLED)
 	@echo "Look at out/demo/side-by-side.png"
 
 test: $(INSTALLED) $(DEV_INSTALLED)
-	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest --quiet --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest --quiet --numprocesses 2 --dist loadfile -m "not measured"
+
+test-measured: $(INSTALLED) $(DEV_INSTALLED)
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest --quiet --numprocesses 2 -m measured
 
 test-cuda: $(INSTALLED) $(DEV_INSTALLED)
 	tests/cuda/run $(PYTHON) $(CUDA_TESTS)

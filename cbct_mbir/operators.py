@@ -37,7 +37,7 @@ __all__ = ["Operator", "blur", "projector", "roughness", "weighting"]
 
 Shape = tuple[int, ...]
 
-FRAME_CHANGING_KEYS = ("rows", "columns", "binning", "view_step", "rotation_axis")
+FRAME_CHANGING_KEYS = ("rows", "columns", "binning", "view_step", "rotation_axis", "axes", "flip")
 EXACT_INNER_TOLERANCE = 1e-6  # on inv(K_Y), so that W is linear and symmetric to single precision
 
 

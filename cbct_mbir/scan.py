@@ -28,6 +28,9 @@ class RawScan:
     flat: Floats | None = None  # averaged, [row, column]
     dark: Floats | None = None
     timed_flats: tuple[tuple[float, Floats], ...] = ()  # if taken at several places among the views
+    # What a vendor's file records. No sign of these is known for sure, so the data have the last word.
+    recorded_shifts: Doubles | None = None  # [view, (rows, columns)], in pixels
+    stated_axis_column: float | None = None
 
     def rearranged(self, move: Callable[[Array], Array]) -> "RawScan":
         """With every frame flipped or transposed by `move`, which acts on the last two axes."""

@@ -10,7 +10,11 @@ from cbct_mbir.projector.backends import select_backend
 MEASURED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if "measured_data" in item.fixturenames:
+            item.add_marker("measured")
     if config.getoption("backend") == "cpu":
         items[:] = [
             item

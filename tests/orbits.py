@@ -122,7 +122,10 @@ def as_given(vectors):
 
 def measured_spheres(volume):
     """For each small sphere: its centroid's error in voxels, and the attenuation there over the truth."""
-    truth = voxelised(Grid(shape=volume.values.shape, voxel_mm=volume.voxel_mm), SPHERES)
+    middle = np.add(volume.origin_mm, np.subtract(volume.values.shape, 1) / 2 * volume.voxel_mm)
+    truth = voxelised(
+        Grid(shape=volume.values.shape, voxel_mm=volume.voxel_mm, center_mm=tuple(middle)), SPHERES
+    )
     z, y, x = np.meshgrid(
         *(
             o + np.arange(n) * d

@@ -12,6 +12,7 @@ from cbct_mbir.io import writers
 from cbct_mbir.io.atomic import check_output
 from cbct_mbir.io.config_files import user_layers
 from cbct_mbir.io.writers import scan as scan_writer
+from cbct_mbir.prepare.pipeline import with_shifts_settled
 from cbct_mbir.prepare.selection import stored_angles
 from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.settings import ScanSettings
@@ -30,10 +31,12 @@ def read_scan(path: FilePath, config: Settings | None = None) -> Projections:
     stored.
     """
     with opened(Path(path), config) as source:
-        raw, settings = source.raw, source.config
+        raw, settings = source.raw, with_shifts_settled(source.raw, source.config)
         values = as_mapping(settings, stored_angles(raw, settings.geometry))
-        if settings.scan.mask and settings.scan.rotation_axis == "horizontal":
-            values["scan"]["mask"] = PixelMask.of(settings.scan.mask.pixels().T).model_dump(mode="json")
+        if settings.scan.mask:
+            values["scan"]["mask"] = PixelMask.of(
+                settings.scan.upright(settings.scan.mask.pixels())
+            ).model_dump(mode="json")
         # The frames are upright now, and no longer in a file.
         values["scan"] = {key: value for key, value in values["scan"].items() if key not in STORAGE_KEYS}
         return Projections(
@@ -65,9 +68,7 @@ def write_scan(path: FilePath, scan: Projections, *, force: bool = False) -> Non
 
 
 def read_volume(path: FilePath) -> Volume:
-    """An HDF5, ImageJ TIFF or NIfTI volume, with its record if it has one. A simulated scan gives its
-    truth.
-    """
+    """A volume in any format, with its record if it has one. A simulated scan gives its truth."""
     stored = writers.read_volume(Path(path))
     return Volume(
         values=stored.values,
@@ -79,8 +80,10 @@ def read_volume(path: FilePath) -> Volume:
     )
 
 
-def write_volume(path: FilePath, volume: Volume, *, force: bool = False) -> None:
-    """In the format that the name's ending stands for. An existing file is replaced only with `force`."""
-    writer = writers.volume_format(Path(path))
-    check_output(Path(path), force=force, inputs=())
-    writer.write(Path(path), as_stored(volume))
+def write_volume(path: FilePath, volume: Volume, *, force: bool = False, format: str | None = None) -> None:
+    """In the format that the name's ending stands for, or as a folder: `format` is "tiff-slices" or "dicom".
+
+    An existing output is replaced only with `force`.
+    """
+    writers.check_volume_path(Path(path), format, force=force, inputs=())
+    writers.volume_format(Path(path), format).write(Path(path), as_stored(volume))

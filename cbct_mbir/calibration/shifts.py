@@ -199,6 +199,25 @@ class ShiftEstimate:
         return cls(shifts=shifts, explained=explained / before)
 
 
+def best_signs(scan: Scan, shifts: Doubles, ranks: Communicator) -> tuple[Doubles, float]:
+    """For rows and columns, which of +1, -1 and 0 leaves the least residual at edges; and that residual."""
+    binned = _Binned.of(scan, COARSE_COLUMNS, ranks)
+    if binned.binning[1] > COARSEST_HINT:
+        binned = _Binned.of(scan.select_rows(_busiest_rows(binned, scan.scanner)), FINE_COLUMNS, ranks)
+    varying = shifts - shifts.mean(axis=0)  # what all views share is the axis's affair
+
+    def search() -> tuple[Doubles, float]:
+        signs, least = np.zeros(2), binned.match(0 * varying)[1]
+        for axis in np.argsort(-varying.std(axis=0)):
+            for sign in (1, -1) if varying[:, axis].any() else ():
+                tried = np.where(np.arange(2) == axis, sign, signs)
+                if (energy := binned.match(tried * varying)[1]) < least:
+                    signs, least = tried, energy
+        return signs, least
+
+    return ranks.from_root(search)
+
+
 def _busiest_rows(coarse: _Binned, scanner: Scanner) -> slice:
     """A band of the scan's rows with much structure up and down. A helix needs them all."""
     count = FINE_ROWS * math.ceil(scanner.shape[1] / FINE_COLUMNS)

@@ -6,7 +6,7 @@ import click
 
 from cbct_mbir.cli.group import CommandGroup
 
-COMMANDS = ("reconstruct", "deblur", "characterize", "evaluate", "simulate", "inspect", "doctor")
+COMMANDS = ("reconstruct", "deblur", "characterize", "evaluate", "convert", "simulate", "inspect", "doctor")
 
 
 @click.group(cls=CommandGroup, context_settings={"help_option_names": ["-h", "--help"]})

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,6 +14,14 @@ PATH = click.Path(path_type=Path)
 POSITIVE = click.FloatRange(min=0, min_open=True)
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object.")
+
+
+format_option = click.option(
+    "--format",
+    "folder_format",
+    type=click.Choice(["tiff-slices", "dicom"]),
+    help="Write a folder: 16-bit TIFF slices, or a DICOM CT series.",
+)
 
 
 def _stacked(*options: Callable[[Any], Any]) -> Callable[[F], F]:
@@ -60,9 +68,14 @@ def print_summary(summary: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(summary, default=str, allow_nan=False))
         return
+    print_lines(_lines(summary))
+
+
+def print_lines(lines: Iterable[str]) -> None:
+    """Print to stdout."""
     # A file's name need not be valid text, nor in the terminal's alphabet.
     encoding = sys.stdout.encoding or "utf-8"
-    click.echo("\n".join(_lines(summary)).encode(encoding, "backslashreplace").decode(encoding))
+    click.echo("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _lines(summary: Mapping[str, Any]) -> Iterator[str]:

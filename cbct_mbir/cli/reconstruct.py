@@ -4,7 +4,16 @@ from pathlib import Path
 
 import click
 
-from cbct_mbir.cli.options import PATH, backend_options, config_options, output_options, print_summary
+from cbct_mbir.cli.group import warnings_so_far
+from cbct_mbir.cli.options import (
+    PATH,
+    backend_options,
+    config_options,
+    format_option,
+    output_options,
+    print_lines,
+    print_summary,
+)
 
 
 @click.command()
@@ -15,6 +24,7 @@ from cbct_mbir.cli.options import PATH, backend_options, config_options, output_
     help="Find alignment, drift, blurs, hardening, scatter and rings, unless given.",
 )
 @output_options()
+@format_option
 @config_options
 @backend_options
 @click.option(
@@ -32,6 +42,7 @@ def command(
     output: Path,
     force: bool,
     as_json: bool,
+    folder_format: str | None,
     config_files: tuple[Path, ...],
     overrides: tuple[str, ...],
     backend: str,
@@ -42,9 +53,10 @@ def command(
 ) -> None:
     """Reconstruct a volume from a scan.
 
-    The output is HDF5, TIFF or NIfTI by its suffix, with a PNG of three slices beside it. Under mpiexec or
-    srun the views are shared out over the ranks.
+    The output is HDF5, TIFF, NIfTI, NRRD or MetaImage by its suffix, or a folder of slices with --format. A
+    PNG of three slices goes beside it. Under mpiexec or srun the views are shared out over the ranks.
     """
+    from cbct_mbir.cli.brief import brief
     from cbct_mbir.io.checkpoint import FileCheckpointer, checkpoint_path
     from cbct_mbir.io.config_files import user_layers
     from cbct_mbir.io.scans import open_scan
@@ -58,7 +70,7 @@ def command(
     from cbct_mbir.plots.slices import plot_slices
     from cbct_mbir.runtime.mpi import joined_ranks
 
-    volume_format(output)  # refuses an unknown one before the scan is opened
+    volume_format(output, folder_format)  # refuses an unknown one before the scan is opened
     with joined_ranks(threads) as ranks:
         checkpointer = FileCheckpointer(
             checkpoint_path(output), ranks, every_seconds=checkpoint_every, resume=resume
@@ -66,10 +78,10 @@ def command(
         with open_scan(scan_path, user_layers(config_files, overrides)) as source:
             picture = preview_path(output, source.files)
             if ranks.rank == 0:
-                check_volume_output(output, source.files, force=force, resume=resume)
+                check_volume_output(output, source.files, folder_format, force=force, resume=resume)
             result = reconstruct_scan(source, backend, device, ranks, checkpointer, auto=auto)
         if ranks.rank == 0:
-            write_reconstruction(output, result)
+            write_reconstruction(output, result, folder_format)
             if (force or result.config.reconstruction.is_iterative) and not checkpointer.is_kept:
                 checkpointer.discard()
             plot_slices(
@@ -79,4 +91,9 @@ def command(
                 f"{scan_path.name}, {result.summary['method']}",
                 result.misfit,
             )
-            print_summary({**result.summary, "output": str(output)}, as_json)
+            if as_json:
+                print_summary({**result.summary, "output": str(output)}, as_json)
+            else:
+                print_lines(
+                    brief(result.summary, source.config, result.config, output, picture, warnings_so_far())
+                )

@@ -3,6 +3,7 @@
 import glob
 import os
 import secrets
+import shutil
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -40,7 +41,12 @@ def check_output(path: Path, *, force: bool, inputs: Iterable[Path]) -> None:
             raise InputError(f"{path} exists. Use --force to replace it.")
         if not path.is_file():
             raise InputError(f"The output {path} is not an ordinary file.")
-    probe = _temporary(path.resolve())
+    check_writable(path)
+
+
+def check_writable(path: Path) -> None:
+    """Refuse a path in a folder that takes no new files."""
+    probe = temporary_name(path.resolve())
     try:
         probe.touch()
         probe.unlink()
@@ -55,24 +61,25 @@ def check_outputs(path: Path, companions: Sequence[str], *, force: bool, inputs:
         check_output(written, force=force, inputs=inputs)
 
 
-def _temporary(path: Path) -> Path:
+def temporary_name(path: Path) -> Path:
+    """A new hidden name beside `path`."""
     return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}{PARTIAL}")
 
 
-def _remove_abandoned(path: Path) -> None:
-    """What an earlier run left when it was killed as it wrote."""
+def remove_abandoned(path: Path) -> None:
+    """Remove what an earlier run left when it was killed as it wrote."""
     for partial in path.parent.glob(f".{glob.escape(path.name[:100])}.????????{PARTIAL}"):
         with suppress(OSError):
             if time.time() - partial.stat().st_mtime > ABANDONED_SECONDS:
-                partial.unlink()
+                (shutil.rmtree if partial.is_dir() else Path.unlink)(partial)
 
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """A temporary name to write to, which becomes `path` once the data are on the disk."""
     target = path.resolve()
-    temporary = _temporary(target)
-    _remove_abandoned(target)
+    temporary = temporary_name(target)
+    remove_abandoned(target)
     try:
         yield temporary
         with temporary.open("rb+") as file:

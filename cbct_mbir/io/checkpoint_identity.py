@@ -51,7 +51,7 @@ class Identity:
     @classmethod
     def of(cls, config: Config, checksums: Mapping[str, int], chosen: list[str]) -> Self:
         """More iterations may be allowed on resuming, so their number is left out."""
-        settings = config.model_dump(mode="json", exclude={"simulation"})
+        settings = config.model_dump(mode="json", exclude={"simulation", "output"})
         settings["scan"]["suppress_rings"] = bool(config.scan.suppress_rings)
         del settings["reconstruction"]["max_iterations"]
         return cls(

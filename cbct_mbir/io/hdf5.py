@@ -1,6 +1,7 @@
 """Reading other people's HDF5: links, virtual datasets, units and text in all their forms."""
 
 import os
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -113,9 +114,17 @@ def _check_virtual_sources(dataset: h5py.Dataset, depth: int = 0) -> None:
 class FrameStack:
     """A dataset as [view, row, column], whatever order its `axes` attribute gives."""
 
-    def __init__(self, dataset: Any, name: str, *, sinogram: bool = False, by_rows: bool = False) -> None:
+    def __init__(
+        self,
+        dataset: Any,
+        name: str,
+        *,
+        sinogram: bool = False,
+        by_rows: bool = False,
+        axes: Sequence[str] | None = None,
+    ) -> None:
         """A 2D dataset is one frame, or with `sinogram` one row of every view. Without the attribute, a 3D
-        one is [row, view, column] if `by_rows`.
+        one is [row, view, column] if `by_rows`. `axes`, as in `scan.axes`, win over both.
         """
         self.dataset, self.name = dataset, name
         if (
@@ -137,6 +146,8 @@ class FrameStack:
             if by_rows and dataset.ndim == 3
             else [0, 1, 2]
         )
+        if axes and dataset.ndim == 3:
+            self.order = [axes.index(axis) for axis in ("view", "row", "column")]
         self.added_axis = None if dataset.ndim == 3 else int(sinogram)
         shape = list(dataset.shape)
         if self.added_axis is not None:

@@ -1,6 +1,7 @@
-"""TIFF and PNG frames, as their tags say that they are to be read."""
+"""TIFF, PNG and BMP frames, as their tags say that they are to be read."""
 
 import math
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -15,7 +16,7 @@ from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.scan import RawScan
 
 TIFF_SUFFIXES = (".tif", ".tiff")
-SUFFIXES = (*TIFF_SUFFIXES, ".png")
+SUFFIXES = (*TIFF_SUFFIXES, ".png", ".bmp")
 
 # For each value of TIFF's Orientation tag: whether to transpose, and then which axes to flip.
 ORIENTATIONS = {
@@ -95,13 +96,24 @@ def _tiff_frames(file: tifffile.TiffFile, path: Path) -> Frames:
     return count, frame
 
 
+def _bitmap(path: Path) -> Array:
+    from PIL import Image
+
+    with warnings.catch_warnings(action="ignore"), Image.open(path, formats=["BMP"]) as image:
+        if image.width * image.height > 256 * path.stat().st_size:  # more than run lengths can pack
+            raise InputError(f"{path} is too short for its {image.height} by {image.width} pixels.")
+        return np.asarray(image if image.mode == "L" else image.convert("RGB"))
+
+
 def read_stack(path: Path, resources: ExitStack) -> RawScan:
     """An image file with one frame or many."""
     with reading(path):
         if path.suffix.lower() in TIFF_SUFFIXES:
             count, frame = _tiff_frames(resources.enter_context(tifffile.TiffFile(path)), path)
         else:
-            values = imagecodecs.png_decode(path.read_bytes())
+            values = (
+                _bitmap(path) if path.suffix.lower() == ".bmp" else imagecodecs.png_decode(path.read_bytes())
+            )
             count, frame = 1, (_grey(values, path) if values.ndim == 3 else values)[None].__getitem__
         first = frame(0)
 

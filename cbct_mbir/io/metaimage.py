@@ -2,16 +2,16 @@
 
 import math
 import zlib
-from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.reading import reading
+from cbct_mbir.io.placed import PlacedImage
+from cbct_mbir.io.reading import check_fits, reading
 from cbct_mbir.runtime.arrays import Array, Doubles
-from cbct_mbir.runtime.memory import available_bytes
 
 SUFFIXES = (".mha", ".mhd")
 TYPES = {
@@ -19,26 +19,15 @@ TYPES = {
     "MET_INT": "i4", "MET_UINT": "u4", "MET_LONG": "i4", "MET_ULONG": "u4",
     "MET_LONG_LONG": "i8", "MET_ULONG_LONG": "u8", "MET_FLOAT": "f4", "MET_DOUBLE": "f8",
 }  # fmt: skip
-MOST_HEADER_LINES, LONGEST_LINE = 1000, 1 << 23
-
-
-@dataclass(frozen=True, kw_only=True)
-class MetaImage:
-    """`values` have their slowest axis first. The rest is in the file's own order, fastest first."""
-
-    values: Array
-    spacing: Doubles | None
-    origin: Doubles
-    directions: Doubles  # a row for each axis
-    header: dict[str, str]
+MOST_HEADER_LINES, LONGEST_LINE = 100_000, 1 << 23
 
 
 def _header(path: Path) -> tuple[dict[str, str], int]:
     """With the place at which it ends."""
     header: dict[str, str] = {}
     with path.open("rb") as file:
-        for _ in range(MOST_HEADER_LINES):
-            key, _, value = file.readline(LONGEST_LINE).decode("utf-8-sig", "replace").partition("=")
+        for line in islice(iter(lambda: file.readline(LONGEST_LINE), b""), MOST_HEADER_LINES):
+            key, _, value = line.decode("utf-8-sig", "replace").partition("=")
             header[key.strip()] = value.strip()
             if key.strip() == "ElementDataFile":
                 return header, file.tell()
@@ -64,8 +53,7 @@ def _values(path: Path, start: int, header: dict[str, str], shape: tuple[int, ..
     size, stored = math.prod(shape) * dtype.itemsize, path.stat().st_size
     data: Any = np.memmap(path, "u1", "r", start) if stored > start else np.zeros(0, "u1")
     if _is_set(header, "CompressedData"):
-        if size > available_bytes() // 2:
-            raise InputError(f"{path} is compressed, and too large to unpack. Write it uncompressed.")
+        check_fits(path, size)
         data = np.frombuffer(zlib.decompressobj(zlib.MAX_WBITS | 32).decompress(data, size), "u1")
     else:
         skipped = int(header.get("HeaderSize", 0))
@@ -75,7 +63,7 @@ def _values(path: Path, start: int, header: dict[str, str], shape: tuple[int, ..
     return np.asarray(data[:size]).view(dtype).reshape(shape)
 
 
-def read_metaimage(path: Path) -> MetaImage:
+def read_metaimage(path: Path) -> PlacedImage:
     """Of two or three axes. Values that are not compressed stay in the file until they are used."""
     with reading(path):
         header, end = _header(path)
@@ -93,7 +81,7 @@ def read_metaimage(path: Path) -> MetaImage:
                 values = _values(source, start, header, shape)
             origin = _numbers(header, ("Offset", "Origin", "Position"), axes)
             directions = _numbers(header, ("TransformMatrix", "Rotation", "Orientation"), axes**2)
-            return MetaImage(
+            return PlacedImage(
                 values=values,
                 spacing=_numbers(header, ("ElementSpacing", "ElementSize"), axes),
                 origin=np.zeros(axes) if origin is None else origin,

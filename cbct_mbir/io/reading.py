@@ -5,7 +5,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
+import numpy as np
+
 from cbct_mbir.errors import InputError
+from cbct_mbir.runtime.memory import available_bytes
 
 MM_PER_UNIT = {
     **dict.fromkeys(("m", "meter", "metre", "meters", "metres"), 1e3),
@@ -43,10 +46,20 @@ def reading(name: object) -> Iterator[None]:
     if isinstance(name, Path):
         note_files(name)
     try:
-        yield
+        with np.errstate(over="ignore", invalid="ignore"):  # the refusal says it better
+            yield
     except (InputError, MemoryError):
         raise
     except FileNotFoundError as error:
         raise InputError(f"{name} does not exist.") from error
     except Exception as error:
         raise InputError(f"{name} cannot be read, and may be damaged or incomplete: {error}") from error
+
+
+def check_fits(name: object, size: int) -> None:
+    """Refuse to unpack `size` bytes if they would fill the memory. A damaged header may state any size."""
+    if size > available_bytes() // 2:
+        raise InputError(
+            f"{name} must be read whole, and its {size / 2**30:.3g} GiB are too large to unpack. Unless it "
+            "is damaged, store it uncompressed, as HDF5, .npy or .mha."
+        )

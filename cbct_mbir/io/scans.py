@@ -16,6 +16,7 @@ from cbct_mbir.io.deblurred import check_deblurred, drop_applied
 from cbct_mbir.io.hdf5 import open_if_hdf5, text
 from cbct_mbir.io.readers import read_contents
 from cbct_mbir.io.readers.contents import ScanContents
+from cbct_mbir.io.readers.ordering import in_view_order
 from cbct_mbir.io.reading import reading, recording_files
 from cbct_mbir.io.results import check_format
 from cbct_mbir.runtime.arrays import as_floats
@@ -49,17 +50,37 @@ def _with_nulls(config: Config, carried: Mapping[str, Any]) -> Config:
     )
 
 
+def _upright(contents: ScanContents, asked: Config) -> RawScan:
+    """With `scan.axes`, `rotation_axis` and `flip` undone, in the frames and in what is said of them."""
+    raw, settings, geometry = in_view_order(contents, asked), asked.scan, contents.geometry
+    is_turned = settings.rotation_axis == "horizontal"
+    if is_turned or any(settings.flipped):
+        raw = raw.rearranged(settings.upright)
+    if is_turned and geometry.get("pixel_mm"):
+        geometry["pixel_mm"].reverse()
+    if is_turned and raw.stated_axis_column is not None:
+        shifts = None if raw.recorded_shifts is None else raw.recorded_shifts[:, ::-1]
+        raw, geometry["central_row"] = (
+            replace(raw, recorded_shifts=shifts, stated_axis_column=(raw.shape[2] - 1) / 2),
+            None,
+        )
+    for key, length, is_flipped in zip(
+        ("central_row", "axis_column"), raw.shape[1:], settings.flipped, strict=True
+    ):
+        if is_flipped and isinstance(geometry.get(key), float):
+            geometry[key] = length - 1 - geometry[key]
+    if settings.flipped[1] and raw.stated_axis_column is not None:
+        raw = replace(raw, stated_axis_column=raw.shape[2] - 1 - raw.stated_axis_column)
+    return raw
+
+
 def _with_config(
     contents: ScanContents, name: str, stored: list[Layer], given: list[Layer], files: Sequence[Path] = ()
 ) -> ScanInput:
     """Settings come from what the reader found, then from the config stored with the scan, then from the
     user.
     """
-    raw = contents.raw
-    if validate(stored + given).scan.rotation_axis == "horizontal":
-        raw = raw.rearranged(lambda frames: np.swapaxes(frames, -1, -2))
-        if contents.geometry.get("pixel_mm"):
-            contents.geometry["pixel_mm"].reverse()
+    raw = _upright(contents, validate(stored + given))
     carried = [Layer(name, {"geometry": contents.geometry, "scan": contents.scan}), *stored]
     config = _with_nulls(validate(carried + given), merge(carried))
     if config.scan.deblurred:
@@ -101,7 +122,9 @@ def open_scan(path: Path, layers: Sequence[Layer] = ()) -> Iterator[ScanInput]:
     with ExitStack() as resources:
         with recording_files() as files, reading(path):
             stored = _stored_config(path, given, resources)
-            contents = read_contents(path, validate(stored + given).scan, resources)
+            asked = validate(stored + given)
+            has_geometry = not asked.geometry.missing_keys(has_angles=True)
+            contents = read_contents(path, asked.scan, resources, has_geometry=has_geometry)
         yield _with_config(contents, str(path), stored, given, files)
 
 

@@ -23,7 +23,17 @@ from cbct_mbir.settings.geometry import PER_VIEW_KEYS
 
 LATER_KEYS = {
     "deblur": ("method",),
-    "scan": ("mask", "saturation", "blur_checksum", "beam_hardening_limit", "scatter", "scatter_fwhm_mm"),
+    "scan": (
+        "mask",
+        "saturation",
+        "blur_checksum",
+        "beam_hardening_limit",
+        "scatter",
+        "scatter_fwhm_mm",
+        "axes",
+        "flip",
+        "raw",
+    ),
     "reconstruction": ("metal",),
     "geometry": (*PER_VIEW_KEYS, "feed_mm_per_turn", "first_pixel_mm", "mirrored"),
 }  # that the first release did not have
@@ -68,12 +78,12 @@ def _settings_text(scan: Scan) -> str:
             "system", photons_per_count=scan.report.get("photons_per_count", config.system.photons_per_count)
         )
     )
-    unused = {
+    unused: dict[str, Any] = {
         name: {key for key in keys if getattr(section, key) == getattr(type(section)(), key)}
         for name, keys in LATER_KEYS.items()
         for section in [getattr(config, name)]
     }
-    return config.model_dump_json(exclude=unused)
+    return config.model_dump_json(exclude=unused | {"output": True})
 
 
 class PointStore:

@@ -14,12 +14,13 @@ from cbct_mbir.geometry.orbits import rolls_deg
 from cbct_mbir.geometry.poses import dot, length
 from cbct_mbir.io.atomic import atomic_path, check_output
 from cbct_mbir.io.hdf5 import open_hdf5
+from cbct_mbir.io.readers import vendors
 from cbct_mbir.io.readers.nikon import read_nikon_settings
 from cbct_mbir.io.readers.series import images_in
 from cbct_mbir.io.reading import reading
 from cbct_mbir.io.results import check_format
 from cbct_mbir.io.scans import ScanInput, open_scan
-from cbct_mbir.io.writers import read_volume, tiff
+from cbct_mbir.io.writers import is_own_volume, read_volume
 from cbct_mbir.jobs.memory import job_bytes
 from cbct_mbir.prepare.alignment import warn_if_mirrored
 from cbct_mbir.prepare.selection import stored_scanner
@@ -181,7 +182,9 @@ def describe_other(path: Path) -> dict[str, Any] | None:
             "missing": ["frames"],
         }
         return None if images_in(nikon.folder) else described
-    if path.name.lower().endswith((".nii", ".nii.gz")) or tiff.has_record(path):
+    if without_frames := vendors.describe_without_frames(path):
+        return without_frames
+    if path.name.lower().endswith((".nii", ".nii.gz")) or is_own_volume(path):
         return {"layout": "volume", **vars(read_volume(path).grid)}
     if not (path.is_file() and h5py.is_hdf5(path)):
         return None

@@ -12,7 +12,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.io.atomic import beside, check_output, is_among
 from cbct_mbir.io.checkpoint import checkpoint_path
 from cbct_mbir.io.scans import ScanInput
-from cbct_mbir.io.writers import VOLUME_FORMATS, volume_format
+from cbct_mbir.io.writers import VOLUME_FORMATS, check_volume_path, volume_format
 from cbct_mbir.io.writers.volume import StoredVolume
 from cbct_mbir.jobs.memory import check_memory
 from cbct_mbir.prepare import prepare_scan
@@ -74,17 +74,20 @@ def reconstruct_scan(
 
 def preview_path(output: Path, inputs: Sequence[Path]) -> Path:
     """v.png for v.h5; but v.h5.png if that is an input, or the preview of a volume in another format."""
-    usual, longer = beside(output, ".png"), output.with_name(f"{output.name}.png")
+    usual = beside(output, ".png")
+    longer = output.with_name(f"{output.name}.png" if output.suffix else f"{output.name}.slices.png")
     if longer.exists() or not usual.exists():
         return longer if longer.exists() else usual
-    has_sibling = any(usual.with_suffix(suffix).exists() for suffix in VOLUME_FORMATS)
+    has_sibling = any(usual.with_suffix(suffix).exists() for suffix in (*VOLUME_FORMATS, ""))
     return longer if is_among(usual, inputs) or (has_sibling and not output.exists()) else usual
 
 
-def check_volume_output(output: Path, inputs: Sequence[Path], *, force: bool, resume: bool) -> None:
+def check_volume_output(
+    output: Path, inputs: Sequence[Path], folder_format: str | None = None, *, force: bool, resume: bool
+) -> None:
     """Refuse, before any work, an output that would replace something by accident."""
-    for path in (output, preview_path(output, inputs)):
-        check_output(path, force=force, inputs=inputs)
+    check_volume_path(output, folder_format, force=force, inputs=inputs)
+    check_output(preview_path(output, inputs), force=force, inputs=inputs)
     if is_among(checkpoint_path(output), inputs):
         raise InputError(
             f"{checkpoint_path(output)} is an input, and would be replaced. Choose another output."
@@ -93,8 +96,8 @@ def check_volume_output(output: Path, inputs: Sequence[Path], *, force: bool, re
         raise InputError(f"{saved} holds an unfinished solve. Go on with --resume, or drop it with --force.")
 
 
-def write_reconstruction(output: Path, result: Reconstruction) -> None:
-    """The volume and its record, in the format that the name's ending stands for."""
+def write_reconstruction(output: Path, result: Reconstruction, folder_format: str | None = None) -> None:
+    """The volume and its record, as a folder of slices or in the format that the name's ending stands for."""
     stored = StoredVolume(
         values=result.volume,
         grid=result.grid,
@@ -102,4 +105,4 @@ def write_reconstruction(output: Path, result: Reconstruction) -> None:
         summary=result.summary,
         history=result.history,
     )
-    volume_format(output).write(output, stored)
+    volume_format(output, folder_format).write(output, stored)

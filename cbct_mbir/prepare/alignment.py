@@ -46,6 +46,18 @@ def _without_estimates(geometry: GeometrySettings, asked: GeometrySettings, caus
     return geometry.model_copy(update={key: getattr(asked, key) for key in wanted})
 
 
+def _as_stated(geometry: GeometrySettings, axis_column: float, cause: str) -> GeometrySettings:
+    """A vendor's reader leaves the axis to the data, so where they cannot tell, its file is all there is."""
+    if geometry.axis_column == "auto":
+        log.warning(
+            "Cannot tell geometry.axis_column: %s. Column %.2f is taken from the scanner's file, "
+            "unchecked. If edges are doubled, set it.",
+            *(cause, axis_column),
+        )
+        geometry = geometry.model_copy(update={"axis_column": axis_column})
+    return geometry.model_copy(update={"tilt_deg": 0.0}) if geometry.tilt_deg == "auto" else geometry
+
+
 def _is_off(found: Alignment, scanner: Scanner) -> bool:
     return found.beats_given_axis and abs(found.axis_column - scanner.axis_column) > AXIS_WARNING_PIXELS
 
@@ -116,6 +128,23 @@ def _is_level(found: Alignment, scanner: Scanner) -> bool:
     return bool(abs(np.radians(found.tilt_deg)) * np.hypot(*scanner.shape) / 2 < NEGLIGIBLE_TILT_PIXELS)
 
 
+def rough_alignments(geometry: GeometrySettings, normalized: NormalizedFrames) -> list[GeometrySettings]:
+    """With nothing left `auto`, though the views are unsteady: one for each direction that may be right."""
+    geometry = geometry.model_copy(
+        update={"shifts_px": None, "tilt_deg": 0.0 if geometry.tilt_deg == "auto" else geometry.tilt_deg}
+    )
+    if geometry.axis_column in (None, "auto"):
+        found, frames = _opposite_rays(geometry, normalized)[0], normalized.frames
+        axis = (
+            frames.raw.stated_axis_column
+            if isinstance(found, str)
+            else frames.selection.stored_column(found.axis_column)
+        )
+        geometry = geometry.model_copy(update={"axis_column": axis})
+    directions = ("as-given", "reversed") if geometry.direction == "auto" else (geometry.direction,)
+    return [geometry.model_copy(update={"direction": direction}) for direction in directions]
+
+
 def tilt_once_steady(geometry: GeometrySettings, normalized: NormalizedFrames) -> float | None:
     """From the frames with the geometry's shifts undone, if they tell it."""
     found, scanner = _opposite_rays(geometry, normalized)
@@ -134,8 +163,13 @@ def resolve_alignment(
             "The object moves up and down in the frames, and not sideways, as if the rotation axis lay along "
             "the rows. Check scan.rotation_axis."
         )
+    stated = normalized.frames.raw.stated_axis_column
     if isinstance(found, str):
-        return _without_estimates(geometry, asked, found), None
+        return (
+            _without_estimates(geometry, asked, found)
+            if stated is None
+            else _as_stated(geometry, stated, found)
+        ), None
     _warn_of_misfit(geometry, found, scanner, selection)
     if geometry.axis_column is None and _is_off(found, scanner):
         log.info("geometry.axis_column is not given, and the detector's middle does not fit the data.")
@@ -148,6 +182,8 @@ def resolve_alignment(
         "axis_column": round(selection.stored_column(found.axis_column) - shared, 3),
         "tilt_deg": 0.0 if is_level else round(found.tilt_deg, 3),
     }
+    if stated not in (None, (normalized.frames.raw.shape[2] - 1) / 2) and geometry.axis_column == "auto":
+        log.info("The scanner's file puts the axis at column %.2f.", stated)
     geometry = _with_estimates(geometry, estimates)
     if geometry.direction == "auto" and found.direction:
         direction = "reversed" if found.direction < 0 else "as-given"

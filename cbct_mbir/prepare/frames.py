@@ -79,10 +79,7 @@ class FrameReader:
             ]
             blind["invalid"] = ~np.isfinite(self.response)
         if settings.mask:
-            pixels = settings.mask.pixels()
-            blind["masked"] = self._cropped(
-                pixels.T if settings.rotation_axis == "horizontal" else pixels, "scan.mask has"
-            )
+            blind["masked"] = self._cropped(settings.upright(settings.mask.pixels()), "scan.mask has")
             if blind["masked"].all():
                 raise InputError("scan.mask marks every pixel as bad. Its good pixels must be zero.")
         self.repairs = Repairs(blind)

@@ -27,7 +27,7 @@ from cbct_mbir.prepare.normalized import NormalizedFrames
 from cbct_mbir.prepare.rings import without_rings
 from cbct_mbir.prepare.selection import Selection, stored_scanner
 from cbct_mbir.prepare.shading import resolve_shading, with_noise_of_scatter, without_scatter
-from cbct_mbir.prepare.shifts import resolve_shifts
+from cbct_mbir.prepare.shifts import resolve_shifts, with_recorded_shifts
 from cbct_mbir.prepare.upright import Upright
 from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
@@ -117,6 +117,26 @@ def _corrected(normalized: NormalizedFrames, config: Config, gain: float) -> Sca
     )
 
 
+def _steadied(normalized: NormalizedFrames, config: Config, ranks: Communicator) -> Config:
+    """With the shifts that the scanner recorded. They come first, since the axis is hard to find without."""
+
+    def unblurred(geometry: GeometrySettings) -> Scan:
+        plain = config.model_copy(update={"geometry": geometry, "system": SystemSettings()})
+        return replace(_corrected(normalized, plain, 1.0), gain_is_assumed=True)
+
+    return config.model_copy(
+        update={"geometry": with_recorded_shifts(config.geometry, unblurred, normalized, ranks)}
+    )
+
+
+def with_shifts_settled(raw: RawScan, config: Config) -> Config:
+    """For frames that leave their file: what it recorded of their shifts goes into the config."""
+    lacks_geometry = config.geometry.missing_keys(has_angles=raw.angles_deg is not None)
+    if raw.recorded_shifts is None or config.geometry.shifts_px is not None or lacks_geometry:
+        return config
+    return _steadied(NormalizedFrames.of(raw, config.scan, SINGLE_PROCESS), config, SINGLE_PROCESS)
+
+
 def _with_rows_for_tilt(raw: RawScan, config: Config) -> tuple[ScanSettings, slice]:
     """Untilted rows come from rows above and below. So these are read too, and the slice drops them after."""
     settings, tilt = config.scan, config.geometry.tilt_deg
@@ -173,6 +193,8 @@ def calibrate_scan(
     warn_if_mirrored(stored, config.geometry)
     read, wanted_rows = _with_rows_for_tilt(raw, config)
     normalized = NormalizedFrames.of(raw, read, ranks)
+    if asked.geometry.shifts_px is None:
+        config = _steadied(normalized, config, ranks)
     geometry, alignment = ranks.from_root(
         lambda: resolve_alignment(config.geometry, asked.geometry, normalized)
     )

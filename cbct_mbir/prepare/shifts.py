@@ -1,13 +1,13 @@
-"""Each view's shift, found where `geometry.shifts_px` is `auto`."""
+"""Each view's shift: as the scanner recorded it, or found where `geometry.shifts_px` is `auto`."""
 
 import logging
 from collections.abc import Callable
 
 import numpy as np
 
-from cbct_mbir.calibration.shifts import ShiftEstimate
+from cbct_mbir.calibration.shifts import ShiftEstimate, best_signs
 from cbct_mbir.errors import InputError
-from cbct_mbir.prepare.alignment import tilt_once_steady
+from cbct_mbir.prepare.alignment import rough_alignments, tilt_once_steady
 from cbct_mbir.prepare.normalized import NormalizedFrames
 from cbct_mbir.prepare.upright import Upright
 from cbct_mbir.recon.analytic.redundancy import missing_arc_deg
@@ -39,6 +39,39 @@ def _stored(found: ShiftEstimate, geometry: GeometrySettings, normalized: Normal
 
 def _with_shifts(geometry: GeometrySettings, shifts: Doubles) -> GeometrySettings:
     return geometry.model_copy(update={"shifts_px": tuple(map(tuple, np.round(shifts, 3).tolist()))})
+
+
+def with_recorded_shifts(
+    geometry: GeometrySettings,
+    corrected: Callable[[GeometrySettings], Scan],
+    normalized: NormalizedFrames,
+    ranks: Communicator,
+) -> GeometrySettings:
+    """With the signs that fit the data. Where the scanner has applied them already, neither sign does."""
+    recorded = normalized.frames.raw.recorded_shifts
+    if recorded is None or geometry.orbit_key or np.ptp(recorded, axis=0).max() < NEGLIGIBLE_PIXELS:
+        return geometry
+    scans = list(map(corrected, ranks.from_root(lambda: rough_alignments(geometry, normalized))))
+    if doubt := _doubt(scans[0]):
+        log.warning(
+            "The recorded shifts are not applied, since this scan cannot tell their sign: %s. Give them as "
+            "geometry.shifts_px.",
+            doubt,
+        )
+        return geometry
+    kept = recorded[normalized.survey.views] / normalized.frames.selection.binning
+    signs = min((best_signs(scan, kept, ranks) for scan in scans), key=lambda found: found[1])[0]
+    if not signs.any():
+        log.info(
+            "The recorded shifts are not applied: the frames fit better without them, as if steadied already."
+        )
+        return geometry
+    log.info(
+        "geometry.shifts_px are the recorded shifts, with the signs that fit the data: %+d for rows and "
+        "%+d for columns.",
+        *signs,
+    )
+    return _with_shifts(geometry, recorded * signs)
 
 
 def resolve_shifts(

@@ -8,6 +8,7 @@ from typing import Any, Self
 from cbct_mbir.settings.acquisition import SHADING_KEYS, ScanSettings
 from cbct_mbir.settings.base import Section
 from cbct_mbir.settings.geometry import ORBIT_KEYS, GeometrySettings
+from cbct_mbir.settings.output import OutputSettings
 from cbct_mbir.settings.reconstruction import DeblurSettings, ReconstructionSettings, VolumeSettings
 from cbct_mbir.settings.simulation import SimulationSettings
 from cbct_mbir.settings.system import SystemSettings
@@ -17,6 +18,7 @@ __all__ = [
     "Config",
     "DeblurSettings",
     "GeometrySettings",
+    "OutputSettings",
     "ReconstructionSettings",
     "ScanSettings",
     "SimulationSettings",
@@ -43,6 +45,7 @@ class Config(Section):
     volume: VolumeSettings = VolumeSettings()
     reconstruction: ReconstructionSettings = ReconstructionSettings()
     simulation: SimulationSettings | None = None
+    output: OutputSettings | None = None
 
     _undone: tuple[str, ...] = ()
 

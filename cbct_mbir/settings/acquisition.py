@@ -2,22 +2,25 @@
 
 import base64
 import zlib
+from contextlib import suppress
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.settings.base import Auto, Count, Length, Positive, ScatterRatio, Section
 
 Index = Annotated[int, Field(ge=0)]
+AxisName = Literal["view", "row", "column"]
+AXES: tuple[AxisName, AxisName, AxisName] = ("view", "row", "column")
 
 
 # The keys of `scan` that say where and how frames are stored, and so mean nothing once those are read.
 STORAGE_KEYS = (
     "dataset", "flat_dataset", "dark_dataset", "angle_dataset", "key_dataset",
-    "pattern", "flat_pattern", "dark_pattern", "rotation_axis",
+    "pattern", "flat_pattern", "dark_pattern", "rotation_axis", "axes", "flip", "raw",
 )  # fmt: skip
 
 
@@ -43,6 +46,22 @@ class PixelMask(Section):
             raise InputError("scan.mask is damaged. Give it again as {file: mask.tif}.") from error
 
 
+class RawLayout(Section):
+    """How a file with no header of a known kind holds its values."""
+
+    shape: tuple[Count, Count] | tuple[Count, Count, Count]  # of a frame, or of the whole stack
+    dtype: str = "<u2"
+    header_bytes: Index = 0
+
+    @field_validator("dtype")
+    @classmethod
+    def _is_real(cls, name: str) -> str:
+        with suppress(TypeError, ValueError, SyntaxError):
+            if np.dtype(name).kind in "iuf":
+                return name
+        raise ValueError("give a type of real number, such as uint16, float32, or '>u2' for big-endian")
+
+
 class ScanSettings(Section):
     """How frames are stored, which of them are used, and how they are corrected."""
 
@@ -59,6 +78,9 @@ class ScanSettings(Section):
     flat_pattern: str | None = None
     dark_pattern: str | None = None
     rotation_axis: Literal["vertical", "horizontal"] = "vertical"
+    axes: tuple[AxisName, AxisName, AxisName] | None = None
+    flip: tuple[Literal["rows", "columns"], ...] | None = None
+    raw: RawLayout | None = None
 
     rows: tuple[Index, Index] | None = None  # the first, and the one after the last
     columns: tuple[Index, Index] | None = None
@@ -75,6 +97,30 @@ class ScanSettings(Section):
     scatter: ScatterRatio | Auto | None = None
     scatter_fwhm_mm: Length | None = None  # at the detector
     blur_checksum: str | None = None  # `deblur` sets it
+
+    @field_validator("axes")
+    @classmethod
+    def _names_each_axis(cls, axes: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        if axes and len(set(axes)) < len(AXES):
+            raise ValueError("name view, row and column once each")
+        return axes
+
+    @field_validator("flip", mode="before")
+    @classmethod
+    def _as_list(cls, flip: object) -> object:
+        return (
+            ("rows", "columns") if flip in ("both", ["both"]) else (flip,) if isinstance(flip, str) else flip
+        )
+
+    @property
+    def flipped(self) -> tuple[bool, bool]:
+        """Whether the rows, and the columns, are stored backwards."""
+        return "rows" in (self.flip or ()), "columns" in (self.flip or ())
+
+    def upright(self, frames: Array) -> Array:
+        """The last two axes with `rotation_axis`, and then `flip`, undone."""
+        turned = np.swapaxes(frames, -1, -2) if self.rotation_axis == "horizontal" else frames
+        return np.flip(turned, tuple(np.flatnonzero(self.flipped) - 2))
 
     @property
     def lacks_scatter_width(self) -> bool:

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 TEXT = "# Größe\ngeometry:\n  pixel_mm: 0.388\n  axis_column: 010\nreconstruction:\n  beta: 1e6\n"
 KEYS = [
     (section, key)
-    for section, values in Config.model_validate({"simulation": {}}).model_dump().items()
+    for section, values in Config.model_validate({"simulation": {}, "output": {}}).model_dump().items()
     for key in values
 ]
 

@@ -14,3 +14,5 @@ class ScanContents:
     raw: RawScan
     geometry: dict[str, Any] = field(default_factory=dict)  # settings that the input gives; None is unknown
     scan: dict[str, Any] = field(default_factory=dict)
+    array: Any = None  # the whole stack as stored, if it can be sliced along any axis
+    is_ordered: bool = False  # whether the reader has followed `scan.axes` itself

@@ -14,6 +14,7 @@ from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import ScanSettings
+from cbct_mbir.settings.acquisition import AXES
 
 log = logging.getLogger(__name__)
 
@@ -62,8 +63,8 @@ def stack_contents(
     angles = angles_in(theta) if isinstance(theta, h5py.Dataset) else found.get("angles")
     sinogram = angles is not None and getattr(data, "shape", ())[:1] == (len(angles),)
     by_rows = angles is not None and not sinogram and getattr(data, "shape", ())[1:-1] == (len(angles),)
-    stack = FrameStack(data, f"{name}: {data.name}", sinogram=sinogram, by_rows=by_rows)
-    if by_rows and "axes" not in data.attrs:
+    stack = FrameStack(data, f"{name}: {data.name}", sinogram=sinogram, by_rows=by_rows, axes=settings.axes)
+    if by_rows and "axes" not in data.attrs and not settings.axes:
         log.info(
             "%s is taken as [row, view, column], since its second axis is as long as the angles.", data.name
         )
@@ -83,7 +84,12 @@ def stack_contents(
         if dataset is not None and dataset.size:
             like_data = by_rows and dataset.shape[1:] != stack.shape[1:]
             is_rows = data.ndim == 2 and sinogram
-            return FrameStack(dataset, f"{name}: {dataset.name}", sinogram=is_rows, by_rows=like_data).mean()
+            axes = settings.axes or AXES
+            mean = FrameStack(
+                dataset, f"{name}: {dataset.name}", sinogram=is_rows, by_rows=like_data, axes=settings.axes
+            ).mean()
+            is_across = dataset.ndim == 2 < data.ndim and axes.index("column") < axes.index("row")
+            return mean.T if is_across and mean is not None else mean
         return None if keys is None else stack.mean(np.flatnonzero(keys == key))
 
     raw = RawScan(
@@ -95,7 +101,7 @@ def stack_contents(
         dark=averaged("dark", DARK),
         timed_flats=() if keys is None or settings.flat_dataset else _timed_flats(stack, keys),
     )
-    return ScanContents(layout=layout, raw=raw, geometry=found.get("geometry", {}))
+    return ScanContents(layout=layout, raw=raw, geometry=found.get("geometry", {}), is_ordered=True)
 
 
 def warn_of_motion(dataset: h5py.Dataset) -> None:
@@ -160,6 +166,8 @@ def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanConten
         settings,
         flat=f"{group}/data_white",
         dark=f"{group}/data_dark",
-        angles=_rotation_angles(file, FrameStack(data, f"{file.filename}: {data.name}").shape[0]),
+        angles=_rotation_angles(
+            file, FrameStack(data, f"{file.filename}: {data.name}", axes=settings.axes).shape[0]
+        ),
         geometry={"pixel_mm": pitch if all(pitch) else None},
     )

@@ -1,6 +1,7 @@
 """A folder of numbered frames, or of stacks."""
 
 import logging
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -26,7 +27,7 @@ from cbct_mbir.settings import ScanSettings
 
 log = logging.getLogger(__name__)
 
-SETTINGS_SUFFIXES = (".xtekct", ".yaml", ".ang", ".txt", ".csv", ".tlt")
+SETTINGS_SUFFIXES = (".xtekct", ".yaml", ".ang", ".txt", ".csv", ".tlt", ".log", ".pca", ".pcp", ".pcr")
 
 
 def mean_image(paths: list[Path]) -> Floats | None:
@@ -83,7 +84,7 @@ def _frames(paths: list[Path], folder: Path, resources: ExitStack) -> RawScan:
     )
 
 
-def _listed_angles(folder: Path, raw: RawScan) -> Doubles | None:
+def listed_angles(folder: Path, raw: RawScan) -> Doubles | None:
     """From a file of angles among the frames, if there is one that fits them."""
     for path in sorted(path for path in folder.iterdir() if ANGLE_FILE.fullmatch(path.name)):
         try:
@@ -101,17 +102,30 @@ def _listed_angles(folder: Path, raw: RawScan) -> Doubles | None:
 
 
 def read_folder(
-    folder: Path, settings: ScanSettings, resources: ExitStack, own: list[Path] | None = None
+    folder: Path,
+    settings: ScanSettings,
+    resources: ExitStack,
+    own: list[Path] | None = None,
+    *,
+    is_corrected: bool = False,
 ) -> RawScan:
-    """The frames in numeric order, with the flats and darks among them. `own` are the frames, if known."""
+    """The frames in numeric order, with the flats and darks among them. `own` are the frames, if known.
+
+    Flats and darks that the scanner has applied, as `is_corrected` says, are used only if the config names
+    them.
+    """
     chosen = files_matching(folder, settings.pattern, "pattern") if settings.pattern else own
     flats, darks = (
-        files_matching(folder, pattern, f"{kind}_pattern") if pattern else references_in(folder, kind)
+        files_matching(folder, pattern, f"{kind}_pattern")
+        if pattern
+        else []
+        if is_corrected
+        else references_in(folder, kind)
         for kind, pattern in (("flat", settings.flat_pattern), ("dark", settings.dark_pattern))
     )
     references = {*flats, *darks}
     if not (candidates := [path for path in chosen or images_in(folder) if path not in references]):
-        raise InputError(f"{folder} holds no TIFF or PNG frames.")
+        raise InputError(f"{folder} holds no TIFF, PNG, BMP or DICOM frames. For raw ones, set scan.raw.")
     paths = longest_series(candidates, folder)
     unused = set(folder.iterdir()) - set(paths) - references
     if strays := sorted(
@@ -131,4 +145,23 @@ def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanConten
     if not path.is_dir():
         return None
     raw = read_folder(path, settings, resources)
-    return ScanContents(layout="image folder", raw=replace(raw, angles_deg=_listed_angles(path, raw)))
+    return ScanContents(layout="image folder", raw=replace(raw, angles_deg=listed_angles(path, raw)))
+
+
+def pitch_factor(stated: Sequence[tuple[float, float]], shape: tuple[int, ...], path: Path) -> int | None:
+    """By how much the frames were binned since their settings file was written. None if that is unclear."""
+    if shape in stated or not all(stated[0]):
+        return 1
+    for rows, columns in filter(all, stated):
+        factor = round(columns / shape[1])
+        if factor > 1 and shape == (rows // factor, columns // factor):
+            log.warning(
+                "%s describes frames %d times as fine as these, which are taken as binned.", path, factor
+            )
+            return factor
+    log.warning(
+        "%s describes frames of %d by %d, but these are %d by %d. If they were binned, set "
+        "geometry.pixel_mm; if cropped, geometry.central_row.",
+        *(path, *stated[0], *shape),
+    )
+    return None

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.metaimage import SUFFIXES, MetaImage, read_metaimage
+from cbct_mbir.io.metaimage import SUFFIXES, read_metaimage
+from cbct_mbir.io.placed import PlacedImage
+from cbct_mbir.io.readers.arrays import with_references
 from cbct_mbir.io.readers.contents import ScanContents
+from cbct_mbir.io.readers.ordering import frames_of
 from cbct_mbir.io.readers.series import listed
 from cbct_mbir.io.rtk import is_rtk_geometry, read_rtk_matrices
-from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import ScanSettings
+from cbct_mbir.settings.acquisition import AXES
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +51,7 @@ def _holds_line_integrals(frames: Any) -> bool:
     return bool(frames.dtype.kind == "f" and np.median(first[:, [0, -1]]) < first.mean())
 
 
-def _placed(image: MetaImage, path: Path) -> tuple[Any, dict[str, Any]]:
+def _placed(image: PlacedImage, path: Path) -> tuple[Any, dict[str, Any]]:
     """The frames with both axes running forwards, and where their pixels lie."""
     frames, signs = image.values.reshape(-1, *image.values.shape[-2:]), np.diag(image.directions)[1::-1]
     if not np.allclose(np.abs(signs), 1):
@@ -67,7 +70,10 @@ def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanConten
     if len(geometries) != 1 and path.suffix.lower() not in SUFFIXES:
         return None
     stack = _stack_of(geometries[0]) if geometries else path
-    frames, geometry = _placed(read_metaimage(stack), stack)
+    image = read_metaimage(stack)
+    if settings.axes and image.values.ndim == 3:
+        image = image.transposed([settings.axes.index(axis) for axis in AXES])
+    frames, geometry = _placed(image, stack)
     matrices = (
         read_rtk_matrices(geometries[0]).tolist() if geometries else _matrices_beside(path, len(frames))
     )
@@ -76,7 +82,8 @@ def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanConten
         log.info("%s is taken to hold line integrals, unless scan.values is given.", stack)
     return ScanContents(
         layout="RTK" if matrices else "MetaImage",
-        raw=RawScan(name=str(stack), shape=frames.shape, read=lambda views: np.array(frames[views])),
+        raw=with_references(frames_of(frames, str(stack)), stack, settings, resources),
+        is_ordered=True,
         geometry={**geometry, "matrices_mm": matrices},
         scan={"values": "line_integrals"} if is_logged else {},
     )

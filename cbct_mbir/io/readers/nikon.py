@@ -1,6 +1,5 @@
 """Nikon's .xtekct, beside its frames."""
 
-import configparser
 import logging
 import re
 from contextlib import ExitStack
@@ -8,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cbct_mbir.config.yaml_text import MOST_BYTES, decode
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.angles import read_angles
 from cbct_mbir.io.readers.contents import ScanContents
-from cbct_mbir.io.readers.folder import read_folder
+from cbct_mbir.io.readers.folder import pitch_factor, read_folder
+from cbct_mbir.io.readers.keys import Keys
 from cbct_mbir.io.readers.series import images_in
-from cbct_mbir.io.reading import MM_PER_UNIT, reading
+from cbct_mbir.io.reading import MM_PER_UNIT
 from cbct_mbir.settings import ScanSettings
 
 log = logging.getLogger(__name__)
@@ -25,34 +24,6 @@ UNAPPLIED = {
     "CoefX0": "The rest of the beam-hardening polynomial is.",
     "Scattering": "It is the scanner's own correction for scatter.",
 }
-
-
-class _Keys:
-    """The file's values, whatever the case of their names. Those of [XTekCT] win over other sections'."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, parser = (
-            path,
-            configparser.ConfigParser(interpolation=None, strict=False, allow_no_value=True),
-        )
-        with reading(path), path.open("rb") as file:
-            data = file.read(MOST_BYTES)
-            text = decode(data)
-            parser.read_string(data.decode("cp1252", "replace") if "\ufffd" in text else text)
-        sections = sorted(parser.sections(), key=lambda name: name.lower() == "xtekct")
-        self.values = {key: value or "" for name in sections for key, value in parser[name].items()}
-
-    def text(self, key: str) -> str:
-        return self.values.get(key.lower(), "")
-
-    def number(self, key: str) -> float:
-        try:
-            return float(self.text(key).replace(",", "."))
-        except ValueError as error:
-            raise InputError(f"{self.path} has no number for {key} in its [XTekCT] section.") from error
-
-    def optional(self, key: str, default: float = 0.0) -> float:
-        return self.number(key) if self.text(key) else default
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +39,7 @@ class NikonSettings:
     unapplied: tuple[str, ...]  # a warning for each
 
 
-def _angles(keys: _Keys) -> dict[str, float] | list[float]:
+def _angles(keys: Keys) -> dict[str, float] | list[float]:
     start = keys.number("InitialAngle")
     if keys.text("AngleFile_Use").lower() == "true":
         names = [
@@ -89,7 +60,7 @@ def _angles(keys: _Keys) -> dict[str, float] | list[float]:
 
 def read_nikon_settings(path: Path) -> NikonSettings:
     """Readers disagree on the file's sense of rotation and its centre, so those are left to the data."""
-    keys = _Keys(path)
+    keys = Keys(path, "XTekCT")
     units = keys.text("Units") or "mm"
     if (to_mm := MM_PER_UNIT.get(units.lower())) is None:
         raise InputError(f"{path} gives its lengths in {units!r}, which is not a known unit.")
@@ -141,26 +112,6 @@ def _settings_in(given: Path) -> tuple[Path, NikonSettings] | None:
     return found[0] if found else None
 
 
-def _pitch_of_frames(nikon: NikonSettings, shape: tuple[int, ...], path: Path) -> list[float]:
-    """Frames may have been binned or cropped since the file was written."""
-    pitch, detector = list(nikon.geometry["pixel_mm"]), nikon.shapes[0]
-    if shape in nikon.shapes or not all(detector):
-        return pitch
-    for stated in filter(all, nikon.shapes):
-        factor = round(stated[1] / shape[1])
-        if factor > 1 and shape == (stated[0] // factor, stated[1] // factor):
-            log.warning(
-                "%s describes frames %d times as fine as these, which are taken as binned.", path, factor
-            )
-            return [factor * each for each in pitch]
-    log.warning(
-        "%s describes frames of %d by %d, but these are %d by %d. If they were binned, set "
-        "geometry.pixel_mm; if cropped, geometry.central_row.",
-        *(path, *detector, *shape),
-    )
-    return pitch
-
-
 def read(given: Path, settings: ScanSettings, resources: ExitStack) -> ScanContents | None:
     """From the settings file, or from the folder that holds it."""
     if not (found := _settings_in(given)):
@@ -174,7 +125,8 @@ def read(given: Path, settings: ScanSettings, resources: ExitStack) -> ScanConte
         log.warning("%s: %s", path, warning)
     if raw.shape[0] not in (nikon.views, nikon.views + 1):  # a last frame may repeat the first
         log.warning("%s states %d projections, but %d frames are there.", path, nikon.views, raw.shape[0])
-    geometry = nikon.geometry | {"pixel_mm": _pitch_of_frames(nikon, raw.shape[1:], path)}
+    factor = pitch_factor(nikon.shapes, raw.shape[1:], path) or 1
+    geometry = nikon.geometry | {"pixel_mm": [factor * pitch for pitch in nikon.geometry["pixel_mm"]]}
     angles = geometry["angles_deg"]
     if isinstance(angles, list) and len(angles) == raw.shape[0] - 1 == nikon.views:
         geometry["angles_deg"] = [*angles, angles[0] + 360]

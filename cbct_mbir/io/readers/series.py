@@ -11,6 +11,7 @@ import numpy as np
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.images import SUFFIXES
 from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.settings import ScanSettings
 
 log = logging.getLogger(__name__)
 
@@ -28,11 +29,37 @@ def listed(items: list[str]) -> str:
     return ", ".join(items[:6]) + (f" and {len(items) - 6} more" if len(items) > 6 else "")
 
 
-def images_in(folder: Path) -> list[Path]:
+def every_image_in(folder: Path) -> list[Path]:
     """The folder's image files, without hidden ones."""
     return [
         path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
     ]
+
+
+def _without_previews(images: list[Path]) -> list[Path]:
+    """BMP has 8 bits, so beside a series of another kind it holds previews or slices."""
+    deep = [path for path in images if path.suffix.lower() != ".bmp"]
+    return deep if len(deep) >= min(SHORTEST_SERIES, len(images) / 2) else images
+
+
+def images_in(folder: Path) -> list[Path]:
+    """The folder's image files that could be frames, flats or darks."""
+    return _without_previews(every_image_in(folder))
+
+
+def numbered_after(prefix: str, folder: Path) -> list[Path]:
+    """The images whose names are this prefix and a counter."""
+    form = re.compile(rf"{re.escape(prefix)}[ _-]?(\d+)", re.I)
+    counters = {path: found[1] for path in every_image_in(folder) if (found := form.fullmatch(path.stem))}
+    # Beside sample1's 0001 may lie sample10's, which would pass for its 00001.
+    width = min(
+        (len(counter) for counter in counters.values() if len(counter) > 2 and counter[0] == "0"), default=0
+    )
+    widths = Counter(map(len, counters.values()))
+    is_padded = widths[width] >= SHORTEST_SERIES and widths[width] < 10**width - 1
+    return _without_previews(
+        [path for path, counter in counters.items() if len(counter) == width or not is_padded]
+    )
 
 
 def _folded(name: str) -> str:
@@ -78,6 +105,22 @@ def references_in(folder: Path, kind: str) -> list[Path]:
     inner = [images_in(sub) for sub in folder.iterdir() if sub.is_dir() and kind_by_name(sub.name) == kind]
     named = [paths for paths in minor if kind_by_name(paths[0].stem) == kind]
     return [path for paths in inner + named for path in paths]
+
+
+def references_among(
+    files: list[Path], folder: Path, settings: ScanSettings
+) -> tuple[list[Path], list[Path]]:
+    """The flats and the darks that the config names in the folder, or else those among these files."""
+    # In the name of most of the data, the word describes the object.
+    named = [path for path in files if kind_by_name(path.stem)]
+    named *= 2 * sum(path.stat().st_size for path in named) <= sum(path.stat().st_size for path in files)
+    flats, darks = (
+        files_matching(folder, pattern, f"{kind}_pattern")
+        if pattern
+        else [path for path in named if kind_by_name(path.stem) == kind]
+        for kind, pattern in (("flat", settings.flat_pattern), ("dark", settings.dark_pattern))
+    )
+    return flats, darks
 
 
 def _numbers(path: Path) -> list[int]:

@@ -1,11 +1,16 @@
 """One file for each format of volume, behind one table. Each reads back what it writes."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
 
 from cbct_mbir.errors import InputError
+from cbct_mbir.io.atomic import check_output
+from cbct_mbir.io.dicom import is_dicom, is_slice, read_header
+from cbct_mbir.io.folders import RECORD_NAME, check_output_folder
+from cbct_mbir.io.readers.series import images_in
 from cbct_mbir.io.reading import reading
-from cbct_mbir.io.writers import hdf5, nifti, tiff
+from cbct_mbir.io.writers import dicom, hdf5, metaimage, nifti, nrrd, tiff, tiff_slices
 from cbct_mbir.io.writers.volume import StoredVolume
 
 
@@ -23,18 +28,58 @@ VOLUME_FORMATS: dict[str, VolumeFormat] = {
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), hdf5),
     **dict.fromkeys((".tif", ".tiff"), tiff),
     **dict.fromkeys((".nii", ".nii.gz"), nifti),
+    ".nrrd": nrrd,
+    ".mha": metaimage,
 }
+FOLDER_FORMATS: dict[str, VolumeFormat] = {"tiff-slices": tiff_slices, "dicom": dicom}
+DETACHED_HEADERS: dict[str, VolumeFormat] = {".nhdr": nrrd, ".mhd": metaimage}  # are read, but not written
 
 
-def volume_format(path: Path) -> VolumeFormat:
-    """The format that the name's ending stands for."""
+def volume_format(path: Path, folder_format: str | None = None) -> VolumeFormat:
+    """The format of folder that is named, or else the one that the name's ending stands for."""
+    if folder_format:
+        if folder_format not in FOLDER_FORMATS:
+            raise InputError(f"The format {folder_format!r} is not one of {', '.join(FOLDER_FORMATS)}.")
+        return FOLDER_FORMATS[folder_format]
     for suffix, module in VOLUME_FORMATS.items():
         if path.name.lower().endswith(suffix):
             return module
-    raise InputError(f"{path}: a volume's name must end in one of {', '.join(VOLUME_FORMATS)}.")
+    raise InputError(
+        f"{path}: a volume's name must end in one of {', '.join(VOLUME_FORMATS)}. For a folder of slices, "
+        f"give --format {' or '.join(FOLDER_FORMATS)}."
+    )
+
+
+def check_volume_path(path: Path, folder_format: str | None, *, force: bool, inputs: Sequence[Path]) -> None:
+    """Refuse an unknown format, or a path that cannot be written or would replace something by accident."""
+    volume_format(path, folder_format)
+    (check_output_folder if folder_format else check_output)(path, force=force, inputs=inputs)
+
+
+def _stored_format(path: Path) -> VolumeFormat:
+    if not path.is_dir():
+        path.stat()  # so that a missing folder is not refused for its name
+        return DETACHED_HEADERS.get(path.suffix.lower()) or volume_format(path)
+    if tiff_slices.is_in(path):
+        return tiff_slices
+    if any(map(is_dicom, path.iterdir())):
+        return dicom
+    raise InputError(f"{path} holds neither a DICOM series nor TIFF slices with their {RECORD_NAME}.")
 
 
 def read_volume(path: Path) -> StoredVolume:
     """A volume in any format. A simulated scan gives its truth."""
     with reading(path):
-        return volume_format(path).read(path)
+        return _stored_format(path).read(path)
+
+
+def is_own_volume(path: Path) -> bool:
+    """Whether this is a volume, though its format could as well hold a scan."""
+    with reading(path):
+        if path.is_dir():
+            first = None if images_in(path) else next(filter(is_dicom, sorted(path.iterdir())), None)
+            return tiff_slices.is_in(path) if first is None else is_slice(read_header(first))
+        if path.suffix.lower() in (".nrrd", ".mha"):
+            with path.open("rb") as file:
+                return nrrd.RECORD_KEY.encode() in file.read(4096)
+        return tiff.has_record(path)

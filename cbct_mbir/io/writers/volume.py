@@ -24,6 +24,7 @@ class StoredVolume:
     config: str = ""  # as YAML
     summary: Mapping[str, Any] = field(default_factory=dict)
     history: Mapping[str, ArrayLike] = field(default_factory=dict)
+    water_per_mm: float | None = None  # for Hounsfield units, if it is not the config's
 
     @classmethod
     def checked(
@@ -32,18 +33,29 @@ class StoredVolume:
         """From what a file or a caller gave. With no origin, the volume is centred."""
         volume = as_floats(np.asarray(values)[None] if np.ndim(values) == 2 else values)
         voxel = np.broadcast_to(np.asarray(voxel_mm, float), 3)
-        if volume.ndim != 3 or not volume.size or not np.all(voxel > 0):
+        if volume.ndim != 3 or not volume.size or not np.all(np.isfinite(voxel) & (voxel > 0)):
             raise InputError(
                 f"{name} is not a volume: its shape is {volume.shape} and its voxel size {voxel}."
             )
         half = (np.array(volume.shape) - 1) / 2 * voxel
         z, y, x = (0.0, 0.0, 0.0) if origin_mm is None else (origin_mm + half).tolist()
+        if not np.isfinite([z, y, x]).all():
+            raise InputError(f"{name} has an origin of {origin_mm}, which is not a place.")
         grid = Grid(shape=volume.shape, voxel_mm=tuple(voxel.tolist()), center_mm=(z, y, x))
         return cls(
             values=volume,
             grid=grid,
             **{key: record[key] for key in ("config", "summary", "history") if key in record},
         )
+
+    def finite_range(self) -> tuple[float, float]:
+        """The least and the greatest value, for a format of whole numbers."""
+        low, high = float(self.values.min()), float(self.values.max())
+        if not np.isfinite([low, high]).all():
+            raise InputError(
+                "The volume holds NaN or infinite values, which 16 bits cannot. Choose another format."
+            )
+        return low, high
 
     def notes(self) -> str:
         """The record as JSON, for formats that have room for one text."""

@@ -1,0 +1,35 @@
+"""cbct-mbir convert"""
+
+from pathlib import Path
+
+import click
+
+from cbct_mbir.cli.options import PATH, config_options, format_option, output_options, print_summary
+
+
+@click.command()
+@click.argument("volume_path", metavar="VOLUME", type=PATH)
+@output_options()
+@format_option
+@config_options
+def command(
+    volume_path: Path,
+    output: Path,
+    force: bool,
+    as_json: bool,
+    folder_format: str | None,
+    config_files: tuple[Path, ...],
+    overrides: tuple[str, ...],
+) -> None:
+    """Write a volume in another format.
+
+    The output is HDF5, TIFF, NIfTI, NRRD or MetaImage by its suffix, or a folder of slices with --format.
+    For DICOM, output.water_per_mm sets the Hounsfield scale.
+    """
+    from cbct_mbir.io.config_files import user_layers
+    from cbct_mbir.jobs.convert import convert
+
+    print_summary(
+        convert(volume_path, output, folder_format, user_layers(config_files, overrides), force=force),
+        as_json,
+    )

@@ -1,0 +1,28 @@
+"""An array with its place in space, as MetaImage, NRRD and DICOM state it."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from cbct_mbir.runtime.arrays import Array, Doubles
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlacedImage:
+    """`values` have their slowest axis first. The rest has the fastest first, and is in LPS."""
+
+    values: Array
+    spacing: Doubles | None
+    origin: Doubles
+    directions: Doubles  # a row for each axis
+    header: dict[str, Any]
+
+    def transposed(self, order: list[int]) -> Self:
+        """With the axes of `values` in this order, and the space's axes renamed to follow."""
+        own = [len(order) - 1 - axis for axis in reversed(order)]
+        return replace(
+            self,
+            values=self.values.transpose(order),
+            spacing=None if self.spacing is None else self.spacing[own],
+            origin=self.origin[own],
+            directions=self.directions[own][:, own],
+        )

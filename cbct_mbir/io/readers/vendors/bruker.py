@@ -1,0 +1,99 @@
+"""Bruker SkyScan's .log, beside its frames."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.io.readers.keys import Keys, settings_text
+from cbct_mbir.io.readers.vendors.described import Described, unmodelled
+from cbct_mbir.runtime.arrays import Doubles
+
+PART = re.compile(r"~\d+_?$")  # ends the name of each part of a tall object
+NEAR_MIDDLE = 0.05  # of the rows
+PARTS_ADVICE = "Reconstruct each part from its own log, such as {}~00.log."
+
+
+def is_settings(path: Path) -> bool:
+    """Whether this is a scanner's log."""
+    return path.suffix.lower() == ".log" and bool(
+        re.search(r"(?i)object to source", settings_text(path, 1 << 16))
+    )
+
+
+def _shifts(path: Path, prefixes: tuple[str, ...]) -> Doubles | None:
+    """The thermal drift, from lines of a view's name or number, x and y."""
+    names = {f"{prefix}{joint}ts.csv".lower() for prefix in prefixes for joint in ("_", "")}
+    if not (found := sorted(each for each in path.parent.iterdir() if each.name.lower() in names)):
+        return None
+    rows = []
+    for line in settings_text(found[0]).splitlines():
+        fields = line.replace(",", ".").split(";") if ";" in line else line.split(",")
+        try:
+            x, y = map(float, [field for field in fields if field.strip()][-2:])
+            rows.append((y, x))
+        except ValueError:
+            if rows and line.strip():
+                raise InputError(
+                    f"{found[0]}: {line.strip()[:40]!r} is not a view's x and y shift."
+                ) from None
+    return np.array(rows) if rows and np.isfinite(rows).all() else None
+
+
+def describe(path: Path) -> Described:
+    """The frames are flat-corrected already."""
+    keys, stem = Keys(path, "Acquisition"), re.sub("_rec$", "", path.stem, flags=re.I)
+    prefixes = (stem, keys.text("Filename Prefix"))
+    if re.search("spiral|helical", keys.text("Scanning Trajectory") + keys.text("Type of Motion"), re.I):
+        raise unmodelled(
+            path,
+            "a spiral trajectory with no feed of known sign",
+            "Give the frames' folder, with the geometry and geometry.feed_mm_per_turn in a config.",
+        )
+    to_axis = keys.length("Object to Source (mm)")
+    to_detector = keys.length("Camera to Source (mm)")
+    # The camera's own pixel times its binning is 1% off.
+    pitch = keys.length("Image Pixel Size (um)") / 1000 * to_detector / to_axis
+    rows, line = keys.optional("Number of Rows"), keys.optional("Optical Axis (line)")
+    # The line may count from either end. Near the middle, the middle is at worst half as far off.
+    is_off_middle = line and abs(line - rows / 2) > NEAR_MIDDLE * rows
+    cautions = []
+    if is_off_middle:
+        cautions.append(
+            f"the optical axis, line {line:g}, is counted from the top. If it counts from the bottom, set "
+            f"geometry.central_row to {rows - line:g}."
+        )
+    if keys.text("Camera Offset").upper().startswith("ON"):
+        cautions.append(
+            "the camera was offset, and its frames are taken to be joined already. Check the slices' middle."
+        )
+    described = Described(
+        layout="Bruker SkyScan",
+        path=path,
+        prefixes=prefixes,
+        source_to_axis_mm=to_axis,
+        source_to_detector_mm=to_detector,
+        pixel_mm=(pitch, pitch),
+        views=int(keys.optional("Number of Files")),
+        step_deg=keys.number("Rotation Step (deg)"),
+        shape=(rows, keys.optional("Number of Columns")),
+        central_row=line if is_off_middle else None,
+        air_level=keys.optional("Reference Intensity"),
+        is_corrected=True,
+        shifts=_shifts(path, prefixes),
+        cautions=tuple(cautions),
+    )
+    if keys.optional("Number of connected scans") > 1 and not PART.search(stem) and not described.frames():
+        raise unmodelled(path, "connected scans to be stitched", PARTS_ADVICE.format(stem))
+    return described
+
+
+def check_one_part(paths: list[Path]) -> None:
+    """Refuse a folder that holds the logs of several parts."""
+    if len(parts := [path for path in paths if is_settings(path) and PART.search(path.stem)]) > 1:
+        raise unmodelled(
+            parts[0].parent,
+            "parts of a tall object to be stitched",
+            PARTS_ADVICE.format(PART.sub("", parts[0].stem)),
+        )

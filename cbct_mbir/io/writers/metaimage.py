@@ -1,0 +1,52 @@
+"""Volumes as MetaImage."""
+
+import base64
+import zlib
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cbct_mbir.io.atomic import atomic_path
+from cbct_mbir.io.metaimage import read_metaimage
+from cbct_mbir.io.writers.lps import SIGNS, as_volume
+from cbct_mbir.io.writers.volume import StoredVolume, read_notes
+
+RECORD_KEY = "cbct_mbir_record_"
+RECORD_LINE, LARGEST_RECORD = 400, 1 << 26  # ITK reads no line over 500 characters
+
+
+def _spaced(numbers: ArrayLike) -> str:
+    return " ".join(map(str, np.ravel(numbers).tolist()))
+
+
+def write(path: Path, volume: StoredVolume) -> None:
+    """Uncompressed. The record is in numbered keys of the header, deflated and in base 64."""
+    record = base64.b64encode(zlib.compress(volume.notes().encode())).decode()
+    lines = (record[start : start + RECORD_LINE] for start in range(0, len(record), RECORD_LINE))
+    header = {
+        "ObjectType": "Image",
+        "NDims": "3",
+        "BinaryData": "True",
+        "BinaryDataByteOrderMSB": "False",
+        "CompressedData": "False",
+        "TransformMatrix": _spaced(np.diag(SIGNS)),
+        "Offset": _spaced(SIGNS * volume.grid.origin_mm[::-1]),
+        "ElementSpacing": _spaced(volume.grid.voxel_mm[::-1]),
+        **{f"{RECORD_KEY}{index:05d}": line for index, line in enumerate(lines)},
+        "DimSize": _spaced(volume.values.shape[::-1]),
+        "ElementType": "MET_FLOAT",
+        "ElementDataFile": "LOCAL",
+    }
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        file.write("".join(f"{key} = {value}\n" for key, value in header.items()).encode())
+        for plane in volume.values:
+            file.write(plane.astype("<f4").tobytes())
+
+
+def read(path: Path) -> StoredVolume:
+    """Any MetaImage volume that is not oblique."""
+    image = read_metaimage(path)
+    packed = "".join(line for key, line in sorted(image.header.items()) if key.startswith(RECORD_KEY))
+    record = zlib.decompressobj().decompress(base64.b64decode(packed), LARGEST_RECORD)
+    return as_volume(image, path, read_notes(record.decode(), path))

@@ -1,0 +1,61 @@
+"""Volumes as a folder of 16-bit TIFF slices, with one window for all."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.io.folders import RECORD_NAME, atomic_folder, slice_names
+from cbct_mbir.io.images import read_image
+from cbct_mbir.io.reading import check_fits
+from cbct_mbir.io.results import check_format
+from cbct_mbir.io.writers.volume import StoredVolume
+
+TOP = 65535
+
+
+def write(path: Path, volume: StoredVolume) -> None:
+    """The window spans every value, so none is clipped."""
+    low, high = volume.finite_range()
+    high = high if high > low else low + 1
+    _, dy, dx = volume.grid.voxel_mm
+    with atomic_folder(path) as folder:
+        for name, plane in zip(slice_names(len(volume.values), ".tif"), volume.values, strict=True):
+            grey = np.rint((plane.astype(float) - low) * (TOP / (high - low))).astype(np.uint16)
+            tifffile.imwrite(
+                folder / name, grey, resolution=(10 / dx, 10 / dy), resolutionunit="CENTIMETER", metadata=None
+            )
+        scale = {
+            "window_per_mm": [low, high],
+            "meaning": f"Grey values 0 and {TOP} are the window's ends, in 1/mm. Triples are [z, y, x].",
+            "shape": volume.grid.shape,
+            "voxel_mm": volume.grid.voxel_mm,
+        }
+        lines = (
+            f" {json.dumps(key)}: {json.dumps(value)}"
+            for key, value in (scale | json.loads(volume.notes())).items()
+        )
+        (folder / RECORD_NAME).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def is_in(folder: Path) -> bool:
+    """Whether the folder holds such slices, and their record."""
+    return (folder / RECORD_NAME).is_file() and any(folder.glob("slice_*.tif"))
+
+
+def read(path: Path) -> StoredVolume:
+    """Only with the record beside the slices, since their grey values mean nothing without it."""
+    record = json.loads((path / RECORD_NAME).read_text("utf-8"))
+    check_format(record, path)
+    (low, high), shape = record["window_per_mm"], tuple(record["shape"])
+    check_fits(path, 2 * int(np.prod(shape, dtype=float)))
+    values = np.empty(shape, np.float32)
+    for index, name in enumerate(slice_names(shape[0], ".tif")):
+        if (grey := read_image(path / name)).shape != shape[1:] or grey.dtype != np.uint16:
+            raise InputError(
+                f"{path / name} was changed since it was written: {RECORD_NAME} does not describe it."
+            )
+        values[index] = low + grey * ((high - low) / TOP)
+    return StoredVolume.checked(path, values, record["voxel_mm"], record["origin_mm"], record)

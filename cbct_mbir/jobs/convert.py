@@ -1,0 +1,26 @@
+"""From a volume in one format to another."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cbct_mbir.config.layers import Layer
+from cbct_mbir.config.validation import validate
+from cbct_mbir.io.reading import recording_files
+from cbct_mbir.io.writers import check_volume_path, read_volume, volume_format
+
+
+def convert(
+    path: Path, output: Path, folder_format: str | None, layers: Sequence[Layer], *, force: bool
+) -> dict[str, Any]:
+    """With its place and its record. Of the settings in `layers`, only `output` applies."""
+    settings = validate(list(layers)).output
+    check_volume_path(output, folder_format, force=force, inputs=[path])
+    with recording_files() as files:
+        volume = read_volume(path)
+    check_volume_path(output, folder_format, force=force, inputs=files)
+    if settings:
+        volume = replace(volume, water_per_mm=settings.water_per_mm)
+    volume_format(output, folder_format).write(output, volume)
+    return {"shape": list(volume.grid.shape), "voxel_mm": list(volume.grid.voxel_mm), "output": str(output)}
