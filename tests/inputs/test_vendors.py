@@ -73,6 +73,7 @@ def test_the_summary_repeats_warnings(bench, tmp_path):
     ("write", "changes", "named"),
     [
         (vendors.bruker, {"Scanning Trajectory": "SPIRAL"}, "spiral"),
+        (vendors.bruker, {"Number of connected scans": 2, "Filename Prefix": "a~00"}, "stitched"),
         (vendors.bruker, {"Object to Source (mm)": "0"}, "Object to Source"),
         (vendors.waygate, {"VSensor": {"EnableTiles": 1, "NumTiles": 2}}, "tiles"),
         (vendors.waygate, {"Trajectory": {"Active": 1}}, "[Trajectory]"),

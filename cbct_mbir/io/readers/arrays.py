@@ -14,10 +14,11 @@ from cbct_mbir.io import metaimage, nrrd
 from cbct_mbir.io.images import SUFFIXES, read_stack
 from cbct_mbir.io.matlab import read_variables
 from cbct_mbir.io.readers.contents import ScanContents
+from cbct_mbir.io.readers.folder import mean_frame
 from cbct_mbir.io.readers.ordering import frames_of
 from cbct_mbir.io.readers.series import files_matching, listed
 from cbct_mbir.io.reading import reading
-from cbct_mbir.runtime.arrays import Doubles, Floats, as_floats
+from cbct_mbir.runtime.arrays import Doubles
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import ScanSettings
 from cbct_mbir.settings.acquisition import AXES
@@ -71,15 +72,6 @@ def _array_in(path: Path, settings: ScanSettings, resources: ExitStack) -> Any:
         return metaimage.read_metaimage(path).values
     variables = read_variables(path, resources)
     return next(iter(variables.values())) if len(variables) == 1 else _stack_among(variables, settings, path)
-
-
-def mean_frame(stacks: list[RawScan]) -> Floats | None:
-    """None if there are none, or all are zero."""
-    if len({stack.shape[1:] for stack in stacks}) > 1:
-        raise InputError(f"{listed([stack.name for stack in stacks])} differ in the size of their frames.")
-    frames = (stack.read(slice(view, view + 1))[0] for stack in stacks for view in range(stack.shape[0]))
-    total = sum(frames, np.zeros(()))
-    return as_floats(total / sum(stack.shape[0] for stack in stacks)) if total.any() else None
 
 
 def with_references(

@@ -11,8 +11,8 @@ import numpy as np
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.dicom import is_dicom, is_slice, number, numbers, one_series, read_pixels, reading_dicom
-from cbct_mbir.io.readers.arrays import mean_frame
 from cbct_mbir.io.readers.contents import ScanContents
+from cbct_mbir.io.readers.folder import mean_frame
 from cbct_mbir.io.readers.series import SHORTEST_SERIES, files_matching, images_in, references_among
 from cbct_mbir.io.readers.vendors.described import unmodelled
 from cbct_mbir.runtime.arrays import Array, Doubles

@@ -1,7 +1,7 @@
 """A folder of numbered frames, or of stacks."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -30,20 +30,28 @@ log = logging.getLogger(__name__)
 SETTINGS_SUFFIXES = (".xtekct", ".yaml", ".ang", ".txt", ".csv", ".tlt", ".log", ".pca", ".pcp", ".pcr")
 
 
-def mean_image(paths: list[Path]) -> Floats | None:
-    """The mean of every frame in these files. None if there are none, or all are zero."""
+def mean_frame(stacks: Iterable[RawScan]) -> Floats | None:
+    """The mean of every frame in these stacks. None if there are none, or all are zero."""
     total: Doubles = np.zeros(())
-    count = 0
-    for path in paths:
-        with ExitStack() as resources:
-            stack = read_stack(path, resources)
-            if count and stack.shape[1:] != total.shape:
-                raise InputError(
-                    f"{path} has shape {stack.shape[1:]}, but {paths[0].name} has {total.shape}."
-                )
-            for view in range(stack.shape[0]):
-                total, count = total + stack.read(slice(view, view + 1))[0], count + 1
+    count, first = 0, ""
+    for stack in stacks:
+        if count and stack.shape[1:] != total.shape:
+            raise InputError(f"{stack.name} has shape {stack.shape[1:]}, but {first} has {total.shape}.")
+        first = first or Path(stack.name).name
+        for view in range(stack.shape[0]):
+            total, count = total + stack.read(slice(view, view + 1))[0], count + 1
     return (total / count).astype(np.float32) if total.any() else None
+
+
+def mean_image(paths: list[Path]) -> Floats | None:
+    """`mean_frame` of image files, of which one is open at a time."""
+
+    def stacks() -> Iterator[RawScan]:
+        for path in paths:
+            with ExitStack() as resources:
+                yield read_stack(path, resources)
+
+    return mean_frame(stacks())
 
 
 def _frames(paths: list[Path], folder: Path, resources: ExitStack) -> RawScan:

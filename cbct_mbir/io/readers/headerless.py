@@ -9,9 +9,8 @@ import h5py
 import numpy as np
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.readers.arrays import mean_frame
 from cbct_mbir.io.readers.contents import ScanContents
-from cbct_mbir.io.readers.folder import SETTINGS_SUFFIXES, listed_angles
+from cbct_mbir.io.readers.folder import SETTINGS_SUFFIXES, listed_angles, mean_frame
 from cbct_mbir.io.readers.ordering import frames_of
 from cbct_mbir.io.readers.series import files_matching, longest_series, places_in_sequence, references_among
 from cbct_mbir.io.reading import note_files, reading

@@ -11,6 +11,7 @@ from cbct_mbir.io.readers.vendors.described import Described, unmodelled
 from cbct_mbir.runtime.arrays import Doubles
 
 PART = re.compile(r"~\d+_?$")  # ends the name of each part of a tall object
+VOXEL_KEYS = ("Image Pixel Size (um)", "Scaled Image Pixel Size (um)")
 NEAR_MIDDLE = 0.05  # of the rows
 PARTS_ADVICE = "Reconstruct each part from its own log, such as {}~00.log."
 
@@ -54,7 +55,8 @@ def describe(path: Path) -> Described:
     to_axis = keys.length("Object to Source (mm)")
     to_detector = keys.length("Camera to Source (mm)")
     # The camera's own pixel times its binning is 1% off.
-    pitch = keys.length("Image Pixel Size (um)") / 1000 * to_detector / to_axis
+    voxel_key = next(filter(keys.text, VOXEL_KEYS), VOXEL_KEYS[0])
+    pitch = keys.length(voxel_key) / 1000 * to_detector / to_axis
     rows, line = keys.optional("Number of Rows"), keys.optional("Optical Axis (line)")
     # The line may count from either end. Near the middle, the middle is at worst half as far off.
     is_off_middle = line and abs(line - rows / 2) > NEAR_MIDDLE * rows
@@ -64,7 +66,10 @@ def describe(path: Path) -> Described:
             f"the optical axis, line {line:g}, is counted from the top. If it counts from the bottom, set "
             f"geometry.central_row to {rows - line:g}."
         )
-    if keys.text("Camera Offset").upper().startswith("ON"):
+    if (
+        keys.text("Camera Offset").upper().startswith("ON")
+        or keys.optional("Number of Horizontal Offset Positions") > 1
+    ):
         cautions.append(
             "the camera was offset, and its frames are taken to be joined already. Check the slices' middle."
         )
@@ -79,12 +84,15 @@ def describe(path: Path) -> Described:
         step_deg=keys.number("Rotation Step (deg)"),
         shape=(rows, keys.optional("Number of Columns")),
         central_row=line if is_off_middle else None,
+        is_tilted=bool(keys.optional("Image Rotation")),
         air_level=keys.optional("Reference Intensity"),
         is_corrected=True,
         shifts=_shifts(path, prefixes),
         cautions=tuple(cautions),
     )
-    if keys.optional("Number of connected scans") > 1 and not PART.search(stem) and not described.frames():
+    # The log of the whole object may name its first part's frames.
+    is_whole = keys.optional("Number of connected scans") > 1 and not PART.search(stem)
+    if is_whole and (PART.search(prefixes[1]) or not described.frames()):
         raise unmodelled(path, "connected scans to be stitched", PARTS_ADVICE.format(stem))
     return described
 
