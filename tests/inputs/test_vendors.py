@@ -117,6 +117,17 @@ def test_a_whole_geometry_makes_a_refused_file_needless(bench, tmp_path):
     assert "read as plain frames" in log
 
 
+@pytest.mark.parametrize("lines", [91, 40, 300])
+def test_logged_angles_are_used_only_if_they_are_of_this_scan(tmp_path, caplog, lines):
+    vendors.waygate(tmp_path)
+    angles = 4 * np.arange(lines) + np.sin(np.arange(lines))
+    rows = (f"{view + 1}\t{angle % 360:.3f}" for view, angle in enumerate(angles))
+    (tmp_path / "fly_409.pcp").write_text("\n".join(["ImgNr\tRotPos", *rows]))
+    used = cbct_mbir.read_scan(tmp_path).config["geometry"]["angles_deg"]
+    assert used == pytest.approx(angles if lines == 91 else 4.0 * np.arange(91), abs=1e-3)
+    assert ("are not used" in caplog.text) == (lines != 91)
+
+
 def test_frames_binned_since_keep_their_central_row(tmp_path):
     vendors.tescan(tmp_path, **{"import ROI": '"0;0;168;64;"'})
     with open_scan(tmp_path) as source:

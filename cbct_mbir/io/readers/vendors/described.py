@@ -78,29 +78,23 @@ def _last_repeats_first(raw: RawScan) -> bool:
     return bool(np.mean((last - first) ** 2) < np.mean((last - before) ** 2) / 2)
 
 
-def _by_frame(table: Array | None, raw: RawScan) -> Array | None:
-    """The entries of the frames that are there. A table may lack the last, which repeats the first."""
-    if table is None:
-        return None
-    places = np.arange(raw.shape[0]) if raw.places is None else raw.places
-    return table[np.minimum(places, len(table) - 1)] if len(table) >= places[-1] > 0 else None
-
-
 def _with_records(described: Described, raw: RawScan, factor: int) -> RawScan:
     """With the angles and shifts that were logged, and without the frames that the scanner rejected."""
-    angles, shifts, is_used = (
-        _by_frame(table, raw) for table in (described.angles_deg, described.shifts, described.is_used)
-    )
-    if described.shifts is not None and shifts is None:
+    places = np.arange(raw.shape[0]) if raw.places is None else raw.places
+    tables = (described.angles_deg, described.shifts, described.is_used)
+    if not (count := max(0 if table is None else len(table) for table in tables)):
+        return raw
+    # A table may lack the last frame, which repeats the first. A much longer one is of another scan.
+    if not 0 < places[-1] <= count <= max(described.views, places[-1] + 1) + 2:
         log.warning(
-            "%s records %d shifts for %d frames. They are not used.",
-            described.path,
-            len(described.shifts),
-            raw.shape[0],
+            "The table of views beside %s has %d lines for %d frames. Its angles and shifts are not used.",
+            *(described.path, count, raw.shape[0]),
         )
-    is_whole = (
-        described.angles_deg is not None and angles is not None and len(np.unique(angles)) == len(angles)
+        return raw
+    angles, shifts, is_used = (
+        None if table is None else table[np.minimum(places, count - 1)] for table in tables
     )
+    is_whole = angles is not None and places[-1] < count
     raw = replace(
         raw,
         angles_deg=angles if is_whole else None,
