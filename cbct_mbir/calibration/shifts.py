@@ -36,9 +36,8 @@ MOST_ROUNDS, FINE_ROUNDS, MIXED_ROUNDS = 20, 3, 8
 SETTLED_PIXELS = 0.003  # RMS, of a round's change
 SMOOTHING_PIXELS = 1.5  # which hides the blur that FDK adds, and lets a match reach a few pixels
 EDGE_PIXELS = 4.0  # smoothing by this much parts the edges from the broad shapes
-BROAD_WEIGHT = (
-    0.03  # they have a seventh of the independent samples, and neighbouring views share their errors
-)
+# Broad shapes have a seventh of the independent samples, and neighbouring views share their errors.
+BROAD_WEIGHT = 0.03
 BORDER_PIXELS = 4  # are not matched
 DAMPING = 0.002  # of the usual view's information: an upright rod says nothing of shifts along it
 # Of the residual's energy at edges. Unasked, shifts are sought only if they explain this much at once.
@@ -180,9 +179,7 @@ class ShiftEstimate:
     def of(cls, scan: Scan, ranks: Communicator, *, was_asked: bool) -> Self:
         """They are zero where the residual gives no reason for them."""
         coarse, moves = _Binned.of(scan, COARSE_COLUMNS, ranks), _object_moves(scan.scanner)
-        fine = cache(
-            lambda: _Binned.of(scan.select_rows(_busiest_rows(coarse, scan.scanner)), FINE_COLUMNS, ranks)
-        )
+        fine = cache(lambda: _fine_band(scan, coarse, ranks))
         none, hinting = (
             np.zeros((scan.scanner.views, 2)),
             fine() if coarse.binning[1] > COARSEST_HINT else coarse,
@@ -203,7 +200,7 @@ def best_signs(scan: Scan, shifts: Doubles, ranks: Communicator) -> tuple[Double
     """For rows and columns, which of +1, -1 and 0 leaves the least residual at edges; and that residual."""
     binned = _Binned.of(scan, COARSE_COLUMNS, ranks)
     if binned.binning[1] > COARSEST_HINT:
-        binned = _Binned.of(scan.select_rows(_busiest_rows(binned, scan.scanner)), FINE_COLUMNS, ranks)
+        binned = _fine_band(scan, binned, ranks)
     varying = shifts - shifts.mean(axis=0)  # what all views share is the axis's affair
 
     def search() -> tuple[Doubles, float]:
@@ -216,6 +213,10 @@ def best_signs(scan: Scan, shifts: Doubles, ranks: Communicator) -> tuple[Double
         return signs, least
 
     return ranks.from_root(search)
+
+
+def _fine_band(scan: Scan, coarse: _Binned, ranks: Communicator) -> _Binned:
+    return _Binned.of(scan.select_rows(_busiest_rows(coarse, scan.scanner)), FINE_COLUMNS, ranks)
 
 
 def _busiest_rows(coarse: _Binned, scanner: Scanner) -> slice:

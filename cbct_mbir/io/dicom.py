@@ -87,9 +87,8 @@ def one_series(paths: list[Path], folder: Path) -> list[tuple[Path, Any]]:
     """The images among these files, with their headers. They must be of one series, and of one size."""
     images = [(path, read_header(path)) for path in paths]
     for path, header in images:
-        with reading_dicom(
-            path
-        ):  # reports and the like have no rows, but a truncated image must not be dropped
+        # Reports and the like have no rows, but a truncated image must not be dropped.
+        with reading_dicom(path):
             if "Rows" not in header and "Image" in getattr(header.get("SOPClassUID"), "name", "Image"):
                 raise InputError(f"{path} holds no image, and may be incomplete.")
     if not (images := [image for image in images if "Rows" in image[1]]):

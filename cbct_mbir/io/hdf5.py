@@ -13,6 +13,7 @@ import numpy as np
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.reading import MM_PER_UNIT, note_files, reading
 from cbct_mbir.runtime.arrays import Array, Doubles
+from cbct_mbir.settings.acquisition import AXES
 
 
 def open_hdf5(path: Path) -> h5py.File:
@@ -139,15 +140,12 @@ class FrameStack:
             _check_virtual_sources(dataset)
         named = [axis.strip().split("_")[0] for axis in text(dataset.attrs.get("axes")).lower().split(":")]
         known = sorted(named) == ["theta", "x", "y"] and dataset.ndim == 3
-        self.order = (
-            [named.index(axis) for axis in ("theta", "y", "x")]
-            if known
-            else [1, 0, 2]
-            if by_rows and dataset.ndim == 3
-            else [0, 1, 2]
-        )
         if axes and dataset.ndim == 3:
-            self.order = [axes.index(axis) for axis in ("view", "row", "column")]
+            self.order = [axes.index(axis) for axis in AXES]
+        elif known:
+            self.order = [named.index(axis) for axis in ("theta", "y", "x")]
+        else:
+            self.order = [1, 0, 2] if by_rows and dataset.ndim == 3 else [0, 1, 2]
         self.added_axis = None if dataset.ndim == 3 else int(sinogram)
         shape = list(dataset.shape)
         if self.added_axis is not None:

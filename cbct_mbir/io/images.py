@@ -132,3 +132,9 @@ def read_image(path: Path) -> Array:
             return np.asarray(stack.read(slice(0, 1))[0])
         frames = (stack.read(slice(index, index + 1))[0] for index in range(count))
         return (sum(frames, np.zeros(stack.shape[1:])) / count).astype(np.float32)
+
+
+def is_darker_at_sides(frame: Array) -> bool:
+    """As line integrals and inverted frames are, since that is where the air is."""
+    values = np.nan_to_num(np.asarray(frame, float))
+    return bool(np.median(values[:, [0, -1]]) < values.mean())

@@ -15,9 +15,11 @@ FROM_OUR_AXES = np.array([[1, 0, 0, 0], [0, 0, 1, 0], [0, -1, 0, 0], [0, 0, 0, 1
 
 def is_rtk_geometry(path: Path) -> bool:
     """By its name and its first lines."""
+    if path.suffix.lower() != ".xml":  # so that a folder's frames are not all opened
+        return False
     try:
         with path.open("rb") as file:
-            return path.suffix.lower() == ".xml" and ROOT.encode() in file.read(1024).replace(b"\0", b"")
+            return ROOT.encode() in file.read(1024).replace(b"\0", b"")
     except OSError:
         return False
 

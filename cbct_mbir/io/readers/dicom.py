@@ -4,6 +4,7 @@ import logging
 import re
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,16 @@ import numpy as np
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.dicom import is_dicom, is_slice, number, numbers, one_series, read_pixels, reading_dicom
+from cbct_mbir.io.images import is_darker_at_sides
 from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.io.readers.folder import mean_frame
-from cbct_mbir.io.readers.series import SHORTEST_SERIES, files_matching, images_in, references_among
+from cbct_mbir.io.readers.series import (
+    SHORTEST_SERIES,
+    files_matching,
+    flats_and_darks,
+    images_in,
+    references_among,
+)
 from cbct_mbir.io.readers.vendors.described import unmodelled
 from cbct_mbir.runtime.arrays import Array, Doubles
 from cbct_mbir.scan import RawScan
@@ -82,7 +90,7 @@ def _kind_of_values(image: Image, settings: ScanSettings) -> str:
     if "values" in settings.model_fields_set:
         return "as given"
     frame = read_pixels(path, header)
-    is_air_low = np.median(frame[:, [0, -1]]) < frame.mean()
+    is_air_low = is_darker_at_sides(frame)
     if str(header.get("PixelIntensityRelationship")) in ("LOG", "DISP"):
         if is_air_low and 0 < frame.max() < 20 and frame.dtype.kind == "f":  # as a rescale slope makes them
             return "line_integrals"
@@ -111,7 +119,9 @@ def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanConten
     if not (files := _files(path, settings)):
         return None
     folder = path if path.is_dir() else path.parent
-    flats, darks = references_among(files if path.is_dir() else [], folder, settings)
+    flats, darks = flats_and_darks(
+        folder, settings, partial(references_among, files) if path.is_dir() else None
+    )
     with reading_dicom(path):
         images = _in_order(one_series([each for each in files if each not in (*flats, *darks)], path))
         first, angles = images[0][1], _angles(images)

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from cbct_mbir.io.images import read_image, read_stack
 from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.io.readers.series import (
     files_matching,
+    flats_and_darks,
     images_in,
     listed,
     longest_series,
@@ -123,14 +125,7 @@ def read_folder(
     them.
     """
     chosen = files_matching(folder, settings.pattern, "pattern") if settings.pattern else own
-    flats, darks = (
-        files_matching(folder, pattern, f"{kind}_pattern")
-        if pattern
-        else []
-        if is_corrected
-        else references_in(folder, kind)
-        for kind, pattern in (("flat", settings.flat_pattern), ("dark", settings.dark_pattern))
-    )
+    flats, darks = flats_and_darks(folder, settings, None if is_corrected else partial(references_in, folder))
     references = {*flats, *darks}
     if not (candidates := [path for path in chosen or images_in(folder) if path not in references]):
         raise InputError(f"{folder} holds no TIFF, PNG, BMP or DICOM frames. For raw ones, set scan.raw.")

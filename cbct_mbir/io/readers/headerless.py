@@ -3,6 +3,7 @@
 import math
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -12,7 +13,13 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.io.readers.folder import SETTINGS_SUFFIXES, listed_angles, mean_frame
 from cbct_mbir.io.readers.ordering import frames_of
-from cbct_mbir.io.readers.series import files_matching, longest_series, places_in_sequence, references_among
+from cbct_mbir.io.readers.series import (
+    files_matching,
+    flats_and_darks,
+    longest_series,
+    places_in_sequence,
+    references_among,
+)
 from cbct_mbir.io.reading import note_files, reading
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.scan import RawScan
@@ -69,7 +76,7 @@ def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanConten
         if path.is_dir()
         else []
     )
-    flats, darks = references_among(files, folder, settings)
+    flats, darks = flats_and_darks(folder, settings, partial(references_among, files))
     array = None
     if path.is_dir():
         chosen = files_matching(path, settings.pattern, "pattern") if settings.pattern else files

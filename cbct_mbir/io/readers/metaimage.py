@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cbct_mbir.errors import InputError
+from cbct_mbir.io.images import is_darker_at_sides
 from cbct_mbir.io.metaimage import SUFFIXES, read_metaimage
 from cbct_mbir.io.placed import PlacedImage
 from cbct_mbir.io.readers.arrays import with_references
@@ -45,12 +46,6 @@ def _stack_of(geometry: Path) -> Path:
     return fitting[0]
 
 
-def _holds_line_integrals(frames: Any) -> bool:
-    """As RTK keeps them: floats, which are lower at the sides than in the shadow."""
-    first = np.nan_to_num(np.asarray(frames[0], float))
-    return bool(frames.dtype.kind == "f" and np.median(first[:, [0, -1]]) < first.mean())
-
-
 def _placed(image: PlacedImage, path: Path) -> tuple[Any, dict[str, Any]]:
     """The frames with both axes running forwards, and where their pixels lie."""
     frames, signs = image.values.reshape(-1, *image.values.shape[-2:]), np.diag(image.directions)[1::-1]
@@ -77,7 +72,7 @@ def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanConten
     matrices = (
         read_rtk_matrices(geometries[0]).tolist() if geometries else _matrices_beside(path, len(frames))
     )
-    is_logged = _holds_line_integrals(frames)
+    is_logged = frames.dtype.kind == "f" and is_darker_at_sides(frames[0])  # as RTK keeps them
     if is_logged and "values" not in settings.model_fields_set:
         log.info("%s is taken to hold line integrals, unless scan.values is given.", stack)
     return ScanContents(

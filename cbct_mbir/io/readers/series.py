@@ -4,6 +4,7 @@ import fnmatch
 import logging
 import re
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -107,20 +108,25 @@ def references_in(folder: Path, kind: str) -> list[Path]:
     return [path for paths in inner + named for path in paths]
 
 
-def references_among(
-    files: list[Path], folder: Path, settings: ScanSettings
+def flats_and_darks(
+    folder: Path, settings: ScanSettings, usual: Callable[[str], list[Path]] | None = None
 ) -> tuple[list[Path], list[Path]]:
-    """The flats and the darks that the config names in the folder, or else those among these files."""
+    """Those that the config names in the folder, or else the `usual` ones of each kind."""
+
+    def of_kind(kind: str, pattern: str | None) -> list[Path]:
+        if pattern:
+            return files_matching(folder, pattern, f"{kind}_pattern")
+        return usual(kind) if usual else []
+
+    return of_kind("flat", settings.flat_pattern), of_kind("dark", settings.dark_pattern)
+
+
+def references_among(files: list[Path], kind: str) -> list[Path]:
+    """The flats or darks among these files, by their names."""
     # In the name of most of the data, the word describes the object.
     named = [path for path in files if kind_by_name(path.stem)]
     named *= 2 * sum(path.stat().st_size for path in named) <= sum(path.stat().st_size for path in files)
-    flats, darks = (
-        files_matching(folder, pattern, f"{kind}_pattern")
-        if pattern
-        else [path for path in named if kind_by_name(path.stem) == kind]
-        for kind, pattern in (("flat", settings.flat_pattern), ("dark", settings.dark_pattern))
-    )
-    return flats, darks
+    return [path for path in named if kind_by_name(path.stem) == kind]
 
 
 def _numbers(path: Path) -> list[int]:

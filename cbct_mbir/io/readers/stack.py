@@ -9,7 +9,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.io.images import SUFFIXES, read_stack
 from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.io.readers.folder import mean_image
-from cbct_mbir.io.readers.series import files_matching, images_in, kind_by_name, listed
+from cbct_mbir.io.readers.series import flats_and_darks, images_in, kind_by_name, listed
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import ScanSettings
 
@@ -38,10 +38,7 @@ def read(path: Path, settings: ScanSettings, resources: ExitStack) -> ScanConten
     if path.is_dir() or path.suffix.lower() not in SUFFIXES:
         return None
     raw = read_stack(path, resources)
-    flats, darks = (
-        files_matching(path.parent, pattern, key) if (pattern := getattr(settings, key)) else []
-        for key in ("flat_pattern", "dark_pattern")
-    )
+    flats, darks = flats_and_darks(path.parent, settings)
     if not flats and not kind_by_name(path.stem):
         _warn_of_unused_flats(path, raw)
     raw = replace(raw, flat=mean_image(flats), dark=mean_image(darks))

@@ -10,6 +10,7 @@ from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Halo, HaloBlock, Table, 
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 
 METAL_PENALTY_SHARE = 0.03  # of beta, that is left in the skin of metal
+SKIN_PENALTY_SHARES = METAL_PENALTY_SHARE ** (np.arange(256) / 255)  # for each value of the skin
 
 
 def _differences(block: HaloBlock) -> Iterator[Floats]:
@@ -112,7 +113,7 @@ class MetalRelief(Penalty):
     def __init__(self, beta: float, skin: Array, ops: ArrayOps = HOST) -> None:
         self.ops = ops
         self.skin = Table(lambda part: skin[max(part.start - 1, 0) : part.stop + 1])  # like a `Halo`
-        self.relief = as_floats(beta * (METAL_PENALTY_SHARE ** (np.arange(256) / 255) - 1))
+        self.relief = as_floats(beta * (SKIN_PENALTY_SHARES - 1))
 
     def _weights(self, skin: Array, axis: int) -> Floats:
         """Of each pair along this axis. They are negative."""

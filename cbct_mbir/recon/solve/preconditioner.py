@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Backend, Plan
-from cbct_mbir.recon.objective.penalties import METAL_PENALTY_SHARE
+from cbct_mbir.recon.objective.penalties import SKIN_PENALTY_SHARES
 from cbct_mbir.recon.objective.spectrum import DataSpectrum, roughness
 from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table
@@ -133,7 +133,7 @@ class MetalPreconditioner(Preconditioner):
         self.linear, self.typical_curvature = linear, linear.typical_curvature
         penalty = 2 * len(linear.axes) * linear.beta
         data = METAL_DATA_SHARE * max(linear.typical_curvature - penalty, 0)
-        inverses = 1 / (data + penalty * METAL_PENALTY_SHARE ** (np.arange(256) / 255))
+        inverses = 1 / (data + penalty * SKIN_PENALTY_SHARES)
         gains = as_floats(DIAGONAL_DAMPING * (inverses - inverses[0] * (1 - np.arange(256) / 255)))
         self.diagonal = Table(lambda part: gains[skin[part]])
 

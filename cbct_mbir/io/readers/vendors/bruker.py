@@ -99,7 +99,7 @@ def describe(path: Path) -> Described:
 
 def check_one_part(paths: list[Path]) -> None:
     """Refuse a folder that holds the logs of several parts."""
-    if len(parts := [path for path in paths if is_settings(path) and PART.search(path.stem)]) > 1:
+    if len(parts := [path for path in paths if PART.search(path.stem) and is_settings(path)]) > 1:
         raise unmodelled(
             parts[0].parent,
             "parts of a tall object to be stitched",

@@ -13,6 +13,7 @@ from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.io.readers.folder import pitch_factor, read_folder
 from cbct_mbir.io.readers.series import numbered_after
 from cbct_mbir.runtime.arrays import Array, Doubles
+from cbct_mbir.runtime.chunks import stacked_views
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import ScanSettings
 
@@ -107,7 +108,7 @@ def _with_records(described: Described, raw: RawScan, factor: int) -> RawScan:
     return replace(
         raw,
         shape=(len(kept), *raw.shape[1:]),
-        read=lambda views: np.concatenate([read(slice(view, view + 1)) for view in kept[views]]),
+        read=lambda views: stacked_views(read, kept[views]),
         places=kept if raw.places is None else raw.places[kept],
         angles_deg=None if raw.angles_deg is None else raw.angles_deg[kept],
         recorded_shifts=None if raw.recorded_shifts is None else raw.recorded_shifts[kept],
