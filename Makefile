@@ -6,13 +6,14 @@ CBCT := $(VENV)/bin/cbct-mbir
 INSTALLED := $(VENV)/installed
 DEV_INSTALLED := $(VENV)/dev-installed
 
-.PHONY: help demo test test-measured test-cuda lint bench clean
+.PHONY: help demo test test-measured test-cuda test-slurm gpu-counts lint bench clean
 .DELETE_ON_ERROR:
 
 help:
 	@echo "make demo         a small 3D scan, by FDK, wiener-fdk and the default method"
 	@echo "make test         the tests; make test-measured for those on real scans, and make lint"
 	@echo "make test-cuda    the tests through PyCUDA, on a GPU or a stand-in driver"
+	@echo "make test-slurm   the scripts of configs/slurm under Debian's Slurm; make gpu-counts counts machine code"
 	@echo "make paper        the paper's figures at full size; make paper-quick does them small"
 	@echo "make beyond       the Huber penalty, the one-stage method and a varying focal spot"
 	@echo "make gains        the defaults against FDK; make cylinder and make pepper do so on real scans"
@@ -48,6 +49,15 @@ test-measured: $(INSTALLED) $(DEV_INSTALLED)
 
 test-cuda: $(INSTALLED) $(DEV_INSTALLED)
 	tests/cuda/run $(PYTHON) $(CUDA_TESTS)
+
+test-slurm: $(INSTALLED) $(DEV_INSTALLED)
+	tests/slurm/run $(PYTHON)
+
+build/disassembler: | $(PYTHON)
+	$(PYTHON) -m pip install --quiet --target $@ nvidia-cuda-cuobjdump nvidia-cuda-nvdisasm
+
+gpu-counts: build/disassembler $(INSTALLED)
+	PATH="$$(echo $(CURDIR)/$</nvidia/*/bin):$$PATH" tests/cuda/on-stand-in $(PYTHON) -m benchmarks.gpu_counts
 
 lint: $(INSTALLED) $(DEV_INSTALLED)
 	$(PYTHON) -m ruff check .

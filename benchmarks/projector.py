@@ -12,8 +12,8 @@ from benchmarks.ours import FIXED, Rows, Stopwatch, ball_scan, contender, plan_o
 from benchmarks.workloads import BENCH, CONE, FAN, Workload, measure, timed
 from cbct_mbir.projector.backends import cuda_backend
 from cbct_mbir.projector.cpu import CpuBackend
-from cbct_mbir.projector.cuda.device import CudaUnavailable
 from cbct_mbir.recon import reconstruct
+from cbct_mbir.runtime.cuda.driver import CudaUnavailable
 
 
 def _pair(seconds: dict[str, float]) -> float:

@@ -8,9 +8,10 @@ class InputError(ValueError):
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C, or a scheduler's SIGTERM."""
 
-    def __init__(self, signal_number: int) -> None:
+    def __init__(self, signal_number: int, *, is_agreed: bool = False) -> None:
+        """`is_agreed` if every rank raises it at the same point, so that none is left waiting."""
         super().__init__()
-        self.signal_number = signal_number
+        self.signal_number, self.is_agreed = signal_number, is_agreed
 
 
 def explain(error: BaseException) -> tuple[str, int] | None:

@@ -35,8 +35,13 @@ struct View {
   float normal_column, normal_row;              // where the normal through the source lands
 };
 
+#ifdef __CUDACC__  // one instruction each, on either kind of processor
+FOOTPRINT float lesser(float a, float b) { return fminf(a, b); }
+FOOTPRINT float greater(float a, float b) { return fmaxf(a, b); }
+#else
 FOOTPRINT float lesser(float a, float b) { return a < b ? a : b; }
 FOOTPRINT float greater(float a, float b) { return a > b ? a : b; }
+#endif
 FOOTPRINT float root(float a) { return sqrtf(a); }
 
 // Where a voxel column's centre lands.
@@ -110,10 +115,4 @@ template <class Real>
 FOOTPRINT Trapezoid<Real> fdk_box(const Geometry& g, Landing<Real> at) {
   const Real nearness = g.usual_depth * at.inverse_depth;
   return {at.column - 0.5f, Real{} + 1.0f, Real{}, Real{}, nearness * nearness};
-}
-
-// The length that a slice shares with a row, in rows.
-FOOTPRINT float axial_overlap(Ladder<float> l, int slice, int row) {
-  const float bottom = fmaf(float(slice), l.step, l.start - float(row));
-  return greater(lesser(bottom + l.step, 1.0f) - greater(bottom, 0.0f), 0.0f);
 }

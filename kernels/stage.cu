@@ -5,7 +5,7 @@
 constexpr int STAGED_COLUMNS = 8;
 
 template <bool to_staged>
-__device__ __forceinline__ void transpose(const Geometry& g, float* frames, float* staged, const View* poses, bool oblique) {
+DEVICE void transpose(const Geometry& g, float* frames, float* staged, const View* poses, bool oblique) {
   const int row = blockIdx.z * blockDim.x + threadIdx.x;
   const int first = (blockIdx.x * blockDim.y + threadIdx.y) * STAGED_COLUMNS;
   if (row >= g.rows) return;
@@ -20,10 +20,10 @@ __device__ __forceinline__ void transpose(const Geometry& g, float* frames, floa
   }
 }
 
-extern "C" __global__ void stage(float* frames, float* staged, const View* poses, Geometry g, int oblique) {
+KERNEL stage(float* frames, float* staged, const View* poses, Geometry g, int oblique) {
   transpose<true>(g, frames, staged, poses, oblique);
 }
 
-extern "C" __global__ void unstage(float* frames, float* staged, const View* poses, Geometry g, int oblique) {
+KERNEL unstage(float* frames, float* staged, const View* poses, Geometry g, int oblique) {
   transpose<false>(g, frames, staged, poses, oblique);
 }

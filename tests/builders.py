@@ -4,6 +4,7 @@ import numpy as np
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config
 
@@ -76,11 +77,11 @@ class Recorder(Checkpointer):
     """Keeps a solve's volume at its start and after each iteration, as [y, x, z] on the working grid."""
 
     def watching(self, state):
-        self.volumes = [state.volume.copy()]
+        self.volumes = [on_host(state.volume).copy()]
         return super().watching(state)
 
     def after_iteration(self, state):
-        self.volumes.append(state.volume.copy())
+        self.volumes.append(on_host(state.volume).copy())
 
 
 def assert_never_rises(costs, rounding):

@@ -15,12 +15,9 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if "measured_data" in item.fixturenames:
             item.add_marker("measured")
-    if config.getoption("backend") == "cpu":
-        items[:] = [
-            item
-            for item in items
-            if not any(mark.name in ("cuda", "stand_in") for mark in item.iter_markers())
-        ]
+    absent = {"cuda", "stand_in"} if config.getoption("backend") == "cpu" else set()
+    absent |= {"slurm"} if config.getoption("markexpr") != "slurm" else set()
+    items[:] = [item for item in items if not any(mark.name in absent for mark in item.iter_markers())]
 
 
 @pytest.hookimpl(wrapper=True)

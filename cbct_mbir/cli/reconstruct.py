@@ -36,6 +36,7 @@ from cbct_mbir.cli.options import (
     help="How often a solve saves itself to OUTPUT.checkpoint; 0 is every iteration.",
 )
 @click.option("--resume", is_flag=True, help="Go on from the checkpoint, if there is one.")
+@click.option("--no-mpi", is_flag=True, help="Run alone, even inside a job step of several tasks.")
 def command(
     scan_path: Path,
     auto: bool,
@@ -50,6 +51,7 @@ def command(
     threads: int | None,
     checkpoint_every: float,
     resume: bool,
+    no_mpi: bool,
 ) -> None:
     """Reconstruct a volume from a scan.
 
@@ -71,7 +73,7 @@ def command(
     from cbct_mbir.runtime.mpi import joined_ranks
 
     volume_format(output, folder_format)  # refuses an unknown one before the scan is opened
-    with joined_ranks(threads) as ranks:
+    with joined_ranks(threads, alone=no_mpi) as ranks:
         checkpointer = FileCheckpointer(
             checkpoint_path(output), ranks, every_seconds=checkpoint_every, resume=resume
         )

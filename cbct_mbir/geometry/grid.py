@@ -51,6 +51,12 @@ class Grid:
         z, y, x = (self.origin_mm[a] + (first[a] + stop[a] - 1) / 2 * self.voxel_mm[a] for a in range(3))
         return Grid(shape=(nz, ny, nx), voxel_mm=self.voxel_mm, center_mm=(z, y, x))
 
+    def planes(self, along_y: slice) -> "Grid":
+        """The voxels of these planes of constant y."""
+        if (along_y.start, along_y.stop) == (0, self.shape[1]):
+            return self
+        return self.window((0, along_y.start, 0), (self.shape[0], along_y.stop, self.shape[2]))
+
     def place_of(self, part: "Grid") -> tuple[slice, slice, slice]:
         """Where a box that this one contains lies, as (y, x, z) slices for a native volume."""
 

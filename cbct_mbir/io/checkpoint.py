@@ -15,15 +15,15 @@ from cbct_mbir.errors import InputError, Interrupted
 from cbct_mbir.io.checkpoint_identity import Identity, open_choices
 from cbct_mbir.io.results import open_output
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
-from cbct_mbir.recon.solve.state import SolverState
+from cbct_mbir.recon.solve.state import VOLUMES, SolverState
 from cbct_mbir.runtime.array_ops import HOST
+from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.signals import on_stop_signals
 from cbct_mbir.settings import Config
 
 log = logging.getLogger(__name__)
 
-VOLUMES = ("volume", "direction", "scaled_gradient")
 # The state's other fields, by their names in the file.
 NUMBERS = {
     "gradient_size": "gradient_size",
@@ -72,15 +72,15 @@ class FileCheckpointer(Checkpointer):
                 config = saved.recalled_into(config)
         return self.ranks.from_root(lambda: config)
 
-    def restore(self, config: Config, checksums: Mapping[str, int]) -> SolverState | None:
+    def identify(self, config: Config, checksums: Mapping[str, int]) -> None:
         self.config, self.identity = config, Identity.of(config, checksums, self.chosen)
-        state = self._read() if self._is_resuming else None
-        outline = self.ranks.allgather(
-            state and (state.volume.shape, {name: getattr(state, name) for name in NUMBERS.values()})
-        )[0]
-        if not outline:
+        self.is_only_a_start = self._is_resuming and self._is_of_another_release()
+
+    def restore(self, shape: tuple[int, int, int]) -> SolverState | None:
+        state = self._read(shape) if self._is_resuming else None
+        numbers = self.ranks.allgather(state and {name: getattr(state, name) for name in NUMBERS.values()})[0]
+        if not numbers:
             return None
-        shape, numbers = outline
         if state is None:
             empty: dict[str, Any] = {name: np.zeros(shape, np.float32) for name in VOLUMES}
             state = SolverState(**empty, **numbers)
@@ -89,18 +89,27 @@ class FileCheckpointer(Checkpointer):
         log.info("Resuming from iteration %d of %s.", state.iterations, self.path)
         return state
 
-    def _read(self) -> SolverState:
-        with self._opened() as (file, saved):
-            if not (changed := saved.differences(self.identity)):
-                numbers = json.loads(file["numbers"][()])
-                return SolverState(
-                    **{name: file[name][()] for name in VOLUMES},
-                    **{name: numbers[key] for key, name in NUMBERS.items()},
-                )
-            if saved.differs_only_by_release(self.identity):
-                # The minimum does not depend on where a solve starts, so this is safe for any data.
-                log.info("Another release corrected the frames differently. Its volume is taken as a start.")
+    def _read(self, shape: tuple[int, int, int]) -> SolverState | None:
+        with self._opened() as (file, _):
+            if file["volume"].shape != shape:  # another release's corrections moved the support
+                return None
+            if self.is_only_a_start:
                 return SolverState.at(file["volume"][()], HOST)
+            numbers = json.loads(file["numbers"][()])
+            return SolverState(
+                **{name: file[name][()] for name in VOLUMES},
+                **{name: numbers[key] for key, name in NUMBERS.items()},
+            )
+
+    def _is_of_another_release(self) -> bool:
+        """A checkpoint of another job is refused."""
+        with self._opened() as (_, saved):
+            if not (changed := saved.differences(self.identity)):
+                return False
+        if saved.differs_only_by_release(self.identity):
+            # The minimum does not depend on where a solve starts, so this is safe for any data.
+            log.info("Another release corrected the frames differently. Its volume is taken as a start.")
+            return True
         settings = [key for key in changed if not key.startswith("data.")]
         cause = (
             f"other settings ({', '.join(settings)})"
@@ -120,7 +129,7 @@ class FileCheckpointer(Checkpointer):
                 file["identity"] = json.dumps(self.identity.values)
                 file["numbers"] = json.dumps({key: getattr(state, name) for key, name in NUMBERS.items()})
                 for name in VOLUMES:
-                    file[name] = getattr(state, name)
+                    file[name] = on_host(getattr(state, name))
         except (OSError, InputError) as error:
             log.warning("No checkpoint was saved at iteration %d: %s", state.iterations, error)
             return False
@@ -129,9 +138,9 @@ class FileCheckpointer(Checkpointer):
         return True
 
     def _on_signal(self, number: int) -> None:
-        # Other ranks work on: if one left, the launcher would kill rank 0 as it wrote.
+        # Ranks work on until they next meet: one that left would leave the others waiting.
         self.pending_signal = number
-        if not self.deferring and self.ranks.rank == 0:
+        if not self.deferring and self.ranks.size == 1:
             self.deferring = True  # a second signal must not break off the saving
             raise Interrupted(number)
 
@@ -141,7 +150,7 @@ class FileCheckpointer(Checkpointer):
             try:
                 yield
             except Interrupted:
-                if self._save(state):
+                if self.ranks.from_root(lambda: self._save(state)):
                     log.info("Saved iteration %d to %s. Go on with --resume.", state.iterations, self.path)
                 raise
 
@@ -150,12 +159,12 @@ class FileCheckpointer(Checkpointer):
         self.deferring = True
         yield
         self.deferring = False
-        if self.pending_signal:
-            self._on_signal(self.pending_signal)
+        if number := max(self.ranks.allgather(self.pending_signal)):
+            self.deferring = True
+            raise Interrupted(number, is_agreed=True)
 
     def after_iteration(self, state: SolverState) -> None:
         with self.uninterrupted():
-            self.pending_signal = max(self.ranks.allgather(self.pending_signal)) or self.pending_signal
             due = time.monotonic() - self.last_saved >= self.every_seconds
             if due and self.ranks.rank == 0 and not self.pending_signal:
                 self._save(state)

@@ -10,7 +10,8 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.projector import Backend
 from cbct_mbir.projector.backends import cuda_backend
 from cbct_mbir.projector.cpu import CpuBackend
-from cbct_mbir.projector.cuda.device import CudaUnavailable, load_driver
+from cbct_mbir.projector.rates import measure_rates
+from cbct_mbir.runtime.cuda.driver import CudaUnavailable, GpuWrong, load_driver
 from cbct_mbir.simulate.self_check import check_backend
 
 PACKAGES = ("cbct-mbir", "numpy", "scipy", "h5py", "pycuda", "mpi4py")
@@ -23,8 +24,8 @@ def _version(package: str) -> str | None:
         return None
 
 
-def examine() -> dict[str, Any]:
-    """Versions and devices, and each back end's errors against exact projections."""
+def examine(*, benchmark: bool = False) -> dict[str, Any]:
+    """Versions and devices, each back end's errors against exact projections, and if asked its rates."""
     versions = {"python": platform.python_version(), **{package: _version(package) for package in PACKAGES}}
     try:
         driver = load_driver()
@@ -42,8 +43,9 @@ def examine() -> dict[str, Any]:
         try:
             backend = make()
             backends[name] = {"available": True, "description": backend.describe(), **check_backend(backend)}
-        except CudaUnavailable as error:
-            backends[name] = {"available": False, "reason": str(error)}
+            if benchmark:
+                backends[name]["rates"] = measure_rates(backend)
         except InputError as error:
-            backends[name] = {"available": True, "passed": False, "reason": str(error)}
+            runs = isinstance(error, GpuWrong) or not isinstance(error, CudaUnavailable)
+            backends[name] = {"available": runs, **({"passed": False} if runs else {}), "reason": str(error)}
     return {"versions": versions, "devices": devices, "backends": backends}

@@ -54,10 +54,7 @@ def reconstruct_scan(
     started = time.monotonic()
     check_memory(source.raw, source.config, ranks)
     _check_ranks_agree(source, ranks)
-    chosen = select_backend(backend, device, ranks.local_rank)
-    if ranks.size > 1:
-        for rank, description in enumerate(ranks.allgather(chosen.describe())):
-            log.info("Rank %d: %s", rank, description)
+    chosen = select_backend(backend, device, ranks)
     config = checkpointer.recall(source.config) if checkpointer else source.config
     scan = prepare_scan(
         source.raw,

@@ -144,7 +144,9 @@ class Sweep:
         def job(setting: PointSetting, backend: Backend) -> tuple[PointSetting, PointResult]:
             return setting, self.study.measure(setting, backend)
 
-        if self.study.noisy.scanner.is_fan_beam:
+        if (
+            self.study.noisy.scanner.is_fan_beam and self.backend.name == "cpu"
+        ):  # a GPU keeps each solve instead
             return run_batched([partial(job, setting) for setting in settings], self.backend)
         return (job(setting, self.backend) for setting in settings)
 

@@ -31,6 +31,10 @@ class Beam:
         """For these views alone."""
         return replace(self, output=None if self.output is None else self.output[views])
 
+    def with_arrays(self, change: Callable[[Floats], Floats]) -> Self:
+        """With all its parts changed alike, such as by moving them to a GPU."""
+        return replace(self.with_maps(change), output=None if self.output is None else change(self.output))
+
     def with_maps(self, change: Callable[[Floats], Floats]) -> Self:
         """With the profile and the trust cropped, padded or turned as the frames are."""
         profile, trust = (None if each is None else change(each) for each in (self.profile, self.trust))

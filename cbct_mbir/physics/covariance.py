@@ -9,14 +9,16 @@ from collections.abc import Callable
 import numpy as np
 
 from cbct_mbir.physics.padding import PaddedFrame
-from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.arrays import Array, Floats, constant
+from cbct_mbir.runtime.blocks import inner_per_view
 
 MAX_INNER_STEPS = 200  # a safeguard: preconditioned, a dozen steps are usual
 PRECISE_FACTOR = 10  # the paper takes 1000 plain steps for the data, and 100 thereafter
 
 
-def _per_view(a: Floats, b: Floats) -> Array:
-    return np.asarray(np.multiply(a, b).sum(axis=(1, 2), dtype=float, keepdims=True))
+def _ratio(numerator: Array, denominator: Array, going: Array) -> Floats:
+    """For each view, and zero for those that have stopped."""
+    return (np.where(going, numerator, 0) / np.where(going, denominator, 1)).astype(np.float32)
 
 
 def _conjugate_gradients(
@@ -25,21 +27,21 @@ def _conjugate_gradients(
     """Solve each view's system apart, so that the answer does not depend on how views are grouped."""
     solution, residual = np.zeros_like(right), right.copy()
     direction = residual / diagonal
-    size = _per_view(residual, direction)
+    size = inner_per_view(residual, direction)
     goal = size * tolerance**2
     for _ in range(steps):
         going = size > goal
         if not going.any():
             break
         image = apply(direction)
-        curvature = _per_view(direction, image)
+        curvature = inner_per_view(direction, image)
         going &= curvature > 0
-        step = np.divide(size, curvature, out=np.zeros_like(size), where=going).astype(np.float32)
+        step = _ratio(size, curvature, going)
         solution += step * direction
         residual -= step * image
         scaled = residual / diagonal
-        previous, size = size, _per_view(residual, scaled)
-        direction *= np.divide(size, previous, out=np.zeros_like(size), where=going).astype(np.float32)
+        previous, size = size, inner_per_view(residual, scaled)
+        direction *= _ratio(size, previous, going)
         direction += scaled
     return solution
 
@@ -59,8 +61,8 @@ class Covariance:
 
     def _use_whitener(self, whitener: Array) -> None:
         self.whitener = whitener
-        self.quantum_filter = self.detector * whitener
-        self.readout_filter = self.readout_variance * whitener**2
+        self.quantum_filter = constant(self.detector * whitener)
+        self.readout_filter = constant(self.readout_variance * whitener**2)
 
     def apply(self, padded: Floats, photons: Floats) -> Floats:
         """S K_Y S times the padded frames, for y = `photons`."""

@@ -1,5 +1,6 @@
 """Linear operators on frames: a fixed blur, and a focal spot that varies across the detector."""
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -8,7 +9,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur, Transfer
 from cbct_mbir.physics.padding import PaddedFrame
-from cbct_mbir.runtime.arrays import Array, Doubles, Floats
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats, constant
 from cbct_mbir.settings.system import Anode
 
 # Neighbouring spot sizes differ by at most this, in units of the central size.
@@ -25,11 +26,21 @@ class FrameOperator(Protocol):
         """Apply its transpose."""
 
 
+def conjugate_of(table: Array) -> Array:
+    """Of a constant table, which is its own conjugate if it is real."""
+    return table if np.isrealobj(table) else constant(table.conj())
+
+
 class Filter(FrameOperator):
     """crop(F^-1 table F extend(frames)). The padding makes it unsymmetric, so it has a true adjoint."""
 
     def __init__(self, padding: PaddedFrame, table: Array) -> None:
-        self.padding, self.table = padding, table
+        self.padding, self.table = padding, constant(table)
+
+    @cached_property
+    def conjugate(self) -> Array:
+        """The adjoint's table."""
+        return conjugate_of(self.table)
 
     @classmethod
     def of(cls, scanner: Scanner, transfer: Transfer) -> "Filter":
@@ -41,7 +52,7 @@ class Filter(FrameOperator):
         return self.padding.crop(self.padding.convolve(self.padding.extend(frames), self.table))
 
     def adjoint(self, frames: Floats) -> Floats:
-        return self.padding.fold(self.padding.convolve(self.padding.embed(frames), self.table.conj()))
+        return self.padding.fold(self.padding.convolve(self.padding.embed(frames), self.conjugate))
 
 
 def apparent_spot_size(scanner: Scanner, anode: Anode) -> Doubles:
@@ -73,9 +84,12 @@ class VaryingSpot(FrameOperator):
             return lambda axial, transaxial: blur.source(axial * factor, transaxial)
 
         self.padding = PaddedFrame.around(scanner, stretched(nodes[-1]))
-        self.tables = [self.padding.sample(stretched(node)) for node in nodes]
+        self.tables = [constant(self.padding.sample(stretched(node))) for node in nodes]
+        self.conjugates = list(map(conjugate_of, self.tables))
         # Mixing blurs mixes their variances, so interpolate in the square of the size.
-        self.windows = [np.interp(size**2, nodes**2, unit).astype(np.float32) for unit in np.eye(len(nodes))]
+        self.windows = [
+            constant(np.interp(size**2, nodes**2, unit).astype(np.float32)) for unit in np.eye(len(nodes))
+        ]
 
     def forward(self, frames: Floats) -> Floats:
         spectrum = self.padding.spectrum(self.padding.extend(frames))
@@ -86,8 +100,8 @@ class VaryingSpot(FrameOperator):
 
     def adjoint(self, frames: Floats) -> Floats:
         spectra = (
-            self.padding.spectrum(self.padding.embed(window * frames)) * table.conj()
-            for window, table in zip(self.windows, self.tables, strict=True)
+            self.padding.spectrum(self.padding.embed(window * frames)) * table
+            for window, table in zip(self.windows, self.conjugates, strict=True)
         )
         return self.padding.fold(self.padding.image(sum(spectra, next(spectra))))
 

@@ -10,7 +10,8 @@ from typing import Self
 
 import numpy as np
 
-from cbct_mbir.runtime.arrays import Array, Floats, as_floats
+from cbct_mbir.runtime.arrays import Array, Floats, as_floats, constant
+from cbct_mbir.runtime.blocks import look_up
 from cbct_mbir.settings import ScanSettings
 
 FLATTEST_HARDENING = 0.25  # of the slope at zero; a true correction steepens
@@ -71,16 +72,15 @@ class Hardening:
         measured = np.concatenate([[-1.0], np.arange(0, LONGEST_PATH, TABLE_STEP / 8)])
         steps = np.arange(-TABLE_STEP, LONGEST_PATH, TABLE_STEP)
         table = np.interp(steps, self.corrected(measured), measured)
-        return as_floats(table[:-1]), as_floats(np.diff(table))
+        return constant(as_floats(table[:-1])), constant(as_floats(np.diff(table)))
 
     def measured_with_slope(self, corrected: Floats) -> tuple[Floats, Floats]:
         """l and dl / dL, from L."""
         values, rises = self._inverse
         place = corrected * np.float32(1 / TABLE_STEP) + np.float32(1)
         below = np.clip(np.floor(place), 0, len(values) - 1)
-        index = below.astype(np.intp)
-        rise = rises.take(index, mode="clip")
-        return values.take(index, mode="clip") + (place - below) * rise, rise * np.float32(1 / TABLE_STEP)
+        rise = look_up(below, rises)
+        return look_up(below, values) + (place - below) * rise, rise * np.float32(1 / TABLE_STEP)
 
     def measured(self, corrected: Floats) -> Floats:
         """l, from L: what this beam would read."""

@@ -8,7 +8,8 @@ from scipy import fft
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Transfer
-from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.arrays import Array, Floats, constant
+from cbct_mbir.runtime.blocks import inverse_real_fft, real_fft, zeros_beside
 
 MIN_PADDING = 32  # pixels: room to blend opposite edges, however narrow the blur
 WIDEST_PADDING = 256  # pixels, or twice the frame: a filter that reaches further leaves no image anyway
@@ -52,17 +53,16 @@ class PaddedFrame:
         return fft.rfft2(fft.irfft2(table, self.shape)).astype(np.complex64)
 
     @property
-    def _axes(self) -> tuple[int, ...]:
-        return (2,) if self.shape[0] == 1 else (1, 2)
+    def _lengths(self) -> tuple[int, ...]:
+        return self.shape[1:] if self.shape[0] == 1 else self.shape
 
     def spectrum(self, padded: Floats) -> Array:
         """The real FFT of each padded frame."""
-        return fft.rfftn(padded, axes=self._axes)
+        return real_fft(padded, len(self._lengths))
 
     def image(self, spectrum: Array) -> Floats:
         """The inverse of `spectrum`, which it may overwrite."""
-        lengths = self.shape[-len(self._axes) :]
-        return np.asarray(fft.irfftn(spectrum, lengths, axes=self._axes, overwrite_x=True), np.float32)
+        return inverse_real_fft(spectrum, self._lengths)
 
     def convolve(self, padded: Floats, table: Array) -> Floats:
         """Each padded frame, filtered by a table that `sample` made."""
@@ -76,29 +76,30 @@ class PaddedFrame:
 
     def embed(self, frames: Floats) -> Floats:
         """Pad with zeros: the adjoint of `crop`."""
-        padded = np.zeros((len(frames), *self.shape), np.float32)
+        padded = zeros_beside(frames, (len(frames), *self.shape))
         self.crop(padded)[...] = frames
         return padded
 
     @cached_property
     def _fades(self) -> tuple[Floats, Floats]:
-        """How much of the first row or column each padding pixel takes; the last gives the rest."""
+        """How much of the last row and of the first each row of padding takes; then likewise for columns."""
 
         def fade(count: int) -> Floats:
             # Flat for a quarter at each end, so that near the frame it is nearest-neighbour padding.
             progress = np.clip((np.arange(count) + 0.5) / max(count, 1) * 2 - 0.5, 0, 1)
-            return np.asarray(progress - np.sin(2 * np.pi * progress) / (2 * np.pi), np.float32)
+            first = (progress - np.sin(2 * np.pi * progress) / (2 * np.pi)).astype(np.float32)
+            return constant(np.stack([1 - first, first]))
 
-        return fade(self.shape[0] - self.frame[0])[:, None], fade(self.shape[1] - self.frame[1])
+        return fade(self.shape[0] - self.frame[0])[..., None], fade(self.shape[1] - self.frame[1])
 
     def extend(self, frames: Floats) -> Floats:
         """Pad with the edge values, blending opposite edges: deblurring would ring at a step."""
         rows, columns = self.frame
         down, across = self._fades
-        padded = np.empty((len(frames), *self.shape), np.float32)
+        padded = np.empty_like(frames, np.float32, order="C", shape=(len(frames), *self.shape))
         padded[:, :rows, :columns] = frames
-        padded[:, :rows, columns:] = frames[:, :, -1:] * (1 - across) + frames[:, :, :1] * across
-        padded[:, rows:] = padded[:, rows - 1 : rows] * (1 - down) + padded[:, :1] * down
+        padded[:, :rows, columns:] = frames[:, :, -1:] * across[0] + frames[:, :, :1] * across[1]
+        padded[:, rows:] = padded[:, rows - 1 : rows] * down[0] + padded[:, :1] * down[1]
         return padded
 
     def fold(self, padded: Floats) -> Floats:
@@ -106,9 +107,9 @@ class PaddedFrame:
         rows, columns = self.frame
         down, across = self._fades
         below = padded[:, rows:]
-        padded[:, rows - 1] += (below * (1 - down)).sum(axis=1)
-        padded[:, 0] += (below * down).sum(axis=1)
+        padded[:, rows - 1] += (below * down[0]).sum(axis=1)
+        padded[:, 0] += (below * down[1]).sum(axis=1)
         beside = padded[:, :rows, columns:]
-        padded[:, :rows, columns - 1] += (beside * (1 - across)).sum(axis=2)
-        padded[:, :rows, 0] += (beside * across).sum(axis=2)
+        padded[:, :rows, columns - 1] += (beside * across[0]).sum(axis=2)
+        padded[:, :rows, 0] += (beside * across[1]).sum(axis=2)
         return self.crop(padded)

@@ -4,34 +4,46 @@ import logging
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.projector.cpu import CpuBackend
-from cbct_mbir.projector.cuda.device import CudaUnavailable
 from cbct_mbir.projector.interface import Backend
+from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
+from cbct_mbir.runtime.cuda.driver import CudaUnavailable, GpuUnusable, device_index
 
 log = logging.getLogger(__name__)
 
 
 def cuda_backend(device: int | None = None, local_rank: int = 0) -> Backend:
     """The CUDA back end, imported only when it is wanted."""
-    from cbct_mbir.projector.cuda.backend import CudaBackend
+    index = device_index(device, local_rank)
+    from cbct_mbir.projector.cuda.backend import checked_backend
 
-    return CudaBackend(device, local_rank)
+    return checked_backend(index)
 
 
-def select_backend(name: str, device: int | None = None, local_rank: int = 0) -> Backend:
-    """Without a `device`, the ranks on a machine take its GPUs in turn."""
+def select_backend(name: str, device: int | None = None, ranks: Communicator = SINGLE_PROCESS) -> Backend:
+    """Without a `device`, a machine's ranks take its GPUs in turn. Those on one GPU divide its memory."""
     if name not in ("auto", "cpu", "cuda"):
         raise InputError(f"The back end must be auto, cpu or cuda, not {name!r}.")
     if name == "cpu" and device is not None:
         raise InputError("--device chooses a GPU, so it does not go with --backend cpu.")
+    backend: Backend = CpuBackend()
+    reason, warning = "As asked.", None
     try:
-        backend, reason = (
-            (CpuBackend(), "As asked.")
-            if name == "cpu"
-            else (cuda_backend(device, local_rank), "A GPU works.")
-        )
+        if name != "cpu":
+            backend, reason = cuda_backend(device, ranks.local_rank), "A GPU works."
     except CudaUnavailable as error:
         if name == "cuda" or device is not None:
             raise
-        backend, reason = CpuBackend(), f"No GPU is used: {error.cause}."
-    log.info("Back end: %s. %s", backend.describe(), reason)
+        reason = f"No GPU is used: {error.cause}."
+        if isinstance(error, GpuUnusable):
+            reason, warning = "", f"There is a GPU, but the CPU is used: {error.cause}. {error.remedy}"
+    log.info("%s", f"Back end: {backend.describe()}. {reason}".strip())
+
+    backend.claim_memory(sharers=ranks.allgather(backend.identity).count(backend.identity))
+    # Only rank 0 logs. The exchange also keeps every rank from allocating until all have seen what is free.
+    for rank, (description, trouble) in enumerate(ranks.allgather((backend.describe(), warning))):
+        prefix = f"Rank {rank}: " if ranks.size > 1 else ""
+        if prefix:
+            log.info("%s%s", prefix, description)
+        if trouble:
+            log.warning("%s%s", prefix, trouble)
     return backend

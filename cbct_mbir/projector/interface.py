@@ -1,5 +1,6 @@
 """What every back end offers."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,8 @@ from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.geometry.poses import UP, dot, length, unit
 from cbct_mbir.projector.warp import is_upright, upright_twin, warped, warped_adjoint
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps
-from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.runtime.arrays import Array, Floats, as_floats, constant
+from cbct_mbir.runtime.blocks import zeros_beside
 from cbct_mbir.runtime.chunks import own_chunks
 
 
@@ -31,9 +33,13 @@ class Plan:
                 "Check volume.shape, volume.voxel_mm and geometry.source_to_axis_mm."
             )
 
+    def takes_part(self) -> Array:
+        """Whether each voxel column does, as [y, x]."""
+        return self.grid.radii_mm() <= self.radius_mm
+
     def spans(self) -> np.ndarray[tuple[int, int], np.dtype[np.int32]]:
         """For each y, the first x that takes part and the one after the last."""
-        inside = self.grid.radii_mm() <= self.radius_mm
+        inside = self.takes_part()
         first = inside.argmax(axis=1)
         return np.stack([first, first + inside.sum(axis=1)], axis=1).astype(np.int32)
 
@@ -91,7 +97,8 @@ class Plan:
 class Projector(ABC):
     """A, in mm, between C-ordered float32 volumes [y, x, z] and frames [view, row, column].
 
-    In fan-beam the volume's last axis and the frames' rows hold any number of independent images.
+    In fan-beam the volume's last axis and the frames' rows hold any number of independent images. Arrays
+    are NumPy's, or all of the back end's `array_ops`.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -106,7 +113,7 @@ class Projector(ABC):
 
     def adjoint(self, frames: Floats) -> Floats:
         """A^T y."""
-        volume = np.zeros(self.plan.volume_shape(frames.shape[1]), np.float32)
+        volume = zeros_beside(frames, self.plan.volume_shape(frames.shape[1]))
         self._add_back(frames, slice(None), volume, fdk=False)
         return volume
 
@@ -122,7 +129,25 @@ class Backend(ABC):
     """Where projections are computed."""
 
     name: str
-    ops: ArrayOps = HOST  # for the arrays that its projectors take and give
+
+    @property
+    def identity(self) -> str:
+        """The same for all the ranks that share one device."""
+        return self.name
+
+    @property
+    def room(self) -> float:
+        """How many more floats its own memory can take, if it has any."""
+        return math.inf
+
+    def claim_memory(self, sharers: int) -> None:  # noqa: B027
+        """Plan on an equal share of its own memory, among so many ranks."""
+
+    def array_ops(self, held: float, smallest_block: int, temporaries: float) -> ArrayOps:
+        """For work that keeps `held` floats, and makes so many `temporaries` of each block: on the device if
+        that fits, and else on the host.
+        """
+        return HOST
 
     @abstractmethod
     def describe(self) -> str:
@@ -145,20 +170,25 @@ class TiltedProjector(Projector):
 
     def __init__(self, plan: Plan, backend: Backend) -> None:
         super().__init__(plan)
-        twin, self.matrices = upright_twin(plan.scanner)
+        twin, matrices = upright_twin(plan.scanner)
+        self.matrices, self.inverses = (constant(as_floats(m)) for m in (matrices, np.linalg.inv(matrices)))
+        self.twin_projectors: dict[tuple[int, int], Projector] = {}
         self.twin, self.backend = replace(plan, scanner=twin), backend
         self.upright = backend.upright_projector(self.twin)
+
+    def _twin_of(self, views: slice) -> Projector:
+        if (key := (views.start, views.stop)) not in self.twin_projectors:
+            plan = replace(self.twin, scanner=self.twin.scanner.select_views(views))
+            self.twin_projectors[key] = self.backend.upright_projector(plan)
+        return self.twin_projectors[key]
 
     def forward(self, volume: Floats) -> Floats:
         shape, chunks = self.plan.frames_shape(volume.shape[2]), own_chunks(self.twin.scanner.frames_shape)
         if len(chunks) == 1:
             return warped(self.upright.forward(volume), self.matrices, shape[1:])
-        frames = np.empty(shape, np.float32)
+        frames = zeros_beside(volume, shape)
         for views in chunks:  # so that the twin's frames are never held whole
-            part = self.backend.upright_projector(
-                replace(self.twin, scanner=self.twin.scanner.select_views(views))
-            )
-            frames[views] = warped(part.forward(volume), self.matrices[views], shape[1:])
+            frames[views] = warped(self._twin_of(views).forward(volume), self.matrices[views], shape[1:])
         return frames
 
     def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
@@ -167,7 +197,7 @@ class TiltedProjector(Projector):
             own = slice(first + part.start, first + part.stop)
             if fdk:
                 repeats = not self.plan.scanner.is_helical
-                carried = warped(frames[part], np.linalg.inv(self.matrices[own]), shape, repeats_rows=repeats)
+                carried = warped(frames[part], self.inverses[own], shape, repeats_rows=repeats)
             else:
                 carried = warped_adjoint(frames[part], self.matrices[own], shape)
             self.upright._add_back(carried, own, volume, fdk=fdk)

@@ -1,6 +1,7 @@
 """Between flat detectors that share a source. Their pixels are one homography apart."""
 
 from dataclasses import replace
+from functools import singledispatch
 
 import numpy as np
 
@@ -14,6 +15,7 @@ LEVEL_PIXELS = 1e-4  # a detector whose corners are this near to upright is take
 TAP_REACH = 2  # pixels, of the cubic
 
 
+@singledispatch
 def warped(
     frames: Floats,
     matrices: Array,
@@ -30,6 +32,7 @@ def warped(
     return result
 
 
+@singledispatch
 def warped_adjoint(frames: Floats, matrices: Array, shape: tuple[int, int]) -> Floats:
     """The transpose of `warped` with no repeats, back to frames of this shape."""
     result = np.empty((len(frames), *shape), np.float32)

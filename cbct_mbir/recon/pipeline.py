@@ -23,6 +23,7 @@ from cbct_mbir.recon.tuning.method import choose_method
 from cbct_mbir.recon.tuning.strength import choose_strength
 from cbct_mbir.recon.tuning.wiener import design_for_fdk
 from cbct_mbir.runtime.arrays import Doubles, Floats
+from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.runtime.threads import map_blocks
 from cbct_mbir.scan import Scan
@@ -144,7 +145,7 @@ def _solve(scan: Scan, problem: Problem, ranks: Communicator, checkpointer: Chec
     }
     history = {"cost": np.array(state.costs), "step": np.array(state.steps)}
     return Solution(
-        volume=state.volume[problem.visible],
+        volume=on_host(state.volume[problem.visible]),
         settings=settings,
         summary=summary,
         history=history,

@@ -11,6 +11,7 @@ from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.physics.filters import check_anode
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon.measurements import read_measurements
+from cbct_mbir.recon.memory import solver_ops
 from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
 from cbct_mbir.recon.objective.pwls import Objective
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
@@ -25,6 +26,7 @@ from cbct_mbir.recon.support.forward_model import ForwardModel
 from cbct_mbir.recon.support.metal import Metal
 from cbct_mbir.recon.support.missing_cone import MissingCone
 from cbct_mbir.recon.support.region import find_support
+from cbct_mbir.runtime.array_ops import ArrayOps
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.scan import Scan
@@ -55,11 +57,11 @@ def _starting_volume(first: Floats, saved: SolverState | None, settings: Reconst
     return np.maximum(first, 0) if settings.non_negative else first
 
 
-def _watched(scanner: Scanner, working: Grid, visible: Grid) -> WatchedVoxels:
+def _watched(scanner: Scanner, working: Grid, visible: Grid, ops: ArrayOps) -> WatchedVoxels:
     along_y, along_x, along_z = working.place_of(visible)
     columns = np.zeros(working.native_shape[:2], bool)
     columns[along_y, along_x] = visible.radii_mm() <= scanner.field_radius_mm
-    return WatchedVoxels(columns, along_z)
+    return WatchedVoxels(ops.put(columns[..., None]), along_z)
 
 
 def set_up(
@@ -76,8 +78,8 @@ def set_up(
     support, truncation = find_support(scan, requested, visible, ranks)
     measured = read_measurements(scan, support.rows, ranks)
     angles = zlib.crc32(scan.scanner.packed_angles())
-    saved = checkpointer.restore(scan.config, {"checksum": measured.checksum, "angles": angles})
-    scan, grid, place, ops = measured.scan, support.working, support.working.place_of(visible), backend.ops
+    checkpointer.identify(scan.config, {"checksum": measured.checksum, "angles": angles})
+    scan, grid, place = measured.scan, support.working, support.working.place_of(visible)
 
     noise = NoiseModel(scan, PhotonLevels.measure(measured.readings, ranks))
     spectrum = noise.spectrum(grid.voxel_mm)
@@ -87,11 +89,12 @@ def set_up(
     model = ForwardModel.of(scan, support, surroundings, backend, ranks)
     metal = Metal.find(first, surroundings, model, support, ranks) if settings.treats_metal else None
     del surroundings  # as large as a volume, and only its projections are needed
-    regularization = PENALTIES[settings.penalty](settings, beta, first[place], metal, ranks, ops)
     model, projections = model.continued_from(first)
     readings = model.complete(measured, projections)
     del measured  # on the bare detector
 
+    ops = solver_ops(backend, model.projector.plan, scan)
+    regularization = PENALTIES[settings.penalty](settings, beta, first[place], metal, ranks, ops)
     penalties = list(regularization.penalties)
     if settings.extend_grid and not (scan.scanner.is_fan_beam or scan.scanner.is_helical):
         penalties.append(MissingCone(spectrum, grid, first, ops))
@@ -104,24 +107,24 @@ def set_up(
 
     if metal:
         readings = metal.doubting(readings)
-    if saved and saved.volume.shape != first.shape:  # another release's corrections moved the support
-        saved = None
+    saved = checkpointer.restore(grid.native_shape)  # only now, when set-up's own volumes are gone
     start = _starting_volume(first, saved, settings)
     projections = projections if start is first else model.project(start)
+    del first
     data = noise.data_term(model.detector.scanner, readings, ranks, ops)
-    data.start(projections)
+    data.start(ops.put(projections))
     solver = ConjugateGradients(
         objective=Objective(projector=model.projector, data=data, penalties=penalties, ranks=ranks, ops=ops),
         preconditioner=preconditioner,
         non_negative=settings.non_negative,
-        watched=_watched(scan.scanner, grid, visible),
+        watched=_watched(scan.scanner, grid, visible, ops),
     )
     return Problem(
         solver=solver,
         model=model,
         rows=support.rows,
         doubted=None if readings.trust is None else model.detector.measured(readings.trust) < 0.99,
-        state=saved or SolverState.at(start, ops),
+        state=saved.placed(ops) if saved else SolverState.at(start, ops),
         settings=regularization.settings,
         beta=beta,
         resolution_mm=edge_width_mm(spectrum, beta),

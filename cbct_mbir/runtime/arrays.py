@@ -15,3 +15,10 @@ FLOAT_BYTES = 4
 def as_floats(values: ArrayLike) -> Floats:
     """Native, C-ordered float32, copied only if need be."""
     return np.ascontiguousarray(values, dtype=np.float32)
+
+
+def constant(values: Array) -> Array:
+    """A copy that cannot be changed. A GPU keeps such a table, where it fetches any other at each use."""
+    table = np.array(values, order="C")
+    table.flags.writeable = False
+    return table

@@ -18,10 +18,12 @@ def views_per_chunk(frame_shape: tuple[int, int]) -> int:
     return max(CHUNK_PIXELS // math.prod(frame_shape), FEWEST_CHUNK_VIEWS)
 
 
-def own_chunks(frames_shape: tuple[int, int, int], ranks: Communicator = SINGLE_PROCESS) -> list[slice]:
+def own_chunks(
+    frames_shape: tuple[int, int, int], ranks: Communicator = SINGLE_PROCESS, most: int | None = None
+) -> list[slice]:
     """This rank's views of a stack of shape (views, rows, columns), a chunk at a time."""
     own = ranks.own_views(frames_shape[0])
-    parts = split_range(own.stop - own.start, views_per_chunk(frames_shape[1:]))
+    parts = split_range(own.stop - own.start, most or views_per_chunk(frames_shape[1:]))
     return [slice(own.start + part.start, own.start + part.stop) for part in parts]
 
 

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from cbct_mbir.errors import InputError, explain
+from cbct_mbir.errors import InputError, Interrupted, explain
 from cbct_mbir.runtime import threads
 from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 
 T = TypeVar("T")
@@ -36,9 +37,10 @@ class MpiCommunicator(Communicator):
         return list(self.world.allgather(value))
 
     def allreduce(self, array: Array) -> None:
-        flat = array.reshape(-1)
+        flat = array.reshape((array.size,))
         for part in threads.split_range(flat.size, LARGEST_MESSAGE):
-            self.world.Allreduce(self.mpi.IN_PLACE, flat[part])
+            self.world.Allreduce(self.mpi.IN_PLACE, summed := on_host(flat[part]))
+            flat[part] = summed
 
 
 def launched_ranks() -> int:
@@ -61,20 +63,22 @@ def _join() -> Communicator:
             return SINGLE_PROCESS
         raise InputError(
             f"This was started on several ranks, but mpi4py does not load ({error}), so each would repeat "
-            "the whole job. Install cbct-mbir with its `mpi` extra, or start one process."
+            "the whole job. Install cbct-mbir with its `mpi` extra, or start one process. If this process is "
+            "meant to run alone, give --no-mpi."
         ) from error
     if launched > 1 and MPI.COMM_WORLD.size != launched:
         raise InputError(
             f"The launcher started {launched} ranks, but MPI sees {MPI.COMM_WORLD.size}. Use the mpiexec of "
-            "the MPI library that mpi4py loads, or give srun the matching --mpi option."
+            "the MPI library that mpi4py loads, or give srun the matching --mpi option. "
+            "If this process is meant to run alone, give --no-mpi."
         )
     return MpiCommunicator(MPI) if MPI.COMM_WORLD.size > 1 else SINGLE_PROCESS
 
 
 @contextmanager
-def joined_ranks(thread_limit: int | None) -> Iterator[Communicator]:
+def joined_ranks(thread_limit: int | None, *, alone: bool = False) -> Iterator[Communicator]:
     """Only rank 0 logs. A failure on any rank ends them all, since the others would wait for it forever."""
-    ranks = _join()
+    ranks = SINGLE_PROCESS if alone else _join()
     if not isinstance(ranks, MpiCommunicator):
         threads.set_threads(thread_limit)
         yield ranks
@@ -85,6 +89,10 @@ def joined_ranks(thread_limit: int | None) -> Iterator[Communicator]:
     try:
         yield ranks
     except BaseException as error:
+        if isinstance(error, Interrupted) and error.is_agreed:
+            if ranks.rank:
+                raise SystemExit(128 + error.signal_number) from None
+            raise
         if ranks.rank:
             time.sleep(1)  # if rank 0 has the same fault, its message is enough
         message, status = explain(error) or (traceback.format_exc(), 1)

@@ -54,7 +54,8 @@ def test_a_stopped_solve_resumes_to_the_same_volume(cli, tmp_path, number, launc
     assert "Traceback" not in log
     if number != signal.SIGKILL:
         assert "Go on with --resume" in log
-        assert launcher or status == 128 + number
+        assert status == 128 + number
+        assert "Abort" not in log
     finish_and_compare(cli, tmp_path, tolerance=0, **settings)
 
 

@@ -71,6 +71,11 @@ def test_ranks_that_mpi_does_not_see_are_refused(tmp_path):
     assert (done.returncode, "started 4 ranks, but MPI sees 1" in done.stderr) == (2, True)
 
 
+def test_one_process_in_a_step_of_several_tasks_can_run_alone(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
+    assert cli.summary(*small_job(tmp_path, method="fdk"), "--no-mpi")["ranks"] == 1
+
+
 def test_a_plain_command_in_a_batch_script_runs_alone(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_NTASKS", "4")
     assert cli.summary(*small_job(tmp_path, method="fdk"))["ranks"] == 1

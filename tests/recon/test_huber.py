@@ -58,7 +58,7 @@ class StartingAt(Checkpointer):
     def __init__(self, volume):
         self.volume = volume
 
-    def restore(self, config, checksum):
+    def restore(self, shape):
         return SolverState.at(self.volume, HOST)
 
 

@@ -1,1 +1,1 @@
-"""The CUDA back end: PyCUDA compiling kernels/*.cu."""
+"""The CUDA back end, which launches kernels/*.cu."""

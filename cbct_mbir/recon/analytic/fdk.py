@@ -1,7 +1,9 @@
 """Feldkamp, Davis and Kress: weight, ramp-filter and backproject, a few views at a time."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from scipy import fft
@@ -11,12 +13,17 @@ from cbct_mbir.geometry.poses import UP, Vectors, length, unit
 from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.recon.analytic.redundancy import redundancy_weights
 from cbct_mbir.recon.analytic.truncation import Truncation
-from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
-from cbct_mbir.runtime.chunks import own_chunks
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats, constant
+from cbct_mbir.runtime.blocks import inverse_real_fft, on_host, real_fft, zeros_beside
+from cbct_mbir.runtime.chunks import FEWEST_CHUNK_VIEWS, own_chunks, views_per_chunk
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.progress import Progress
-from cbct_mbir.runtime.threads import fill
+from cbct_mbir.runtime.threads import split_range
 from cbct_mbir.settings.reconstruction import Window
+
+# On a GPU, in frames as wide as the filter pads them: for each view at work, and for the filter's tables.
+DEVICE_FRAMES, DEVICE_TABLES = 10, 2
 
 WINDOWS: dict[Window, Callable[[Doubles], Doubles]] = {  # of frequency in cycles a pixel
     "ramp": np.ones_like,
@@ -51,24 +58,24 @@ class RampFilter:
 
         distance = scanner.source_to_detector_mm
         slant = np.sqrt(distance**2 + self.scanner.rows_mm[:, None] ** 2 + self.scanner.columns_mm**2)
-        self.cosines = (distance / slant).astype(np.float32)
+        self.cosines = constant(as_floats(distance / slant))
         self.length = fft.next_fast_len(2 * self.scanner.shape[1], real=True)
         response = _ramp(self.length) * WINDOWS[window](fft.rfftfreq(self.length))
-        self.response = (response / scanner.pixel_at_axis_mm[1]).astype(np.float32)
+        self.response = constant(as_floats(response / scanner.pixel_at_axis_mm[1]))
 
-    def _weights(self, views: slice) -> Floats:
+    def _weights(self, views: slice, ops: ArrayOps) -> Floats:
         """Of each ray: its share, and how fast the source moves across it."""
         scanner = self.scanner
         if scanner.poses is None:
-            return self.cosines * redundancy_weights(self.acquired, views, scanner.columns_mm)
+            return self.cosines * ops.put(redundancy_weights(self.acquired, views, scanner.columns_mm))
         vectors = Vectors(*(part[views] for part in scanner.vectors))
         rays, (rows, columns) = vectors.rays(scanner.shape), scanner.shape
         down, across = np.arange(rows, dtype=np.float32)[:, None], np.arange(columns, dtype=np.float32)
 
         def along(directions: Array) -> Floats:
             """Each pixel's ray, times these."""
-            per_column, per_row, first = as_floats(np.einsum("vi,vij->jv", directions, rays))[..., None, None]
-            return np.asarray(first + per_column * across + per_row * down)
+            steps = ops.put(as_floats(np.einsum("vi,vij->jv", directions, rays)))[..., None, None]
+            return cast(Floats, steps[2] + steps[0] * across + steps[1] * down)
 
         inward = -vectors.source * (1 - UP)
         towards_axis, sideways, upward = (
@@ -80,31 +87,48 @@ class RampFilter:
         scale = length(inward)[:, None, None] / scanner.source_to_axis_mm / scanner.source_to_detector_mm
         weights = along(unit(vectors.normal * (1 - UP))) * towards_axis * as_floats(scale)
         weights /= np.sqrt(towards_axis**2 + sideways**2 + upward**2)
-        fan = scanner.source_to_detector_mm * (sideways[:, rows // 2] / towards_axis[:, rows // 2])
+        fan = scanner.source_to_detector_mm * on_host(sideways[:, rows // 2] / towards_axis[:, rows // 2])
         heights = None
         if scanner.is_helical:
             reach = as_floats(length(inward))[:, None, None] * towards_axis / (towards_axis**2 + sideways**2)
             heights = as_floats(vectors.source[:, 2, None, None]) + upward * reach
         return weights * redundancy_weights(self.acquired, views, fan.astype(float), heights)
 
-    def apply(self, integrals: Floats, views: slice) -> Floats:
+    def apply(self, integrals: Floats, views: slice, ops: ArrayOps = HOST) -> Floats:
         """The line integrals of these views: continued past the edges, weighted and filtered."""
         start = views.indices(self.scanner.views)[0]
         width, padding = self.scanner.shape[1], self.truncation.padding
         first, stop = self.measured.start, self.measured.stop
 
-        def filtered(part: slice) -> Floats:
-            frames = integrals[part]
-            padded = np.zeros((*frames.shape[:2], self.length), np.float32)
+        def filtered(frames: Floats, weights: Floats) -> Floats:
+            padded = zeros_beside(frames, (*frames.shape[:2], self.length))
             padded[..., first:stop] = frames
             padded[..., stop : stop + padding] = self.truncation.continuation(frames)
             padded[..., first - padding : first] = self.truncation.continuation(frames[..., ::-1])[..., ::-1]
-            padded[..., :width] *= self._weights(slice(start + part.start, start + part.stop))
-            spectrum = fft.rfft(padded)
+            padded[..., :width] *= weights
+            spectrum = real_fft(padded, 1)
             spectrum *= self.response
-            return np.asarray(fft.irfft(spectrum, self.length, overwrite_x=True)[..., :width], np.float32)
+            return inverse_real_fft(spectrum, (self.length,))[..., :width]
 
-        return fill(np.empty((*integrals.shape[:2], width), np.float32), filtered)
+        result = ops.zeros((*integrals.shape[:2], width))
+        weights = Table(lambda part: self._weights(slice(start + part.start, start + part.stop), ops))
+        ops.map(filtered, ops.put(integrals), weights, out=result)
+        return result
+
+
+def _placement(ramp: RampFilter, grid: Grid, backend: Backend) -> tuple[ArrayOps, int, int]:
+    """Where FDK runs, with how many planes of y and how many views at once."""
+    planes, plane = grid.shape[1], grid.shape[0] * grid.shape[2]
+    views, frame = views_per_chunk(ramp.scanner.shape), ramp.scanner.shape[0] * ramp.length
+    room, view = (
+        backend.room - DEVICE_TABLES * frame - 16 * (ramp.scanner.views + planes),
+        DEVICE_FRAMES * frame,
+    )
+    if not plane + view <= room < math.inf:
+        return HOST, planes, views
+    # The volume comes first, since each part of it takes another pass over the scan.
+    planes = min(int(room - min(FEWEST_CHUNK_VIEWS * view, max(room / 8, view))) // plane, planes) or 1
+    return backend.array_ops(0, 1, 1), planes, min(int(room - planes * plane) // view, views)
 
 
 def fdk(
@@ -115,13 +139,25 @@ def fdk(
     backend: Backend,
     ranks: Communicator,
 ) -> Floats:
-    """The volume as [y, x, z]. Each rank asks only for its own views."""
-    projector = backend.projector(Plan(scanner=ramp.scanner, grid=grid, radius_mm=radius_mm))
-    volume = np.zeros(grid.native_shape, np.float32)
-    chunks = own_chunks(ramp.scanner.frames_shape, ranks)
-    with Progress("FDK views", sum(views.stop - views.start for views in chunks)) as progress:
+    """The volume as a NumPy array [y, x, z]. Each rank asks only for its own views."""
+    ops, most_planes, most_views = _placement(ramp, grid, backend)
+    parts, chunks = (
+        split_range(grid.shape[1], most_planes),
+        own_chunks(ramp.scanner.frames_shape, ranks, most_views),
+    )
+
+    def accumulated(planes: slice) -> Floats:
+        part = grid.planes(planes)
+        projector = backend.projector(Plan(scanner=ramp.scanner, grid=part, radius_mm=radius_mm))
+        total = ops.zeros(part.native_shape)
         for views in chunks:
-            projector.accumulate_fdk(ramp.apply(integrals(views), views), views, volume)
+            projector.accumulate_fdk(ramp.apply(integrals(views), views, ops), views, total)
             progress.advance(views.stop - views.start)
+        return on_host(total)
+
+    with Progress("FDK views", len(parts) * sum(views.stop - views.start for views in chunks)) as progress:
+        volume = accumulated(parts[0]) if len(parts) == 1 else np.empty(grid.native_shape, np.float32)
+        for planes in parts if len(parts) > 1 else ():
+            volume[planes] = accumulated(planes)
     ranks.allreduce(volume)
     return volume

@@ -6,6 +6,7 @@ scans, offset detectors and helices alike.
 
 import logging
 import math
+from typing import cast
 
 import numpy as np
 
@@ -77,12 +78,12 @@ def _helical_shares(scanner: Scanner, views: slice, across_mm: Doubles, heights_
         at_the_axis = (above - as_floats(feed / 360 * apart)[:, None]) * nearness
         inside = np.clip((half - np.abs(at_the_axis - middle)) / taper, 0, 1)
         in_the_plane = as_floats(_window(coverage, angles + apart, side * across_mm, is_helical=True))
-        return as_floats(inside**2 * (3 - 2 * inside) * in_the_plane[:, None])
+        return cast(Floats, inside**2 * (3 - 2 * inside) * in_the_plane[:, None])
 
     most = math.ceil(min(4 * half / abs(feed), coverage.arc / 180))
     own = window(0)
     total = own + sum(window(count) for count in range(-most, most + 1) if count)
-    return as_floats(own / np.maximum(total, np.float32(1e-30)))
+    return cast(Floats, own / np.maximum(total, np.float32(1e-30)))
 
 
 def redundancy_weights(
@@ -94,11 +95,11 @@ def redundancy_weights(
     needs that in each, and the z at which each ray is nearest to the axis.
     """
     shares = (
-        _circular_shares(scanner, views, across_mm)
+        as_floats(_circular_shares(scanner, views, across_mm))
         if heights_mm is None
         else _helical_shares(scanner, views, across_mm, heights_mm)
     )
-    return as_floats(scanner.coverage.radians[views, None, None]) * as_floats(shares)
+    return as_floats(scanner.coverage.radians[views, None, None]) * shares
 
 
 def _arc_seen_deg(scanner: Scanner) -> float:

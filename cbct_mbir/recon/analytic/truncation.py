@@ -5,6 +5,7 @@ and slope that it has at the edge; the curvature comes from the steepest flanks 
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -67,9 +68,7 @@ class Truncation:
         chord = np.sqrt(np.maximum(value**2 - fall * distance - self.curvature * distance**2, 0))
         fade = np.cos(np.pi / 2 * np.minimum(distance / SHORTEST_FADE, 1)) ** 2
         closing = np.minimum((self.padding + 1 - distance) / SHORTEST_FADE, 1)
-        return np.asarray(
-            np.where(value > 0, np.maximum(chord * closing, value * fade), value * fade), np.float32
-        )
+        return cast(Floats, np.where(value > 0, np.maximum(chord * closing, value * fade), value * fade))
 
 
 NO_TRUNCATION = Truncation(curvature=1e9, columns=0)  # for differences of frames, which only fade out

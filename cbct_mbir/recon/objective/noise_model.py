@@ -94,12 +94,17 @@ def fit_inner_solve(
 def _least_squares(weighting: Weighting, readings: Readings, ops: ArrayOps) -> LeastSquares:
     """With scatter or hardening, D{1 / C'y} in equation 5 is divided by the readings' sensitivity."""
     photons, beam = readings.photons, readings.beam
-    trust: Operand | None = None if (pixels := beam.trust) is None else Table(lambda _: pixels)
+    trust: Operand | None = None
     if not readings.is_ideal or readings.trust is not None:
-        trust = fill(np.empty_like(photons), lambda part: readings.sensitivity(part) * readings.trusted(part))
+        trust = ops.put(
+            fill(np.empty_like(photons), lambda part: readings.sensitivity(part) * readings.trusted(part))
+        )
+    elif beam.trust is not None:
+        pixels = ops.put(beam.trust)
+        trust = Table(lambda _: pixels)
     if readings.scatter is not None or not beam.is_even:
         photons = fill(np.empty_like(photons), readings.total)
-    return LeastSquares(weighting, Table(readings.integrals), photons, trust, ops)
+    return LeastSquares(weighting, Table(readings.integrals), ops.put(photons), trust, ops)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The data term that fits the measurements themselves: no deblurring, no threshold and no log."""
 
 import math
+from typing import cast
 
 import numpy as np
 from scipy import ndimage
@@ -13,8 +14,10 @@ from cbct_mbir.physics.filters import Filter, VaryingSpot
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.recon.objective.readings import Readings
 from cbct_mbir.recon.objective.terms import DataTerm, Parabola
-from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table, block_inner
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
+from cbct_mbir.runtime.blocks import block_inner
+from cbct_mbir.runtime.threads import fill
 
 # With no readout noise given, K_Y is singular where the scintillator passes nothing. This much of the mean
 # signal stands in for it, which trusts the blur model down to 1%.
@@ -77,19 +80,18 @@ class OneStage(DataTerm):
 
     def __init__(self, model: MeasurementModel, readings: Readings, ops: ArrayOps = HOST) -> None:
         self.model, self.ops, self.hardening = model, ops, readings.hardening
-        self.air_photons, beam = np.float32(readings.air_photons), readings.beam
+        self.air_photons, photons = np.float32(readings.air_photons), readings.photons
+        beam = readings.beam.with_arrays(ops.put)
         self.air = Table(lambda part: self.air_photons * beam.of_views(part))  # G
-        self.variance, self.whitened = ops.zeros_like(readings.photons), readings.photons
-        ops.map(
-            lambda _, total, trust: estimate_variance(total) / trust**2,
-            self.variance,
-            Table(readings.total),
-            Table(readings.trusted),
-            out=self.variance,
-        )
+
+        def variance(part: slice) -> Floats:
+            return estimate_variance(readings.total(part)) / readings.trusted(part) ** 2
+
+        self.variance = ops.put(fill(np.empty_like(photons), variance))
         # Scatter is too smooth for B to change it, so it can be taken to the side of y once and for all.
+        self.whitened = ops.put(photons)
         ops.map(
-            lambda photons, gain: model.whiten.forward(photons * gain),
+            lambda block, gain: model.whiten.forward(block * gain),
             self.whitened,
             Table(beam.of_views),
             out=self.whitened,
@@ -98,14 +100,14 @@ class OneStage(DataTerm):
     def _arriving(self, projections: Floats, air: Floats) -> Floats:
         """G exp(-l): the primary photons that would arrive without blur."""
         integrals = self.hardening.measured(projections)
-        return np.asarray(air * np.exp(-np.maximum(integrals, np.float32(LOWEST_EXPONENT))))
+        return cast(Floats, air * np.exp(-np.maximum(integrals, np.float32(LOWEST_EXPONENT))))
 
     def _falling(self, projections: Floats, air: Floats) -> Floats:
         """How fast those fall with A x."""
         if not self.hardening:
             return self._arriving(projections, air)
         integrals, slope = self.hardening.measured_with_slope(projections)
-        return np.asarray(air * slope * np.exp(-np.maximum(integrals, np.float32(LOWEST_EXPONENT))))
+        return air * slope * np.exp(-np.maximum(integrals, np.float32(LOWEST_EXPONENT)))
 
     def start(self, projections: Floats) -> None:
         # `residual` holds the weighted residual after `value_at`, and the gradient after `gradient`.

@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cbct_mbir.recon.objective.terms import Parabola, Penalty
-from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Halo, HaloBlock, Table, block_inner
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Halo, HaloBlock, Table
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
+from cbct_mbir.runtime.blocks import block_inner, look_up
 
 METAL_PENALTY_SHARE = 0.03  # of beta, that is left in the skin of metal
 SKIN_PENALTY_SHARES = METAL_PENALTY_SHARE ** (np.arange(256) / 255)  # for each value of the skin
@@ -113,12 +114,12 @@ class MetalRelief(Penalty):
     def __init__(self, beta: float, skin: Array, ops: ArrayOps = HOST) -> None:
         self.ops = ops
         self.skin = Table(lambda part: skin[max(part.start - 1, 0) : part.stop + 1])  # like a `Halo`
-        self.relief = as_floats(beta * (SKIN_PENALTY_SHARES - 1))
+        self.relief = ops.put(as_floats(beta * (SKIN_PENALTY_SHARES - 1)))
 
     def _weights(self, skin: Array, axis: int) -> Floats:
         """Of each pair along this axis. They are negative."""
         along = skin.swapaxes(0, axis)
-        return self.relief[np.maximum(along[1:], along[:-1])].swapaxes(0, axis)
+        return look_up(np.maximum(along[1:], along[:-1]), self.relief).swapaxes(0, axis)
 
     def add_gradient(self, volume: Floats, gradient: Floats) -> None:
         def add(block: HaloBlock, skin: Array, target: Floats) -> None:

@@ -18,19 +18,22 @@ and why.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.covariance import Covariance, PlainCgCovariance
+from cbct_mbir.physics.filters import conjugate_of
 from cbct_mbir.physics.hardening import Hardening
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Projector
 from cbct_mbir.recon.objective.terms import DataTerm, Line, Parabola, Penalty
 from cbct_mbir.recon.objective.weighting import Weighting
-from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Operand, Table, block_inner
-from cbct_mbir.runtime.arrays import Array, Doubles, Floats
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Operand, Table
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats, constant
+from cbct_mbir.runtime.blocks import block_inner
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.threads import fill
 
@@ -78,13 +81,14 @@ class CorrelatedWeighting(Weighting):
             if plain_steps
             else Covariance(*noise, NEGLIGIBLE_READOUT)
         )
-        self.band = thresholded(padding.sample(blur.total), threshold) * self.covariance.whitener
+        self.band = constant(thresholded(padding.sample(blur.total), threshold) * self.covariance.whitener)
+        self.conjugate = conjugate_of(self.band)
 
     def apply(self, frames: Floats, photons: Floats, *, precisely: bool = False) -> Floats:
         padding = self.padding
         blurred = padding.convolve(padding.embed(frames * photons), self.band)
         solved = self.covariance.solve(blurred, padding.extend(photons), precisely=precisely)
-        return padding.crop(padding.convolve(solved, self.band.conj())) * photons
+        return padding.crop(padding.convolve(solved, self.conjugate)) * photons
 
     def response(self, axial: Doubles, transaxial: Doubles) -> Array:
         passed = np.abs(thresholded(self.blur.total(axial, transaxial), self.threshold)) ** 2
@@ -116,7 +120,7 @@ class LeastSquares(DataTerm):
     ) -> Floats:
         if trust is None:
             return self.weighting.apply(frames, photons, precisely=precisely)
-        return np.asarray(trust * self.weighting.apply(trust * frames, photons, precisely=precisely))
+        return trust * self.weighting.apply(trust * frames, photons, precisely=precisely)
 
     def start(self, projections: Floats) -> None:
         def weigh(block: Floats, integrals: Floats, *statistics: Floats) -> list[float]:
@@ -195,11 +199,10 @@ class Objective:
 
         return Line(data, penalties, cost, self.data.accept, self.ranks.sum(self.data.rounding))
 
+    @cached_property
+    def _unknowns(self) -> Array:
+        return self.ops.put(self.projector.plan.takes_part()[..., None])
+
     def confine(self, volume: Floats) -> None:
         """Set to zero the voxels that the projector leaves out, which are not unknowns."""
-
-        def clear(block: Floats, spans: Array) -> None:
-            for plane, (first, stop) in zip(block, spans, strict=True):
-                plane[:first] = plane[stop:] = 0
-
-        self.ops.map(clear, volume, Table(self.projector.plan.spans().__getitem__))
+        self.ops.map(lambda block, inside: np.multiply(block, inside, out=block), volume, self._unknowns)

@@ -1,6 +1,7 @@
 """What a statistical weight W on line integrals offers, and the diagonal one. pwls.py has the paper's."""
 
 from abc import ABC, abstractmethod
+from typing import cast
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class UncorrelatedWeighting(Weighting):
         self.readout_variance, self.mean = readout**2, mean
 
     def apply(self, frames: Floats, photons: Floats, *, precisely: bool = False) -> Floats:
-        return np.asarray(frames * photons * (photons / (photons + self.readout_variance)))
+        return cast(Floats, frames * photons * (photons / (photons + self.readout_variance)))
 
     def response(self, axial: Doubles, transaxial: Doubles) -> Array:
         return np.full((len(axial), len(transaxial)), self.mean / (self.mean + self.readout_variance))

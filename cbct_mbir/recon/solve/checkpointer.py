@@ -14,8 +14,11 @@ class Checkpointer:
         """The config with the choices that a saved solve made, where it leaves them open."""
         return config
 
-    def restore(self, config: Config, checksums: Mapping[str, int]) -> SolverState | None:
-        """The saved state of the solve with these settings, of the data with these checksums."""
+    def identify(self, config: Config, checksums: Mapping[str, int]) -> None:
+        """Told the solve's settings and its data's checksums, before the long work. It may refuse them."""
+
+    def restore(self, shape: tuple[int, int, int]) -> SolverState | None:
+        """The saved state of that solve, whose volumes have this shape."""
         return None
 
     def watching(self, state: SolverState) -> AbstractContextManager[None]:

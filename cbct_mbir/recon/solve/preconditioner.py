@@ -4,6 +4,7 @@ The filter is applied by cosine transforms, which diagonalise R exactly.
 """
 
 import math
+from typing import cast
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +16,7 @@ from cbct_mbir.recon.objective.spectrum import DataSpectrum, roughness
 from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
+from cbct_mbir.runtime.blocks import look_up, on_host
 from cbct_mbir.runtime.communicator import Communicator
 
 COARSE_CELLS = 48  # across the map of weights: a scaling must be smooth to pass through the filter
@@ -79,37 +81,35 @@ class FilterPreconditioner(Preconditioner):
         radial2 = fy[:, None] ** 2 + fx**2 + spectrum.lowest_frequency**2
         # Off the orbit's plane, rays are slanted, and 1 / |f| levels off inside the cone.
         slant = spectrum.scanner.missing_cone_slope(grid) / 2
-        self.cone2 = ((slant * fz) ** 2).astype(np.float32)
-        self.radial2 = radial2.astype(np.float32)[..., None]
-        self.plane = (spectrum.plane(fy, fx) * np.sqrt(radial2)).astype(np.float32)[..., None]
-        self.axial = spectrum.axial(fz).astype(np.float32)
         floor = 1e-5 * spectrum.scale * dx  # for frequencies that the threshold cuts, when beta is zero
         rough_plane = beta * (roughness(fy, dy)[:, None] + roughness(fx, dx)) + floor
-        self.rough_plane = rough_plane.astype(np.float32)[..., None]
-        self.rough_axial = (beta * roughness(fz, dz)).astype(np.float32)
-        self.typical_curvature = float(
-            np.mean([self._curvature(slice(y, y + 1)).mean() for y in range(0, len(fy), 8)])
-        )
+
+        def placed(table: Array) -> Floats:
+            return ops.put(as_floats(table))
+
+        self.cone2, self.radial2 = placed((slant * fz) ** 2), placed(radial2[..., None])
+        self.plane = placed((spectrum.plane(fy, fx) * np.sqrt(radial2))[..., None])
+        self.axial = placed(spectrum.axial(fz))
+        self.rough_plane, self.rough_axial = placed(rough_plane[..., None]), placed(beta * roughness(fz, dz))
+        sampled = (self._curvature(slice(y, y + 1))[0].mean(axis=1) for y in range(0, len(fy), 8))
+        self.typical_curvature = float(np.mean([on_host(means).mean() for means in sampled]))
 
         # Held coarse along y, to spare a whole volume.
         scaling = ((1 - PENALTY_SHARE) * weights / spectrum.photons + PENALTY_SHARE) ** -0.5
         zoom = (1, grid.shape[2] / scaling.shape[1], grid.shape[0] / scaling.shape[2])
-        self.coarse = ndimage.zoom(scaling, zoom, np.float32, order=1, mode="nearest", grid_mode=True)
-        self.coarse_y = np.clip(
-            (np.arange(len(fy)) + 0.5) * len(scaling) / len(fy) - 0.5, 0, len(scaling) - 1
-        )
+        self.coarse = placed(ndimage.zoom(scaling, zoom, np.float32, order=1, mode="nearest", grid_mode=True))
+        position = np.clip((np.arange(len(fy)) + 0.5) * len(scaling) / len(fy) - 0.5, 0, len(scaling) - 1)
+        self.below, self.above = placed(np.floor(position)), placed(np.ceil(position))
+        self.fraction = placed(position[:, None, None] % 1)
 
     def _curvature(self, part: slice, share: float = 1.0) -> Floats:
         data = self.plane[part] * self.axial / np.sqrt(self.radial2[part] + self.cone2)
-        return np.asarray(data + share * self.rough_plane[part] + share * self.rough_axial, np.float32)
+        return cast(Floats, data + share * self.rough_plane[part] + share * self.rough_axial)
 
     def scaling(self, part: slice) -> Floats:
         """D, for these planes of y."""
-        position = self.coarse_y[part]
-        below, above = self.coarse[position.astype(int)], self.coarse[np.ceil(position).astype(int)]
-        return np.asarray(
-            below + (above - below) * (position % 1).astype(np.float32)[:, None, None], np.float32
-        )
+        below, above = look_up(self.below[part], self.coarse), look_up(self.above[part], self.coarse)
+        return below + (above - below) * self.fraction[part]
 
     def scale(self, volume: Floats) -> Floats:
         """D times the volume, in place."""
@@ -135,7 +135,8 @@ class MetalPreconditioner(Preconditioner):
         data = METAL_DATA_SHARE * max(linear.typical_curvature - penalty, 0)
         inverses = 1 / (data + penalty * SKIN_PENALTY_SHARES)
         gains = as_floats(DIAGONAL_DAMPING * (inverses - inverses[0] * (1 - np.arange(256) / 255)))
-        self.diagonal = Table(lambda part: gains[skin[part]])
+        gains = linear.ops.put(gains)
+        self.diagonal = Table(lambda part: look_up(skin[part], gains))
 
     def apply(self, gradient: Floats) -> Floats:
         ops = self.linear.ops

@@ -58,7 +58,7 @@ def _quadratic(
 ) -> Regularization:
     if metal is None:
         return Regularization(settings=settings, penalties=[QuadraticPenalty(beta, ops)])
-    skin = metal.skin
+    skin = ops.put(metal.skin)
     return Regularization(
         settings=settings,
         penalties=[QuadraticPenalty(beta, ops), MetalRelief(beta, skin, ops)],

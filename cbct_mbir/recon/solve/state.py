@@ -1,9 +1,12 @@
 """Where a solve stands."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from cbct_mbir.runtime.array_ops import ArrayOps
 from cbct_mbir.runtime.arrays import Floats
+
+VOLUMES = ("volume", "direction", "scaled_gradient")
 
 
 @dataclass(kw_only=True)
@@ -22,7 +25,13 @@ class SolverState:
     @classmethod
     def at(cls, volume: Floats, ops: ArrayOps) -> "SolverState":
         """The start of a solve from this volume, which it takes over."""
+        volume = ops.put(volume)
         return cls(volume=volume, direction=ops.zeros_like(volume), scaled_gradient=ops.zeros_like(volume))
+
+    def placed(self, ops: ArrayOps) -> "SolverState":
+        """The same state, with its volumes where the solve runs."""
+        volumes: dict[str, Any] = {name: ops.put(getattr(self, name)) for name in VOLUMES}
+        return replace(self, **volumes)
 
     @property
     def iterations(self) -> int:

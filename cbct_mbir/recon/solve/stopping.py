@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbct_mbir.runtime.array_ops import ArrayOps, Table, block_inner
+from cbct_mbir.runtime.array_ops import ArrayOps
 from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.blocks import block_inner
 
 FEWEST_STEPS = 4  # two windows of two, the least from which a rate can be had
 STEPS_TO_COME = 8  # of the present size, at least: the first few shrink quickly whatever is left
@@ -19,17 +20,17 @@ PRECISION = 1e-7  # of single precision: no volume is nearer than this to the mi
 class WatchedVoxels:
     """The part of the working grid that the user gets. The margins around it need not converge."""
 
-    columns: Array  # a mask, [y, x]
+    columns: Array  # a mask, [y, x, 1], where the volumes are
     slices: slice
 
     def norm(self, volume: Floats, ops: ArrayOps) -> float:
         """The root of the sum of squares over these voxels."""
 
         def squares(block: Floats, columns: Array) -> list[float]:
-            values = block[:, :, self.slices][columns]
+            values = block[:, :, self.slices] * columns
             return [block_inner(values, values)]
 
-        return math.sqrt(ops.sums(squares, volume, Table(self.columns.__getitem__))[0])
+        return math.sqrt(ops.sums(squares, volume, self.columns)[0])
 
 
 def has_stalled(steps: Sequence[float]) -> bool:

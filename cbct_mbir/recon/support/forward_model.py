@@ -12,6 +12,7 @@ from cbct_mbir.recon.objective.readings import Readings
 from cbct_mbir.recon.support.extrapolation import ExtendedDetector
 from cbct_mbir.recon.support.region import Support
 from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.scan import Scan
 
@@ -53,8 +54,8 @@ class ForwardModel:
         return replace(self, projector=projector, background=background, continuation=continuation)
 
     def project(self, volume: Floats) -> Floats:
-        """The line integrals that this volume predicts."""
-        projections = self.projector.forward(volume)
+        """The line integrals that this volume predicts, as a NumPy array."""
+        projections = on_host(self.projector.forward(volume))
         if self.background is not None:
             projections += self.background
         if self.continuation is not None:

@@ -13,8 +13,9 @@ from scipy import fft
 from cbct_mbir.geometry import Grid
 from cbct_mbir.recon.objective.spectrum import DataSpectrum
 from cbct_mbir.recon.objective.terms import Parabola, Penalty
-from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table, block_inner
-from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps
+from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.runtime.blocks import block_inner
 
 CONE_STRENGTH = 0.5  # relative to the data's weight on the measured frequencies next to the cone
 MOST_MODES = 64  # cosines along x and along y, which keeps T far cheaper than a projection
@@ -24,42 +25,46 @@ def _cosines(count: int, modes: int) -> Floats:
     return np.ascontiguousarray(fft.idct(np.eye(modes, count, dtype=np.float32), axis=1, norm="ortho"))
 
 
+def _along_first(matrix: Floats, values: Floats) -> Floats:
+    """The matrix, applied to the first of three axes."""
+    return (matrix @ values.reshape((len(values), values[0].size))).reshape((len(matrix), *values.shape[1:]))
+
+
 class MissingCone(Penalty):
     """The penalty |T (x - x0)|^2 / 2, where x0 is `first_image`."""
 
     def __init__(self, spectrum: DataSpectrum, grid: Grid, first_image: Floats, ops: ArrayOps = HOST) -> None:
         self.ops = ops
         heights = np.abs(grid.centres_mm(0) - spectrum.scanner.height_mm)
-        self.heights = (heights / max(heights.max(), 1e-9)).astype(np.float32)
+        self.heights = ops.put(as_floats(heights / max(heights.max(), 1e-9)))
         fz, fy, fx = spectrum.cosine_frequencies(grid)
         cone = fz * spectrum.scanner.missing_cone_slope(grid)
         fy, fx = (f[f <= 1.5 * cone[-1]][:MOST_MODES] for f in (fy, fx))
-        self.along_y, self.along_x = _cosines(grid.shape[1], len(fy)), _cosines(grid.shape[2], len(fx))
+        self.along_y = ops.put(_cosines(grid.shape[1], len(fy)))
+        self.along_x = ops.put(_cosines(grid.shape[2], len(fx)))
         radial2 = (fy[:, None] ** 2 + fx**2)[..., None]
         # A cone narrower than the finest frequency step of the field is no gap at all.
         blur2 = (0.5 / spectrum.scanner.field_radius_mm) ** 2
         missing = cone**2 / (cone**2 + blur2) * np.exp(-radial2 / (cone**2 + blur2 / 4))
         data = spectrum.radial(np.sqrt(radial2 + (cone / 2) ** 2)) * spectrum.axial(fz)
-        self.gains = np.sqrt(CONE_STRENGTH * missing * data).astype(np.float32)
-        self.target = self.modes(first_image)
+        self.gains = ops.put(as_floats(np.sqrt(CONE_STRENGTH * missing * data)))
+        self.target = self.modes(ops.put(first_image))
 
     def modes(self, volume: Floats) -> Floats:
         """T x: the volume's lowest cosines in the plane, weighted by how far each lies inside the missing
         cone.
         """
-        narrow = self.ops.collect(lambda block: self.along_x @ block, volume)
-        modes = np.tensordot(self.along_y, narrow, 1) * self.heights
-        return np.asarray(fft.dct(modes, norm="ortho") * self.gains, np.float32)
+        narrow = np.concatenate(self.ops.each(lambda block: self.along_x @ block, volume))
+        modes = _along_first(self.along_y, narrow) * self.heights
+        return self.ops.cosine_transform(modes, axes=[2]) * self.gains
 
     def add_gradient(self, volume: Floats, gradient: Floats) -> None:
-        modes = fft.idct((self.modes(volume) - self.target) * self.gains, norm="ortho") * self.heights
-        narrow = np.tensordot(self.along_y.T, modes, 1)
-        self.ops.map(
-            lambda block, planes: block + self.along_x.T @ planes,
-            gradient,
-            Table(narrow.__getitem__),
-            out=gradient,
+        modes = self.ops.cosine_transform(
+            (self.modes(volume) - self.target) * self.gains, axes=[2], inverse=True
         )
+        narrow = _along_first(self.along_y.swapaxes(0, 1), modes * self.heights)
+        across = self.along_x.swapaxes(0, 1)
+        self.ops.map(lambda block, planes: np.add(block, across @ planes, out=block), gradient, narrow)
 
     def along(self, volume: Floats, direction: Floats) -> Callable[[float], Parabola]:
         offset, change = self.modes(volume) - self.target, self.modes(direction)

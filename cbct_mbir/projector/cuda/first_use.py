@@ -1,0 +1,105 @@
+"""Checks every kernel of a GPU against the CPU, on tiny problems, before any job relies on it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.projector.cpu import CpuBackend
+from cbct_mbir.projector.interface import Backend, Plan
+from cbct_mbir.runtime import blocks
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps
+from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.runtime.cuda.driver import GpuWrong
+
+MOST_DIFFERENCE = 1e-4  # RMS, relative. Rounding gives about 1e-6, and a fault gives far more.
+REMEDY = "Please report this, with the output of `cbct-mbir doctor`."
+
+Work = Callable[[Backend, ArrayOps], Any]
+
+
+def _noise(ops: ArrayOps, *shape: int) -> Array:
+    return ops.put(np.random.default_rng(shape).random(shape, np.float32) + np.float32(0.1))
+
+
+def _plans() -> Iterator[tuple[str, Plan]]:
+    """One for each number of taps, a tilted detector, and columns tall enough to take a whole warp."""
+    scanner = Scanner(
+        source_to_axis_mm=60,
+        source_to_detector_mm=120,
+        shape=(9, 7),
+        pixel_mm=(2.0, 2.0),
+        angles_deg=(10.0, 75.0, 200.0),
+        axis_column=3.2,
+        central_row=4.1,
+    )
+    grid = Grid(shape=(7, 4, 5), voxel_mm=(1.0, 0.9, 1.1))
+    for height in (0.2, 0.4, 0.7, 1.4, 2.5, 4.0):
+        yield (
+            f"voxels {height:g} pixels high",
+            Plan(scanner=scanner, grid=replace(grid, voxel_mm=(height, 0.9, 1.1))),
+        )
+    yield "a fan beam", Plan(scanner=replace(scanner, shape=(1, 7)), grid=replace(grid, shape=(1, 4, 5)))
+    vectors = scanner.vectors
+    tilted = scanner.with_vectors(vectors._replace(row_step=vectors.row_step + 0.05 * vectors.column_step))
+    yield "a tilted detector", Plan(scanner=tilted, grid=grid)
+    tall = replace(scanner, shape=(70, 3), axis_column=1.2, central_row=34.3)
+    yield "a tall volume", Plan(scanner=tall, grid=replace(grid, shape=(66, 2, 3)))
+
+
+def _projections(plan: Plan) -> dict[str, Work]:
+    volume, frames = plan.grid.native_shape, plan.scanner.frames_shape
+
+    def fdk(backend: Backend, ops: ArrayOps) -> Array:
+        total = ops.zeros(volume)
+        backend.projector(plan).accumulate_fdk(_noise(ops, *frames), slice(None), total)
+        return total
+
+    return {
+        "projection": lambda backend, ops: backend.projector(plan).forward(_noise(ops, *volume)),
+        "backprojection": lambda backend, ops: backend.projector(plan).adjoint(_noise(ops, *frames)),
+        "FDK": fdk,
+    }
+
+
+def _arithmetic(a: Array, b: Array) -> Any:
+    blocks.add_scaled(a, 0.3, b)
+    held = np.clip(np.maximum(a, b) - np.minimum(a * b, 0.5), 0.2, 0.9) / np.sqrt(abs(a - 2))
+    return np.where((a > 0.6) & ~(b >= 0.6), np.exp(held), np.log(a) + np.floor(3 * b))
+
+
+def _filtered(frames: Array, table: Array) -> Array:
+    spectrum = blocks.real_fft(frames, 2) * blocks.real_fft(table, 2)
+    return blocks.inverse_real_fft(spectrum, frames.shape[1:])
+
+
+def _checks() -> Iterator[tuple[str, Work]]:
+    for name, plan in _plans():
+        yield from ((f"{kind} with {name}", work) for kind, work in _projections(plan).items())
+    on_arrays: dict[str, Callable[[Array, Array], Any]] = {
+        "arithmetic": _arithmetic,
+        "sums": lambda a, b: blocks.inner_per_view(a, a) / blocks.block_inner(b, b),
+        "a matrix product": lambda a, b: a @ b.swapaxes(1, 2),
+        "a table's look-up": lambda a, b: blocks.look_up(np.floor(8 * a), b[0, 0]),
+        "a Fourier filter": _filtered,
+    }
+    for name, work in on_arrays.items():
+        yield name, lambda _, ops, work=work: work(_noise(ops, 3, 10, 15), _noise(ops, 1, 10, 15))  # type: ignore[misc]
+    yield "the cosine transform", lambda _, ops: ops.cosine_transform(_noise(ops, 4, 5, 6))
+    yield "its inverse", lambda _, ops: ops.cosine_transform(_noise(ops, 4, 5, 6), inverse=True)
+
+
+def check_against_cpu(backend: Backend, ops: ArrayOps) -> None:
+    """Raise `GpuWrong` at the first check that fails."""
+    for name, work in _checks():
+        expected = work(CpuBackend(), HOST)
+        try:
+            found = blocks.on_host(work(backend, ops))
+        except InputError as error:
+            raise GpuWrong(f"its check of {name} did not run ({error})", REMEDY) from error
+        difference = np.linalg.norm(found - expected) / np.linalg.norm(expected)
+        if not difference <= MOST_DIFFERENCE:
+            raise GpuWrong(f"in {name}, the GPU differs from the CPU by {difference:.2g}", REMEDY)

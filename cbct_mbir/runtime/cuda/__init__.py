@@ -1,0 +1,1 @@
+"""Arrays that live on a GPU, through PyCUDA, NVRTC and cuFFT."""

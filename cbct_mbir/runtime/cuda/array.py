@@ -1,0 +1,224 @@
+"""An array on a GPU that NumPy's operators and functions accept, so that the method is written only once.
+
+It has what the solver uses and no more: anything else is a TypeError, never a silent copy to the host. A
+NumPy array that meets one is uploaded, and only once if it is a `constant`.
+"""
+
+import weakref
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import DTypeLike
+
+from cbct_mbir.runtime import blocks
+from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.runtime.cuda import launches
+from cbct_mbir.runtime.cuda.gpu import Gpu
+from cbct_mbir.runtime.cuda.launches import TYPES, Operation, contiguous, elementwise
+from cbct_mbir.runtime.cuda.strided import Shape, Strided
+
+
+class DeviceArray(Strided, NDArrayOperatorsMixin):
+    """Its methods are NumPy's."""
+
+    def __array__(self, *_: object, **__: object) -> Array:
+        raise TypeError("An array on the GPU was taken for a NumPy array. Use `on_host` to fetch it.")
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        (out,) = options.pop("out", (None,))
+        if method != "__call__" or options:
+            return NotImplemented
+        if ufunc is np.matmul and out is None:
+            a, b = (placed(self.gpu, each) for each in inputs)
+            return launches.contract(a[..., None, :], b.swapaxes(-1, -2)[..., None, :, :])
+        if ufunc is np.hypot:
+            return np.sqrt(inputs[0] ** 2 + inputs[1] ** 2, out=out)
+        if ufunc is np.power and isinstance(inputs[1], int) and inputs[1] == 2:
+            ufunc, inputs = np.multiply, (inputs[0], inputs[0])
+        if ufunc not in UFUNCS:
+            return NotImplemented
+        operation, *operands = UFUNCS[ufunc](*inputs)
+        dtype = ufunc.resolve_dtypes((*map(_type_of, inputs), None))[-1]
+        return computed(operation, *operands, out=out, dtype=dtype)
+
+    def __array_function__(self, function: Any, types: object, arguments: Any, options: Any) -> Any:
+        return FUNCTIONS[function](*arguments, **options) if function in FUNCTIONS else NotImplemented
+
+    def __setitem__(self, key: Any, values: Any) -> None:
+        target = self[key]
+        if isinstance(values, Strided) and vars(values) == vars(target):
+            return  # as at the end of `array[key] += values`
+        if isinstance(values, np.ndarray) and values.shape == target.shape and target.is_contiguous:
+            with self.gpu as memory:
+                memory.upload(target.address, np.ascontiguousarray(values, target.dtype))
+        else:
+            computed(Operation.COPY, values, out=target)
+
+    def __float__(self) -> float:
+        return float(blocks.on_host(self).item())
+
+    def __bool__(self) -> bool:
+        return bool(float(self))
+
+    def add_to(self, array: Array) -> None:
+        """Add this array to a contiguous one of NumPy's."""
+        source = contiguous(self)
+        with self.gpu as memory:
+            memory.download(array, source.address, add=True)
+
+    def copy(self) -> Self:
+        return launches.copy_of(self)
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        return elementwise(Operation.COPY, self.empty(self.gpu, self.shape, dtype), self)
+
+    def any(self) -> bool:
+        is_set = (abs(self) > 0).astype(np.float32)
+        return bool(launches.row_products(is_set, is_set, 1))
+
+    def sum(self, axis: int) -> Any:
+        axis %= self.ndim
+        along = self[..., None].swapaxes(axis, -1)[*[slice(None)] * axis, 0]  # that axis goes last
+        return launches.contract(
+            along, _filled(self, 1, np.float32, shape=(1,)).broadcast_to(along.shape[-1:])
+        )
+
+    def mean(self, axis: int) -> Any:
+        return self.sum(axis) / self.shape[axis]
+
+
+def uploaded(gpu: Gpu, array: Array) -> DeviceArray:
+    """A copy on the GPU. Indices become floats, as the kernels take them."""
+    result = DeviceArray.empty(gpu, array.shape, array.dtype if array.dtype in TYPES else np.float32)
+    result[...] = array
+    return result
+
+
+_constants: dict[tuple[int, int], DeviceArray] = {}  # by the GPU's index and the NumPy array's id
+
+
+def placed(gpu: Gpu, array: Any) -> DeviceArray:
+    """The array, on the GPU. It must not be changed there."""
+    if isinstance(array, DeviceArray):
+        return array
+    whole = array.base if isinstance(array.base, np.ndarray) else array
+    is_constant = not whole.flags.writeable and whole.flags.owndata and whole.flags.c_contiguous
+    if not is_constant or whole.dtype != array.dtype or whole.dtype not in TYPES:
+        distinct = array[..., *(slice(None if stride else 1) for stride in array.strides)]
+        return uploaded(gpu, distinct).broadcast_to(array.shape)
+    if (key := (gpu.index, id(whole))) not in _constants:
+        _constants[key] = uploaded(gpu, whole)
+        weakref.finalize(whole, _constants.pop, key)
+    return _constants[key].window(array.shape, array.strides, array.ctypes.data - whole.ctypes.data)
+
+
+def _type_of(operand: Any) -> Any:
+    """Python's numbers take the type of the array that they meet, as in NumPy."""
+    return operand.dtype if hasattr(operand, "dtype") else type(operand)
+
+
+def computed(operation: Operation, *operands: Any, out: Any = None, dtype: DTypeLike = np.float32) -> Any:
+    """The operation on numbers and arrays of either kind, of which one is on the GPU."""
+    gpu = next(each.gpu for each in (out, *operands) if isinstance(each, DeviceArray))
+    if out is None:
+        out = DeviceArray.empty(gpu, np.broadcast_shapes(*(getattr(a, "shape", ()) for a in operands)), dtype)
+    elif not isinstance(out, DeviceArray):
+        raise TypeError("A result on the GPU cannot go into a NumPy array. Use `on_host` to fetch it.")
+
+    def ready(operand: Any) -> launches.Operand:
+        is_number = not isinstance(operand, DeviceArray) and np.size(operand) == 1
+        return float(np.asarray(operand).item()) if is_number else placed(gpu, operand)
+
+    return elementwise(operation, out, *map(ready, operands))
+
+
+def _common_type(*operands: Any) -> np.dtype[Any]:
+    return np.result_type(*(getattr(each, "dtype", each) for each in operands))
+
+
+def _filled(
+    like: DeviceArray,
+    value: float | None,
+    dtype: DTypeLike | None = None,
+    shape: Shape | None = None,
+    **_: str,
+) -> Any:
+    result = DeviceArray.empty(like.gpu, shape or like.shape, like.dtype if dtype is None else dtype)
+    if value is not None:
+        flat = result.window((result.size * 2,), (4,), 0, np.float32) if result.dtype.kind == "c" else result
+        flat[...] = value
+    return result
+
+
+def _diff(array: DeviceArray, axis: int) -> Any:
+    leading = [slice(None)] * axis
+    return array[*leading, 1:] - array[*leading, :-1]
+
+
+def _polyval(coefficients: Array, values: DeviceArray) -> Any:
+    total = _filled(values, float(coefficients[0]))
+    for coefficient in coefficients[1:]:
+        computed(Operation.MULTIPLY_ADD, total, values, coefficient, out=total)
+    return total
+
+
+def _concatenate(parts: list[DeviceArray]) -> Any:
+    joined, start = _filled(parts[0], None, shape=(sum(map(len, parts)), *parts[0].shape[1:])), 0
+    for part in parts:
+        joined[start : (start := start + len(part))] = part
+    return joined
+
+
+def _as_it_is(operation: Operation) -> Callable[..., tuple[Any, ...]]:
+    return lambda *operands: (operation, *operands)
+
+
+# From a ufunc's inputs to the kernel's operation and operands.
+UFUNCS: dict[Any, Callable[..., tuple[Any, ...]]] = {
+    **{getattr(np, name): _as_it_is(Operation[name.upper()]) for name in (
+        "add", "subtract", "multiply", "divide", "maximum", "minimum", "greater", "greater_equal", "absolute",
+        "floor", "sqrt", "exp", "log",
+    )},
+    np.less: lambda a, b: (Operation.GREATER, b, a),
+    np.less_equal: lambda a, b: (Operation.GREATER_EQUAL, b, a),
+    np.negative: lambda a: (Operation.MULTIPLY, a, -1),
+    np.bitwise_and: lambda a, b: (Operation.MINIMUM, a, b),  # of masks
+    np.invert: lambda a: (Operation.SUBTRACT, 1, a),
+}  # fmt: skip
+FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.zeros_like: lambda like, *arguments, **options: _filled(like, 0, *arguments, **options),
+    np.empty_like: lambda like, *arguments, **options: _filled(like, None, *arguments, **options),
+    np.where: lambda mask, a, b: computed(Operation.WHERE, mask, a, b, dtype=_common_type(a, b)),
+    np.clip: lambda *operands: computed(Operation.CLIP, *operands, dtype=_common_type(*operands)),
+    np.diff: _diff,
+    np.polyval: _polyval,
+    np.concatenate: _concatenate,
+}
+
+
+def _on_host(array: DeviceArray) -> Array:
+    source, result = contiguous(array), np.empty(array.shape, array.dtype)
+    with array.gpu as memory:
+        memory.download(result, source.address)
+    return result
+
+
+def _look_up(places: DeviceArray, table: Array) -> Any:
+    return launches.look_up(placed(places.gpu, table), places)
+
+
+def _inner(a: DeviceArray, b: Any, rows: int) -> Any:
+    return launches.row_products(a, placed(a.gpu, b).broadcast_to(a.shape), rows)
+
+
+blocks.zeros_beside.register(DeviceArray, lambda array, shape: _filled(array, 0, np.float32, shape))
+blocks.on_host.register(DeviceArray, _on_host)
+blocks.block_inner.register(DeviceArray, lambda a, b: float(_inner(a, b, 1)) if a.size else 0.0)
+blocks.inner_per_view.register(DeviceArray, lambda a, b: _inner(a, b, len(a))[:, None, None])
+blocks.look_up.register(DeviceArray, _look_up)
+blocks.add_scaled.register(
+    DeviceArray,
+    lambda target, scale, values: computed(Operation.MULTIPLY_ADD, values, scale, target, out=target),
+)

@@ -1,0 +1,67 @@
+"""Compiles kernels/module.cu with NVRTC, in memory: a node needs no nvcc, and no cache on disk."""
+
+import ctypes
+from functools import cache
+from pathlib import Path
+
+from cbct_mbir.runtime.cuda.driver import GpuUnusable, load_library
+
+PACKAGE = Path(__file__).parents[2]
+HEADERS = (".cu", ".cuh", ".h")
+
+
+def kernel_folder() -> Path:
+    """A checkout's own, so that edits take effect; else the installed copy."""
+    checkout = PACKAGE.parent / "kernels"
+    return checkout if (checkout / "footprint.h").exists() else PACKAGE / "kernels"
+
+
+def _texts(values: list[bytes]) -> ctypes.Array[ctypes.c_char_p]:
+    return (ctypes.c_char_p * len(values))(*values)
+
+
+def _output(program: ctypes.c_void_p, kind: str) -> bytes:
+    nvrtc, size = load_library("nvrtc"), ctypes.c_size_t()
+    nvrtc[f"nvrtcGet{kind}Size"](program, ctypes.byref(size))
+    nvrtc[f"nvrtcGet{kind}"](program, output := ctypes.create_string_buffer(size.value))
+    return output.raw
+
+
+def target_for(capability: int) -> str:
+    """Machine code for a compute capability, such as 80, that NVRTC knows. For another, PTX of the nearest
+    one below, which the driver translates.
+    """
+    nvrtc, count = load_library("nvrtc"), ctypes.c_int()
+    nvrtc.nvrtcGetNumSupportedArchs(ctypes.byref(count))
+    nvrtc.nvrtcGetSupportedArchs(known := (ctypes.c_int * count.value)())
+    if capability in known:
+        return f"sm_{capability}"
+    if capability < min(known):
+        raise GpuUnusable(
+            f"its compute capability is {capability / 10}, and this NVRTC begins at {min(known) / 10}",
+            "The `cuda` extra has one that goes back to 5.0.",
+        )
+    return f"compute_{max(each for each in known if each < capability)}"
+
+
+@cache
+def compiled_kernels(target: str, *options: str) -> tuple[bytes, str]:
+    """The module's image, and the compiler's log."""
+    nvrtc, program = load_library("nvrtc"), ctypes.c_void_p()
+    files = [path for path in kernel_folder().iterdir() if path.suffix in HEADERS]
+    sources, names = _texts([path.read_bytes() for path in files]), _texts([p.name.encode() for p in files])
+    nvrtc.nvrtcCreateProgram(
+        ctypes.byref(program), b'#include "module.cu"\n', b"cbct_mbir.cu", len(files), sources, names
+    )
+    try:
+        words = [word.encode() for word in ("--std=c++17", f"--gpu-architecture={target}", *options)]
+        status = nvrtc.nvrtcCompileProgram(program, len(words), _texts(words))
+        log = _output(program, "ProgramLog").rstrip(b"\0").decode(errors="replace")
+        if status:
+            raise GpuUnusable(
+                f"the kernels do not compile (NVRTC error {status}: {log.strip()[:400]})",
+                "The `cuda` extra has an NVRTC that compiles them.",
+            )
+        return _output(program, "CUBIN" if target.startswith("sm_") else "PTX"), log
+    finally:
+        nvrtc.nvrtcDestroyProgram(ctypes.byref(program))

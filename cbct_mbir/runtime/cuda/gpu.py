@@ -1,0 +1,106 @@
+"""One GPU, with its context, its stream and its kernels."""
+
+import math
+import threading
+from functools import cache
+from types import TracebackType
+from typing import Any
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.runtime.cuda.compiler import compiled_kernels, target_for
+from cbct_mbir.runtime.cuda.driver import GpuUnusable, load_driver, load_library
+from cbct_mbir.runtime.cuda.memory import DeviceMemory
+
+BLOCK_THREADS, PER_THREAD, WARP = 128, 4, 32  # as in kernels/device.cuh
+LARGEST_GRID = 65535  # blocks, along y and z
+
+Triple = tuple[int, int, int]
+
+
+def block_for(fastest: int, each: int, widest: int) -> Triple:
+    """A block whose x covers `fastest` elements at `each` a thread, as far as it can."""
+    across = min(widest, 1 << (math.ceil(fastest / each) - 1).bit_length())
+    return (across, BLOCK_THREADS // across, 1)
+
+
+class Gpu:
+    """`with gpu as memory` makes its context current, and turns the driver's errors into messages."""
+
+    def __init__(self, index: int) -> None:
+        self.driver = driver = load_driver()
+        self.index, self.device = index, driver.Device(index)
+        major, minor = self.device.compute_capability()
+        load_library("cufft")
+        image, _ = compiled_kernels(target_for(10 * major + minor))
+        self.lock = threading.RLock()  # the stream and the pinned buffers serve one thread at a time
+        self.kernels: dict[str, Any] = {}
+        try:
+            self.context = self.device.retain_primary_context()
+            self.context.push()
+            try:
+                self.module, self.stream = driver.module_from_buffer(image), driver.Stream()
+                self.milestones = [driver.Event(), driver.Event()]
+                self.memory = DeviceMemory(driver, self.stream)
+                self.memory.claim(sharers=1)
+            finally:
+                self.context.pop()
+        except driver.Error as error:
+            raise GpuUnusable(
+                f"GPU {index} cannot be used ({error})",
+                "Is another job holding it, or is the driver too old?",
+            ) from error
+
+    def __enter__(self) -> DeviceMemory:
+        self.lock.acquire()
+        self.context.push()
+        return self.memory
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
+        try:
+            self.context.pop()
+        finally:
+            self.lock.release()
+        if isinstance(error, self.driver.MemoryError):
+            raise InputError(
+                f"GPU {self.index} ran out of memory. Has another job begun to use it? A new start plans on "
+                "what is free then."
+            ) from error
+        if isinstance(error, self.driver.Error):
+            raise self.failure(str(error)) from error
+
+    def failure(self, cause: str) -> InputError:
+        """The error for a call that should have worked."""
+        return InputError(f"GPU {self.index} failed: {cause}. Run `cbct-mbir doctor`, or use --backend cpu.")
+
+    @property
+    def room(self) -> int:
+        """The bytes that this process may still take."""
+        with self as memory:
+            return memory.budget - memory.in_use
+
+    def launch(self, name: str, signature: str, grid: Triple, block: Triple, *arguments: object) -> None:
+        """Queue a kernel. `signature` gives its arguments as `struct` would."""
+        with self:
+            if name not in self.kernels:
+                self.kernels[name] = self.module.get_function(name).prepare(signature)
+            self.kernels[name].prepared_async_call(grid, block, self.stream, *arguments)
+
+    def keep_pace(self) -> None:
+        """Wait for the work up to the last such call. The queue then never runs dry, nor so long that a
+        signal has to wait for it.
+        """
+        with self:
+            self.milestones[0].record(self.stream)
+            self.milestones.reverse()
+            self.milestones[0].synchronize()
+
+    def finish(self) -> None:
+        """Wait for all the work that is queued."""
+        with self:
+            self.stream.synchronize()
+
+
+@cache
+def open_gpu(index: int) -> Gpu:
+    """There is one for each device, for as long as the process lives."""
+    return Gpu(index)

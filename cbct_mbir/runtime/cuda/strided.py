@@ -1,0 +1,102 @@
+"""Where an array's elements lie on a GPU, and the views of it that need no copy."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cbct_mbir.runtime.cuda.gpu import Gpu
+from cbct_mbir.runtime.cuda.memory import Buffer
+
+Shape = tuple[int, ...]
+
+
+def c_strides(shape: Shape, itemsize: int) -> Shape:
+    """In bytes, with the last axis fastest."""
+    return tuple(itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+
+
+class Strided:
+    """The layout half of a NumPy array: its names mean what they do there."""
+
+    def __init__(
+        self, gpu: Gpu, buffer: Buffer, address: int, shape: Shape, strides: Shape, dtype: DTypeLike
+    ) -> None:
+        self.gpu, self.buffer, self.address = gpu, buffer, address
+        self.shape, self.strides, self.dtype = shape, strides, np.dtype(dtype)
+
+    @classmethod
+    def empty(cls, gpu: Gpu, shape: Shape, dtype: DTypeLike = np.float32) -> Self:
+        """A new contiguous array."""
+        shape, itemsize = tuple(map(int, shape)), np.dtype(dtype).itemsize
+        with gpu as memory:
+            buffer = memory.allocate(max(math.prod(shape) * itemsize, 1))
+        return cls(gpu, buffer, buffer.address, shape, c_strides(shape, itemsize), dtype)
+
+    def window(self, shape: Shape, strides: Shape, offset: int = 0, dtype: DTypeLike | None = None) -> Self:
+        """Any view of the same buffer. `offset` is in bytes."""
+        kind = self.dtype if dtype is None else dtype
+        return type(self)(self.gpu, self.buffer, self.address + offset, shape, strides, kind)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_contiguous(self) -> bool:
+        wanted = c_strides(self.shape, self.dtype.itemsize)
+        return all(n == 1 or a == b for n, a, b in zip(self.shape, self.strides, wanted, strict=True))
+
+    def __getitem__(self, key: Any) -> Self:
+        """By integers, slices, None and `...` only."""
+        keys = list(key) if isinstance(key, tuple) else [key]
+        gap = next((place for place, each in enumerate(keys) if each is Ellipsis), len(keys))
+        named = sum(each is not None and each is not Ellipsis for each in keys)
+        keys[gap : gap + 1] = [slice(None)] * (self.ndim - named)
+        axes, kept, offset = zip(self.shape, self.strides, strict=True), [], 0
+        for each in keys:
+            length, stride = (1, 0) if each is None else next(axes)
+            chosen = range(length)[slice(None) if each is None else each]
+            if isinstance(chosen, range):
+                kept.append((len(chosen), stride * chosen.step))
+                offset += stride * chosen.start if chosen else 0
+            else:
+                offset += stride * chosen
+        return self.window(tuple(n for n, _ in kept), tuple(step for _, step in kept), offset)
+
+    def swapaxes(self, first: int, second: int) -> Self:
+        order = list(range(self.ndim))
+        order[first], order[second] = order[second], order[first]
+        return self.window(tuple(self.shape[a] for a in order), tuple(self.strides[a] for a in order))
+
+    def reshape(self, shape: Shape) -> Self:
+        """Of a contiguous array only."""
+        if not self.is_contiguous or math.prod(shape) != self.size:
+            raise ValueError(f"cannot view {self.shape}, with strides {self.strides}, as {shape}")
+        return self.window(shape, c_strides(shape, self.dtype.itemsize))
+
+    def broadcast_to(self, shape: Shape) -> Self:
+        if shape == self.shape:
+            return self
+        if np.broadcast_shapes(self.shape, shape) != shape:
+            raise ValueError(f"cannot broadcast {self.shape} to {shape}")
+        strides = (0 if n == 1 else stride for n, stride in zip(self.shape, self.strides, strict=True))
+        return self.window(shape, (*[0] * (len(shape) - self.ndim), *strides))
+
+    @property
+    def real(self) -> Self:
+        return self.window(self.shape, self.strides, 0, np.float32) if self.dtype.kind == "c" else self
+
+    @property
+    def imag(self) -> Self:
+        """Of a complex array only."""
+        assert self.dtype == np.complex64
+        return self.window(self.shape, self.strides, self.dtype.itemsize // 2, np.float32)

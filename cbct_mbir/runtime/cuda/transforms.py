@@ -1,0 +1,126 @@
+"""Fourier transforms by cuFFT, and the cosine transform made from them."""
+
+import ctypes
+from collections import OrderedDict
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+
+from cbct_mbir.runtime import blocks
+from cbct_mbir.runtime.arrays import Array, Floats, constant
+from cbct_mbir.runtime.cuda.array import DeviceArray
+from cbct_mbir.runtime.cuda.driver import load_library
+from cbct_mbir.runtime.cuda.gpu import Gpu
+from cbct_mbir.runtime.cuda.launches import contiguous
+from cbct_mbir.runtime.cuda.strided import Shape
+
+KINDS = {"R2C": 0x2A, "C2R": 0x2C}  # cufftType, in cufft.h
+MOST_PLANS = 64  # a solve takes about twenty
+COMPLEX_BYTES = 8  # cuFFT needs even its real arrays aligned to this
+
+
+class Plans:
+    """cuFFT's plans on one GPU. Their work areas come from our own memory, where they are counted."""
+
+    def __init__(self, gpu: Gpu) -> None:
+        self.gpu = gpu
+        self.known: OrderedDict[tuple[str, Shape, int], tuple[ctypes.c_int, int]] = OrderedDict()
+
+    def _call(self, name: str, *arguments: object) -> None:
+        if status := load_library("cufft")[f"cufft{name}"](*arguments):
+            raise self.gpu.failure(f"cufft{name} gave error {status}")
+
+    def _make(self, kind: str, lengths: Shape, batch: int) -> tuple[ctypes.c_int, int]:
+        if len(self.known) >= MOST_PLANS:
+            self.gpu.finish()
+            self._call("Destroy", self.known.popitem(last=False)[1][0])
+        plan, work_bytes, long = ctypes.c_int(), ctypes.c_size_t(), ctypes.c_longlong
+        packed = (None, long(1), long(0))  # no strides: each transform is contiguous, and follows the last
+        self._call("Create", ctypes.byref(plan))
+        self._call("SetAutoAllocation", plan, 0)
+        sizes = (len(lengths), (long * len(lengths))(*lengths))
+        self._call(
+            "MakePlanMany64",
+            plan,
+            *sizes,
+            *packed,
+            *packed,
+            KINDS[kind],
+            long(batch),
+            ctypes.byref(work_bytes),
+        )
+        self._call("SetStream", plan, ctypes.c_void_p(self.gpu.stream.handle))
+        return plan, work_bytes.value
+
+    def run(self, kind: str, lengths: Shape, source: DeviceArray, target: DeviceArray) -> None:
+        """Transform the last axes, whose real lengths are these."""
+        source = source.copy() if source.address % COMPLEX_BYTES else contiguous(source)
+        key = (kind, lengths, int(np.prod(source.shape[: -len(lengths)])))
+        with self.gpu as memory:
+            if key not in self.known:
+                self.known[key] = self._make(*key)
+            self.known.move_to_end(key)
+            plan, work_bytes = self.known[key]
+            work = memory.allocate(max(work_bytes, 1))
+            self._call("SetWorkArea", plan, ctypes.c_void_p(work.address))
+            self._call(f"Exec{kind}", plan, ctypes.c_void_p(source.address), ctypes.c_void_p(target.address))
+
+
+_plans = cache(Plans)
+
+
+def _real_fft(values: DeviceArray, axes: int) -> Any:
+    spectrum = DeviceArray.empty(values.gpu, (*values.shape[:-1], values.shape[-1] // 2 + 1), np.complex64)
+    _plans(values.gpu).run("R2C", values.shape[-axes:], values, spectrum)
+    return spectrum
+
+
+def _unscaled_inverse(spectrum: Any, lengths: Shape) -> Any:
+    values = DeviceArray.empty(spectrum.gpu, spectrum.shape[: -len(lengths)] + lengths)
+    _plans(spectrum.gpu).run("C2R", lengths, spectrum, values)
+    return values
+
+
+def _inverse_real_fft(spectrum: DeviceArray, lengths: Shape) -> Any:
+    values = _unscaled_inverse(spectrum, lengths)
+    values *= 1 / float(np.prod(lengths))
+    return values
+
+
+blocks.real_fft.register(DeviceArray, _real_fft)
+blocks.inverse_real_fft.register(DeviceArray, _inverse_real_fft)
+
+
+@lru_cache(maxsize=16)
+def _twiddles(length: int, *, inverse: bool) -> Array:
+    """From the FFT of the reordered line to the orthonormal cosines, or back."""
+    frequency = np.arange(length // 2 + 1)
+    forward = np.exp(-0.5j * np.pi * frequency / length) * np.sqrt(np.where(frequency, 2, 1) / length)
+    return constant((1 / (length * forward) if inverse else forward).astype(np.complex64))
+
+
+def cosine_transform(lines: Floats, *, inverse: bool) -> None:
+    """The orthonormal DCT-II of the last axis, or its inverse, in place, by one real FFT of the same length.
+
+    Makhoul (1980): with the even samples first and the odd ones reversed after them, cosine k is the real
+    part of the twiddled term k, and cosine n - k is minus its imaginary part.
+    """
+    length = lines.shape[-1]
+    evens, terms, twiddles = (length + 1) // 2, length // 2 + 1, _twiddles(length, inverse=inverse)
+    if inverse:
+        spectrum = np.empty_like(lines, np.complex64, shape=(*lines.shape[:-1], terms))
+        spectrum.real[...] = lines[..., :terms]
+        spectrum.imag[..., 0] = 0
+        np.negative(lines[..., : evens - 1 : -1], out=spectrum.imag[..., 1:])
+        spectrum *= twiddles
+        spectrum.imag[..., evens:] = 0  # cuFFT insists that the highest term is real, which rounding spoils
+        reordered = _unscaled_inverse(spectrum, (length,))
+        lines[..., ::2], lines[..., 1::2] = reordered[..., :evens], reordered[..., : evens - 1 : -1]
+    else:
+        reordered = np.empty_like(lines)
+        reordered[..., :evens], reordered[..., : evens - 1 : -1] = lines[..., ::2], lines[..., 1::2]
+        spectrum = blocks.real_fft(reordered, 1)
+        spectrum *= twiddles
+        lines[..., :terms] = spectrum.real
+        np.negative(spectrum.imag[..., evens - 1 : 0 : -1], out=lines[..., terms:])
