@@ -42,6 +42,7 @@ demo: | $(INSTALLED)
 	@echo "Look at out/demo/side-by-side.png"
 
 test: $(INSTALLED) $(DEV_INSTALLED)
+	$(PYTHON) -m compileall -q cbct_mbir
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest --quiet --numprocesses 2 --dist loadfile -m "not measured"
 
 test-measured: $(INSTALLED) $(DEV_INSTALLED)

@@ -7,6 +7,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
 from benchmarks.commands import growth, scaling
+from benchmarks.memory import larger_than_memory, ranks
 from benchmarks.orbits import orbits
 from benchmarks.projector import peers, rates
 from benchmarks.solver import batching, bench_size, convergence, pepper
@@ -14,13 +15,16 @@ from cbct_mbir.runtime import threads
 
 MEASURES = {
     measure.__name__: measure
-    for measure in (peers, rates, orbits, convergence, pepper, batching, scaling, growth, bench_size)
+    for measure in (peers, rates, orbits, convergence, pepper, batching, scaling, growth, bench_size, ranks)
 }
+USUAL = list(MEASURES)
+MEASURES["larger_than_memory"] = larger_than_memory  # only when named: it fills the disk for a while
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
-parser.add_argument("measures", nargs="*", help=f"some of: {', '.join(MEASURES)} (default: all)")
+parser.add_argument("measures", nargs="*", help=f"some of: {', '.join(MEASURES)} (default: all but the last)")
 parser.add_argument("--peer-python", help="an interpreter that has itk-rtk, mbirjax and astra-toolbox")
 parser.add_argument("--pepper", type=Path, help="the folder that holds the measured pepper's high-dose.h5")
+parser.add_argument("--views", type=int, default=60, help="of the scan for larger_than_memory")
 parser.add_argument("--repeats", type=int, default=5)
 parser.add_argument("--peer-repeats", type=int, default=2)
 options = parser.parse_args()
@@ -35,7 +39,7 @@ def run(name: str) -> None:
 
 
 print("| Measure | Figure |\n| --- | --- |", flush=True)
-for name in options.measures or MEASURES:
+for name in options.measures or USUAL:
     # A process each, so that none inherits another's peak memory.
     process = multiprocessing.get_context("fork").Process(target=run, args=(name,))
     process.start()

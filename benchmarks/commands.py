@@ -20,10 +20,13 @@ COMMAND = [sys.executable, "-m", "cbct_mbir", "reconstruct", "scan.h5", "-c", "j
 COMMAND += ["--force", "--backend=cpu", "--json"]
 
 
+def mpiexec(count: int) -> list:
+    return [os.environ.get("MPIEXEC", Path(sys.executable).with_name("mpiexec")), "-n", str(count)]
+
+
 def scaling(_: Namespace) -> Rows:
     """Start-up, reading and writing are taken out, as the time of a run of one iteration."""
     work = replace(CONE, views=360)
-    mpiexec = [os.environ.get("MPIEXEC", Path(sys.executable).with_name("mpiexec")), "-n", "2"]
     with tempfile.TemporaryDirectory() as folder:
         scan = ball_scan(work, tolerance=0)
         oracle.write_scan(Path(folder, "scan.h5"), 1e6 * scan.transmission(slice(None)), work.degrees)
@@ -41,7 +44,7 @@ def scaling(_: Namespace) -> Rows:
             return json.loads(done.stdout)["seconds"]
 
         one, threads, ranks = (
-            seconds(*how, 9) - seconds(*how, 1) for how in (([], 1), ([], 2), (mpiexec, 1))
+            seconds(*how, 9) - seconds(*how, 1) for how in (([], 1), ([], 2), (mpiexec(2), 1))
         )
     yield "Iterations on two threads against one", f"{one / threads:.2f} times"
     yield "Iterations on two MPI ranks against one", f"{one / ranks:.2f} times"

@@ -13,6 +13,7 @@ from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.hardening import Hardening
 from cbct_mbir.physics.scatter import Scatter
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
+from cbct_mbir.runtime.rows import only_rows
 from cbct_mbir.settings import Config, SystemSettings
 
 
@@ -57,6 +58,7 @@ class Scan:
     scatter: Scatter | None = None  # already taken off, but its noise remains
     gain_is_assumed: bool = False  # so `air_photons` does not tell the noise
     deblurred: bool = False
+    checksum: int | None = None  # of all the frames, if they have been read through
     config: Config = field(default_factory=Config)  # resolved: repeats this run on the same input
     report: Mapping[str, Any] = field(default_factory=dict)  # estimates and repairs, for the summary
 
@@ -79,7 +81,7 @@ class Scan:
             scanner=self.scanner.select_rows(rows),
             beam=self.beam.with_maps(lambda pixels: pixels[rows]),
             scatter=self.scatter and self.scatter.select_rows(rows),
-            transmission=lambda views: np.ascontiguousarray(self.transmission(views)[:, rows]),
+            transmission=only_rows(self.transmission, rows),
         )
 
     def with_settings(self, section: str, **values: Any) -> "Scan":

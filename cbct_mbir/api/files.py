@@ -69,9 +69,9 @@ def write_scan(path: FilePath, scan: Projections, *, force: bool = False) -> Non
 
 def read_volume(path: FilePath) -> Volume:
     """A volume in any format, with its record if it has one. A simulated scan gives its truth."""
-    stored = writers.read_volume(Path(path))
+    stored = writers.open_volume(Path(path))
     return Volume(
-        values=stored.values,
+        values=stored.loaded(),
         voxel_mm=stored.grid.voxel_mm,
         origin_mm=stored.grid.origin_mm,
         config=Layer.from_text(f"the config in {path}", stored.config).values,

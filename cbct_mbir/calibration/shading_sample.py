@@ -39,7 +39,7 @@ def ratio_cells(scan: Scan, cells: Cells, ranks: Communicator) -> Floats:
     views = ratio_views(scan.scanner.views)
     own = [
         cells.means(scan.transmission(slice(view, view + 1))[0])
-        for view in views[ranks.own_views(len(views))].tolist()
+        for view in views[ranks.own_part(len(views))].tolist()
     ]
     return np.stack([view for share in ranks.allgather(own) for view in share])
 
@@ -71,7 +71,7 @@ class ShadingSample:
             return as_floats(lines.reshape(len(bands), -1, columns, binning).mean(axis=(1, 3)))
 
         views = np.arange(0, scanner.views, math.ceil(scanner.views / MOST_VIEWS))
-        own, parts = views[ranks.own_views(len(views))].tolist(), []
+        own, parts = views[ranks.own_part(len(views))].tolist(), []
         with Progress("Sampled views", len(own)) as progress:
             for view in own:
                 frame = stacked_views(scan.transmission, circular.views[view, None])[0]

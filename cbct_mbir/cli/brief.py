@@ -19,7 +19,8 @@ def _made(summary: Mapping[str, Any], output: Path) -> Iterator[str]:
     yield f"{output}: {shape} voxels (z, y, x) of {voxel} mm"
     state = "converged" if summary["converged"] else "not converged"
     solve = f", {state} after {summary['iterations']} iterations" if summary["iterations"] else ""
-    yield f"method {summary['method']} on {summary['backend']}{solve}, in {summary['seconds']:.0f} s"
+    slabs = f" in {summary['slabs']} slabs" * (summary["slabs"] > 1)
+    yield f"method {summary['method']} on {summary['backend']}{slabs}{solve}, in {summary['seconds']:.0f} s"
 
 
 def _estimates(summary: Mapping[str, Any], asked: Config, used: Config) -> Iterator[str]:

@@ -4,13 +4,14 @@ from pathlib import Path
 
 import click
 
-from cbct_mbir.cli.options import PATH, config_options, output_options, print_summary
+from cbct_mbir.cli.options import PATH, config_options, memory_option, output_options, print_summary
 
 
 @click.command()
 @click.argument("path", metavar="FILE", type=PATH)
 @output_options(required=False)
 @config_options
+@memory_option
 def command(
     path: Path,
     output: Path | None,
@@ -18,12 +19,15 @@ def command(
     as_json: bool,
     config_files: tuple[Path, ...],
     overrides: tuple[str, ...],
+    memory: float | None,
 ) -> None:
-    """Say what a file or folder holds, which settings are missing, and the memory needed.
+    """Say what a file or folder holds, which settings are missing, and the memory and time needed.
 
     With -o FILE.yaml, write a commented config to start from.
     """
     from cbct_mbir.io.config_files import user_layers
     from cbct_mbir.jobs.inspect import inspect
+    from cbct_mbir.runtime.memory import capped
 
-    print_summary(inspect(path, user_layers(config_files, overrides), output, force=force), as_json)
+    with capped(memory):
+        print_summary(inspect(path, user_layers(config_files, overrides), output, force=force), as_json)

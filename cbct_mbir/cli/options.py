@@ -54,6 +54,14 @@ backend_options = _stacked(
 )
 
 
+memory_option = click.option(
+    "--memory",
+    metavar="GIB",
+    type=POSITIVE,
+    help="A cap for each process. A job that needs more is done in slabs.  [default: what is available]",
+)
+
+
 def output_options(*, required: bool = True) -> Callable[[F], F]:
     """The options -o, --force and --json."""
     return _stacked(

@@ -10,6 +10,7 @@ from cbct_mbir.cli.options import (
     backend_options,
     config_options,
     format_option,
+    memory_option,
     output_options,
     print_lines,
     print_summary,
@@ -27,6 +28,7 @@ from cbct_mbir.cli.options import (
 @format_option
 @config_options
 @backend_options
+@memory_option
 @click.option(
     "--checkpoint-every",
     metavar="SECONDS",
@@ -35,7 +37,7 @@ from cbct_mbir.cli.options import (
     show_default=True,
     help="How often a solve saves itself to OUTPUT.checkpoint; 0 is every iteration.",
 )
-@click.option("--resume", is_flag=True, help="Go on from the checkpoint, if there is one.")
+@click.option("--resume", is_flag=True, help="Go on from any checkpoint and finished slabs.")
 @click.option("--no-mpi", is_flag=True, help="Run alone, even inside a job step of several tasks.")
 def command(
     scan_path: Path,
@@ -49,6 +51,7 @@ def command(
     backend: str,
     device: int | None,
     threads: int | None,
+    memory: float | None,
     checkpoint_every: float,
     resume: bool,
     no_mpi: bool,
@@ -56,46 +59,38 @@ def command(
     """Reconstruct a volume from a scan.
 
     The output is HDF5, TIFF, NIfTI, NRRD or MetaImage by its suffix, or a folder of slices with --format. A
-    PNG of three slices goes beside it. Under mpiexec or srun the views are shared out over the ranks.
+    PNG of three slices goes beside it. A job that does not fit in memory is done in slabs. Under mpiexec or
+    srun, the views and the volume are shared out over the ranks.
     """
     from cbct_mbir.cli.brief import brief
-    from cbct_mbir.io.checkpoint import FileCheckpointer, checkpoint_path
     from cbct_mbir.io.config_files import user_layers
     from cbct_mbir.io.scans import open_scan
     from cbct_mbir.io.writers import volume_format
-    from cbct_mbir.jobs.reconstruct import (
-        check_volume_output,
-        preview_path,
-        reconstruct_scan,
-        write_reconstruction,
-    )
-    from cbct_mbir.plots.slices import plot_slices
+    from cbct_mbir.jobs.reconstruct_to_file import reconstruct_to_file
+    from cbct_mbir.jobs.volume_output import Destination, preview_path
+    from cbct_mbir.runtime.memory import capped
     from cbct_mbir.runtime.mpi import joined_ranks
 
     volume_format(output, folder_format)  # refuses an unknown one before the scan is opened
-    with joined_ranks(threads, alone=no_mpi) as ranks:
-        checkpointer = FileCheckpointer(
-            checkpoint_path(output), ranks, every_seconds=checkpoint_every, resume=resume
+    destination = Destination(path=output, folder_format=folder_format, force=force, resume=resume)
+    with (
+        joined_ranks(threads, alone=no_mpi) as ranks,
+        capped(memory),
+        open_scan(scan_path, user_layers(config_files, overrides)) as source,
+    ):
+        picture = preview_path(output, source.files)
+        written = reconstruct_to_file(
+            source, destination, backend, device, ranks, auto=auto, checkpoint_every=checkpoint_every
         )
-        with open_scan(scan_path, user_layers(config_files, overrides)) as source:
-            picture = preview_path(output, source.files)
-            if ranks.rank == 0:
-                check_volume_output(output, source.files, folder_format, force=force, resume=resume)
-            result = reconstruct_scan(source, backend, device, ranks, checkpointer, auto=auto)
-        if ranks.rank == 0:
-            write_reconstruction(output, result, folder_format)
-            if (force or result.config.reconstruction.is_iterative) and not checkpointer.is_kept:
-                checkpointer.discard()
-            plot_slices(
-                picture,
-                result.volume,
-                result.grid,
-                f"{scan_path.name}, {result.summary['method']}",
-                result.misfit,
-            )
-            if as_json:
-                print_summary({**result.summary, "output": str(output)}, as_json)
-            else:
-                print_lines(
-                    brief(result.summary, source.config, result.config, output, picture, warnings_so_far())
-                )
+    if not written:
+        return
+    from cbct_mbir.plots.slices import plot_slices  # only now, and on rank 0: Matplotlib is large
+
+    result = written.outcome
+    plot_slices(
+        picture, written.sections, result.grid, f"{scan_path.name}, {result.summary['method']}", result.misfit
+    )
+    if as_json:
+        print_summary({**result.summary, "output": str(output)}, as_json)
+    else:
+        print_lines(brief(result.summary, source.config, result.config, output, picture, warnings_so_far()))

@@ -57,6 +57,12 @@ class Grid:
             return self
         return self.window((0, along_y.start, 0), (self.shape[0], along_y.stop, self.shape[2]))
 
+    def slices(self, along_z: slice) -> "Grid":
+        """The voxels of these slices."""
+        if (along_z.start, along_z.stop) == (0, self.shape[0]):
+            return self
+        return self.window((along_z.start, 0, 0), (along_z.stop, *self.shape[1:]))
+
     def place_of(self, part: "Grid") -> tuple[slice, slice, slice]:
         """Where a box that this one contains lies, as (y, x, z) slices for a native volume."""
 

@@ -55,6 +55,16 @@ def check_writable(path: Path) -> None:
         raise InputError(f"{path} cannot be written: {cause}.") from error
 
 
+def check_disk_space(path: Path, size: int) -> None:
+    """Refuse to begin on an output for which so many bytes are not free."""
+    usage = shutil.disk_usage(folder := path.resolve().parent)
+    if usage.total and size > usage.free:  # some network file systems report nothing
+        raise InputError(
+            f"{path} takes {size / 2**30:.3g} GiB to write, but the disk of {folder} has "
+            f"{usage.free / 2**30:.3g} GiB free. Make room, choose another disk, or ask for less."
+        )
+
+
 def check_outputs(path: Path, companions: Sequence[str], *, force: bool, inputs: Sequence[Path]) -> None:
     """Check an output, and the files with these suffixes that are written beside it."""
     for written in (path, *(beside(path, suffix) for suffix in companions)):

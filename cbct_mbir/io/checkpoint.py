@@ -2,22 +2,22 @@
 
 import json
 import logging
+import secrets
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 
 from cbct_mbir.errors import InputError, Interrupted
+from cbct_mbir.io import checkpoint_parts as parts
 from cbct_mbir.io.checkpoint_identity import Identity, open_choices
 from cbct_mbir.io.results import open_output
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.solve.state import VOLUMES, SolverState
 from cbct_mbir.runtime.array_ops import HOST
-from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.signals import on_stop_signals
 from cbct_mbir.settings import Config
@@ -40,20 +40,18 @@ def checkpoint_path(output: Path) -> Path:
 
 
 class FileCheckpointer(Checkpointer):
-    """Every rank holds the same state, so rank 0 alone reads and writes, whatever the number of ranks."""
+    """Each rank writes and reads its own planes, so a solve goes on with any number of ranks."""
 
     def __init__(self, path: Path, ranks: Communicator, *, every_seconds: float, resume: bool) -> None:
-        self.path, self.ranks = path, ranks
-        self.every_seconds, self.resume = every_seconds, resume
+        self.path, self.ranks, self.every_seconds = path, ranks, every_seconds
+        self.is_resuming = ranks.from_root(lambda: resume and path.exists())
+        self.may_go_on = resume  # after a solve that has run out of iterations
         self.last_saved = time.monotonic()
         self.deferring = False
         self.pending_signal = 0
         self.is_kept = False  # after the output is written, for more iterations
         self.chosen: list[str] = []
-
-    @property
-    def _is_resuming(self) -> bool:
-        return self.resume and self.ranks.rank == 0 and self.path.exists()
+        self.slab: slice | None = None
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[h5py.File, Identity]]:
@@ -67,75 +65,105 @@ class FileCheckpointer(Checkpointer):
 
     def recall(self, config: Config) -> Config:
         self.chosen = open_choices(config)
-        if self._is_resuming and config.reconstruction.is_iterative:
+        if self.is_resuming and config.reconstruction.is_iterative:
             with self._opened() as (_, saved):
-                config = saved.recalled_into(config)
-        return self.ranks.from_root(lambda: config)
+                return saved.recalled_into(config)
+        return config
+
+    def saved_slab(self) -> slice | None:
+        """The slices that the saved solve is for, if there is one, and it is for only some."""
+        if not self.is_resuming:
+            return None
+        with self._opened() as (file, _):
+            return slice(*file["slab"][()].tolist()) if "slab" in file else None
+
+    def begin_slab(self, slices: slice | None) -> None:
+        self.slab, self.last_saved, saved = slices, time.monotonic(), self.saved_slab()
+        if self.is_resuming and saved != slices:
+            self.is_resuming = False
+            if not (saved and slices and saved.stop <= slices.start):  # else that slab was finished
+                log.warning(
+                    "%s is of more slices than now fit in memory, so their solve starts afresh.", self.path
+                )
 
     def identify(self, config: Config, checksums: Mapping[str, int]) -> None:
         self.config, self.identity = config, Identity.of(config, checksums, self.chosen)
-        self.is_only_a_start = self._is_resuming and self._is_of_another_release()
+        self.is_only_a_start = False
+        if not self.is_resuming:
+            return
+        with self._opened() as (_, saved):
+            self.is_only_a_start = bool(saved.differences(self.identity))
+        if self.is_only_a_start:
+            if not saved.differs_only_by_release(self.identity):
+                raise saved.refusal(self.identity, f"The checkpoint {self.path}")
+            # The minimum does not depend on where a solve starts, so this is safe for any data.
+            log.info("Another release corrected the frames differently. Its volume is taken as a start.")
 
     def restore(self, shape: tuple[int, int, int]) -> SolverState | None:
-        state = self._read(shape) if self._is_resuming else None
-        numbers = self.ranks.allgather(state and {name: getattr(state, name) for name in NUMBERS.values()})[0]
-        if not numbers:
+        self.shape, planes, is_resuming = shape, self.ranks.own_part(shape[0]), self.is_resuming
+        self.is_resuming = False  # for the next slab
+        if not is_resuming:
             return None
-        if state is None:
-            empty: dict[str, Any] = {name: np.zeros(shape, np.float32) for name in VOLUMES}
-            state = SolverState(**empty, **numbers)
-        for name in VOLUMES:
-            self.ranks.allreduce(getattr(state, name))
+        with self._opened() as (file, _):
+            if parts.stored_shape(file) != shape:  # another release's corrections moved the support
+                return None
+            if self.is_only_a_start:
+                state = SolverState.at(parts.read_planes(self.path, file, "volume", planes), HOST)
+            else:
+                numbers = json.loads(file["numbers"][()])
+                volumes: dict[str, Any] = {
+                    name: parts.read_planes(self.path, file, name, planes) for name in VOLUMES
+                }
+                state = SolverState(**volumes, **{name: numbers[key] for key, name in NUMBERS.items()})
         log.info("Resuming from iteration %d of %s.", state.iterations, self.path)
         return state
 
-    def _read(self, shape: tuple[int, int, int]) -> SolverState | None:
-        with self._opened() as (file, _):
-            if file["volume"].shape != shape:  # another release's corrections moved the support
-                return None
-            if self.is_only_a_start:
-                return SolverState.at(file["volume"][()], HOST)
-            numbers = json.loads(file["numbers"][()])
-            return SolverState(
-                **{name: file[name][()] for name in VOLUMES},
-                **{name: numbers[key] for key, name in NUMBERS.items()},
-            )
-
-    def _is_of_another_release(self) -> bool:
-        """A checkpoint of another job is refused."""
-        with self._opened() as (_, saved):
-            if not (changed := saved.differences(self.identity)):
-                return False
-        if saved.differs_only_by_release(self.identity):
-            # The minimum does not depend on where a solve starts, so this is safe for any data.
-            log.info("Another release corrected the frames differently. Its volume is taken as a start.")
-            return True
-        settings = [key for key in changed if not key.startswith("data.")]
-        cause = (
-            f"other settings ({', '.join(settings)})"
-            if settings
-            else "other angles"
-            if "data.angles" in changed
-            else "other data"
-        )
-        raise InputError(
-            f"The checkpoint {self.path} was made with {cause}. Restore those, or delete it to start afresh."
-        )
+    def _failure(self, write: Callable[[], None]) -> str | None:
+        """What any rank reports, once all have tried."""
+        try:
+            write()
+            failure = None
+        except (OSError, InputError) as error:
+            failure = str(error)
+        return next(filter(None, self.ranks.allgather(failure)), None)
 
     def _save(self, state: SolverState) -> bool:
         """A failure is no reason to stop solving, and leaves the last checkpoint as it was."""
-        try:
+        ranks, token = self.ranks, self.ranks.from_root(lambda: secrets.token_hex(4))
+        paths = [parts.part_path(self.path, token, rank) for rank in range(ranks.size)] * (ranks.size > 1)
+
+        def write_part() -> None:
+            if paths:
+                with open_output(paths[ranks.rank], self.config) as file:
+                    parts.store_volumes(file, state)
+
+        def write_checkpoint() -> None:
+            if ranks.rank:
+                return
+            if not all(path.exists() for path in paths):
+                raise InputError(f"the ranks do not all share the folder of {self.path}.")
             with open_output(self.path, self.config) as file:
                 file["identity"] = json.dumps(self.identity.values)
                 file["numbers"] = json.dumps({key: getattr(state, name) for key, name in NUMBERS.items()})
-                for name in VOLUMES:
-                    file[name] = on_host(getattr(state, name))
-        except (OSError, InputError) as error:
-            log.warning("No checkpoint was saved at iteration %d: %s", state.iterations, error)
-            return False
-        finally:
-            self.last_saved = time.monotonic()
-        return True
+                if self.slab:
+                    file["slab"] = (self.slab.start, self.slab.stop)
+                if paths:
+                    counts = (part.stop - part.start for part in ranks.parts(self.shape[0]))
+                    file["parts"] = json.dumps(
+                        [(path.name, n) for path, n in zip(paths, counts, strict=True)]
+                    )
+                    file["shape"] = self.shape
+                else:
+                    parts.store_volumes(file, state)
+
+        if failure := self._failure(write_part) or self._failure(write_checkpoint):
+            log.warning("No checkpoint was saved at iteration %d: %s", state.iterations, failure)
+            if paths:
+                paths[ranks.rank].unlink(missing_ok=True)
+        elif ranks.rank == 0:
+            parts.remove_parts(self.path, kept=[path.name for path in paths])
+        self.last_saved = time.monotonic()
+        return not failure
 
     def _on_signal(self, number: int) -> None:
         # Ranks work on until they next meet: one that left would leave the others waiting.
@@ -150,7 +178,7 @@ class FileCheckpointer(Checkpointer):
             try:
                 yield
             except Interrupted:
-                if self.ranks.from_root(lambda: self._save(state)):
+                if self._save(state):
                     log.info("Saved iteration %d to %s. Go on with --resume.", state.iterations, self.path)
                 raise
 
@@ -165,13 +193,14 @@ class FileCheckpointer(Checkpointer):
 
     def after_iteration(self, state: SolverState) -> None:
         with self.uninterrupted():
-            due = time.monotonic() - self.last_saved >= self.every_seconds
-            if due and self.ranks.rank == 0 and not self.pending_signal:
+            is_due = time.monotonic() - self.last_saved >= self.every_seconds and not self.pending_signal
+            if self.ranks.allgather(is_due)[0]:
                 self._save(state)
 
     def ran_out(self, state: SolverState) -> None:
-        self.is_kept = self.resume and self.ranks.rank == 0 and self._save(state)
+        self.is_kept = self.may_go_on and not self.slab and self._save(state)
 
     def discard(self) -> None:
-        """Delete the checkpoint, once the output is safe."""
+        """Delete the checkpoint, once what it was for is safe. Only rank 0 calls it."""
         self.path.unlink(missing_ok=True)
+        parts.remove_parts(self.path)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+from cbct_mbir.errors import InputError
 from cbct_mbir.settings import Config
 from cbct_mbir.settings.reconstruction import PAPER_THRESHOLD
 
@@ -88,6 +89,21 @@ class Identity:
         # The first release wrote down a gain that it had only assumed.
         is_assumed = self.values["corrections"] == 1 and now.values["system"]["photons_per_count"] is None
         return [key for key in changed if not (is_assumed and key == "system.photons_per_count")]
+
+    def refusal(self, now: "Identity", subject: str) -> InputError:
+        """The error for going on with this work, which is of another job."""
+        changed = self.differences(now)
+        settings = [key for key in changed if not key.startswith("data.")]
+        cause = (
+            f"settings ({', '.join(settings)})"
+            if settings
+            else "angles"
+            if "data.angles" in changed
+            else "data"
+        )
+        return InputError(
+            f"{subject} was made with other {cause}. Restore those, or delete it to start afresh."
+        )
 
     def differs_only_by_release(self, now: "Identity") -> bool:
         """Whether another release's corrections can account for every difference."""

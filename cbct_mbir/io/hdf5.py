@@ -152,17 +152,21 @@ class FrameStack:
             shape.insert(self.added_axis, 1)
         self.shape = (shape[self.order[0]], shape[self.order[1]], shape[self.order[2]])
 
-    def read(self, views: slice) -> Array:
+    def read(self, views: slice, rows: slice = slice(None)) -> Array:
         """These views, in their stored type."""
         with reading(self.name):
             if self.added_axis is not None:
-                return self.dataset[views][:, None] if self.added_axis else self.dataset[()][None][views]  # type: ignore[no-any-return]
-            return np.asarray(self.dataset[(slice(None),) * self.order[0] + (views,)]).transpose(self.order)
+                frames = self.dataset[views][:, None] if self.added_axis else self.dataset[()][None][views]
+                return np.asarray(frames[:, rows])
+            wanted = (views, rows, slice(None))
+            return np.asarray(self.dataset[*(wanted[self.order.index(a)] for a in range(3))]).transpose(
+                self.order
+            )
 
-    def read_some(self, indices: Array) -> Array:
+    def read_some(self, indices: Array, rows: slice = slice(None)) -> Array:
         """Runs of consecutive frames are read at once."""
         runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
-        return np.concatenate([self.read(slice(run[0], run[-1] + 1)) for run in runs])
+        return np.concatenate([self.read(slice(run[0], run[-1] + 1), rows) for run in runs])
 
     def mean(self, indices: Array | None = None) -> Array | None:
         """None for no frames, or for the single frame of zeros that stands for none."""

@@ -9,9 +9,17 @@ import numpy as np
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.placed import PlacedImage
 from cbct_mbir.io.reading import MM_PER_UNIT, check_fits, note_files, reading
-from cbct_mbir.runtime.arrays import Doubles
+from cbct_mbir.runtime.arrays import Array, Doubles
 
 SUFFIXES = (".nrrd", ".nhdr")
+MAPPED_TYPES = {
+    "float": "f4",
+    "uint16": "u2",
+    "ushort": "u2",
+    "unsigned short": "u2",
+    "int16": "i2",
+    "short": "i2",
+}
 
 
 def _to_lps(space: str) -> Doubles:
@@ -33,6 +41,24 @@ def _steps(header: dict[str, Any], axes: int) -> Doubles | None:
     return np.where(np.isnan(steps).any(axis=1, keepdims=True), np.eye(axes), steps)
 
 
+def _mapped(path: Path, header: dict[str, Any], start: int) -> Array | None:
+    """Plain values that follow the header stay in the file until they are used."""
+    shape, kind = tuple(map(int, header["sizes"][::-1])), MAPPED_TYPES.get(header.get("type", ""))
+    if (
+        not kind
+        or header.get("encoding") != "raw"
+        or any("skip" in key or key.startswith("data") for key in header)
+    ):
+        return None
+    dtype = np.dtype(kind).newbyteorder(">" if header.get("endian") == "big" else "<")
+    is_whole = (
+        "endian" in header
+        and min(shape) > 0
+        and start + math.prod(shape) * dtype.itemsize == path.stat().st_size
+    )
+    return np.memmap(path, dtype, "r", start, shape) if is_whole else None
+
+
 def read_nrrd(path: Path) -> PlacedImage:
     """Of two or three axes, in mm."""
     import nrrd
@@ -43,8 +69,9 @@ def read_nrrd(path: Path) -> PlacedImage:
             raise InputError(f"{path} has {axes} axes. It needs two or three, and one value a pixel.")
         if name := header.get("data file", header.get("datafile")):
             note_files(path.parent / name)
-        check_fits(path, 4 * math.prod(map(int, header["sizes"])))
-        values = nrrd.read_data(header, file, str(path), index_order="C")
+        if (values := _mapped(path, header, file.tell())) is None:
+            check_fits(path, 4 * math.prod(map(int, header["sizes"])))
+            values = nrrd.read_data(header, file, str(path), index_order="C")
         unit = (header.get("space units") or header.get("units") or ["mm"])[0]
         signs, to_mm = _to_lps(header.get("space", ""))[:axes], MM_PER_UNIT.get(unit, 1.0)
         lengths = None if (steps := _steps(header, axes)) is None else np.linalg.norm(steps, axis=1)

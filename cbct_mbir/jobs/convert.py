@@ -7,8 +7,9 @@ from typing import Any
 
 from cbct_mbir.config.layers import Layer
 from cbct_mbir.config.validation import validate
+from cbct_mbir.io.atomic import check_disk_space
 from cbct_mbir.io.reading import recording_files
-from cbct_mbir.io.writers import check_volume_path, read_volume, volume_format
+from cbct_mbir.io.writers import check_volume_path, open_volume, stored_bytes, volume_format
 
 
 def convert(
@@ -18,8 +19,9 @@ def convert(
     settings = validate(list(layers)).output
     check_volume_path(output, folder_format, force=force, inputs=[path])
     with recording_files() as files:
-        volume = read_volume(path)
+        volume = open_volume(path)
     check_volume_path(output, folder_format, force=force, inputs=files)
+    check_disk_space(output, stored_bytes(volume.grid, folder_format))
     if settings:
         volume = replace(volume, water_per_mm=settings.water_per_mm)
     volume_format(output, folder_format).write(output, volume)

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
-from cbct_mbir.io.writers import read_volume
+from cbct_mbir.io.writers import open_volume
 from cbct_mbir.io.writers.volume import StoredVolume
 from cbct_mbir.jobs.report import Report, require_positive, storing_summary
 from cbct_mbir.metrics.compare import compare, plate_thickness_mm
@@ -30,7 +30,7 @@ class VolumeInput:
     @classmethod
     def at(cls, path: Path) -> Self:
         """The volume in this file."""
-        return cls(str(path), lambda: read_volume(path), (path,))
+        return cls(str(path), lambda: open_volume(path), (path,))
 
     @property
     def title(self) -> str:

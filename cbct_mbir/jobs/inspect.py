@@ -20,13 +20,13 @@ from cbct_mbir.io.readers.series import images_in
 from cbct_mbir.io.reading import reading
 from cbct_mbir.io.results import check_format
 from cbct_mbir.io.scans import ScanInput, open_scan
-from cbct_mbir.io.writers import is_own_volume, read_volume
-from cbct_mbir.jobs.memory import job_bytes
+from cbct_mbir.io.writers import is_own_volume, open_volume, stored_bytes
+from cbct_mbir.jobs.plan import Planner
 from cbct_mbir.prepare.alignment import warn_if_mirrored
 from cbct_mbir.prepare.selection import stored_scanner
 from cbct_mbir.prepare.upright import Upright
+from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon.support.field_of_view import field_of_view_mm
-from cbct_mbir.runtime.memory import available_bytes
 from cbct_mbir.settings import Config
 from cbct_mbir.settings.geometry import PER_VIEW_KEYS
 
@@ -131,11 +131,18 @@ def _tables(config: Config) -> set[str]:
 
 
 def describe_scan(source: ScanInput) -> dict[str, Any]:
-    """The scan's layout and size, the settings that it lacks, and the memory that it takes."""
+    """The scan's layout and size, the settings that it lacks, and the memory and time that it takes on this
+    CPU.
+    """
     raw, config = source.raw, source.config
     missing = config.geometry.missing_keys(has_angles=raw.angles_deg is not None)
     angles = (
         raw.angles_deg if raw.angles_deg is not None and np.isfinite(raw.angles_deg).all() else np.zeros(0)
+    )
+    planner = Planner.of(raw, _with_stand_ins(config, raw.shape, missing))
+    slabs = planner.slabs()
+    plan = (
+        planner.describe(slabs, CpuBackend()) if slabs else {"slabs": None, "reason": str(planner.refusal())}
     )
     return {
         "layout": source.layout,
@@ -147,8 +154,10 @@ def describe_scan(source: ScanInput) -> dict[str, Any]:
         "geometry": config.geometry.model_dump(mode="json", exclude_defaults=True, exclude=_tables(config)),
         "orbit": None if missing else describe_orbit(source),
         "missing": missing,
-        "memory_needed_gib": job_bytes(raw, _with_stand_ins(config, raw.shape, missing)) / 2**30,
-        "memory_available_gib": available_bytes() / 2**30,
+        "memory_needed_gib": planner.bytes_needed() / 2**30,
+        "memory_available_gib": planner.available / 2**30,
+        "disk_needed_gib": stored_bytes(planner.work.requested, None) / 2**30,
+        "plan": plan,
         "next": FILL_IN * bool(missing)
         + f"cbct-mbir reconstruct SCAN {'-c JOB.yaml ' * bool(missing)}--auto -o volume.h5",
     }
@@ -185,7 +194,7 @@ def describe_other(path: Path) -> dict[str, Any] | None:
     if without_frames := vendors.describe_without_frames(path):
         return without_frames
     if path.name.lower().endswith((".nii", ".nii.gz")) or is_own_volume(path):
-        return {"layout": "volume", **vars(read_volume(path).grid)}
+        return {"layout": "volume", **vars(open_volume(path).grid)}
     if not (path.is_file() and h5py.is_hdf5(path)):
         return None
     with open_hdf5(path) as file, reading(path):

@@ -1,30 +1,25 @@
-"""From a scan as it is stored to a volume."""
+"""From a scan as it is stored to a volume in memory."""
 
-import logging
+import math
 import time
 import zlib
-from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 
-from cbct_mbir.config.dump import dump_config
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.atomic import beside, check_output, is_among
-from cbct_mbir.io.checkpoint import checkpoint_path
 from cbct_mbir.io.scans import ScanInput
-from cbct_mbir.io.writers import VOLUME_FORMATS, check_volume_path, volume_format
-from cbct_mbir.io.writers.volume import StoredVolume
-from cbct_mbir.jobs.memory import check_memory
+from cbct_mbir.jobs.plan import Planner
 from cbct_mbir.prepare import prepare_scan
+from cbct_mbir.projector import Backend
 from cbct_mbir.projector.backends import select_backend
-from cbct_mbir.recon import Reconstruction, reconstruct
+from cbct_mbir.recon import Reconstruction, Task
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.runtime.arrays import FLOAT_BYTES
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
+from cbct_mbir.settings import Config
 
-log = logging.getLogger(__name__)
 
-
-def _check_ranks_agree(source: ScanInput, ranks: Communicator) -> None:
+def check_ranks_agree(source: ScanInput, ranks: Communicator) -> None:
     """A path may lead to another file on another node, and the ranks would then blend two scans."""
     if ranks.size == 1:
         return
@@ -41,65 +36,28 @@ def _check_ranks_agree(source: ScanInput, ranks: Communicator) -> None:
             )
 
 
-def reconstruct_scan(
-    source: ScanInput,
-    backend: str = "auto",
-    device: int | None = None,
-    ranks: Communicator = SINGLE_PROCESS,
-    checkpointer: Checkpointer | None = None,
-    *,
-    auto: bool = False,
-) -> Reconstruction:
-    """Check that the job fits, correct the frames, and reconstruct them. Every rank gets the volume."""
-    started = time.monotonic()
-    check_memory(source.raw, source.config, ranks)
-    _check_ranks_agree(source, ranks)
-    chosen = select_backend(backend, device, ranks)
-    config = checkpointer.recall(source.config) if checkpointer else source.config
-    scan = prepare_scan(
-        source.raw,
-        config,
-        ranks,
-        needs_gain=config.reconstruction.method != "fdk",
-        auto=auto,
-        for_volume=True,
-    )
-    result = reconstruct(scan, chosen, ranks, checkpointer)
-    summary = {**result.summary, **scan.report, "ranks": ranks.size, "seconds": time.monotonic() - started}
-    return replace(result, summary=summary)
+def prepare_task(
+    source: ScanInput, config: Config, backend: Backend, ranks: Communicator, *, auto: bool
+) -> Task:
+    """Correct the frames, and settle the method."""
+    needs_gain = config.reconstruction.method != "fdk"
+    scan = prepare_scan(source.raw, config, ranks, needs_gain=needs_gain, auto=auto, for_volume=True)
+    return Task.of(scan, backend, ranks)
 
 
-def preview_path(output: Path, inputs: Sequence[Path]) -> Path:
-    """v.png for v.h5; but v.h5.png if that is an input, or the preview of a volume in another format."""
-    usual = beside(output, ".png")
-    longer = output.with_name(f"{output.name}.png" if output.suffix else f"{output.name}.slices.png")
-    if longer.exists() or not usual.exists():
-        return longer if longer.exists() else usual
-    has_sibling = any(usual.with_suffix(suffix).exists() for suffix in (*VOLUME_FORMATS, ""))
-    return longer if is_among(usual, inputs) or (has_sibling and not output.exists()) else usual
+def job_summary(task: Task, started: float) -> dict[str, Any]:
+    """What a job adds to its method's summary."""
+    return {**task.scan.report, "ranks": task.ranks.size, "seconds": time.monotonic() - started}
 
 
-def check_volume_output(
-    output: Path, inputs: Sequence[Path], folder_format: str | None = None, *, force: bool, resume: bool
-) -> None:
-    """Refuse, before any work, an output that would replace something by accident."""
-    check_volume_path(output, folder_format, force=force, inputs=inputs)
-    check_output(preview_path(output, inputs), force=force, inputs=inputs)
-    if is_among(checkpoint_path(output), inputs):
-        raise InputError(
-            f"{checkpoint_path(output)} is an input, and would be replaced. Choose another output."
-        )
-    if (saved := checkpoint_path(output)).exists() and not (resume or force):
-        raise InputError(f"{saved} holds an unfinished solve. Go on with --resume, or drop it with --force.")
-
-
-def write_reconstruction(output: Path, result: Reconstruction, folder_format: str | None = None) -> None:
-    """The volume and its record, as a folder of slices or in the format that the name's ending stands for."""
-    stored = StoredVolume(
-        values=result.volume,
-        grid=result.grid,
-        config=dump_config(result.config),
-        summary=result.summary,
-        history=result.history,
-    )
-    volume_format(output, folder_format).write(output, stored)
+def reconstruct_scan(source: ScanInput, backend: str = "auto", *, auto: bool = False) -> Reconstruction:
+    """In slabs, if the volume fits in memory but the work on it does not."""
+    started, planner = time.monotonic(), Planner.of(source.raw, source.config)
+    planner = replace(planner, held=FLOAT_BYTES * math.prod(planner.work.requested.shape))
+    planner.checked_slabs()
+    chosen = select_backend(backend)
+    task = prepare_task(source, source.config, chosen, SINGLE_PROCESS, auto=auto)
+    planner = planner.knowing(task)
+    planner.announce(slabs := planner.checked_slabs(), chosen)
+    result = task.in_memory(slabs, Checkpointer())
+    return replace(result, summary={**result.summary, **job_summary(task, started)})

@@ -14,7 +14,7 @@ from cbct_mbir.choices import SWEPT_METHODS
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.scans import ScanInput
 from cbct_mbir.io.sweep import PointStore, store_point
-from cbct_mbir.jobs.memory import check_memory
+from cbct_mbir.jobs.plan import Planner
 from cbct_mbir.jobs.report import Report, require_positive
 from cbct_mbir.metrics.edge import measure_edge
 from cbct_mbir.metrics.noise import measure_noise
@@ -129,7 +129,7 @@ class Sweep:
         )
         scans: list[Scan] = []
         for source in sources:
-            check_memory(source.raw, source.config)
+            Planner.of(source.raw, source.config).check_fits_whole()
             # The noise-free scan has no noise to estimate its gain from.
             scans.append(_held_in_memory(prepare_scan(source.raw, source.config, needs_gain=not scans)))
         scans[0] = choose_threshold(scans[0])  # once, for every point and for the noise-free scan too

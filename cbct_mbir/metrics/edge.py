@@ -10,6 +10,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.metrics.regions import Point, crop, distances_in_plane
 from cbct_mbir.runtime.arrays import Array, Doubles
+from cbct_mbir.runtime.lazy_volume import Voxels
 
 INNERMOST = 0.01  # of the outermost: the paper fits from 0.1 to 10 mm around a disc of 5 mm
 BINS_PER_VOXEL = 8  # a round edge crosses voxels at every offset, so it is sampled finely
@@ -80,7 +81,7 @@ def _fit(radii: Array, image: Array, expected: float, limit: float, voxel: float
     return _Fit(fit.x, spread / abs(step), distance, values)
 
 
-def measure_edge(volume: Array, grid: Grid, center_mm: Point, radius_mm: float) -> Edge:
+def measure_edge(volume: Voxels, grid: Grid, center_mm: Point, radius_mm: float) -> Edge:
     """In the slice through the centre, out to twice the radius, or to the radius around a smaller disc."""
     image, part = crop(volume, grid, center_mm, (0, 2 * radius_mm, 2 * radius_mm))
     radii, voxel = distances_in_plane(part, center_mm), min(grid.voxel_mm[1:])

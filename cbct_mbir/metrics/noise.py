@@ -8,7 +8,8 @@ from scipy import fft
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.metrics.regions import Point, crop, distances_in_plane
-from cbct_mbir.runtime.arrays import Array, Doubles
+from cbct_mbir.runtime.arrays import Doubles
+from cbct_mbir.runtime.lazy_volume import Voxels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +25,7 @@ class Noise:
 
 
 def measure_noise(
-    volume: Array, grid: Grid, center_mm: Point, radius_mm: float, height_mm: float = 0.0
+    volume: Voxels, grid: Grid, center_mm: Point, radius_mm: float, height_mm: float = 0.0
 ) -> Noise:
     """In a cylinder along z. With no height, in the slice through its centre."""
     images, part = crop(volume, grid, center_mm, (height_mm / 2, radius_mm, radius_mm))

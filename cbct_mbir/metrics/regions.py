@@ -6,6 +6,7 @@ from scipy import ndimage
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.runtime.arrays import Array, Doubles
+from cbct_mbir.runtime.lazy_volume import Voxels
 
 Point = tuple[float, float, float]
 
@@ -17,7 +18,7 @@ def finite(values: Array) -> Array:
     return values
 
 
-def crop(volume: Array, grid: Grid, center_mm: Point, half_mm: Point) -> tuple[Array, Grid]:
+def crop(volume: Voxels, grid: Grid, center_mm: Point, half_mm: Point) -> tuple[Array, Grid]:
     """The voxels whose centres lie within `half_mm` of the centre; at least the nearest along each axis."""
     first, stop = [], []
     for axis, name in enumerate("zyx"):
@@ -55,7 +56,7 @@ def overlap(grid: Grid, other: Grid) -> Grid:
     return grid.window(tuple(first), tuple(stop))
 
 
-def resample(volume: Array, grid: Grid, target: Grid) -> Array:
+def resample(volume: Voxels, grid: Grid, target: Grid) -> Array:
     """Linear interpolation, which is a plain copy where the lattices agree."""
     scale = np.divide(target.voxel_mm, grid.voxel_mm)
     offset = np.subtract(target.origin_mm, grid.origin_mm) / grid.voxel_mm
@@ -64,4 +65,15 @@ def resample(volume: Array, grid: Grid, target: Grid) -> Array:
     first = np.round(offset).astype(int)
     if np.allclose(scale, 1, atol=1e-6) and np.allclose(offset, first, atol=1e-3):
         return volume[*map(slice, first, first + target.shape)]
-    return ndimage.affine_transform(volume, np.diag(scale), offset, target.shape, order=1, mode="nearest")
+    last = np.subtract(grid.shape, 1)
+    first, end = (
+        np.clip(at, 0, last).astype(int) for at in (offset, offset + scale * np.subtract(target.shape, 1) + 1)
+    )
+    return ndimage.affine_transform(
+        volume[*map(slice, first, end + 1)],
+        np.diag(scale),
+        offset - first,
+        target.shape,
+        order=1,
+        mode="nearest",
+    )

@@ -15,6 +15,7 @@ from scipy import special
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.constants import SIGMA_PER_FWHM
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
+from cbct_mbir.runtime.rows import only_rows
 
 MOST_CELLS = 48  # along the frame's longer side
 RATIO_VIEWS = 48  # over which the ratio of scatter to primary is averaged
@@ -86,10 +87,10 @@ class ScatterKernel:
         """The scatter in each cell, over the air's signal there."""
         return as_floats(self.to_cells[0] @ sources @ self.to_cells[1].T / self.cells.beam)
 
-    def at_pixels(self, sources: Floats) -> Floats:
-        """The same in each pixel."""
-        frames = self.to_pixels[0] @ sources @ self.to_pixels[1].T
-        return as_floats(frames if self.cells.profile is None else frames / self.cells.profile)
+    def at_pixels(self, sources: Floats, rows: slice = slice(None)) -> Floats:
+        """The same in each pixel of these rows."""
+        frames = self.to_pixels[0][rows] @ sources @ self.to_pixels[1].T
+        return as_floats(frames if self.cells.profile is None else frames / self.cells.profile[rows])
 
 
 def _in_the_middle(values: Floats, middle: Floats) -> float:
@@ -149,4 +150,4 @@ class Scatter:
 
     def select_rows(self, rows: slice) -> "Scatter":
         """On these detector rows alone."""
-        return Scatter(lambda views: self.of_views(views)[:, rows], self.level)
+        return Scatter(only_rows(self.of_views, rows), self.level)

@@ -1,5 +1,6 @@
 """The middle slices of a volume, and what it leaves unexplained."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,17 @@ from cbct_mbir.recon.misfit import Misfit
 from cbct_mbir.runtime.arrays import Array
 
 NAMES = "zyx"
+MOST_PIXELS = 640  # along a side of a panel
 THIN_SLAB = 0.03  # of its width; from the side, a thinner volume is only a line
+
+
+def _reduced(image: Array) -> Array:
+    """Averaged down to what a panel can show, since Matplotlib takes many times an image's memory."""
+    for axis, length in enumerate(image.shape):
+        if length > MOST_PIXELS:
+            borders = np.arange(MOST_PIXELS + 1) * length // MOST_PIXELS
+            image = np.add.reduceat(image, borders[:-1], axis) / np.expand_dims(np.diff(borders), 1 - axis)
+    return image
 
 
 def _draw_misfit(figure: SubFigure, misfit: Misfit) -> None:
@@ -44,10 +55,12 @@ def _draw_misfit(figure: SubFigure, misfit: Misfit) -> None:
     by_pixel.set(xlabel="column", ylabel="row, of those fitted", title="Residual that all views share")
 
 
-def plot_slices(path: Path, volume: Array, grid: Grid, title: str, misfit: Misfit | None = None) -> None:
-    """The middle slice along each axis, in one grey scale, above a solve's residual."""
+def plot_slices(
+    path: Path, sections: Sequence[Array], grid: Grid, title: str, misfit: Misfit | None = None
+) -> None:
+    """The middle slices along z, y and x, in one grey scale, above a solve's residual."""
     normals = (0,) if grid.shape[0] <= max(THIN_SLAB * grid.shape[2], 1) else (0, 1, 2)
-    images = [volume.take(grid.shape[normal] // 2, normal) for normal in normals]
+    images = [_reduced(sections[normal]) for normal in normals]
     window = grey_window(*images)
     size = (14.4, 8.0) if misfit else (1.5 + 4.3 * len(normals), 4.8)
     with saved_figure(path, figsize=size) as whole:

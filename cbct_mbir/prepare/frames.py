@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -14,6 +14,7 @@ from cbct_mbir.prepare.filling import Filling
 from cbct_mbir.prepare.selection import Selection
 from cbct_mbir.prepare.spikes import find_spikes
 from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.rows import only_rows
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import ScanSettings
 
@@ -53,6 +54,13 @@ class Repairs:
     def counts(self) -> dict[str, int]:
         """How many blind pixels there are of each kind."""
         return {kind: int(np.count_nonzero(mask)) for kind, mask in self.blind.items()}
+
+
+class Patches(NamedTuple):
+    """The readings of one view that were repaired."""
+
+    places: Array  # in the flattened frame, rising
+    values: Floats
 
 
 class FrameReader:
@@ -126,31 +134,52 @@ class FrameReader:
         (_, before), (_, after) = self.timed_responses[first : first + 2]
         return np.asarray(before + np.float32(position - first) * (after - before))
 
-    def stored(self, view: int) -> Array:
+    def stored(self, view: int, rows: slice = slice(None)) -> Array:
         """One view, cropped, in its stored type."""
-        return self.raw.read(slice(view, view + 1))[0, self.selection.rows, self.selection.columns]
+        kept = range(self.raw.shape[1])[self.selection.rows][rows]
+        read = only_rows(self.raw.read, slice(kept.start, kept.stop))
+        return read(slice(view, view + 1))[0, :, self.selection.columns]
 
-    def _unrepaired(self, view: int, stored: Array) -> Floats:
+    def _unrepaired(self, view: int, stored: Array, rows: slice = slice(None)) -> Floats:
         with np.errstate(all="ignore"):
             frame = stored.astype(np.float32, order="C")
             if self.settings.values == "line_integrals":
                 frame = np.where(np.isfinite(frame), np.exp(-frame), frame)
             if self.dark is not None:
-                frame -= self.dark
+                frame -= self.dark[rows] if self.dark.ndim else self.dark
             if self.sign < 0:
                 np.negative(frame, out=frame)
             if (response := self._response_at(view)) is not None:
-                frame /= response
+                frame /= response[rows]
         return frame
 
     def _beside(self, view: int) -> list[Floats]:
         others = [other for other in (view - 1, view + 1) if 0 <= other < self.raw.shape[0]]
         return [np.nan_to_num(self._unrepaired(other, self.stored(other))) for other in others]
 
-    def counts(self, view: int, tally: Counter[str] | None = None) -> Floats:
+    def patched(self, view: int, patches: Patches, rows: slice) -> Floats:
+        """These rows of `counts`, without reading the others."""
+        frame = self._unrepaired(view, self.stored(view, rows), rows)
+        first = rows.start * frame.shape[1]
+        inside = slice(*np.searchsorted(patches.places, [first, first + frame.size]))
+        frame.ravel()[patches.places[inside] - first] = patches.values[inside]
+        return frame
+
+    def counts(self, view: int) -> Floats:
         """Before binning. Every value is finite."""
-        stored, repairs = self.stored(view), self.repairs
-        frame, found = self._unrepaired(view, stored), Counter(repairs.counts)
+        stored = self.stored(view)
+        return self._repaired(view, stored, self._unrepaired(view, stored), Counter())
+
+    def counts_and_patches(self, view: int, tally: Counter[str]) -> tuple[Floats, Patches]:
+        """With the repairs that were made, which are added to the `tally` too."""
+        stored = self.stored(view)
+        before = self._unrepaired(view, stored)
+        frame = self._repaired(view, stored, before.copy(), tally)
+        places = np.flatnonzero(frame != before).astype(np.uint32)
+        return frame, Patches(places, frame.ravel()[places])
+
+    def _repaired(self, view: int, stored: Array, frame: Floats, tally: Counter[str]) -> Floats:
+        repairs, found = self.repairs, Counter(self.repairs.counts)
         seeing = True if repairs.mask is None else ~repairs.mask
 
         def repair(kind: str, bad: Array) -> None:
@@ -177,6 +206,5 @@ class FrameReader:
                 struck = np.zeros(frame.size, bool)
                 struck[hits] = True
                 repair("stray_hit", struck.reshape(frame.shape))
-        if tally is not None:
-            tally.update(found)
+        tally.update(found)
         return frame

@@ -66,10 +66,18 @@ class NormalizedFrames:
         settings = self.frames.settings
         return (settings.air_level or 1.0) if settings.values == "line_integrals" else self.exposure.level
 
-    def view(self, index: int) -> Floats:
-        """The transmission in one of the views that are kept."""
-        frames, view, kept = self.frames, int(self.survey.views[index]), self.survey.kept
-        frame = kept[view] if view in kept else frames.selection.bin(frames.counts(view))
+    def view(self, index: int, rows: slice = slice(None)) -> Floats:
+        """The transmission in these rows of one of the views that are kept."""
+        frames, view, selection = self.frames, int(self.survey.views[index]), self.frames.selection
+        if view in self.survey.kept:
+            frame = self.survey.kept[view][rows]
+        elif view in self.survey.patches:
+            down = selection.binning[0]
+            first, stop, _ = rows.indices((selection.rows.stop - selection.rows.start) // down)
+            stored = slice(first * down, stop * down)
+            frame = selection.bin(frames.patched(view, self.survey.patches[view], stored))
+        else:
+            frame = selection.bin(frames.counts(view))[rows]
         return frame / np.float32(self.exposure.level * self.exposure.drift[index])
 
     def scanner(self, geometry: GeometrySettings) -> Scanner:

@@ -1,7 +1,6 @@
 """The order of the corrections."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -31,6 +30,7 @@ from cbct_mbir.prepare.shifts import resolve_shifts, with_recorded_shifts
 from cbct_mbir.prepare.upright import Upright
 from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
+from cbct_mbir.runtime.rows import ByRows, only_rows
 from cbct_mbir.scan import RawScan, Scan
 from cbct_mbir.settings import Config, GeometrySettings, ScanSettings, SystemSettings
 from cbct_mbir.settings.acquisition import SHADING_KEYS
@@ -38,16 +38,20 @@ from cbct_mbir.settings.acquisition import SHADING_KEYS
 TILT_CONTEXT_ROWS = 8  # over which the ripples of a Fourier shift at a border die away
 
 
-def _stacked(one_view: Callable[[int], Floats], count: int) -> Callable[[slice], Floats]:
-    def read(views: slice) -> Floats:
-        indices = range(count)[views]
-        first = one_view(indices[0])
-        frames = np.empty((len(indices), *first.shape), np.float32)
+def _upright_transmission(normalized: NormalizedFrames, upright: Upright) -> ByRows:
+    views, height, width = upright.scanner.frames_shape
+
+    def read(part: slice, rows: slice) -> Floats:
+        indices = range(views)[part]
+        frames = np.empty((len(indices), rows.stop - rows.start, width), np.float32)
         for place, index in enumerate(indices):
-            frames[place] = one_view(index) if place else first
+            if upright.moves_rows:
+                frames[place] = upright.frame(normalized.view(index))[rows]
+            else:
+                frames[place] = upright.frame(normalized.view(index, rows))
         return frames
 
-    return read
+    return ByRows(read, range(height))
 
 
 def _already_deblurred(raw: RawScan, config: Config, ranks: Communicator) -> Scan:
@@ -66,8 +70,8 @@ def _already_deblurred(raw: RawScan, config: Config, ranks: Communicator) -> Sca
 
     hardening = Hardening.of(config.scan)
 
-    def transmission(views: slice) -> Floats:
-        frames = np.exp(-hardening.measured(as_floats(raw.read(views))))
+    def transmission(views: slice, rows: slice) -> Floats:
+        frames = np.exp(-hardening.measured(as_floats(only_rows(raw.read, rows)(views))))
         if not np.isfinite(frames).all():
             raise InputError(f"{raw.name} holds NaN or infinite values. Deblur the original scan again.")
         return frames
@@ -76,7 +80,7 @@ def _already_deblurred(raw: RawScan, config: Config, ranks: Communicator) -> Sca
         scanner=stored_scanner(raw, config.geometry),
         system=config.system,
         air_photons=(config.scan.air_level or 1.0) * (config.system.photons_per_count or 1.0),
-        transmission=transmission,
+        transmission=ByRows(transmission, range(raw.shape[1])),
         gain_is_assumed=not config.system.photons_per_count,
         deblurred=True,
         config=config,
@@ -100,7 +104,8 @@ def _corrected(normalized: NormalizedFrames, config: Config, gain: float) -> Sca
         scanner=scanner,
         system=config.system.model_copy(update=binned),
         air_photons=normalized.air_counts * gain * pooled,
-        transmission=_stacked(lambda index: upright.frame(normalized.view(index)), scanner.views),
+        transmission=_upright_transmission(normalized, upright),
+        checksum=survey.checksum,
         beam=normalized.beam().with_maps(upright.map),
         config=config.updated("scan", air_level=normalized.air_counts),
         report={

@@ -11,6 +11,8 @@ from cbct_mbir.calibration.mean_frame import MeanFrame, object_traces
 from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing
 from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.runtime.memory import available_bytes
+from cbct_mbir.runtime.rows import ByRows, only_rows
 from cbct_mbir.runtime.threads import split_range
 from cbct_mbir.scan import Scan
 
@@ -18,6 +20,7 @@ log = logging.getLogger(__name__)
 
 MARGIN_ROWS = 24  # around those that see the volume, for the solve's margin and the reach of deblurring
 GROUP_VOXELS = 1 << 26  # rows are reconstructed in groups of this size, or of the volume's if that is larger
+BYTES_A_GROUP_VOXEL = 32  # of the memory, which bounds that
 FEWEST_TRACED_ANGLES = 16  # fewer give no slice to speak of
 
 
@@ -37,9 +40,10 @@ def _traces(scan: Scan, mean: Floats, ranks: Communicator) -> Floats:
     if not _turns(scan):
         return np.zeros_like(mean)
     voxels = max(GROUP_VOXELS, math.prod(requested_grid(scan.scanner, scan.config.volume).shape))
+    voxels = min(voxels, available_bytes() // BYTES_A_GROUP_VOXEL)
     groups = split_range(rows, math.ceil(rows / math.ceil(rows * columns**2 / voxels)))
     own = [
-        object_traces(scan.select_rows(group), mean[group]) for group in groups[ranks.own_views(len(groups))]
+        object_traces(scan.select_rows(group), mean[group]) for group in groups[ranks.own_part(len(groups))]
     ]
     return np.concatenate([traces for share in ranks.allgather(own) for traces in share])
 
@@ -71,7 +75,10 @@ def without_rings(scan: Scan, ranks: Communicator, *, for_volume: bool) -> tuple
     log.info("The pixels' gains are off by %.2f%% RMS. That is corrected, against rings.", 100 * spread)
     corrected = replace(
         scan,
-        transmission=lambda views: as_floats(scan.transmission(views) / gains),
+        transmission=ByRows(
+            lambda views, part: as_floats(only_rows(scan.transmission, part)(views) / gains[part]),
+            range(len(gains)),
+        ),
         report={**scan.report, "gain_error": spread},
     )
     return corrected.with_settings("scan", suppress_rings=True), gains

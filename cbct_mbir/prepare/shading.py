@@ -13,6 +13,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.physics.scatter import Cells, Scatter, ScatterKernel, ScatterModel, usual_width_mm
 from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.runtime.rows import ByRows, only_rows
 from cbct_mbir.scan import Scan
 
 log = logging.getLogger(__name__)
@@ -77,14 +78,19 @@ class _ScatterByView:
         self.scan, self.kernel, self.sources = scan, kernel, sources
         self.known: dict[int, Floats] = {}
 
-    def of_views(self, views: slice, frames: Floats | None = None) -> Floats:
+    @property
+    def reader(self) -> ByRows:
+        """Of the scatter, as `Scatter` holds it."""
+        return ByRows(self.of_views, range(self.scan.scanner.shape[0]))
+
+    def of_views(self, views: slice, rows: slice, frames: Floats | None = None) -> Floats:
         """`frames` are those of the scan, if they are at hand."""
         indices = range(self.scan.scanner.views)[views]
         for place, view in enumerate(indices):
             if view not in self.known:
                 frame = self.scan.transmission(slice(view, view + 1))[0] if frames is None else frames[place]
                 self.known[view] = self.sources(self.kernel.cells.means(frame))
-        return self.kernel.at_pixels(np.stack([self.known[view] for view in indices]))
+        return self.kernel.at_pixels(np.stack([self.known[view] for view in indices]), rows)
 
 
 def without_scatter(scan: Scan, ranks: Communicator, *, has_air: bool) -> Scan:
@@ -96,15 +102,16 @@ def without_scatter(scan: Scan, ranks: Communicator, *, has_air: bool) -> Scan:
     model = ScatterModel.within(kernel, measured, ratio, has_air=has_air)
     scatter = _ScatterByView(scan, kernel, model.sources_within)
 
-    def primary(views: slice) -> Floats:
-        frames = scan.transmission(views)
-        return as_floats(frames / np.float32(model.air) - scatter.of_views(views, frames))
+    def primary(views: slice, rows: slice) -> Floats:
+        frames = only_rows(scan.transmission, rows)(views)
+        whole = frames if frames.shape[1] == scan.scanner.shape[0] else None
+        return as_floats(frames / np.float32(model.air) - scatter.of_views(views, rows, whole))
 
     return replace(
         scan,
         air_photons=scan.air_photons * model.air,
-        transmission=primary,
-        scatter=Scatter(scatter.of_views, model.level),
+        transmission=ByRows(primary, range(scan.scanner.shape[0])),
+        scatter=Scatter(scatter.reader, model.level),
     ).with_settings("scan", scatter_fwhm_mm=kernel.fwhm_mm)
 
 
@@ -114,6 +121,4 @@ def with_noise_of_scatter(scan: Scan, ranks: Communicator) -> Scan:
         return scan
     kernel, primary = _kernel_and_cells(scan, ranks)
     model = ScatterModel.adding(kernel, primary, ratio)
-    return replace(
-        scan, scatter=Scatter(_ScatterByView(scan, kernel, model.sources_of).of_views, model.level)
-    )
+    return replace(scan, scatter=Scatter(_ScatterByView(scan, kernel, model.sources_of).reader, model.level))

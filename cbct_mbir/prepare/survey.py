@@ -1,6 +1,7 @@
 """One pass over all the views, for what only the whole scan can tell."""
 
 import logging
+import zlib
 from collections import Counter
 from dataclasses import dataclass
 
@@ -8,16 +9,23 @@ import numpy as np
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.prepare.air import Air
-from cbct_mbir.prepare.frames import FrameReader
+from cbct_mbir.prepare.frames import FrameReader, Patches
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.runtime.memory import available_bytes
 from cbct_mbir.runtime.progress import Progress
 
 log = logging.getLogger(__name__)
 
 BLANK_FRACTION = 0.1  # of the usual view's brightest part
 KEPT_BYTES = 1 << 27  # a scan smaller than this is read only once
+KEPT_SHARE = 0.05  # of the memory, at most
 PROFILE_ROWS, PROFILE_PARTS = 8, 32  # that are sampled, and that a profile is averaged into
+
+
+def kept_bytes(rank_count: int) -> int:
+    """The most that each rank keeps of what it has read."""
+    return min(KEPT_BYTES // rank_count, int(KEPT_SHARE * available_bytes()))
 
 
 def _profile(frame: Floats) -> Doubles:
@@ -38,20 +46,33 @@ class Survey:
     profiles: Doubles  # [view, part of the width]: the logarithm of the signal
     pixels: dict[str, int]  # how many readings were amiss, by kind
     kept: dict[int, Floats]  # binned frames that need not be read again
+    patches: dict[int, Patches]  # or else, of views that need not be repaired again
+    checksum: int  # of all the frames, once repaired
 
     @classmethod
     def take(cls, frames: FrameReader, views: Array, air: Air, ranks: Communicator) -> "Survey":
         """Each rank reads its own share of `views`, and all get the result."""
-        own, tally, rows, kept = views[ranks.own_views(len(views))], Counter[str](), [], {}
+        own, tally, rows, kept = views[ranks.own_part(len(views))], Counter[str](), [], {}
+        patches, room = {}, kept_bytes(ranks.size) // max(len(own), 1)
         with Progress("Checked views", len(own)) as progress:
             for view in own.tolist():
-                frame = frames.counts(view, tally)
+                frame, repairs = frames.counts_and_patches(view, tally)
                 binned = frames.selection.bin(frame)
                 level = air.patches.level_in(frame) if air.patches else air.level
                 brightest = np.percentile(binned.ravel()[:: binned.size // 4096 + 1], 98)
-                rows.append((brightest, np.ptp(binned), level, *_profile(binned)))
-                if binned.nbytes * len(own) <= KEPT_BYTES:
+                rows.append(
+                    (
+                        brightest,
+                        np.ptp(binned),
+                        level,
+                        zlib.crc32(np.ascontiguousarray(binned).data),
+                        *_profile(binned),
+                    )
+                )
+                if binned.nbytes <= room:
                     kept[view] = binned
+                elif repairs.places.nbytes + repairs.values.nbytes <= room:
+                    patches[view] = repairs
                 progress.advance()
         table = np.array([row for part in ranks.allgather(rows) for row in part])
         brightest, contrast, levels = table.T[:3]
@@ -64,7 +85,15 @@ class Survey:
                 "Left out %d blank frames: views %s.", blank.sum(), ", ".join(map(str, views[blank][:12]))
             )
         pixels = dict(sorted(sum(ranks.allgather(tally), Counter()).items()))
-        return cls(views[~blank], _varying(levels[~blank], air), table[~blank, 3:], pixels, kept)
+        return cls(
+            views[~blank],
+            _varying(levels[~blank], air),
+            table[~blank, 4:],
+            pixels,
+            kept,
+            patches,
+            zlib.crc32(table[:, 3].astype("<u4").data),
+        )
 
 
 def _varying(levels: Doubles, air: Air) -> Doubles | None:

@@ -58,6 +58,11 @@ class Upright:
     def _untilt(self) -> TiltCorrection | None:
         return TiltCorrection(self.pivot, self.tilt_deg) if self.tilt_deg else None
 
+    @property
+    def moves_rows(self) -> bool:
+        """Whether an upright row takes other rows than its own."""
+        return bool(self.tilt_deg) or self.flipped[0]
+
     def frame(self, stored: Floats) -> Floats:
         """One frame, upright."""
         flipped = np.flip(stored, tuple(np.flatnonzero(self.flipped)))

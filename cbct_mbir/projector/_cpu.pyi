@@ -9,6 +9,7 @@ def forward(
     frames: Floats,
     threads: int,
     avx2: bool,
+    adds: bool,
     /,
 ) -> None: ...
 def back(

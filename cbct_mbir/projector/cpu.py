@@ -18,6 +18,13 @@ class CpuProjector(Projector):
 
     def forward(self, volume: Floats) -> Floats:
         frames = np.empty(self.plan.frames_shape(volume.shape[2]), np.float32)
+        self._project(volume, frames, adds=False)
+        return frames
+
+    def add_forward(self, volume: Floats, frames: Floats) -> None:
+        self._project(volume, frames, adds=True)
+
+    def _project(self, volume: Floats, frames: Floats, *, adds: bool) -> None:
         geometry = self.plan.packed(volume.shape[2])
         _cpu.forward(
             geometry,
@@ -27,8 +34,8 @@ class CpuProjector(Projector):
             frames,
             threads.thread_count(),
             self.avx2,
+            adds,
         )
-        return frames
 
     def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
         geometry, poses = self.plan.packed(volume.shape[2]), as_floats(self.poses[views])

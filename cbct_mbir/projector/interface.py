@@ -111,6 +111,10 @@ class Projector(ABC):
     @abstractmethod
     def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None: ...
 
+    def add_forward(self, volume: Floats, frames: Floats) -> None:
+        """frames += A x."""
+        frames += self.forward(volume)
+
     def adjoint(self, frames: Floats) -> Floats:
         """A^T y."""
         volume = zeros_beside(frames, self.plan.volume_shape(frames.shape[1]))

@@ -1,5 +1,5 @@
 """Deblurring, FDK, objectives, solvers and preconditioners."""
 
-from cbct_mbir.recon.pipeline import Reconstruction, reconstruct
+from cbct_mbir.recon.pipeline import Outcome, Reconstruction, Task, reconstruct
 
-__all__ = ["Reconstruction", "reconstruct"]
+__all__ = ["Outcome", "Reconstruction", "Task", "reconstruct"]

@@ -81,11 +81,16 @@ def thresholded_restoration(blur: Blur, threshold: float) -> Restoration:
     return Restoration(blur.total, lambda padding: thresholded_inverse(padding.sample(blur.total), threshold))
 
 
-def restored(scan: Scan, restoration: Restoration, rows: slice = slice(None)) -> Scan:
-    """These rows of the scan, filtered as they are read."""
+def with_context(scan: Scan, rows: slice) -> tuple[Scan, slice]:
+    """The scan of the rows that deblurring these takes, and their place among those."""
     first, stop, _ = rows.indices(scan.scanner.shape[0])
     margin = min(first, CONTEXT_ROWS)
-    context = scan.select_rows(slice(first - margin, stop + CONTEXT_ROWS))
+    return scan.select_rows(slice(first - margin, stop + CONTEXT_ROWS)), slice(margin, margin + stop - first)
+
+
+def restored(scan: Scan, restoration: Restoration, rows: slice = slice(None)) -> Scan:
+    """These rows of the scan, filtered as they are read."""
+    context, rows = with_context(scan, rows)
     restore = restoration.on(context.scanner, faintest_transmission(scan))
 
     def transmission(views: slice) -> Floats:
@@ -93,7 +98,7 @@ def restored(scan: Scan, restoration: Restoration, rows: slice = slice(None)) ->
         return fill(frames, lambda part: restore(frames[part]))
 
     sharp = replace(context, transmission=transmission, deblurred=True)
-    return sharp.select_rows(slice(margin, margin + stop - first))
+    return sharp.select_rows(rows)
 
 
 def deblurred(scan: Scan, rows: slice = slice(None)) -> Scan:

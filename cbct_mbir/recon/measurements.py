@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.recon.deblur import deblurred, lowest_transmission
+from cbct_mbir.recon.deblur import CONTEXT_ROWS, deblurred, lowest_transmission, with_context
 from cbct_mbir.recon.objective.readings import Readings
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.chunks import own_chunks
@@ -35,33 +35,41 @@ def rows_for_method(scan: Scan, rows: slice) -> Scan:
     return replace(scan.select_rows(rows), deblurred=False)
 
 
+def read_readings(used: Scan, views: slice) -> Readings:
+    """These views of a scan that `rows_for_method` has made."""
+
+    def in_photons(read: Callable[[slice], Floats], floor: float | None) -> Floats:
+        frames = np.empty((views.stop - views.start, *used.scanner.shape), np.float32)
+        # Deblurring reads more rows than it gives.
+        for part in own_chunks(
+            (len(frames), frames.shape[1] + 2 * CONTEXT_ROWS * (frames.shape[1] > 1), frames.shape[2])
+        ):
+            frames[part] = read(slice(views.start + part.start, views.start + part.stop))
+        if floor is not None:
+            np.maximum(frames, floor, out=frames)
+        frames *= np.float32(used.air_photons)
+        return frames
+
+    return Readings(
+        photons=in_photons(used.transmission, lowest_transmission(used) if used.deblurred else None),
+        air_photons=used.air_photons,
+        beam=used.beam.select_views(views),
+        scatter=in_photons(used.scatter.of_views, 0.0) if used.scatter else None,
+        hardening=used.hardening,
+    )
+
+
 def read_measurements(scan: Scan, rows: slice, ranks: Communicator) -> Measurements:
     """Read this rank's views of these rows."""
     checksums: list[int] = []
+    context, rows = with_context(scan, rows)
 
     def summed(views: slice) -> Floats:
-        frames = scan.transmission(views)
+        frames = context.transmission(views)
         checksums.extend(zlib.crc32(np.ascontiguousarray(frame[rows]).data) for frame in frames)
         return frames
 
-    used = rows_for_method(replace(scan, transmission=summed), rows)
-    own = ranks.own_views(scan.scanner.views)
-
-    def in_photons(read: Callable[[slice], Floats], floor: float | None) -> Floats:
-        frames = np.empty((own.stop - own.start, *used.scanner.shape), np.float32)
-        for views in own_chunks(scan.scanner.frames_shape, ranks):
-            frames[views.start - own.start : views.stop - own.start] = read(views)
-        if floor is not None:
-            np.maximum(frames, floor, out=frames)
-        frames *= np.float32(scan.air_photons)
-        return frames
-
-    readings = Readings(
-        photons=in_photons(used.transmission, lowest_transmission(scan) if used.deblurred else None),
-        air_photons=scan.air_photons,
-        beam=used.beam.select_views(own),
-        scatter=in_photons(used.scatter.of_views, 0.0) if used.scatter else None,
-        hardening=scan.hardening,
-    )
+    used = rows_for_method(replace(context, transmission=summed), rows)
+    readings = read_readings(used, ranks.own_part(scan.scanner.views))
     checksum = zlib.crc32(np.concatenate(ranks.allgather(np.array(checksums, "<u4"))).data)
     return Measurements(scan=used, readings=readings, checksum=checksum)

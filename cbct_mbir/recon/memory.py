@@ -1,23 +1,30 @@
-"""How much memory a reconstruction takes, known before any frame is read."""
+"""How much memory a reconstruction takes, known before any frame is read, and the slabs in which it fits."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
-from cbct_mbir.geometry import Scanner
+from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Backend, Plan
+from cbct_mbir.projector.warp import is_upright
 from cbct_mbir.recon.solve.preconditioner import COARSE_CELLS
-from cbct_mbir.recon.support.field_of_view import requested_grid, visible_grid
-from cbct_mbir.recon.support.region import extended_support
+from cbct_mbir.recon.support.extrapolation import ExtendedDetector
+from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing, visible_grid
+from cbct_mbir.recon.support.region import Support, exact_support, extended_support, overlapped
 from cbct_mbir.runtime.array_ops import ArrayOps
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
-from cbct_mbir.runtime.chunks import views_per_chunk
+from cbct_mbir.runtime.chunks import chunk_pixels, views_per_chunk
+from cbct_mbir.runtime.threads import equal_parts
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config
 
-LIBRARIES = 300 << 20  # bytes: Python, NumPy, SciPy, HDF5 and Matplotlib
+LIBRARIES = 190 << 20  # bytes: Python, NumPy, SciPy, HDF5 and Matplotlib
+SOLVE_EXTRAS = 60 << 20  # bytes: the samples of frames and voxels from which a solve makes its choices
+FEWEST_SOLVED_SLICES = 4  # in a slab; a thinner one takes as much memory, for its overlap
 CHUNK_COPIES = 5  # as read, corrected, deblurred, filtered and staged
 # A GPU cannot swap, so these are upper bounds.
-DEVICE_EXTRA_VOLUMES = 2  # for metal, non-negativity and the missing cone
+DEVICE_EXTRA_VOLUMES = 1  # for the missing cone, and for fetching the result
 DEVICE_TABLES = 24  # of the size of a frame or of a slice
 DEVICE_TEMPORARIES = 24  # of a padded block, in the covariance's inner solve
 
@@ -26,18 +33,22 @@ def _held_by_solve(config: Config, volume: int, frames: int) -> float:
     """The floats that stay from one iteration to the next, for a volume and frames of so many."""
     settings = config.reconstruction
     volume_copies = 9.25 if settings.penalty == "huber" else 4.25
+    volume_copies += 0.25 * (settings.treats_metal + settings.non_negative)  # a mask of bytes for each
     frame_copies = 5 if settings.method in ("one-stage", "auto") else 3  # auto may come to the larger
     frame_copies += bool(config.scan.scatter or config.scan.beam_hardening)  # each reading's own trust
     return volume_copies * volume + frame_copies * frames
 
 
-def solver_ops(backend: Backend, plan: Plan, scan: Scan) -> ArrayOps:
+def solver_ops(backend: Backend, plan: Plan, scan: Scan, rank_count: int) -> ArrayOps:
     """Where a solve with this projector keeps its arrays: on the back end's device, if they fit there."""
     scanner, (planes, *plane) = plan.scanner, plan.grid.native_shape
+    planes = math.ceil(planes / rank_count)
     frame, volume = math.prod(scanner.shape), planes * math.prod(plane)
     padded = math.prod(PaddedFrame.around(scanner, scan.blur.total).shape)
     held = _held_by_solve(scan.config, volume, scanner.views * frame)
-    held += DEVICE_EXTRA_VOLUMES * volume + scanner.views * frame * scan.config.reconstruction.treats_metal
+    held += (
+        DEVICE_EXTRA_VOLUMES + (rank_count > 1)
+    ) * volume + scanner.views * frame * scan.config.reconstruction.treats_metal
     held += DEVICE_TABLES * (padded + volume // plane[1]) + min(COARSE_CELLS, planes) * math.prod(plane)
     if scanner.poses:  # a chunk on the upright twin of the detector, which is larger
         held += 2 * min(views_per_chunk(scanner.shape), scanner.views) * frame
@@ -45,20 +56,100 @@ def solver_ops(backend: Backend, plan: Plan, scan: Scan) -> ArrayOps:
     return backend.array_ops(held, smallest_block, DEVICE_TEMPORARIES * padded / frame)
 
 
-def bytes_needed(scanner: Scanner, config: Config, rank_count: int = 1) -> int:
-    """For each of `rank_count` processes. An object wider than the detector takes somewhat more."""
-    settings = config.reconstruction
-    requested = requested_grid(scanner, config.volume)
-    visible = visible_grid(scanner, requested)
-    views = math.ceil(scanner.views / rank_count)
-    chunk = CHUNK_COPIES * min(views_per_chunk(scanner.shape), views) * math.prod(scanner.shape)
-    if not settings.is_iterative:
-        return LIBRARIES + FLOAT_BYTES * (math.prod(visible.shape) + max(math.prod(requested.shape), chunk))
+@dataclass(frozen=True, kw_only=True)
+class Workload:
+    """The sizes of a reconstruction, for each of `rank_count` processes."""
 
-    region = extended_support(scanner, visible, 0)
-    volume = math.prod(region.working.shape if settings.extend_grid else requested.shape)
-    around = math.prod(region.surroundings.shape) if region.surroundings else 0
-    frames = views * math.prod(scanner.select_rows(region.rows).shape)
-    starting = around + volume + 2 * frames + chunk
-    solving = _held_by_solve(config, volume, frames)
-    return LIBRARIES + int(FLOAT_BYTES * max(starting, solving, volume + math.prod(requested.shape)))
+    scanner: Scanner
+    config: Config
+    rank_count: int = 1
+    overhang_columns: int = 0  # of an object that is wider than the detector, once that is known
+
+    @cached_property
+    def requested(self) -> Grid:
+        """The grid of the output."""
+        return requested_grid(self.scanner, self.config.volume)
+
+    @cached_property
+    def visible(self) -> Grid:
+        """The part of it that is reconstructed."""
+        return visible_grid(self.scanner, self.requested)
+
+    def support(self, slices: slice) -> Support:
+        """The voxels and rows that these slices of the visible grid take."""
+        scanner, settings, radius = self.scanner, self.config.reconstruction, self.scanner.field_radius_mm
+        if not settings.is_iterative:
+            grid = self.visible.slices(slices)
+            return Support(
+                working=grid, surroundings=None, radius_mm=radius, rows=rows_seeing(scanner, grid, radius)
+            )
+        if not settings.extend_grid:
+            return exact_support(scanner, self.requested)
+        return extended_support(scanner, overlapped(scanner, self.visible, slices), self.overhang_columns)
+
+    def _own_voxels(self, grid: Grid | None) -> int:
+        return math.ceil(grid.shape[1] / self.rank_count) * grid.shape[0] * grid.shape[2] if grid else 0
+
+    def _chunk(self, rows: int) -> int:
+        """The pixels that are read at once, of frames of this height."""
+        shape = (min(rows, self.scanner.shape[0]), self.scanner.shape[1])
+        return min(views_per_chunk(shape), math.ceil(self.scanner.views / self.rank_count)) * math.prod(shape)
+
+    def bytes_needed(self, slices: slice) -> int:
+        """To make these slices of the visible grid, and pass them on."""
+        scanner, settings, support = self.scanner, self.config.reconstruction, self.support(slices)
+        volume, rows = self._own_voxels(support.working), support.rows.stop - support.rows.start
+        passing = 3 * min(
+            max(chunk_pixels(), math.prod(self.requested.shape[1:])), math.prod(self.requested.shape)
+        )
+        if not settings.is_iterative:
+            # Deblurring and a tilted detector take every row, whatever the slab.
+            is_whole = settings.method != "fdk" or not is_upright(scanner)
+            views = self._chunk(rows) // (rows * scanner.shape[1])
+            chunk = views * scanner.shape[1] * (scanner.shape[0] if is_whole else rows)
+            return LIBRARIES + FLOAT_BYTES * (volume + max(CHUNK_COPIES * chunk, passing))
+
+        seeing = scanner.select_rows(support.rows)
+        detector = ExtendedDetector.around(seeing, support).scanner if settings.extend_grid else seeing
+        frames = math.ceil(scanner.views / self.rank_count) * math.prod(detector.shape)
+        chunk, visiting = self._chunk(rows), self.rank_count > 1  # another rank's slab
+        starting = (
+            (1 + visiting) * self._own_voxels(support.surroundings)
+            + volume
+            + 2 * frames
+            + CHUNK_COPIES * chunk
+        )
+        solving = _held_by_solve(self.config, volume, frames) + visiting * volume + chunk
+        solving += frames * bool(support.surroundings) + 2 * bool(self.config.scan.scatter) * frames
+        return LIBRARIES + SOLVE_EXTRAS + int(FLOAT_BYTES * max(starting, solving, volume + passing))
+
+    def _equal_slabs(self, first: int, thickness: int) -> list[slice]:
+        count = self.visible.shape[0] - first
+        return [
+            slice(first + p.start, first + p.stop) for p in equal_parts(count, math.ceil(count / thickness))
+        ]
+
+    @property
+    def _least_thickness(self) -> int:
+        settings = self.config.reconstruction
+        return (
+            1
+            if not settings.is_iterative
+            else FEWEST_SOLVED_SLICES
+            if settings.extend_grid
+            else self.visible.shape[0]
+        )
+
+    def thinnest_slabs(self) -> list[slice]:
+        """Those that take the least memory."""
+        return self._equal_slabs(0, self._least_thickness)
+
+    def slabs(self, budget: float, first: int = 0) -> list[slice] | None:
+        """The fewest equal slabs, of the slices from `first` on, that each fit in so many bytes."""
+        thickness = count = self.visible.shape[0] - first
+        while thickness >= min(self._least_thickness, count):
+            slabs = self._equal_slabs(first, thickness)
+            if all(self.bytes_needed(slab) <= budget for slab in slabs):
+                return slabs
+            thickness = math.ceil(count / len(slabs)) - 1
+        return None

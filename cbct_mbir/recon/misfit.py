@@ -6,9 +6,10 @@ removes next to nothing. Over that noise, its mean square is 1 if the model is r
 
 import logging
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from cbct_mbir.recon.tuning.sample import FrameSample
 from cbct_mbir.runtime.arrays import Array, Doubles
 from cbct_mbir.runtime.chunks import stacked_views, views_per_chunk
 from cbct_mbir.runtime.communicator import Communicator
-from cbct_mbir.runtime.threads import fill, split_range
+from cbct_mbir.runtime.threads import equal_parts, fill
 from cbct_mbir.scan import Scan
 
 log = logging.getLogger(__name__)
@@ -31,6 +32,7 @@ BLOCK_PIXELS = 4  # along each axis
 BLOCK_EDGES = 2.5  # and at least this many times the width of an edge, or smoothing would count
 MOST_BLOCKS = 96  # across the frame; larger frames get larger blocks
 JUDGED_PIXELS, FEWEST_JUDGED_VIEWS = 1 << 23, 48  # a large scan is judged by some of its views
+CHUNK_SHARE = 4  # times fewer views at once than elsewhere, since the solve's arrays are still held
 # A warning takes both: a residual this far above the noise, and this large against the line integrals. At a
 # high dose the first is met by the voxels' own coarseness.
 HIGH_MISFIT, HARMFUL_RESIDUAL = 2.0, 0.01
@@ -43,6 +45,14 @@ EXPOSURE = "an exposure that changes between views. Give flats, and keep air in 
 PIXELS = "bad pixels, or an uneven beam that no flats correct. See scan.mask and scan.suppress_rings"
 MOTION = "motion, or a wrong geometry: the axis, the angles, or an orbit that is not as given. Try --auto"
 SHADING = "beam hardening, scatter, or matter outside the field of view; or else motion or a wrong geometry"
+
+ROW_AXES = {
+    "whitened": 1,
+    "integrals": 1,
+    "heights_mm": 0,
+    "surplus": 0,
+    "signal": 0,
+}  # of `Misfit`
 
 
 def _blocks(frames: Array, size: tuple[int, int]) -> Doubles:
@@ -76,9 +86,11 @@ def _view_blocks(scan: Scan, problem: Problem, views: Array, own: Array, size: t
 
     `own` are this rank's own indices of the `views`.
     """
-    model, volume = problem.model, problem.state.volume
-    scanner, extended = scan.scanner, model.detector.scanner
-    predicted = np.exp(-np.clip(scan.hardening.measured(model.select_views(own).project(volume)), -1, 30))
+    model, scanner, extended = problem.model, scan.scanner, problem.model.detector.scanner
+    projections = model.select_views(own).project(problem.state.volume)  # which takes every rank
+    if not len(own):
+        return np.zeros((5, 0, scanner.shape[0] // size[0], scanner.shape[1] // size[1]))
+    predicted = np.exp(-np.clip(scan.hardening.measured(projections), -1, 30))
     measured = stacked_views(scan.transmission, views)
     if scan.blur:
         blur = Filter.of(extended, scan.blur.total)
@@ -104,12 +116,17 @@ class Misfit:
     block: tuple[int, int]  # pixels
     whitened: Doubles  # over its noise; NaN where nothing was measured
     integrals: Doubles  # as predicted
-    excess: float  # the RMS of the residual beyond its noise, over that of the line integrals
-    smoothing: float  # how much of that the penalty alone may have caused
+    heights_mm: Doubles  # of each row of blocks, where its rays pass the axis
+    surplus: Doubles  # in each such row, the residual's energy beyond its noise
+    signal: Doubles  # and that of the line integrals
+    smoothing: float  # how much `excess` the penalty alone may have caused
 
     @classmethod
-    def of(cls, whole: Scan, problem: Problem, ranks: Communicator) -> Self:
-        """Of the problem's present volume, in the rows of the scan that it uses."""
+    def of(cls, whole: Scan, problem: Problem, ranks: Communicator, height: int) -> Self:
+        """Of the problem's present volume, in the rows of the scan that it uses.
+
+        `height` counts those of all the slabs, which are to be judged on the same views and blocks.
+        """
         sample, scan, edge_mm = (
             FrameSample.take(whole),
             whole.select_rows(problem.rows),
@@ -120,14 +137,15 @@ class Misfit:
             BLOCK_PIXELS, columns // MOST_BLOCKS, int(BLOCK_EDGES * edge_mm / scanner.pixel_at_axis_mm[1])
         )
         size, count = (
-            (min(side, rows), min(side, columns)),
-            max(JUDGED_PIXELS // (rows * columns), FEWEST_JUDGED_VIEWS),
+            (min(side, height), min(side, columns)),
+            max(JUDGED_PIXELS // (height * columns), FEWEST_JUDGED_VIEWS),
         )
-        views, own = np.arange(0, scanner.views, -(-scanner.views // count)), ranks.own_views(scanner.views)
+        views, own = np.arange(0, scanner.views, -(-scanner.views // count)), ranks.own_part(scanner.views)
         mine = views[(views >= own.start) & (views < own.stop)]
+        turns = max(ranks.allgather(math.ceil(CHUNK_SHARE * len(mine) / views_per_chunk(scanner.shape))))
         parts = [
             _view_blocks(scan, problem, mine[part], mine[part] - own.start, size)
-            for part in split_range(len(mine), views_per_chunk(scanner.shape))
+            for part in equal_parts(len(mine), min(turns, max(ranks.allgather(len(mine)))))
         ]
         measured, predicted, gain, trust, scatter = np.concatenate(
             [p for share in ranks.allgather(parts) for p in share], axis=1
@@ -139,17 +157,38 @@ class Misfit:
         whitened = np.where(trust > 0.99, (measured - predicted) / np.sqrt(variance), np.nan)
         # Rays count by their signal, so that a few starved ones do not decide.
         integrals = -np.log(predicted)
-        beyond = np.nansum((whitened**2 - 1) * variance / predicted) / max(
-            np.sum(integrals**2 * predicted), 1e-12
-        )
+        heights = scanner.height_mm + scanner.rows_mm[: rows // size[0] * size[0]] / scanner.magnification
         return cls(
             views=views,
             block=size,
             whitened=whitened,
             integrals=integrals,
-            excess=math.sqrt(max(beyond, 0)),
+            heights_mm=heights.reshape(-1, size[0]).mean(axis=1),
+            surplus=np.nansum((whitened**2 - 1) * variance / predicted, axis=(0, 2)),
+            signal=np.sum(integrals**2 * predicted, axis=(0, 2)),
             smoothing=SMOOTHING_RESIDUAL * edge_mm / scanner.field_radius_mm,
         )
+
+    def between(self, low_mm: float, high_mm: float) -> Self:
+        """Of the rows whose rays pass the axis at these heights."""
+        rows = (low_mm <= self.heights_mm) & (self.heights_mm < high_mm)
+        return replace(
+            self, **{name: getattr(self, name).compress(rows, axis) for name, axis in ROW_AXES.items()}
+        )
+
+    @staticmethod
+    def joined(parts: Sequence["Misfit"]) -> "Misfit":
+        """From those of slabs, lowest first."""
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(p, name) for p in parts[::-1]], axis)
+            for name, axis in ROW_AXES.items()
+        }
+        return replace(parts[0], **arrays)
+
+    @property
+    def excess(self) -> float:
+        """The RMS of the residual beyond its noise, over that of the line integrals."""
+        return math.sqrt(max(self.surplus.sum() / max(self.signal.sum(), 1e-12), 0))
 
     @property
     def value(self) -> float:

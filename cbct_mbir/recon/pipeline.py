@@ -2,77 +2,67 @@
 
 import logging
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Backend
-from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
 from cbct_mbir.recon.analytic.redundancy import warn_of_missing_arc
-from cbct_mbir.recon.analytic.shadow import sample_profiles
-from cbct_mbir.recon.analytic.truncation import Truncation
-from cbct_mbir.recon.deblur import deblurred, integral_reader, note_blur, restored
+from cbct_mbir.recon.deblur import note_blur
+from cbct_mbir.recon.methods import FilteredBackprojection, ModelBased, SlabMethod
 from cbct_mbir.recon.misfit import Misfit
-from cbct_mbir.recon.problem import Problem, set_up
+from cbct_mbir.recon.slab import Record
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
-from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing, visible_grid
+from cbct_mbir.recon.support.field_of_view import requested_grid, visible_grid
 from cbct_mbir.recon.tuning.method import choose_method
 from cbct_mbir.recon.tuning.strength import choose_strength
-from cbct_mbir.recon.tuning.wiener import design_for_fdk
 from cbct_mbir.runtime.arrays import Doubles, Floats
-from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
-from cbct_mbir.runtime.threads import map_blocks
 from cbct_mbir.scan import Scan
-from cbct_mbir.settings import Config, ReconstructionSettings, VolumeSettings
+from cbct_mbir.settings import Config, VolumeSettings
 from cbct_mbir.settings.reconstruction import THRESHOLD_METHODS, Method
 
 log = logging.getLogger(__name__)
 
+RAN_OUT = (
+    "Not converged after %d iterations: the estimated error is %.2g and the tolerance %g. "
+    "Raise reconstruction.max_iterations, or ask for a coarser resolution."
+)
+STALLED = (
+    "Not converged: after %d iterations, single precision takes the solve no further. The estimated "
+    "error is %.2g, and the tolerance %g."
+)
+
 
 @dataclass(frozen=True, kw_only=True)
-class Reconstruction:
-    """A volume, with the record of what made it."""
+class Outcome:
+    """The record of what made a volume."""
 
-    volume: Floats  # [z, y, x] in 1/mm
     grid: Grid
     config: Config  # resolved
     summary: dict[str, Any]
     history: dict[str, Doubles]  # one value an iteration
     misfit: Misfit | None = None  # of a solve
 
+    def warn_of_doubts(self) -> None:
+        """Once for all the slabs, if a solve did not converge, or does not explain its data."""
+        settings, iterations = self.config.reconstruction, self.summary["iterations"]
+        if settings.tolerance and settings.solver == "preconditioned" and not self.summary["converged"]:
+            message = RAN_OUT if iterations >= settings.max_iterations else STALLED
+            log.warning(message, iterations, self.summary["estimated_error"] or math.inf, settings.tolerance)
+        if self.misfit:
+            self.misfit.warn_if_high()
+
 
 @dataclass(frozen=True, kw_only=True)
-class Solution:
-    """What a method gives."""
+class Reconstruction(Outcome):
+    """With the volume itself."""
 
-    volume: Floats  # [y, x, z] on the visible grid
-    settings: ReconstructionSettings  # with what was chosen filled in
-    summary: dict[str, Any]
-    history: dict[str, Doubles] = field(default_factory=dict)
-    misfit: Misfit | None = None
-
-
-def _filtered_backprojection(scan: Scan, visible: Grid, backend: Backend, ranks: Communicator) -> Solution:
-    settings, radius = scan.config.reconstruction, scan.scanner.field_radius_mm
-    rows = rows_seeing(scan.scanner, visible, radius)
-    summary: dict[str, Any] = {"beta": None, "iterations": 0, "converged": True, "misfit": None}
-    if settings.method == "wiener-fdk" and not scan.deblurred:
-        design = design_for_fdk(scan, visible.voxel_mm)
-        seen = restored(scan, design.restoration, rows)
-        summary |= {"beta": design.beta, "resolution_mm": design.resolution_mm}
-        settings = settings.model_copy(update={"beta": design.beta, "resolution_mm": None})
-    else:
-        seen = deblurred(scan, rows) if settings.method == "deblurred-fdk" else scan.select_rows(rows)
-    integrals = integral_reader(seen)
-    truncation = Truncation.measure(seen.scanner, sample_profiles(seen.scanner, integrals, ranks))
-    volume = fdk(
-        RampFilter(seen.scanner, truncation, settings.window), integrals, visible, radius, backend, ranks
-    )
-    return Solution(volume=volume, settings=settings, summary=summary)
+    volume: Floats  # [z, y, x] in 1/mm
 
 
 def _method_in_effect(scan: Scan) -> Method:
@@ -93,64 +83,69 @@ def _blur_summary(scan: Scan) -> dict[str, Any]:
     return {**scan.blur.widths_mm(), "deblur_threshold": scan.config.deblur.cutoff if deblurs else None}
 
 
-def _present(volume: Floats, visible: Grid, requested: Grid, scanner: Scanner) -> Floats:
-    """As [z, y, x] on the requested grid, with zero outside the field of view."""
-    result = np.zeros(requested.shape, np.float32)
-    target = result.transpose(1, 2, 0)[requested.place_of(visible)]
-    inside = (visible.radii_mm() <= scanner.field_radius_mm)[..., None]
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """A scan whose grid, method and strength are settled. Every rank makes it, and calls it, alike."""
 
-    def copy(part: slice) -> bool:
-        target[part] = np.where(inside[part], volume[part], 0)
-        return bool(np.isfinite(volume[part]).all())
+    scan: Scan
+    requested: Grid
+    visible: Grid  # the part of it that the detector sees, whose slices the slabs count
+    method: SlabMethod
+    ranks: Communicator
+    summary: dict[str, Any]  # as far as it is known
 
-    if not all(map_blocks(copy, volume.shape)):
-        raise InputError(
-            "The arithmetic overflowed. Check scan.air_level, system.photons_per_count and "
-            "reconstruction.beta."
+    @classmethod
+    def of(cls, scan: Scan, backend: Backend, ranks: Communicator = SINGLE_PROCESS) -> Self:
+        """It reads only a few views."""
+        scanner = scan.scanner
+        if scanner.views < ranks.size:
+            raise InputError(f"There are {ranks.size} ranks but only {scanner.views} views to share out.")
+        warn_of_missing_arc(scanner)
+        requested = requested_grid(scanner, scan.config.volume)
+        visible = visible_grid(scanner, requested)
+        if visible.shape[0] < requested.shape[0]:
+            unseen = requested.shape[0] - visible.shape[0]
+            log.warning("%d slices lie above or below what the detector sees, and are left at zero.", unseen)
+
+        scan = choose_method(scan)
+        summary = {"method": _method_in_effect(scan), "backend": backend.name}
+        method: SlabMethod
+        if scan.config.reconstruction.is_iterative:
+            scan = choose_strength(scan, requested.voxel_mm)
+            method = ModelBased(scan, requested, visible, backend, ranks)
+        else:
+            method = FilteredBackprojection(scan, visible, backend, ranks)
+        return cls(
+            scan=scan, requested=requested, visible=visible, method=method, ranks=ranks, summary=summary
         )
-    return result
 
+    def outcome(self, slabs: Sequence[Record]) -> Outcome:
+        """From the slabs' records, lowest first."""
+        record, grid = Record.joined(slabs), self.requested
+        volume = VolumeSettings(shape=grid.shape, voxel_mm=grid.voxel_mm, center_mm=grid.center_mm)
+        sizes = {"shape": list(grid.shape), "voxel_mm": list(grid.voxel_mm), "slabs": len(slabs)}
+        return Outcome(
+            grid=grid,
+            config=self.scan.config.model_copy(update={"volume": volume, "reconstruction": record.settings}),
+            summary={**self.summary, **record.summary, **_blur_summary(self.scan), **sizes},
+            history=record.history,
+            misfit=record.misfit,
+        )
 
-def _solve(scan: Scan, problem: Problem, ranks: Communicator, checkpointer: Checkpointer) -> Solution:
-    settings, state = problem.settings, problem.state
-    tolerance = settings.tolerance if settings.solver == "preconditioned" else 0.0
-    problem.solver.run(state, tolerance, settings.max_iterations, checkpointer)
-    error = problem.solver.error(state)
-    if tolerance and error > tolerance and state.iterations < settings.max_iterations:
-        log.warning(
-            "Not converged: after %d iterations, single precision takes the solve no further. The estimated "
-            "error is %.2g, and the tolerance %g.",
-            *(state.iterations, error, tolerance),
-        )
-    elif tolerance and error > tolerance:
-        checkpointer.ran_out(state)
-        log.warning(
-            "Not converged after %d iterations: the estimated error is %.2g and the tolerance %g. "
-            "Raise reconstruction.max_iterations, or ask for a coarser resolution.",
-            *(state.iterations, error, tolerance),
-        )
-    misfit = Misfit.of(scan, problem, ranks)
-    misfit.warn_if_high()
-    huber = {"huber_threshold_per_mm": settings.huber_threshold_per_mm} if settings.penalty == "huber" else {}
-    summary = {
-        "beta": problem.beta,
-        "iterations": state.iterations,
-        "converged": error <= settings.tolerance,
-        "estimated_error": error if math.isfinite(error) else None,
-        "resolution_mm": problem.resolution_mm,
-        "resumed_from": problem.resumed_from,
-        "misfit": misfit.value,
-        "metal": problem.doubted is not None,
-        **huber,
-    }
-    history = {"cost": np.array(state.costs), "step": np.array(state.steps)}
-    return Solution(
-        volume=on_host(state.volume[problem.visible]),
-        settings=settings,
-        summary=summary,
-        history=history,
-        misfit=misfit,
-    )
+    def in_memory(self, slabs: Sequence[slice], checkpointer: Checkpointer) -> Reconstruction:
+        """The whole volume, which only rank 0 fills."""
+        volume, records = np.zeros(self.requested.shape, np.float32), []
+        for slices in slabs:
+            slab = self.method.slab(slices, checkpointer)
+            for first, values in slab.presented(
+                self.requested, self.scan.scanner.field_radius_mm, self.ranks
+            ):
+                volume[first : first + len(values)] = values
+            records.append(slab.record)
+            del slab  # before the next is made
+        outcome = self.outcome(records)
+        outcome.warn_of_doubts()
+        return Reconstruction(volume=volume, **vars(outcome))
 
 
 def reconstruct(
@@ -159,40 +154,6 @@ def reconstruct(
     ranks: Communicator = SINGLE_PROCESS,
     checkpointer: Checkpointer | None = None,
 ) -> Reconstruction:
-    """Every rank calls this with the same scan, and gets the whole volume."""
-    scanner = scan.scanner
-    if scanner.views < ranks.size:
-        raise InputError(f"There are {ranks.size} ranks but only {scanner.views} views to share out.")
-    warn_of_missing_arc(scanner)
-    requested = requested_grid(scanner, scan.config.volume)
-    visible = visible_grid(scanner, requested)
-    if visible.shape[0] < requested.shape[0]:
-        unseen = requested.shape[0] - visible.shape[0]
-        log.warning("%d slices lie above or below what the detector sees, and are left at zero.", unseen)
-
-    scan = choose_method(scan)
-    method = _method_in_effect(scan)
-    if scan.config.reconstruction.is_iterative:
-        scan = choose_strength(scan, requested.voxel_mm)
-        checkpointer = checkpointer or Checkpointer()
-        solution = _solve(
-            scan, set_up(scan, requested, visible, backend, ranks, checkpointer), ranks, checkpointer
-        )
-    else:
-        solution = _filtered_backprojection(scan, visible, backend, ranks)
-    shape = VolumeSettings(shape=requested.shape, voxel_mm=requested.voxel_mm, center_mm=requested.center_mm)
-    grid = {"shape": list(requested.shape), "voxel_mm": list(requested.voxel_mm)}
-    return Reconstruction(
-        volume=_present(solution.volume, visible, requested, scanner),
-        grid=requested,
-        config=scan.config.model_copy(update={"volume": shape, "reconstruction": solution.settings}),
-        summary={
-            "method": method,
-            "backend": backend.name,
-            **solution.summary,
-            **_blur_summary(scan),
-            **grid,
-        },
-        history=solution.history,
-        misfit=solution.misfit,
-    )
+    """In one piece, and in memory."""
+    task = Task.of(scan, backend, ranks)
+    return task.in_memory([slice(0, task.visible.shape[0])], checkpointer or Checkpointer())

@@ -2,40 +2,45 @@
 objective.
 """
 
+import math
 import zlib
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.physics.filters import check_anode
 from cbct_mbir.projector import Backend
+from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.recon.measurements import read_measurements
 from cbct_mbir.recon.memory import solver_ops
 from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
 from cbct_mbir.recon.objective.pwls import Objective
+from cbct_mbir.recon.overview import Overview
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.solve.conjugate_gradients import ConjugateGradients
 from cbct_mbir.recon.solve.first_image import first_image
 from cbct_mbir.recon.solve.preconditioner import FilterPreconditioner, Preconditioner, weight_map
-from cbct_mbir.recon.solve.regularization import PENALTIES, choose_beta
+from cbct_mbir.recon.solve.regularization import PENALTIES, choose_beta, sampled_planes
 from cbct_mbir.recon.solve.resolution import edge_width_mm
 from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.recon.solve.stopping import WatchedVoxels
 from cbct_mbir.recon.support.forward_model import ForwardModel
-from cbct_mbir.recon.support.metal import Metal
+from cbct_mbir.recon.support.metal import Metal, host_level
 from cbct_mbir.recon.support.missing_cone import MissingCone
-from cbct_mbir.recon.support.region import find_support
+from cbct_mbir.recon.support.region import Support
 from cbct_mbir.runtime.array_ops import ArrayOps
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.runtime.split_ops import split_over
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import ReconstructionSettings
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """A solve that is ready to run. Volumes are [y, x, z], on the working grid."""
+    """A solve that is ready to run. Volumes are [y, x, z]: this rank's planes of the working grid."""
 
     solver: ConjugateGradients
     state: SolverState
@@ -45,7 +50,6 @@ class Problem:
     settings: ReconstructionSettings  # with what was chosen filled in
     beta: float
     resolution_mm: float  # the edge width predicted for that beta
-    visible: tuple[slice, slice, slice]  # the voxels that the user gets
     resumed_from: int | None
 
 
@@ -57,47 +61,70 @@ def _starting_volume(first: Floats, saved: SolverState | None, settings: Reconst
     return np.maximum(first, 0) if settings.non_negative else first
 
 
-def _watched(scanner: Scanner, working: Grid, visible: Grid, ops: ArrayOps) -> WatchedVoxels:
-    along_y, along_x, along_z = working.place_of(visible)
+def _watched(
+    scanner: Scanner, working: Grid, kept: Grid, overview: Overview | None, ops: ArrayOps
+) -> WatchedVoxels:
+    along_y, along_x, along_z = working.place_of(kept)
     columns = np.zeros(working.native_shape[:2], bool)
-    columns[along_y, along_x] = visible.radii_mm() <= scanner.field_radius_mm
-    return WatchedVoxels(ops.put(columns[..., None]), along_z)
+    columns[along_y, along_x] = kept.radii_mm() <= scanner.field_radius_mm
+    norm = overview.image_rms * math.sqrt(int(columns.sum()) * kept.shape[0]) if overview else None
+    return WatchedVoxels(ops.put(columns[ops.own_planes(len(columns)), :, None]), along_z, norm)
+
+
+def _metal(
+    first: Floats,
+    surroundings: Floats | None,
+    support: Support,
+    model: ForwardModel,
+    overview: Overview | None,
+) -> Metal | None:
+    images = [(support.working, first)]
+    if surroundings is not None and support.surroundings:
+        images.append((support.surroundings, surroundings))
+    level = overview.host_level if overview else host_level(images, model.ranks)
+    return Metal.find(images, level, model) if level else None
 
 
 def set_up(
     scan: Scan,
-    requested: Grid,
-    visible: Grid,
+    support: Support,
+    truncation: Truncation,
+    kept: Grid,
     backend: Backend,
     ranks: Communicator,
     checkpointer: Checkpointer,
+    overview: Overview | None = None,
 ) -> Problem:
-    """The problem that the scan's config describes, at its first image or at the checkpoint."""
+    """The problem that the scan's config describes, at its first image or at the checkpoint.
+
+    `kept` are the voxels that the user gets from it. If they are one slab of several, there is an `overview`.
+    """
     if scan.config.reconstruction.method == "one-stage":
         check_anode(scan.scanner, scan.system.anode)
-    support, truncation = find_support(scan, requested, visible, ranks)
     measured = read_measurements(scan, support.rows, ranks)
     angles = zlib.crc32(scan.scanner.packed_angles())
     checkpointer.identify(scan.config, {"checksum": measured.checksum, "angles": angles})
-    scan, grid, place = measured.scan, support.working, support.working.place_of(visible)
+    scan, grid = measured.scan, support.working
 
-    noise = NoiseModel(scan, PhotonLevels.measure(measured.readings, ranks))
+    noise = NoiseModel(scan, overview.levels if overview else PhotonLevels.measure(measured.readings, ranks))
     spectrum = noise.spectrum(grid.voxel_mm)
-    settings, beta = choose_beta(scan, spectrum)
+    settings, beta = (overview.settings, overview.beta) if overview else choose_beta(scan, spectrum)
 
     first, surroundings = first_image(measured, spectrum, beta, support, truncation, backend, ranks)
     model = ForwardModel.of(scan, support, surroundings, backend, ranks)
-    metal = Metal.find(first, surroundings, model, support, ranks) if settings.treats_metal else None
+    metal = _metal(first, surroundings, support, model, overview) if settings.treats_metal else None
     del surroundings  # as large as a volume, and only its projections are needed
     model, projections = model.continued_from(first)
     readings = model.complete(measured, projections)
     del measured  # on the bare detector
 
-    ops = solver_ops(backend, model.projector.plan, scan)
-    regularization = PENALTIES[settings.penalty](settings, beta, first[place], metal, ranks, ops)
+    frame_ops = solver_ops(backend, model.projector.plan, scan, ranks.size)
+    ops = split_over(ranks, frame_ops, grid.shape[1])
+    sample = (lambda: overview.planes) if overview else partial(sampled_planes, first, grid, kept, ranks)
+    regularization = PENALTIES[settings.penalty](settings, beta, sample, metal, ops)
     penalties = list(regularization.penalties)
     if settings.extend_grid and not (scan.scanner.is_fan_beam or scan.scanner.is_helical):
-        penalties.append(MissingCone(spectrum, grid, first, ops))
+        penalties.append(MissingCone(spectrum, grid, first, ops, overview.working if overview else None))
     preconditioner = Preconditioner()
     if settings.solver == "preconditioned":
         weights = weight_map(
@@ -110,14 +137,14 @@ def set_up(
     saved = checkpointer.restore(grid.native_shape)  # only now, when set-up's own volumes are gone
     start = _starting_volume(first, saved, settings)
     projections = projections if start is first else model.project(start)
-    del first
-    data = noise.data_term(model.detector.scanner, readings, ranks, ops)
+    del first, sample
+    data = noise.data_term(model.detector.scanner, readings, ranks, frame_ops)
     data.start(ops.put(projections))
     solver = ConjugateGradients(
         objective=Objective(projector=model.projector, data=data, penalties=penalties, ranks=ranks, ops=ops),
         preconditioner=preconditioner,
         non_negative=settings.non_negative,
-        watched=_watched(scan.scanner, grid, visible, ops),
+        watched=_watched(scan.scanner, grid, kept, overview, ops),
     )
     return Problem(
         solver=solver,
@@ -128,6 +155,5 @@ def set_up(
         settings=regularization.settings,
         beta=beta,
         resolution_mm=edge_width_mm(spectrum, beta),
-        visible=place,
         resumed_from=saved.iterations if saved else None,
     )

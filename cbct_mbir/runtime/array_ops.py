@@ -51,7 +51,8 @@ class HaloBlock(NamedTuple):
 Operand = Array | Table | Halo
 
 
-def _block(operand: Operand, part: slice) -> Array | HaloBlock:
+def block_of(operand: Operand, part: slice) -> Array | HaloBlock:
+    """These planes of an operand."""
     if isinstance(operand, Table):
         return operand.planes(part)
     if isinstance(operand, Halo):
@@ -88,6 +89,13 @@ class ArrayOps(ABC):
     ) -> Floats:
         """The orthonormal DCT-II along these axes, or its inverse. It may overwrite its argument."""
 
+    def own_planes(self, count: int) -> slice:
+        """Those of a volume's `count` planes that this process holds. Its tables need no others."""
+        return slice(0, count)
+
+    def add_over_ranks(self, array: Array) -> None:  # noqa: B027
+        """Replace what this process's planes add to a small, contiguous array with what all planes do."""
+
     def zeros_like(self, array: Array, dtype: DTypeLike = np.float32) -> Array:
         """A new array of the same shape."""
         return self.zeros(array.shape, dtype)
@@ -98,7 +106,7 @@ class ArrayOps(ABC):
         """
 
         def work(part: slice) -> None:
-            result = function(*(_block(operand, part) for operand in operands))
+            result = function(*(block_of(operand, part) for operand in operands))
             if out is not None:
                 out[part] = result
 
@@ -108,7 +116,7 @@ class ArrayOps(ABC):
     def each(self, function: Callable[..., T], *operands: Operand) -> list[T]:
         """What `function` gives for each block, in order."""
         return self.for_blocks(
-            lambda part: function(*(_block(operand, part) for operand in operands)), _shape(operands[0])
+            lambda part: function(*(block_of(operand, part) for operand in operands)), _shape(operands[0])
         )
 
     def sums(self, function: Callable[..., Sequence[float]], *operands: Operand) -> list[float]:

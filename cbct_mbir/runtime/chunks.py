@@ -7,22 +7,29 @@ import numpy as np
 
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
+from cbct_mbir.runtime.memory import available_bytes
 from cbct_mbir.runtime.threads import split_range
 
 CHUNK_PIXELS = 1 << 24  # 64 MiB of float32
+BYTES_A_CHUNK_PIXEL = 256  # of the memory, so that a chunk's few copies take under a tenth of it
 FEWEST_CHUNK_VIEWS = 8  # each chunk of FDK walks the whole volume once
+
+
+def chunk_pixels() -> int:
+    """How many pixels are worked on at once: fewer where memory is short."""
+    return min(CHUNK_PIXELS, available_bytes() // BYTES_A_CHUNK_PIXEL)
 
 
 def views_per_chunk(frame_shape: tuple[int, int]) -> int:
     """How many frames of this shape are worked on at once."""
-    return max(CHUNK_PIXELS // math.prod(frame_shape), FEWEST_CHUNK_VIEWS)
+    return max(chunk_pixels() // math.prod(frame_shape), FEWEST_CHUNK_VIEWS)
 
 
 def own_chunks(
     frames_shape: tuple[int, int, int], ranks: Communicator = SINGLE_PROCESS, most: int | None = None
 ) -> list[slice]:
     """This rank's views of a stack of shape (views, rows, columns), a chunk at a time."""
-    own = ranks.own_views(frames_shape[0])
+    own = ranks.own_part(frames_shape[0])
     parts = split_range(own.stop - own.start, most or views_per_chunk(frames_shape[1:]))
     return [slice(own.start + part.start, own.start + part.stop) for part in parts]
 

@@ -1,9 +1,10 @@
 """The processes that share one reconstruction. One process alone is the simplest case."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.runtime.threads import equal_parts
 
 T = TypeVar("T")
 
@@ -18,16 +19,33 @@ class Communicator:
     local_rank = 0  # among the ranks on this machine
     local_size = 1
 
-    def own_views(self, count: int) -> slice:
-        """This rank's part of `count` views."""
-        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+    def parts(self, count: int) -> list[slice]:
+        """Each rank's part of `count` views or planes. With more ranks than that, some are empty."""
+        return equal_parts(count, self.size)
+
+    def own_part(self, count: int) -> slice:
+        """This rank's."""
+        return self.parts(count)[self.rank]
 
     def allgather(self, value: T) -> list[T]:
         """Everyone's small value, in rank order, for everyone."""
         return [value]
 
+    def gather(self, value: T) -> list[T]:
+        """Everyone's value for rank 0, and none for the others."""
+        return [value]
+
     def allreduce(self, array: Array) -> None:
         """Replace a contiguous array with its sum over the ranks."""
+
+    def reduce(self, array: Array, owner: int) -> None:
+        """The same, on one rank only."""
+
+    def broadcast(self, array: Array, owner: int) -> None:
+        """Replace a contiguous array with one rank's."""
+
+    def exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
+        """Send arrays to other ranks, and fill contiguous NumPy arrays with what they send."""
 
     def from_root(self, work: Callable[[], T]) -> T:
         """What rank 0 works out, for everyone."""

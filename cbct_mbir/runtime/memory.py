@@ -1,23 +1,29 @@
 """How much memory this process may use."""
 
+import mmap
 import os
 import resource
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
+
+from cbct_mbir.errors import InputError
 
 PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
+_cap: int | None = None
 
-def _cgroup_limits() -> Iterator[int]:
+
+def _cgroup_limits(proc: Path, cgroups: Path) -> Iterator[int]:
     """Of this process's group and of all above it: Slurm sets the job's limit on a parent."""
     with suppress(OSError):
-        for line in (PROC / "self/cgroup").read_text().splitlines():
+        for line in (proc / "self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             if controllers and "memory" not in controllers.split(","):
                 continue
             root, name = (
-                (CGROUPS / "memory", "memory.limit_in_bytes") if controllers else (CGROUPS, "memory.max")
+                (cgroups / "memory", "memory.limit_in_bytes") if controllers else (cgroups, "memory.max")
             )
             own = Path(group.lstrip("/"))
             for folder in (own, *own.parents):
@@ -25,8 +31,41 @@ def _cgroup_limits() -> Iterator[int]:
                     yield int((root / folder / name).read_text())
 
 
-def available_bytes() -> int:
+@cache
+def _machine_bytes(proc: Path, cgroups: Path) -> int:
     """The least of the physical memory, the cgroups' limits and the address space's."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_cgroup_limits()]
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_cgroup_limits(proc, cgroups)]
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     return min(limits + [address_space] * (address_space != resource.RLIM_INFINITY))
+
+
+def machine_bytes() -> int:
+    """What all the processes of this job on this machine may take."""
+    return _machine_bytes(PROC, CGROUPS)
+
+
+def available_bytes(sharers: int = 1) -> int:
+    """This process's share of the machine, or its cap if that is lower."""
+    share = machine_bytes() // sharers
+    return min(share, _cap or share)
+
+
+@contextmanager
+def capped(gibibytes: float | None) -> Iterator[None]:
+    """Meanwhile, plan on no more than this."""
+    global _cap
+    if gibibytes is not None and not gibibytes > 0:
+        raise InputError(f"--memory must be a number of GiB above zero, not {gibibytes}.")
+    before, _cap = _cap, None if gibibytes is None else max(int(min(gibibytes, 2**30) * 2**30), 1)
+    try:
+        yield
+    finally:
+        _cap = before
+
+
+def release_pages(array: object) -> None:
+    """What was read of a mapped file would else count as this process's memory, until the system wants it."""
+    while array is not None and not isinstance(array, mmap.mmap):
+        array = getattr(array, "base", None) if not isinstance(array, memoryview) else array.obj
+    if array is not None and memoryview(array).readonly:
+        array.madvise(mmap.MADV_DONTNEED)

@@ -5,9 +5,11 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
+
+import numpy as np
 
 from cbct_mbir.errors import InputError, Interrupted, explain
 from cbct_mbir.runtime import threads
@@ -19,7 +21,7 @@ T = TypeVar("T")
 
 # SLURM_NTASKS is left out: it is also set for a plain command in a batch script.
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-LARGEST_MESSAGE = 1 << 24  # elements; counts are 32-bit, and MPI buffers what it reduces
+LARGEST_MESSAGE = 1 << 21  # elements; counts are 32-bit, and MPI buffers what it reduces
 
 
 class MpiCommunicator(Communicator):
@@ -36,11 +38,35 @@ class MpiCommunicator(Communicator):
     def allgather(self, value: T) -> list[T]:
         return list(self.world.allgather(value))
 
-    def allreduce(self, array: Array) -> None:
+    def gather(self, value: T) -> list[T]:
+        return list(self.world.gather(value) or [])
+
+    def _in_messages(self, array: Array, call: Callable[[Array], None], *, changes: bool) -> None:
+        """A GPU's array passes through the host, a message at a time."""
         flat = array.reshape((array.size,))
         for part in threads.split_range(flat.size, LARGEST_MESSAGE):
-            self.world.Allreduce(self.mpi.IN_PLACE, summed := on_host(flat[part]))
-            flat[part] = summed
+            call(message := on_host(flat[part]))
+            if changes and not isinstance(flat, np.ndarray):
+                flat[part] = message
+
+    def allreduce(self, array: Array) -> None:
+        self._in_messages(array, lambda part: self.world.Allreduce(self.mpi.IN_PLACE, part), changes=True)
+
+    def reduce(self, array: Array, owner: int) -> None:
+        def add_up(part: Array) -> None:
+            self.world.Reduce(
+                *((self.mpi.IN_PLACE, part) if self.rank == owner else (part, None)), root=owner
+            )
+
+        self._in_messages(array, add_up, changes=self.rank == owner)
+
+    def broadcast(self, array: Array, owner: int) -> None:
+        self._in_messages(array, lambda part: self.world.Bcast(part, owner), changes=self.rank != owner)
+
+    def exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
+        sent = {rank: np.ascontiguousarray(on_host(array)) for rank, array in outgoing.items()}
+        requests = [self.world.Irecv(array, rank) for rank, array in incoming.items()]
+        self.mpi.Request.Waitall(requests + [self.world.Isend(array, rank) for rank, array in sent.items()])
 
 
 def launched_ranks() -> int:

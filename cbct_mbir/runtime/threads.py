@@ -47,6 +47,19 @@ def split_range(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
+def equal_parts(count: int, parts: int) -> list[slice]:
+    """range(count) cut into so many slices. With more than `count`, some are empty."""
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+def within(wanted: slice, part: slice) -> slice:
+    """What `part` has of the `wanted` indices, counted from its own start. It may be empty."""
+    first, stop = (
+        min(max(index, part.start), part.stop) - part.start for index in (wanted.start, wanted.stop)
+    )
+    return slice(first, stop)
+
+
 def map_blocks(work: Callable[[slice], T], shape: tuple[int, ...], *, touches_next: bool = False) -> list[T]:
     """Call `work` on cache-sized slices of the first axis of `shape`. It must not call this again.
 

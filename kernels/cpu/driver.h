@@ -11,8 +11,9 @@ constexpr int64_t MAX_STAGED_FLOATS = int64_t(1) << 26;
 
 inline int passes(const Geometry& g) { return g.fan_beam ? (g.nz + 7) / 8 : 1; }
 
+// Sets `frames`, or `adds` to them.
 inline void project_forward(const TileKernels& kernels, const Problem& problem, const float* volume, float* frames,
-                            ThreadPool& pool) {
+                            bool adds, ThreadPool& pool) {
   const int64_t frame_size = int64_t(problem.g.rows) * problem.g.columns;
   const int most = problem.g.fan_beam ? FAN_FORWARD_VIEWS : FORWARD_VIEWS;
   const int blocks = int(std::min<int64_t>(problem.views, round_up((problem.views + most - 1) / most, pool.threads())));
@@ -29,7 +30,7 @@ inline void project_forward(const TileKernels& kernels, const Problem& problem, 
         kernels.forward(job);
       }
       for (int view = 0; view < views; view++)
-        staging.unstage(first + view, staged.data() + view * staging.view_stride(), frames + (first + view) * frame_size);
+        staging.unstage(first + view, staged.data() + view * staging.view_stride(), frames + (first + view) * frame_size, adds);
     });
   }
 }

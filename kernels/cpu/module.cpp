@@ -54,11 +54,11 @@ void check_signals() {
 }
 
 void forward(nb::bytes geometry, Spans spans, Views views, Input volume, Output frames, int threads,
-             bool avx2) {
+             bool avx2, bool adds) {
   const Problem problem = describe(geometry, spans, views, volume, frames);
   ThreadPool pool(threads, check_signals);
   nb::gil_scoped_release unlocked;
-  project_forward(choose_kernels(avx2), problem, volume.data(), frames.data(), pool);
+  project_forward(choose_kernels(avx2), problem, volume.data(), frames.data(), adds, pool);
 }
 
 void back(nb::bytes geometry, Spans spans, Views views, Input frames, Output volume, int threads, bool avx2,
@@ -97,7 +97,8 @@ void warp_adjoint(Homographies matrices, Output source, Input target, int thread
 NB_MODULE(_cpu, m) {
   m.def("has_avx2", has_avx2);
   // Outputs are never converted: the result would land in a temporary copy.
-  m.def("forward", forward, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg());
+  m.def("forward", forward, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(),
+        nb::arg());
   m.def("back", back, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(),
         nb::arg());
   m.def("warp", warp, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());

@@ -86,17 +86,18 @@ class Staging {
   }
 
   // It overwrites `staged`.
-  void unstage(int view, float* staged, float* frame) const {
+  void unstage(int view, float* staged, float* frame, bool adds) const {
     if (job_.layout == Layout::fan_single) {
       float* row = frame + int64_t(first_image_) * frame_.columns;
       for (int column = 0; column < frame_.columns; column++) {
-        row[column] = 0;
+        if (!adds) row[column] = 0;
         for (int k = 0; k < 4 && k <= column; k++) row[column] += staged[4 * (column - k) + k];
       }
       return;
     }
     apply_obliquity(view, staged);
-    for_each_pixel([&](int64_t pixel, int64_t place) { frame[pixel] = staged[place]; });
+    if (adds) for_each_pixel([&](int64_t pixel, int64_t place) { frame[pixel] += staged[place]; });
+    else for_each_pixel([&](int64_t pixel, int64_t place) { frame[pixel] = staged[place]; });
   }
 
  private:

@@ -290,7 +290,7 @@ def test_a_job_too_large_for_its_cgroup_is_refused_before_reading(
     for name in ("PROC", "CGROUPS"):
         monkeypatch.setattr(f"cbct_mbir.runtime.memory.{name}", tmp_path)
     geometry = {"pixel_mm": 0.01, "axis_column": None, "central_row": None}
-    message = bench.refusal(huge(tmp_path / "a.h5"), geometry=geometry)
+    message = bench.refusal(huge(tmp_path / "a.h5"), geometry=geometry, reconstruction={"method": "auto"})
     assert "2.0 GiB is available" in message
     assert "scan.binning=" in message
 

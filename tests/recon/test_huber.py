@@ -10,6 +10,7 @@ from cbct_mbir.recon import reconstruct
 from cbct_mbir.recon.problem import set_up
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.solve.state import SolverState
+from cbct_mbir.recon.support.region import Outline
 from cbct_mbir.runtime import threads
 from cbct_mbir.runtime.array_ops import HOST
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS
@@ -87,7 +88,11 @@ def test_no_iteration_raises_the_objective(method):
     result = reconstruct(scan, CpuBackend(), checkpointer=recorder)
 
     def cost(volume):
-        problem = set_up(scan, result.grid, result.grid, CpuBackend(), SINGLE_PROCESS, StartingAt(volume))
+        outline = Outline.of(scan, result.grid, SINGLE_PROCESS)
+        support = outline.support(scan.scanner, result.grid)
+        problem = set_up(
+            scan, support, outline.truncation, result.grid, CpuBackend(), SINGLE_PROCESS, StartingAt(volume)
+        )
         steps = np.abs(np.concatenate([np.diff(volume.astype(float), axis=axis).ravel() for axis in (0, 1)]))
         return problem.solver.objective.data.value + 2e5 * special.huber(5e-4, steps).sum()
 

@@ -12,6 +12,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.io.hdf5 import FrameStack, angles_in, find, length_mm, number, open_if_hdf5, spread
 from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
+from cbct_mbir.runtime.rows import ByRows
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import ScanSettings
 from cbct_mbir.settings.acquisition import AXES
@@ -95,7 +96,7 @@ def stack_contents(
     raw = RawScan(
         name=name,
         shape=(len(views), *stack.shape[1:]),
-        read=lambda part: stack.read_some(views[part]),
+        read=ByRows(lambda part, rows: stack.read_some(views[part], rows), range(stack.shape[1])),
         angles_deg=angles,
         flat=averaged("flat", FLAT),
         dark=averaged("dark", DARK),

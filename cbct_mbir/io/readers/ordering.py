@@ -10,6 +10,8 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.io.readers.contents import ScanContents
 from cbct_mbir.io.reading import check_fits, reading
 from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.runtime.memory import release_pages
+from cbct_mbir.runtime.rows import ByRows
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import Config
 from cbct_mbir.settings.acquisition import AXES, AxisName
@@ -29,13 +31,15 @@ def frames_of(array: Any, name: str, axes: tuple[AxisName, ...] = AXES) -> RawSc
         return frames_of(array[:, :][None], name, ("view", *(axis for axis in axes if axis != "view")))
     order = [axes.index(axis) for axis in AXES]
 
-    def read(views: slice) -> Array:
+    def read(views: slice, rows: slice) -> Array:
+        wanted = (views, rows, slice(None))
         with reading(name):
-            return np.array(array[(slice(None),) * order[0] + (views,)].transpose(order), order="C")
+            frames = np.array(array[*(wanted[order.index(a)] for a in range(3))].transpose(order), order="C")
+        release_pages(array)
+        return frames
 
-    return RawScan(
-        name=name, shape=(array.shape[order[0]], array.shape[order[1]], array.shape[order[2]]), read=read
-    )
+    count, rows, columns = (array.shape[axis] for axis in order)
+    return RawScan(name=name, shape=(count, rows, columns), read=ByRows(read, range(rows)))
 
 
 def _told_by_angles(shape: tuple[int, ...], contents: ScanContents, config: Config) -> tuple[AxisName, ...]:

@@ -1,21 +1,26 @@
 """One file for each format of volume, behind one table. Each reads back what it writes."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
 from cbct_mbir.errors import InputError
+from cbct_mbir.geometry import Grid
 from cbct_mbir.io.atomic import check_output
 from cbct_mbir.io.dicom import is_dicom, is_slice, read_header
 from cbct_mbir.io.folders import RECORD_NAME, check_output_folder
 from cbct_mbir.io.readers.series import images_in
 from cbct_mbir.io.reading import reading
 from cbct_mbir.io.writers import dicom, hdf5, metaimage, nifti, nrrd, tiff, tiff_slices
+from cbct_mbir.io.writers.raw import LayOut
 from cbct_mbir.io.writers.volume import StoredVolume
+from cbct_mbir.runtime.arrays import FLOAT_BYTES
 
 
 class VolumeFormat(Protocol):
-    """What the module of a format offers."""
+    """What the module of a format offers. One that holds float32 as it is has a `lay_out` too."""
 
     def write(self, path: Path, volume: StoredVolume) -> None:
         """Write the file whole, or not at all."""
@@ -50,6 +55,20 @@ def volume_format(path: Path, folder_format: str | None = None) -> VolumeFormat:
     )
 
 
+def lay_out_of(path: Path, folder_format: str | None) -> LayOut | None:
+    """For an output that holds its values as they are. The others must see all the values first, or pack
+    them.
+    """
+    return (
+        None if path.suffix.lower() == ".gz" else getattr(volume_format(path, folder_format), "lay_out", None)
+    )
+
+
+def stored_bytes(grid: Grid, folder_format: str | None) -> int:
+    """At most, for the values of an output."""
+    return math.prod(grid.shape) * (2 if folder_format else FLOAT_BYTES)
+
+
 def check_volume_path(path: Path, folder_format: str | None, *, force: bool, inputs: Sequence[Path]) -> None:
     """Refuse an unknown format, or a path that cannot be written or would replace something by accident."""
     volume_format(path, folder_format)
@@ -67,10 +86,18 @@ def _stored_format(path: Path) -> VolumeFormat:
     raise InputError(f"{path} holds neither a DICOM series nor TIFF slices with their {RECORD_NAME}.")
 
 
-def read_volume(path: Path) -> StoredVolume:
-    """A volume in any format. A simulated scan gives its truth."""
+def open_volume(path: Path) -> StoredVolume:
+    """A volume in any format, whose values stay in the file where that allows it. A simulated scan gives its
+    truth.
+    """
     with reading(path):
         return _stored_format(path).read(path)
+
+
+def read_volume(path: Path) -> StoredVolume:
+    """The same, with its values in memory."""
+    volume = open_volume(path)
+    return replace(volume, values=volume.loaded())
 
 
 def is_own_volume(path: Path) -> bool:

@@ -15,9 +15,9 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.io.dicom import is_dicom, is_slice, number, numbers, one_series, read_pixels, reading_dicom
 from cbct_mbir.io.folders import atomic_folder, slice_names
 from cbct_mbir.io.placed import PlacedImage
-from cbct_mbir.io.reading import check_fits
 from cbct_mbir.io.writers.lps import SIGNS, as_volume
 from cbct_mbir.io.writers.volume import StoredVolume, read_notes
+from cbct_mbir.runtime.lazy_volume import LazyVolume
 from cbct_mbir.settings.output import WATER_PER_MM
 
 log = logging.getLogger(__name__)
@@ -115,12 +115,14 @@ def write(path: Path, volume: StoredVolume) -> None:
         ]
     )
     with atomic_folder(path) as folder:
-        for index, name in enumerate(slice_names(grid.shape[0], ".dcm")):
+        for index, (name, plane) in enumerate(
+            zip(slice_names(grid.shape[0], ".dcm"), volume.slices(), strict=True)
+        ):
             height = corner[2] + index * grid.voxel_mm[0]
             dataset.SOPInstanceUID, dataset.InstanceNumber = generate_uid(None), index + 1
             dataset.ImagePositionPatient = _decimals(corner[0], corner[1], height)
             dataset.SliceLocation = _decimals(height)
-            units = 1000 * (volume.values[index, ::-1, ::-1].astype(float) / water - 1)
+            units = 1000 * (plane[::-1, ::-1].astype(float) / water - 1)
             dataset.add_new("PixelData", "OW", np.rint(units / slope).astype("<i2").tobytes())
             dataset.save_as(folder / name, enforce_file_format=True)
             dataset.pop(private.get_tag(RECORD), None)
@@ -164,16 +166,21 @@ def read(path: Path) -> StoredVolume:
         if len(slices) < (count := number(first, "ImagesInAcquisition")) and _private(first, WATER):
             raise InputError(f"{path} was written with {count:g} slices, and some are missing.")
         water = _water_of(first, path)
-        check_fits(path, 4 * len(slices) * first.Rows * first.Columns)
-        values = np.empty((len(slices), first.Rows, first.Columns), np.float32)
-        for index, (file, header) in enumerate(slices):
-            values[index] = water * (read_pixels(file, header) / 1000 + 1)
+        shape = (len(slices), int(first.Rows), int(first.Columns))
+
+        def read_slice(index: int) -> Any:
+            with reading_dicom(path):
+                return np.broadcast_to(water * (read_pixels(*slices[index]) / 1000 + 1), shape[1:])
+
+        read_slice(0)
         image = PlacedImage(
-            values=values,
+            values=np.broadcast_to(0, shape),
             spacing=np.array([*numbers(first, "PixelSpacing")[::-1], spacing]),
             origin=places[0],
             directions=np.array([across, down, normal]),
             header={},
         )
         record = read_notes(str(_private(first, RECORD)), path)
-    return replace(as_volume(image, path, record), water_per_mm=water)
+    return replace(
+        as_volume(image, path, record, LazyVolume.of_slices(shape, read_slice)), water_per_mm=water
+    )

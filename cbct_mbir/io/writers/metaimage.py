@@ -3,13 +3,14 @@
 import base64
 import zlib
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbct_mbir.io.atomic import atomic_path
 from cbct_mbir.io.metaimage import read_metaimage
 from cbct_mbir.io.writers.lps import SIGNS, as_volume
+from cbct_mbir.io.writers.raw import write_raw
 from cbct_mbir.io.writers.volume import StoredVolume, read_notes
 
 RECORD_KEY = "cbct_mbir_record_"
@@ -20,7 +21,7 @@ def _spaced(numbers: ArrayLike) -> str:
     return " ".join(map(str, np.ravel(numbers).tolist()))
 
 
-def write(path: Path, volume: StoredVolume) -> None:
+def lay_out(file: IO[bytes], volume: StoredVolume, padding: int) -> int:
     """Uncompressed. The record is in numbered keys of the header, deflated and in base 64."""
     record = base64.b64encode(zlib.compress(volume.notes().encode())).decode()
     lines = (record[start : start + RECORD_LINE] for start in range(0, len(record), RECORD_LINE))
@@ -34,14 +35,18 @@ def write(path: Path, volume: StoredVolume) -> None:
         "Offset": _spaced(SIGNS * volume.grid.origin_mm[::-1]),
         "ElementSpacing": _spaced(volume.grid.voxel_mm[::-1]),
         **{f"{RECORD_KEY}{index:05d}": line for index, line in enumerate(lines)},
-        "DimSize": _spaced(volume.values.shape[::-1]),
+        "DimSize": _spaced(volume.grid.shape[::-1]),
         "ElementType": "MET_FLOAT",
         "ElementDataFile": "LOCAL",
     }
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        file.write("".join(f"{key} = {value}\n" for key, value in header.items()).encode())
-        for plane in volume.values:
-            file.write(plane.astype("<f4").tobytes())
+    *fields, last = (f"{key} = {value}\n" for key, value in header.items())
+    blank_lines = "".join(" " if index % RECORD_LINE else "\n" for index in reversed(range(padding)))
+    return file.write("".join([*fields, blank_lines, last]).encode())
+
+
+def write(path: Path, volume: StoredVolume) -> None:
+    """As `lay_out` describes it."""
+    write_raw(path, volume, lay_out)
 
 
 def read(path: Path) -> StoredVolume:

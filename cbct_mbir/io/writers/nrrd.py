@@ -1,32 +1,44 @@
 """Volumes as NRRD."""
 
 from pathlib import Path
+from typing import IO
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from cbct_mbir.io.atomic import atomic_path
 from cbct_mbir.io.nrrd import read_nrrd
 from cbct_mbir.io.writers.lps import SIGNS, as_volume
+from cbct_mbir.io.writers.raw import write_raw
 from cbct_mbir.io.writers.volume import StoredVolume, read_notes
 
 RECORD_KEY = "cbct_mbir_record"
 
 
-def write(path: Path, volume: StoredVolume) -> None:
-    """Uncompressed, with the record as a key of the header."""
-    import nrrd
+def _vector(numbers: ArrayLike) -> str:
+    return f"({','.join(map(repr, np.add(numbers, 0.0).tolist()))})"
 
-    header = {
+
+def lay_out(file: IO[bytes], volume: StoredVolume, padding: int) -> int:
+    """Uncompressed, with the record as a key of the header."""
+    fields = {
+        "type": "float",
+        "dimension": "3",
         "space": "left-posterior-superior",
-        "space directions": np.diag(SIGNS * volume.grid.voxel_mm[::-1]),
-        "space origin": SIGNS * volume.grid.origin_mm[::-1],
-        "space units": ["mm"] * 3,
-        "kinds": ["domain"] * 3,
+        "sizes": " ".join(map(str, volume.grid.shape[::-1])),
+        "space directions": " ".join(map(_vector, np.diag(SIGNS * volume.grid.voxel_mm[::-1]))),
+        "kinds": "domain domain domain",
+        "endian": "little",
         "encoding": "raw",
-        RECORD_KEY: volume.notes(),
+        "space units": '"mm" "mm" "mm"',
+        "space origin": _vector(SIGNS * volume.grid.origin_mm[::-1]),
     }
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        nrrd.write(file, volume.values, header, index_order="C")
+    lines = ["NRRD0005", *(f"{key}: {value}" for key, value in fields.items())]
+    return file.write("\n".join([*lines, f"{RECORD_KEY}:={volume.notes()}{' ' * padding}", "", ""]).encode())
+
+
+def write(path: Path, volume: StoredVolume) -> None:
+    """As `lay_out` describes it."""
+    write_raw(path, volume, lay_out)
 
 
 def read(path: Path) -> StoredVolume:

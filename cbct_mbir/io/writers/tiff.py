@@ -3,32 +3,49 @@
 import logging
 import warnings
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 import tifffile
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.atomic import atomic_path
 from cbct_mbir.io.images import TIFF_SUFFIXES
 from cbct_mbir.io.reading import MM_PER_UNIT, reading
+from cbct_mbir.io.writers.raw import write_raw
 from cbct_mbir.io.writers.volume import StoredVolume, read_notes
+from cbct_mbir.runtime.lazy_volume import LazyVolume, Voxels
 
 log = logging.getLogger(__name__)
 
 ORIGINS = ("zorigin", "yorigin", "xorigin")
 
 
-def write(path: Path, volume: StoredVolume) -> None:
+def lay_out(file: IO[bytes], volume: StoredVolume, padding: int) -> int:
     """Scaled in mm, with the record in the Info property."""
     dz, dy, dx = volume.grid.voxel_mm
-    metadata = {"axes": "ZYX", "spacing": dz, "unit": "mm", "Info": volume.notes()}
+    notes = volume.notes() + " " * (padding // 2)  # it is stored as UTF-16
+    metadata = {"axes": "ZYX", "spacing": dz, "unit": "mm", "Info": notes}
     # In voxels. ImageJ shows coordinates by these, and moves them when it crops.
     metadata |= dict(zip(ORIGINS, np.divide(volume.grid.origin_mm, (-dz, -dy, -dx)).tolist(), strict=True))
-    with atomic_path(path) as temporary, warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # past 4 GiB it indexes one page only, as ImageJ itself does
-        tifffile.imwrite(
-            temporary, volume.values, imagej=True, resolution=(1 / dx, 1 / dy), metadata=metadata
+        options: dict[str, Any] = {"resolution": (1 / dx, 1 / dy), "metadata": metadata, "byteorder": "<"}
+        place = tifffile.imwrite(
+            file, shape=volume.grid.shape, dtype="<f4", imagej=True, returnoffset=True, **options
         )
+    assert place
+    return place[0]
+
+
+def write(path: Path, volume: StoredVolume) -> None:
+    """As `lay_out` describes it."""
+    write_raw(path, volume, lay_out)
+
+
+def _values(file: tifffile.TiffFile, path: Path) -> Voxels:
+    series = file.series[0]
+    is_whole = series.dataoffset is not None and series.dataoffset + series.nbytes <= path.stat().st_size
+    return LazyVolume.of(tifffile.memmap(path, mode="r")) if is_whole and series.ndim == 3 else file.asarray()
 
 
 def read(path: Path) -> StoredVolume:
@@ -47,7 +64,7 @@ def read(path: Path) -> StoredVolume:
         if origin and metadata.keys() & set(ORIGINS):
             moved = -voxel * [metadata.get(name, 0.0) for name in ORIGINS]
             origin = origin if np.allclose(moved, origin, rtol=0, atol=1e-3 * voxel.min()) else moved.tolist()
-        volume = StoredVolume.checked(path, file.asarray(), voxel, origin, notes)
+        volume = StoredVolume.checked(path, _values(file, path), voxel, origin, notes)
     recorded = volume.summary.get("shape", volume.grid.shape)
     placed = slice(1, None) if metadata.keys() & set(ORIGINS) else slice(0)
     if np.delete(np.not_equal(recorded, volume.grid.shape), placed).any():

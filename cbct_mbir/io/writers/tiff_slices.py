@@ -9,9 +9,11 @@ import tifffile
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.folders import RECORD_NAME, atomic_folder, slice_names
 from cbct_mbir.io.images import read_image
-from cbct_mbir.io.reading import check_fits
+from cbct_mbir.io.reading import note_files
 from cbct_mbir.io.results import check_format
 from cbct_mbir.io.writers.volume import StoredVolume
+from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.runtime.lazy_volume import LazyVolume
 
 TOP = 65535
 
@@ -22,7 +24,7 @@ def write(path: Path, volume: StoredVolume) -> None:
     high = high if high > low else low + 1
     _, dy, dx = volume.grid.voxel_mm
     with atomic_folder(path) as folder:
-        for name, plane in zip(slice_names(len(volume.values), ".tif"), volume.values, strict=True):
+        for name, plane in zip(slice_names(volume.grid.shape[0], ".tif"), volume.slices(), strict=True):
             grey = np.rint((plane.astype(float) - low) * (TOP / (high - low))).astype(np.uint16)
             tifffile.imwrite(
                 folder / name, grey, resolution=(10 / dx, 10 / dy), resolutionunit="CENTIMETER", metadata=None
@@ -50,12 +52,19 @@ def read(path: Path) -> StoredVolume:
     record = json.loads((path / RECORD_NAME).read_text("utf-8"))
     check_format(record, path)
     (low, high), shape = record["window_per_mm"], tuple(record["shape"])
-    check_fits(path, 2 * int(np.prod(shape, dtype=float)))
-    values = np.empty(shape, np.float32)
-    for index, name in enumerate(slice_names(shape[0], ".tif")):
-        if (grey := read_image(path / name)).shape != shape[1:] or grey.dtype != np.uint16:
+    if len(present := list(path.glob("slice_*.tif"))) < shape[0]:
+        raise InputError(f"{path} was written with {shape[0]} slices, and some are missing.")
+    note_files(*present)
+    names = slice_names(shape[0], ".tif")
+
+    def read_slice(index: int) -> Array:
+        if (grey := read_image(path / names[index])).shape != shape[1:] or grey.dtype != np.uint16:
             raise InputError(
-                f"{path / name} was changed since it was written: {RECORD_NAME} does not describe it."
+                f"{path / names[index]} was changed since it was written: {RECORD_NAME} does not describe it."
             )
-        values[index] = low + grey * ((high - low) / TOP)
-    return StoredVolume.checked(path, values, record["voxel_mm"], record["origin_mm"], record)
+        return np.asarray(low + grey * ((high - low) / TOP))
+
+    read_slice(0)
+    return StoredVolume.checked(
+        path, LazyVolume.of_slices(shape, read_slice), record["voxel_mm"], record["origin_mm"], record
+    )

@@ -1,8 +1,9 @@
 """A volume with the record of what made it, as every format stores it."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,13 +14,14 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.results import check_format, provenance
 from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.runtime.lazy_volume import LazyVolume, Voxels, in_chunks
 
 
 @dataclass(frozen=True, kw_only=True)
 class StoredVolume:
     """The record is empty for a file that another program wrote."""
 
-    values: Floats  # [z, y, x], in 1/mm
+    values: Voxels  # [z, y, x], in 1/mm
     grid: Grid
     config: str = ""  # as YAML
     summary: Mapping[str, Any] = field(default_factory=dict)
@@ -31,9 +33,11 @@ class StoredVolume:
         cls, name: object, values: Any, voxel_mm: Any, origin_mm: Any, record: Mapping[str, Any]
     ) -> Self:
         """From what a file or a caller gave. With no origin, the volume is centred."""
-        volume = as_floats(np.asarray(values)[None] if np.ndim(values) == 2 else values)
+        volume = values
+        if not isinstance(values, LazyVolume):
+            volume = as_floats(np.asarray(values)[None] if np.ndim(values) == 2 else values)
         voxel = np.broadcast_to(np.asarray(voxel_mm, float), 3)
-        if volume.ndim != 3 or not volume.size or not np.all(np.isfinite(voxel) & (voxel > 0)):
+        if len(volume.shape) != 3 or min(volume.shape) < 1 or not np.all(np.isfinite(voxel) & (voxel > 0)):
             raise InputError(
                 f"{name} is not a volume: its shape is {volume.shape} and its voxel size {voxel}."
             )
@@ -48,9 +52,25 @@ class StoredVolume:
             **{key: record[key] for key in ("config", "summary", "history") if key in record},
         )
 
+    def slices(self) -> Iterator[Floats]:
+        """Each in turn, from the lowest."""
+        return (plane for chunk in in_chunks(self.values) for plane in chunk)
+
+    def loaded(self) -> Floats:
+        """All the values, in memory."""
+        if not isinstance(self.values, LazyVolume):
+            return self.values
+        slices = self.slices()
+        first = next(slices)  # a damaged file may state any size, and fails here
+        values = np.empty(self.grid.shape, np.float32)
+        for index, plane in enumerate(chain([first], slices)):
+            values[index] = plane
+        return values
+
     def finite_range(self) -> tuple[float, float]:
         """The least and the greatest value, for a format of whole numbers."""
-        low, high = float(self.values.min()), float(self.values.max())
+        limits = np.array([(chunk.min(), chunk.max()) for chunk in in_chunks(self.values)])
+        low, high = float(limits.min()), float(limits.max())
         if not np.isfinite([low, high]).all():
             raise InputError(
                 "The volume holds NaN or infinite values, which 16 bits cannot. Choose another format."

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import zip_longest
 from typing import cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import fft
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.geometry.poses import UP, Vectors, length, unit
 from cbct_mbir.projector import Backend, Plan
+from cbct_mbir.projector.warp import TAP_REACH
 from cbct_mbir.recon.analytic.redundancy import redundancy_weights
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table
@@ -19,7 +21,7 @@ from cbct_mbir.runtime.blocks import inverse_real_fft, on_host, real_fft, zeros_
 from cbct_mbir.runtime.chunks import FEWEST_CHUNK_VIEWS, own_chunks, views_per_chunk
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.progress import Progress
-from cbct_mbir.runtime.threads import split_range
+from cbct_mbir.runtime.threads import equal_parts
 from cbct_mbir.settings.reconstruction import Window
 
 # On a GPU, in frames as wide as the filter pads them: for each view at work, and for the filter's tables.
@@ -118,7 +120,7 @@ class RampFilter:
 
 def _placement(ramp: RampFilter, grid: Grid, backend: Backend) -> tuple[ArrayOps, int, int]:
     """Where FDK runs, with how many planes of y and how many views at once."""
-    planes, plane = grid.shape[1], grid.shape[0] * grid.shape[2]
+    planes, plane = max(grid.shape[1], 1), grid.shape[0] * grid.shape[2]
     views, frame = views_per_chunk(ramp.scanner.shape), ramp.scanner.shape[0] * ramp.length
     room, view = (
         backend.room - DEVICE_TABLES * frame - 16 * (ramp.scanner.views + planes),
@@ -131,6 +133,21 @@ def _placement(ramp: RampFilter, grid: Grid, backend: Backend) -> tuple[ArrayOps
     return backend.array_ops(0, 1, 1), planes, min(int(room - planes * plane) // view, views)
 
 
+def _sees(scanner: Scanner, views: slice, grid: Grid, radius_mm: float) -> bool:
+    """Whether these views add anything to the grid. Only those of a helix may not."""
+    if not scanner.is_helical:
+        return True
+    heights, (bottom, top) = scanner.steady_heights_mm[views], grid.bounds_mm(0)
+    reach = (
+        float(np.abs(scanner.rows_mm).max())
+        + (scanner.wander_pixels[0] + TAP_REACH + 1) * scanner.pixel_mm[0]
+    )
+    reach *= (
+        scanner.source_to_axis_mm + min(radius_mm, grid.radius_range_mm[1])
+    ) / scanner.source_to_detector_mm
+    return bool(heights.min() - reach < top and heights.max() + reach > bottom)
+
+
 def fdk(
     ramp: RampFilter,
     integrals: Callable[[slice], Floats],
@@ -139,25 +156,53 @@ def fdk(
     backend: Backend,
     ranks: Communicator,
 ) -> Floats:
-    """The volume as a NumPy array [y, x, z]. Each rank asks only for its own views."""
-    ops, most_planes, most_views = _placement(ramp, grid, backend)
-    parts, chunks = (
-        split_range(grid.shape[1], most_planes),
-        own_chunks(ramp.scanner.frames_shape, ranks, most_views),
+    """This rank's planes of the volume, as a NumPy array [y, x, z].
+
+    Each rank asks for its own views only, filters them, and passes them to the others.
+    """
+    scanner, own = ramp.scanner, grid.planes(ranks.own_part(grid.shape[1]))
+    ops, most_planes, most_views = _placement(ramp, own, backend)
+    passes = max(ranks.allgather(math.ceil(own.shape[1] / most_planes)))
+    # At once, the ranks hold as many views as one process would.
+    most_views = min(
+        ranks.allgather(
+            min(most_views, max(views_per_chunk(scanner.shape) // ranks.size, FEWEST_CHUNK_VIEWS))
+        )
+    )
+    chunks = own_chunks(scanner.frames_shape, ranks, most_views)
+    rounds = list(
+        zip_longest(*ranks.allgather([views for views in chunks if _sees(scanner, views, grid, radius_mm)]))
     )
 
     def accumulated(planes: slice) -> Floats:
-        part = grid.planes(planes)
-        projector = backend.projector(Plan(scanner=ramp.scanner, grid=part, radius_mm=radius_mm))
+        part = own.planes(planes)
+        projector = (
+            backend.projector(Plan(scanner=scanner, grid=part, radius_mm=radius_mm))
+            if part.shape[1]
+            else None
+        )
         total = ops.zeros(part.native_shape)
-        for views in chunks:
-            projector.accumulate_fdk(ramp.apply(integrals(views), views, ops), views, total)
-            progress.advance(views.stop - views.start)
+        for turn in rounds:
+            filtered = (views := turn[ranks.rank]) and ramp.apply(integrals(views), views, ops)
+            for owner, views in enumerate(turn):
+                if views:
+                    frames = (
+                        filtered
+                        if owner == ranks.rank
+                        else ops.zeros((views.stop - views.start, *scanner.shape))
+                    )
+                    ranks.broadcast(frames, owner)
+                    if projector:
+                        projector.accumulate_fdk(frames, views, total)
+                    progress.advance(views.stop - views.start)
+            filtered = frames = None  # before the next are made
         return on_host(total)
 
-    with Progress("FDK views", len(parts) * sum(views.stop - views.start for views in chunks)) as progress:
-        volume = accumulated(parts[0]) if len(parts) == 1 else np.empty(grid.native_shape, np.float32)
-        for planes in parts if len(parts) > 1 else ():
+    count = sum(views.stop - views.start for turn in rounds for views in turn if views)
+    with Progress("FDK views", passes * count) as progress:
+        if passes == 1:
+            return accumulated(slice(0, own.shape[1]))
+        volume = np.empty(own.native_shape, np.float32)
+        for planes in equal_parts(own.shape[1], passes):
             volume[planes] = accumulated(planes)
-    ranks.allreduce(volume)
-    return volume
+        return volume

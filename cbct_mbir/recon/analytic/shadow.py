@@ -16,7 +16,7 @@ FAINT, NEGLIGIBLE = 0.01, 0.001  # of the longest path: in one place, and on ave
 
 def sample_profiles(scanner: Scanner, integrals: Callable[[slice], Floats], ranks: Communicator) -> Array:
     """Line integrals as [view, band of rows, column]. Each rank reads only its own views."""
-    own = ranks.own_views(scanner.views)
+    own = ranks.own_part(scanner.views)
     sampled = np.unique(np.linspace(0, scanner.views - 1, SHADOW_VIEWS).astype(int))
     bands = np.array_split(np.arange(scanner.shape[0]), min(scanner.shape[0], BANDS))
     frames = (integrals(slice(view, view + 1))[0] for view in sampled if own.start <= view < own.stop)

@@ -1,6 +1,6 @@
 """The noise model of one job: its data term, and what that implies for resolution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +28,27 @@ TIGHTEST_INNER_TOLERANCE = 1e-5  # single precision goes little further
 AVERAGED_COLUMNS = 8  # so that noise does not bias the typical level
 
 
+def _level_sums(readings: Readings) -> Array:
+    """What these views add to the sums behind `PhotonLevels`."""
+    photons, air_photons, beam = readings.photons, readings.air_photons, readings.beam
+    run = min(AVERAGED_COLUMNS, photons.shape[2])
+    columns = photons.shape[2] // run * run
+
+    def averaged(frames: Floats) -> Array:
+        return np.asarray(frames[..., :columns].reshape(*frames.shape[:2], -1, run).mean(axis=3, dtype=float))
+
+    def work(part: slice) -> list[float]:
+        primary = np.maximum(averaged(photons[part]), 1e-9 * air_photons)
+        path = np.maximum(np.log(air_photons / primary), 1e-6)
+        total = primary if readings.scatter is None else primary + averaged(readings.scatter[part])
+        gain = 1 if beam.is_even else averaged(np.broadcast_to(beam.of_views(part), photons[part].shape))
+        useful = path * gain * primary * (primary / total)
+        weight = useful / readings.hardening.slope(path) ** 2
+        return [path.size, (gain * total).sum(), path.sum(), useful.sum(), weight.sum()]
+
+    return np.asarray(np.sum(map_blocks(work, photons.shape), axis=0))
+
+
 @dataclass(frozen=True)
 class PhotonLevels:
     """The signal that the noise model is tuned to, in photons a pixel."""
@@ -42,29 +63,10 @@ class PhotonLevels:
         return self.typical / self.slope**2
 
     @classmethod
-    def measure(cls, readings: Readings, ranks: Communicator) -> "PhotonLevels":
-        """Over all the ranks' views."""
-        photons, air_photons, beam = readings.photons, readings.air_photons, readings.beam
-        run = min(AVERAGED_COLUMNS, photons.shape[2])
-        columns = photons.shape[2] // run * run
-
-        def averaged(frames: Floats) -> Array:
-            return np.asarray(
-                frames[..., :columns].reshape(*frames.shape[:2], -1, run).mean(axis=3, dtype=float)
-            )
-
-        def work(part: slice) -> list[float]:
-            primary = np.maximum(averaged(photons[part]), 1e-9 * air_photons)
-            path = np.maximum(np.log(air_photons / primary), 1e-6)
-            total = primary if readings.scatter is None else primary + averaged(readings.scatter[part])
-            gain = 1 if beam.is_even else averaged(np.broadcast_to(beam.of_views(part), photons[part].shape))
-            useful = path * gain * primary * (primary / total)
-            weight = useful / readings.hardening.slope(path) ** 2
-            return [path.size, (gain * total).sum(), path.sum(), useful.sum(), weight.sum()]
-
-        count, total, path, useful, weight = np.sum(
-            ranks.allgather(np.sum(map_blocks(work, photons.shape), axis=0)), axis=0
-        )
+    def measure(cls, readings: Readings | Iterable[Readings], ranks: Communicator) -> "PhotonLevels":
+        """Over all the ranks' views, which may come a few at a time."""
+        sums = sum(map(_level_sums, [readings] if isinstance(readings, Readings) else readings), np.zeros(5))
+        count, total, path, useful, weight = np.sum(ranks.allgather(sums), axis=0)
         return cls(float(total / count), float(useful / path), float(np.sqrt(useful / weight)))
 
 
@@ -81,7 +83,7 @@ def fit_inner_solve(
     ranks: Communicator,
 ) -> None:
     """Try the covariance's diagonal shortcut on a few of the `views`. `photons` gives this rank's."""
-    own, covariance = ranks.own_views(views), model.covariance
+    own, covariance = ranks.own_part(views), model.covariance
     probed_views = {views * index // PROBED_VIEWS for index in range(PROBED_VIEWS)}
     probed = [
         photons(slice(v - own.start, v - own.start + 1)) for v in probed_views if own.start <= v < own.stop

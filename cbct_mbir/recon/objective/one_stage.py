@@ -100,14 +100,14 @@ class OneStage(DataTerm):
     def _arriving(self, projections: Floats, air: Floats) -> Floats:
         """G exp(-l): the primary photons that would arrive without blur."""
         integrals = self.hardening.measured(projections)
-        return cast(Floats, air * np.exp(-np.maximum(integrals, np.float32(LOWEST_EXPONENT))))
+        return air * np.exp(-np.maximum(integrals, np.float32(LOWEST_EXPONENT)))
 
     def _falling(self, projections: Floats, air: Floats) -> Floats:
         """How fast those fall with A x."""
         if not self.hardening:
             return self._arriving(projections, air)
         integrals, slope = self.hardening.measured_with_slope(projections)
-        return air * slope * np.exp(-np.maximum(integrals, np.float32(LOWEST_EXPONENT)))
+        return cast(Floats, air * slope * np.exp(-np.maximum(integrals, np.float32(LOWEST_EXPONENT))))
 
     def start(self, projections: Floats) -> None:
         # `residual` holds the weighted residual after `value_at`, and the gradient after `gradient`.

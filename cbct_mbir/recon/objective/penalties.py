@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cbct_mbir.recon.objective.terms import Parabola, Penalty
-from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Halo, HaloBlock, Table
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Halo, HaloBlock
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.blocks import block_inner, look_up
 
@@ -113,7 +113,7 @@ class MetalRelief(Penalty):
 
     def __init__(self, beta: float, skin: Array, ops: ArrayOps = HOST) -> None:
         self.ops = ops
-        self.skin = Table(lambda part: skin[max(part.start - 1, 0) : part.stop + 1])  # like a `Halo`
+        self.skin = Halo(skin)
         self.relief = ops.put(as_floats(beta * (SKIN_PENALTY_SHARES - 1)))
 
     def _weights(self, skin: Array, axis: int) -> Floats:
@@ -122,8 +122,8 @@ class MetalRelief(Penalty):
         return look_up(np.maximum(along[1:], along[:-1]), self.relief).swapaxes(0, axis)
 
     def add_gradient(self, volume: Floats, gradient: Floats) -> None:
-        def add(block: HaloBlock, skin: Array, target: Floats) -> None:
-            if skin.any():
+        def add(block: HaloBlock, around: HaloBlock, target: Floats) -> None:
+            if (skin := around.planes).any():
                 total = np.zeros_like(block.planes)
                 for axis in range(3):
                     pull = (self._weights(skin, axis) * np.diff(block.planes, axis=axis)).swapaxes(0, axis)
@@ -134,8 +134,8 @@ class MetalRelief(Penalty):
         self.ops.map(add, Halo(volume), self.skin, gradient)
 
     def along(self, volume: Floats, direction: Floats) -> Callable[[float], Parabola]:
-        def in_block(block: HaloBlock, moving: HaloBlock, skin: Array) -> Parabola:
-            parts = [Parabola(0.0, 0.0, 0.0)]
+        def in_block(block: HaloBlock, moving: HaloBlock, around: HaloBlock) -> Parabola:
+            parts, skin = [Parabola(0.0, 0.0, 0.0)], around.planes
             for axis in range(3 if skin.any() else 0):
                 own = block.own if axis else slice(block.own.start, None)
                 at, change = (np.diff(each.planes[own], axis=axis) for each in (block, moving))

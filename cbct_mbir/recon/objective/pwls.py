@@ -165,11 +165,11 @@ class Objective:
     and equation 12 is the volume at which that is zero. Other methods and penalties exchange one term.
     """
 
-    projector: Projector  # A, for this rank's views
+    projector: Projector  # A, between this rank's planes and its views
     data: DataTerm  # already started at the projections of the present volume
     penalties: Sequence[Penalty]
     ranks: Communicator
-    ops: ArrayOps
+    ops: ArrayOps  # for volumes
 
     @property
     def has_quadratic_penalties(self) -> bool:
@@ -177,9 +177,8 @@ class Objective:
         return all(penalty.is_quadratic for penalty in self.penalties)
 
     def gradient(self, volume: Floats) -> Floats:
-        """At the present volume. It takes one backprojection, and one sum of a volume over the ranks."""
+        """At the present volume. It takes one backprojection."""
         gradient = self.projector.adjoint(self.data.gradient())
-        self.ranks.allreduce(gradient)
         for penalty in self.penalties:
             penalty.add_gradient(volume, gradient)
         self.confine(gradient)
@@ -201,7 +200,8 @@ class Objective:
 
     @cached_property
     def _unknowns(self) -> Array:
-        return self.ops.put(self.projector.plan.takes_part()[..., None])
+        inside = self.projector.plan.takes_part()
+        return self.ops.put(inside[self.ops.own_planes(len(inside)), :, None])
 
     def confine(self, volume: Floats) -> None:
         """Set to zero the voxels that the projector leaves out, which are not unknowns."""

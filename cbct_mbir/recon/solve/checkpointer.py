@@ -14,11 +14,14 @@ class Checkpointer:
         """The config with the choices that a saved solve made, where it leaves them open."""
         return config
 
+    def begin_slab(self, slices: slice | None) -> None:
+        """Told which slices the next solve is for; None for all of them."""
+
     def identify(self, config: Config, checksums: Mapping[str, int]) -> None:
         """Told the solve's settings and its data's checksums, before the long work. It may refuse them."""
 
     def restore(self, shape: tuple[int, int, int]) -> SolverState | None:
-        """The saved state of that solve, whose volumes have this shape."""
+        """The saved state of that solve, as this rank's planes of volumes of this shape."""
         return None
 
     def watching(self, state: SolverState) -> AbstractContextManager[None]:

@@ -1,8 +1,8 @@
 """Preconditioned conjugate gradients, for every objective.
 
 With least squares and the quadratic penalty the line search is exact, and this is linear CG in its flexible
-(Polak-Ribiere) form, which forgives an inexact inner solve. An iteration takes one projection, one
-backprojection and one sum of the volume over the ranks. The cost never rises.
+(Polak-Ribiere) form, which forgives an inexact inner solve. An iteration takes one projection and one
+backprojection. The cost never rises.
 
 Arrays are touched only through the objective's `ArrayOps`.
 """
@@ -80,7 +80,7 @@ class ConjugateGradients:
         with uninterrupted():
             if scaled is None:
                 ops.map(lambda block: block, gradient, out=state.scaled_gradient)
-                scaled = self.preconditioner.apply(state.scaled_gradient)
+                scaled = self.preconditioner.apply(state.scaled_gradient, gradient)
             self.objective.confine(scaled)
             size = ops.inner(gradient, scaled)
             memory = np.float32(max((size - overlap) / state.gradient_size, 0) if state.gradient_size else 0)
@@ -103,6 +103,6 @@ class ConjugateGradients:
             state.gradient_size = 0.0
         # Kept as a running total of the decreases, which are known far more exactly than the cost.
         state.costs.append((state.costs[-1] if state.costs else before) - (before - after))
-        size = self.watched.norm(state.volume, ops)
+        size = self.watched.image_norm or self.watched.norm(state.volume, ops)
         state.steps.append(abs(step) * self.watched.norm(state.direction, ops) / size if size else 0.0)
         state.has_direction = False

@@ -16,7 +16,7 @@ from cbct_mbir.recon.objective.spectrum import DataSpectrum
 from cbct_mbir.recon.support.region import Support
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.runtime.communicator import Communicator
-from cbct_mbir.runtime.threads import fill
+from cbct_mbir.runtime.threads import fill, within
 from cbct_mbir.scan import Scan
 
 # Of a reading. Behind metal, deblurring rings below zero, and the floor would draw it ten times too dense.
@@ -42,9 +42,10 @@ def _expected_transfer(spectrum: DataSpectrum, beta: float) -> Callable[[Doubles
     return transfer
 
 
-def _smoothed_integrals(
-    scan: Scan, photons: Floats, spectrum: DataSpectrum, beta: float, first_view: int
+def smoothed_integrals(
+    scan: Scan, photons: Callable[[slice], Floats], spectrum: DataSpectrum, beta: float
 ) -> Callable[[slice], Floats]:
+    """A function that gives what FDK takes for any views, from one that gives their `photons`."""
     transfer, floor = _expected_transfer(spectrum, beta), lowest_transmission(scan)
     padding = PaddedFrame.around(scan.scanner, transfer)
     smooth, sharpen = Filter(padding, padding.sample(transfer)), None
@@ -61,7 +62,7 @@ def _smoothed_integrals(
         return np.asarray(np.maximum(sharpen.forward(frames), DEEPEST_SHARPENING * frames))
 
     def integrals(views: slice) -> Floats:
-        frames = photons[views.start - first_view : views.stop - first_view] / np.float32(scan.air_photons)
+        frames = photons(views) / np.float32(scan.air_photons)
         if scan.deblurred:
             line_integrals(frames, floor, scan.hardening)
         fill(frames, lambda part: filtered(frames[part]))
@@ -79,18 +80,25 @@ def first_image(
     backend: Backend,
     ranks: Communicator,
 ) -> tuple[Floats, Floats | None]:
-    """The working grid's volume, and that of the surroundings with the working grid left empty."""
+    """This rank's planes of the working grid, and of the surroundings with the working grid left empty."""
     scan = measured.scan
-    own = ranks.own_views(scan.scanner.views)
-    integrals = _smoothed_integrals(scan, measured.readings.photons, spectrum, beta, own.start)
+    own = ranks.own_part(scan.scanner.views)
+    photons = measured.readings.photons
+    integrals = smoothed_integrals(
+        scan, lambda views: photons[views.start - own.start : views.stop - own.start], spectrum, beta
+    )
     ramp = RampFilter(scan.scanner, truncation, "ramp")
     working, surroundings = support.working, support.surroundings
     if surroundings is None:
         return fdk(ramp, integrals, working, support.radius_mm, backend, ranks), None
 
     around = fdk(ramp, integrals, surroundings, support.radius_mm, backend, ranks)
-    hole = around[surroundings.place_of(working)]
-    same_voxels = hole.shape == working.native_shape
+    (along_y, *rest), planes = surroundings.place_of(working), ranks.own_part(surroundings.shape[1])
+    hole = around[within(along_y, planes), *rest]
+    # The ranks divide each grid by itself, so their planes agree only if the two are as wide.
+    same_voxels = working.voxel_mm == surroundings.voxel_mm and (
+        ranks.size == 1 or working.shape[1] == surroundings.shape[1]
+    )
     volume = hole.copy() if same_voxels else fdk(ramp, integrals, working, support.radius_mm, backend, ranks)
     hole[...] = 0
     return volume, around

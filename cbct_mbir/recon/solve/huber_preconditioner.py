@@ -41,8 +41,8 @@ class HuberPreconditioner(Preconditioner):
         trusted = WEAKEST_TRUSTED * linear.unit_beta / max(linear.beta, WEAKEST_TRUSTED * linear.unit_beta)
         self.softest = max(SOFTEST_SHARE * threshold / max(level, threshold), trusted)
 
-    def apply(self, gradient: Floats) -> Floats:
-        return self.linear.apply(gradient)
+    def apply(self, copy: Floats, gradient: Floats) -> Floats:
+        return self.linear.apply(copy, gradient)
 
     def refined(self, gradient: Floats, state: SolverState) -> Floats | None:
         ops, scaling = self.ops, Table(self.linear.scaling)

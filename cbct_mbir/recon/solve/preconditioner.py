@@ -16,7 +16,7 @@ from cbct_mbir.recon.objective.spectrum import DataSpectrum, roughness
 from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
-from cbct_mbir.runtime.blocks import look_up, on_host
+from cbct_mbir.runtime.blocks import look_up
 from cbct_mbir.runtime.communicator import Communicator
 
 COARSE_CELLS = 48  # across the map of weights: a scaling must be smooth to pass through the filter
@@ -57,13 +57,19 @@ class Preconditioner:
 
     typical_curvature = math.inf  # of the objective, for one voxel alone
 
-    def apply(self, gradient: Floats) -> Floats:
-        """A fixed, positive definite operator. It may overwrite its argument."""
-        return gradient
+    def apply(self, copy: Floats, gradient: Floats) -> Floats:
+        """A fixed, positive definite operator on the gradient. It may overwrite the `copy` of it."""
+        return copy
 
     def refined(self, gradient: Floats, state: SolverState) -> Floats | None:
         """A new array that improves on `apply` by looking at the present volume, or None to use `apply`."""
         return None
+
+
+def _curvature(across: list[Floats], along: list[Floats], share: float = 1.0) -> Floats:
+    """The spectrum with this share of beta, from its factors in the plane and along z."""
+    (radial2, plane, rough_plane), (cone2, axial, rough_axial) = across, along
+    return cast(Floats, plane * axial / np.sqrt(radial2 + cone2) + share * rough_plane + share * rough_axial)
 
 
 class FilterPreconditioner(Preconditioner):
@@ -87,24 +93,33 @@ class FilterPreconditioner(Preconditioner):
         def placed(table: Array) -> Floats:
             return ops.put(as_floats(table))
 
-        self.cone2, self.radial2 = placed((slant * fz) ** 2), placed(radial2[..., None])
-        self.plane = placed((spectrum.plane(fy, fx) * np.sqrt(radial2))[..., None])
-        self.axial = placed(spectrum.axial(fz))
-        self.rough_plane, self.rough_axial = placed(rough_plane[..., None]), placed(beta * roughness(fz, dz))
-        sampled = (self._curvature(slice(y, y + 1))[0].mean(axis=1) for y in range(0, len(fy), 8))
-        self.typical_curvature = float(np.mean([on_host(means).mean() for means in sampled]))
+        own = ops.own_planes(len(fy))
+        across = [
+            as_floats(table[..., None])
+            for table in (radial2, spectrum.plane(fy, fx) * np.sqrt(radial2), rough_plane)
+        ]
+        along = [
+            as_floats(table) for table in ((slant * fz) ** 2, spectrum.axial(fz), beta * roughness(fz, dz))
+        ]
+        self.across, self.along = [placed(table[own]) for table in across], list(map(placed, along))
+        sampled = range(0, len(fy), 8)
+        means = [
+            _curvature([t[y] for t in across], along).mean() for y in sampled if own.start <= y < own.stop
+        ]
+        ops.add_over_ranks(total := np.array([np.sum(means, dtype=float)]))
+        self.typical_curvature = float(total[0]) / len(sampled)
 
         # Held coarse along y, to spare a whole volume.
         scaling = ((1 - PENALTY_SHARE) * weights / spectrum.photons + PENALTY_SHARE) ** -0.5
+        position = np.clip((np.arange(len(fy)) + 0.5) * len(scaling) / len(fy) - 0.5, 0, len(scaling) - 1)[
+            own
+        ]
+        first = int(position.min(initial=len(scaling) - 1))
+        scaling = scaling[first : max(math.ceil(position.max(initial=0)), first) + 1]
         zoom = (1, grid.shape[2] / scaling.shape[1], grid.shape[0] / scaling.shape[2])
         self.coarse = placed(ndimage.zoom(scaling, zoom, np.float32, order=1, mode="nearest", grid_mode=True))
-        position = np.clip((np.arange(len(fy)) + 0.5) * len(scaling) / len(fy) - 0.5, 0, len(scaling) - 1)
-        self.below, self.above = placed(np.floor(position)), placed(np.ceil(position))
+        self.below, self.above = placed(np.floor(position) - first), placed(np.ceil(position) - first)
         self.fraction = placed(position[:, None, None] % 1)
-
-    def _curvature(self, part: slice, share: float = 1.0) -> Floats:
-        data = self.plane[part] * self.axial / np.sqrt(self.radial2[part] + self.cone2)
-        return cast(Floats, data + share * self.rough_plane[part] + share * self.rough_axial)
 
     def scaling(self, part: slice) -> Floats:
         """D, for these planes of y."""
@@ -119,11 +134,16 @@ class FilterPreconditioner(Preconditioner):
     def invert(self, volume: Floats, share: float = 1.0) -> Floats:
         """F alone, for this share of beta. It overwrites its argument."""
         spectrum = self.ops.cosine_transform(volume)
-        self.ops.map(np.divide, spectrum, Table(lambda part: self._curvature(part, share)), out=spectrum)
+        self.ops.map(
+            np.divide,
+            spectrum,
+            Table(lambda part: _curvature([table[part] for table in self.across], self.along, share)),
+            out=spectrum,
+        )
         return self.ops.cosine_transform(spectrum, inverse=True)
 
-    def apply(self, gradient: Floats) -> Floats:
-        return self.scale(self.invert(self.scale(gradient)))
+    def apply(self, copy: Floats, gradient: Floats) -> Floats:
+        return self.scale(self.invert(self.scale(copy)))
 
 
 class MetalPreconditioner(Preconditioner):
@@ -138,9 +158,9 @@ class MetalPreconditioner(Preconditioner):
         gains = linear.ops.put(gains)
         self.diagonal = Table(lambda part: look_up(skin[part], gains))
 
-    def apply(self, gradient: Floats) -> Floats:
-        ops = self.linear.ops
-        local = ops.zeros_like(gradient)
-        ops.map(np.multiply, gradient, self.diagonal, out=local)
-        ops.add_scaled(local, 1.0, self.linear.apply(gradient))
-        return local
+    def apply(self, copy: Floats, gradient: Floats) -> Floats:
+        scaled = self.linear.apply(copy, gradient)
+        self.linear.ops.map(
+            lambda total, slopes, gains: total + slopes * gains, scaled, gradient, self.diagonal, out=scaled
+        )
+        return scaled

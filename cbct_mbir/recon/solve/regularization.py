@@ -1,11 +1,13 @@
 """From the settings to a roughness penalty, and the preconditioner that suits it."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from cbct_mbir.geometry import Grid
 from cbct_mbir.physics.constants import SIGMA_PER_MEDIAN_DEVIATION
 from cbct_mbir.recon.objective.penalties import HuberPenalty, MetalRelief, QuadraticPenalty
 from cbct_mbir.recon.objective.spectrum import DataSpectrum
@@ -51,9 +53,8 @@ def choose_beta(scan: Scan, spectrum: DataSpectrum) -> tuple[ReconstructionSetti
 def _quadratic(
     settings: ReconstructionSettings,
     beta: float,
-    image: Floats,
+    sample: Callable[[], Floats],
     metal: Metal | None,
-    ranks: Communicator,
     ops: ArrayOps,
 ) -> Regularization:
     if metal is None:
@@ -66,6 +67,14 @@ def _quadratic(
     )
 
 
+def sampled_planes(image: Floats, working: Grid, visible: Grid, ranks: Communicator) -> Floats:
+    """Some of the planes that the user gets, for every rank, from each one's own of the working grid."""
+    (along_y, *rest), own = working.place_of(visible), ranks.own_part(working.shape[1])
+    wanted = range(along_y.start, along_y.stop, max(math.prod(visible.shape) // SAMPLED_VOXELS, 1))
+    planes = image[:, *rest][[y - own.start for y in wanted if own.start <= y < own.stop]]
+    return np.concatenate(ranks.allgather(planes))
+
+
 def _neighbour_noise(planes: Doubles, level: float) -> float:
     """The noise of the differences between neighbours, within the object."""
     differences = np.abs(np.diff(planes, axis=1))[np.abs(planes[:, 1:]) >= OBJECT_SHARE * level]
@@ -75,13 +84,12 @@ def _neighbour_noise(planes: Doubles, level: float) -> float:
 def _huber(
     settings: ReconstructionSettings,
     beta: float,
-    image: Floats,
+    sample: Callable[[], Floats],
     metal: Metal | None,
-    ranks: Communicator,
     ops: ArrayOps,
 ) -> Regularization:
-    planes = image[:: max(image.size // SAMPLED_VOXELS, 1)].astype(float)
-    level = ranks.allgather(float(np.percentile(np.abs(planes), 99)))[0]
+    planes = sample().astype(float)
+    level = float(np.percentile(np.abs(planes), 99))
     # By default, steps smaller than the noise are smoothed, and larger ones kept.
     threshold = settings.huber_threshold_per_mm or float(
         f"{max(_neighbour_noise(planes, level), LEAST_THRESHOLD_SHARE * level, 1e-12):.3g}"
@@ -93,5 +101,5 @@ def _huber(
     )
 
 
-# For each value of reconstruction.penalty. `image` is the first image, on the grid that the user gets.
+# For each value of reconstruction.penalty. `sample` gives some planes of the first image.
 PENALTIES = {"quadratic": _quadratic, "huber": _huber}

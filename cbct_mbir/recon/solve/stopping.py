@@ -22,6 +22,8 @@ class WatchedVoxels:
 
     columns: Array  # a mask, [y, x, 1], where the volumes are
     slices: slice
+    # Of the whole image, of which this is one slab. Against its own, a slab of air would never converge.
+    image_norm: float | None = None
 
     def norm(self, volume: Floats, ops: ArrayOps) -> float:
         """The root of the sum of squares over these voxels."""

@@ -7,6 +7,7 @@ from typing import Self
 
 from cbct_mbir.physics.filters import Filter
 from cbct_mbir.projector import Backend, Plan, Projector
+from cbct_mbir.projector.split import split_projector
 from cbct_mbir.recon.measurements import Measurements
 from cbct_mbir.recon.objective.readings import Readings
 from cbct_mbir.recon.support.extrapolation import ExtendedDetector
@@ -19,10 +20,11 @@ from cbct_mbir.scan import Scan
 
 @dataclass(frozen=True, kw_only=True)
 class ForwardModel:
-    """A x plus what does not depend on x, for this rank's views."""
+    """A x plus what does not depend on x, from this rank's planes to its views."""
 
     detector: ExtendedDetector
     backend: Backend
+    ranks: Communicator
     projector: Projector
     background: Floats | None  # the projections of the surroundings
     continuation: Floats | None = None  # added to the stand-in rows
@@ -35,13 +37,19 @@ class ForwardModel:
         scanner = scan.scanner
         extends = scan.config.reconstruction.extend_grid
         detector = ExtendedDetector.around(scanner, support) if extends else ExtendedDetector.none(scanner)
-        own_views = detector.scanner.select_views(ranks.own_views(scanner.views))
+        own_views = detector.scanner.select_views(ranks.own_part(scanner.views))
         plan = Plan(scanner=own_views, grid=support.working, radius_mm=support.radius_mm)
         background = None
         if surroundings is not None and support.surroundings:
-            background = backend.projector(replace(plan, grid=support.surroundings)).forward(surroundings)
+            background = split_projector(backend, replace(plan, grid=support.surroundings), ranks).forward(
+                surroundings
+            )
         return cls(
-            detector=detector, backend=backend, projector=backend.projector(plan), background=background
+            detector=detector,
+            backend=backend,
+            ranks=ranks,
+            projector=split_projector(backend, plan, ranks),
+            background=background,
         )
 
     def select_views(self, views: Array) -> Self:
@@ -50,7 +58,9 @@ class ForwardModel:
         background, continuation = (
             None if each is None else each[views] for each in (self.background, self.continuation)
         )
-        projector = self.backend.projector(replace(plan, scanner=plan.scanner.select_views(views)))
+        projector = split_projector(
+            self.backend, replace(plan, scanner=plan.scanner.select_views(views)), self.ranks
+        )
         return replace(self, projector=projector, background=background, continuation=continuation)
 
     def project(self, volume: Floats) -> Floats:

@@ -5,6 +5,7 @@ the scatter is large beside what gets through. So those rays are less sure than 
 """
 
 import logging
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,11 +13,13 @@ import numpy as np
 from scipy import ndimage
 
 from cbct_mbir.geometry import Grid
+from cbct_mbir.projector.split import split_projector
 from cbct_mbir.recon.objective.readings import Readings
 from cbct_mbir.recon.support.forward_model import ForwardModel
-from cbct_mbir.recon.support.region import Support
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Halo, HaloBlock
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
 from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.runtime.split_ops import split_over
 from cbct_mbir.runtime.threads import fill
 
 log = logging.getLogger(__name__)
@@ -41,21 +44,41 @@ def _level_at(values: Doubles, volumes: Doubles, share: float) -> float:
     return float(values[np.argmax(mass >= share * mass[-1])]) if len(mass) and mass[-1] > 0 else np.inf
 
 
-def host_level(images: list[tuple[Grid, Floats]]) -> float | None:
-    """The usual attenuation of whatever holds the metal, if there is metal."""
-    step = sum(image.size for _, image in images) // SAMPLED_VOXELS * 2 + 1
-    samples = [(image.ravel()[::step], np.prod(grid.voxel_mm)) for grid, image in images]
-    values = np.concatenate([sample for sample, _ in samples]).astype(float)
-    volumes = np.concatenate([np.full(len(sample), volume) for sample, volume in samples])[
-        order := values.argsort()
-    ]
-    values = values[order]
-    lighter = values < SURELY_METAL * _level_at(values, volumes, HOST_MASS)
-    level = _level_at(values[lighter], volumes[lighter], 0.5)
-    if max(float(image.max()) for _, image in images) <= SURELY_METAL * level:
-        return None
-    is_insert = volumes[values > METAL_BEGINS * level].sum() <= MOST_METAL * volumes[values > level / 2].sum()
-    return level if is_insert else None
+def host_level(images: list[tuple[Grid, Floats]], ranks: Communicator) -> float | None:
+    """The usual attenuation of whatever would hold any metal, from this rank's planes of some grids.
+
+    None if the densest matter is too much of the object to be an insert.
+    """
+    step = sum(math.prod(grid.shape) for grid, _ in images) // SAMPLED_VOXELS * 2 + 1
+
+    def sample(grid: Grid, image: Floats) -> Floats:
+        before = ranks.own_part(grid.shape[1]).start * grid.shape[0] * grid.shape[2]
+        return np.concatenate(ranks.gather(image.ravel()[-before % step :: step]) or [image.ravel()[:0]])
+
+    samples = [(sample(grid, image), np.prod(grid.voxel_mm)) for grid, image in images]
+
+    def level_of_samples() -> float | None:
+        values = np.concatenate([sample for sample, _ in samples]).astype(float)
+        order = values.argsort()
+        values, volumes = values[order], np.concatenate([np.full(len(s), size) for s, size in samples])[order]
+        lighter = values < SURELY_METAL * _level_at(values, volumes, HOST_MASS)
+        level = _level_at(values[lighter], volumes[lighter], 0.5)
+        metal, body = (volumes[values > least].sum() for least in (METAL_BEGINS * level, level / 2))
+        return level if metal <= MOST_METAL * body else None
+
+    return ranks.from_root(level_of_samples)
+
+
+def _eroded(share: Array, ops: ArrayOps) -> Array:
+    """The least value within `SKIN_VOXELS` of each voxel. Along y it takes one plane at a time."""
+
+    def least_of_three(block: HaloBlock) -> Array:
+        return ndimage.minimum_filter1d(block.planes, 3, axis=0, mode="nearest")[block.own]
+
+    share = ndimage.minimum_filter(share, 2 * SKIN_VOXELS + 1, mode="nearest", axes=(1, 2))
+    for _ in range(SKIN_VOXELS):
+        ops.map(least_of_three, Halo(share), out=(share := np.empty_like(share)))
+    return share
 
 
 def _metal_share(image: Floats, level: float) -> Floats:
@@ -65,41 +88,32 @@ def _metal_share(image: Floats, level: float) -> Floats:
     )
 
 
-def metal_alone(image: Floats, level: float) -> Floats:
-    """What the metal adds to its host."""
-    return fill(
-        np.empty_like(image),
-        lambda part: (image[part] - np.float32(level)) * _metal_share(image[part], level),
-    )
+def _metal_alone(image: Floats, level: float) -> Floats:
+    """What the metal adds to its host, in place."""
+    return fill(image, lambda part: (image[part] - np.float32(level)) * _metal_share(image[part], level))
 
 
 @dataclass(frozen=True)
 class Metal:
-    """Its outer voxels on the working grid, and its line integrals in this rank's views."""
+    """Its outer voxels in this rank's planes of the working grid, and its line integrals in its views."""
 
     skin: Array  # from 0 to 255
     paths: Floats
 
     @classmethod
-    def find(
-        cls,
-        first: Floats,
-        surroundings: Floats | None,
-        model: ForwardModel,
-        support: Support,
-        ranks: Communicator,
-    ) -> Self | None:
-        """In the first image of the working grid, and of what surrounds it."""
-        images = [(support.working, first)]
-        if surroundings is not None and support.surroundings:
-            images.append((support.surroundings, surroundings))
-        if not (level := ranks.from_root(lambda: host_level(images))):
+    def find(cls, images: list[tuple[Grid, Floats]], level: float, model: ForwardModel) -> Self | None:
+        """In the first image of the working grid, and of any surroundings, which it may overwrite.
+
+        `level` is the host's.
+        """
+        ranks, (working, first) = model.ranks, images[0]
+        densest = max(float(image.max(initial=0)) for _, image in images)
+        if max(ranks.allgather(densest)) <= SURELY_METAL * level:
             return None
-        paths = model.projector.forward(metal_alone(first, level))
+        paths = model.projector.forward(_metal_alone(first.copy(), level))
         for grid, image in images[1:]:
-            paths += model.backend.projector(replace(model.projector.plan, grid=grid)).forward(
-                metal_alone(image, level)
-            )
+            projector = split_projector(model.backend, replace(model.projector.plan, grid=grid), ranks)
+            paths += projector.forward(_metal_alone(image, level))
         if max(ranks.allgather(float(paths.max()))) < LEAST_METAL_PATH:
             return None
         log.info(
@@ -109,7 +123,7 @@ class Metal:
         )
         share: Array = np.zeros(first.shape, np.uint8)
         fill(share, lambda part: np.rint(255 * _metal_share(first[part], level)))
-        return cls(share - ndimage.minimum_filter(share, 2 * SKIN_VOXELS + 1, mode="nearest"), paths)
+        return cls(share - _eroded(share, split_over(ranks, HOST, working.shape[1])), paths)
 
     def doubting(self, readings: Readings) -> Readings:
         """The readings, with the error of each path through metal added to its variance."""

@@ -31,16 +31,28 @@ def _along_first(matrix: Floats, values: Floats) -> Floats:
 
 
 class MissingCone(Penalty):
-    """The penalty |T (x - x0)|^2 / 2, where x0 is `first_image`."""
+    """The penalty |T (x - x0)|^2 / 2, where x0 is `first_image`. Every rank works out all the modes, which
+    are few.
+    """
 
-    def __init__(self, spectrum: DataSpectrum, grid: Grid, first_image: Floats, ops: ArrayOps = HOST) -> None:
-        self.ops = ops
-        heights = np.abs(grid.centres_mm(0) - spectrum.scanner.height_mm)
-        self.heights = ops.put(as_floats(heights / max(heights.max(), 1e-9)))
+    def __init__(
+        self,
+        spectrum: DataSpectrum,
+        grid: Grid,
+        first_image: Floats,
+        ops: ArrayOps = HOST,
+        whole: Grid | None = None,
+    ) -> None:
+        """A grid that is one slab of a `whole` gets that one's penalty, as far as it reaches."""
+        self.ops, whole = ops, whole or grid
+        heights, all_heights = (
+            np.abs(each.centres_mm(0) - spectrum.scanner.height_mm) for each in (grid, whole)
+        )
+        self.heights = ops.put(as_floats(heights / max(all_heights.max(), 1e-9)))
         fz, fy, fx = spectrum.cosine_frequencies(grid)
-        cone = fz * spectrum.scanner.missing_cone_slope(grid)
+        cone = fz * spectrum.scanner.missing_cone_slope(whole)
         fy, fx = (f[f <= 1.5 * cone[-1]][:MOST_MODES] for f in (fy, fx))
-        self.along_y = ops.put(_cosines(grid.shape[1], len(fy)))
+        self.along_y = ops.put(_cosines(grid.shape[1], len(fy))[:, ops.own_planes(grid.shape[1])])
         self.along_x = ops.put(_cosines(grid.shape[2], len(fx)))
         radial2 = (fy[:, None] ** 2 + fx**2)[..., None]
         # A cone narrower than the finest frequency step of the field is no gap at all.
@@ -54,8 +66,12 @@ class MissingCone(Penalty):
         """T x: the volume's lowest cosines in the plane, weighted by how far each lies inside the missing
         cone.
         """
-        narrow = np.concatenate(self.ops.each(lambda block: self.along_x @ block, volume))
-        modes = _along_first(self.along_y, narrow) * self.heights
+        narrow = self.ops.each(lambda block: self.along_x @ block, volume)
+        modes = (
+            _along_first(self.along_y, np.concatenate(narrow)) if narrow else self.ops.zeros(self.gains.shape)
+        )
+        self.ops.add_over_ranks(modes)
+        modes *= self.heights
         return self.ops.cosine_transform(modes, axes=[2]) * self.gains
 
     def add_gradient(self, volume: Floats, gradient: Floats) -> None:

@@ -28,6 +28,7 @@ from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.scan import Scan
 
 GRID_MARGIN = 6  # voxels or pixels, whichever are larger: room for the border's errors to die away
+OVERLAP = 6  # likewise, by which a slab's solve reaches past its slices, besides the rise of the rays
 NEAREST_TO_SOURCE = 0.9  # of the orbit's radius; closer still, a voxel's footprint grows without bound
 
 
@@ -103,16 +104,41 @@ def extended_support(
     )
 
 
-def find_support(
-    scan: Scan, requested: Grid, visible: Grid, ranks: Communicator
-) -> tuple[Support, Truncation]:
-    """From the object's shadow in a few views: what to solve for, and how far it runs past the detector."""
-    scanner = scan.scanner
-    seen = rows_for_method(scan, rows_seeing(scanner, visible, scanner.field_radius_mm))
-    profiles = sample_profiles(seen.scanner, integral_reader(seen), ranks)
-    truncation = Truncation.measure(seen.scanner, profiles)
-    if not scan.config.reconstruction.extend_grid:
-        return exact_support(scanner, requested), truncation
-    inscribed = min(min(-low, high) for low, high in map(visible.bounds_mm, (1, 2)))
-    encloses = inscribed > 0 and only_air_beyond(seen.scanner, profiles, inscribed)
-    return extended_support(scanner, visible, truncation.columns, encloses_object=encloses), truncation
+def overlapped(scanner: Scanner, visible: Grid, slices: slice) -> Grid:
+    """These slices, with those around them that their solve takes in, so that slabs meet without a seam.
+
+    Slanted rays tie a slice to others, as far as they rise between the axis and the rim.
+    """
+    height, nearness = visible.voxel_mm[0], scanner.field_radius_mm / scanner.source_to_axis_mm
+    least = OVERLAP * max(height, scanner.pixel_at_axis_mm[0])
+    rises = (nearness * abs(face - scanner.height_mm) for face in visible.slices(slices).bounds_mm(0))
+    below, above = (math.ceil((least + rise * (not scanner.is_helical)) / height) for rise in rises)
+    return visible.slices(slice(max(slices.start - below, 0), min(slices.stop + above, visible.shape[0])))
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What the object's shadow in a few views shows of its width."""
+
+    truncation: Truncation
+    is_enclosed: bool  # by the grid, sideways
+
+    @classmethod
+    def of(cls, scan: Scan, visible: Grid, ranks: Communicator) -> "Outline":
+        """In the rows that see this grid."""
+        seen = rows_for_method(scan, rows_seeing(scan.scanner, visible, scan.scanner.field_radius_mm))
+        profiles = sample_profiles(seen.scanner, integral_reader(seen), ranks)
+        inscribed = min(min(-low, high) for low, high in map(visible.bounds_mm, (1, 2)))
+        is_enclosed = inscribed > 0 and only_air_beyond(seen.scanner, profiles, inscribed)
+        return cls(Truncation.measure(seen.scanner, profiles), is_enclosed)
+
+    def support(self, scanner: Scanner, visible: Grid) -> Support:
+        """What to solve for, to get these voxels."""
+        return extended_support(scanner, visible, self.truncation.columns, encloses_object=self.is_enclosed)
+
+
+def find_support(scan: Scan, requested: Grid, visible: Grid, outline: Outline) -> Support:
+    """That which the scan's config asks for."""
+    if scan.config.reconstruction.extend_grid:
+        return outline.support(scan.scanner, visible)
+    return exact_support(scan.scanner, requested)

@@ -48,6 +48,8 @@ class DeviceArray(Strided, NDArrayOperatorsMixin):
 
     def __setitem__(self, key: Any, values: Any) -> None:
         target = self[key]
+        if not target.size:
+            return
         if isinstance(values, Strided) and vars(values) == vars(target):
             return  # as at the end of `array[key] += values`
         if isinstance(values, np.ndarray) and values.shape == target.shape and target.is_contiguous:

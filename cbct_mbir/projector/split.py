@@ -1,0 +1,55 @@
+"""The projector for a volume that is divided over the ranks by planes of y, and frames that are by view.
+
+Every slab visits every rank in turn. So the traffic is that of one sum of the volume each way, and a rank
+holds one slab besides its own.
+"""
+
+from dataclasses import replace
+
+from cbct_mbir.projector.interface import Backend, Plan, Projector
+from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.blocks import zeros_beside
+from cbct_mbir.runtime.communicator import Communicator
+
+
+def split_projector(backend: Backend, plan: Plan, ranks: Communicator) -> Projector:
+    """From this rank's planes of the plan's grid to the plan's views, which are this rank's too."""
+    return SplitProjector(backend, plan, ranks) if ranks.size > 1 else backend.projector(plan)
+
+
+class SplitProjector(Projector):
+    """Every rank must make the same calls, even one that has no planes or no views."""
+
+    def __init__(self, backend: Backend, plan: Plan, ranks: Communicator) -> None:
+        super().__init__(plan)
+        self.ranks = ranks
+        grids = [plan.grid.planes(part) for part in ranks.parts(plan.grid.shape[1])]
+        self.shapes = [grid.native_shape for grid in grids]
+        self.slabs = {
+            owner: backend.projector(replace(plan, grid=grid)) if plan.scanner.views else None
+            for owner, grid in enumerate(grids)
+            if grid.shape[1]
+        }
+
+    def forward(self, volume: Floats) -> Floats:
+        frames = zeros_beside(volume, self.plan.scanner.frames_shape)
+        for owner, projector in self.slabs.items():
+            slab = volume if owner == self.ranks.rank else zeros_beside(volume, self.shapes[owner])
+            self.ranks.broadcast(slab, owner)
+            if projector:
+                projector.add_forward(slab, frames)
+            del slab  # before the next is made
+        return frames
+
+    def adjoint(self, frames: Floats) -> Floats:
+        volume = zeros_beside(frames, self.shapes[self.ranks.rank])
+        self._add_back(frames, slice(None), volume, fdk=False)
+        return volume
+
+    def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
+        for owner, projector in self.slabs.items():
+            slab = volume if owner == self.ranks.rank else zeros_beside(volume, self.shapes[owner])
+            if projector:
+                projector._add_back(frames, views, slab, fdk=fdk)
+            self.ranks.reduce(slab, owner)
+            del slab

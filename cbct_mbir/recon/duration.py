@@ -1,0 +1,60 @@
+"""About how long a reconstruction will take, from rates that are measured on the spot."""
+
+import math
+
+from cbct_mbir.geometry import Grid
+from cbct_mbir.projector import Backend
+from cbct_mbir.projector.cpu import CpuBackend
+from cbct_mbir.projector.rates import measure_rates
+from cbct_mbir.recon.memory import Workload
+from cbct_mbir.runtime.arrays import FLOAT_BYTES
+
+USUAL_ITERATIONS = 25  # simulations take about 10, and real scans up to 40
+MEASURING_SECONDS = 0.03
+# All else is counted in cosine transforms of as many values: reading and filtering a pixel, and an
+# iteration's work on a pixel and on a voxel.
+READING, ITERATING, HUBER_ITERATING = 5, 5, 40
+
+
+def _seen(work: Workload, grid: Grid | None, radius_mm: float) -> float:
+    """The voxel-views of one pass over a grid."""
+    if not grid:
+        return 0.0
+    columns = min(grid.shape[1] * grid.shape[2], math.pi * radius_mm**2 / math.prod(grid.voxel_mm[1:]))
+    return columns * grid.shape[0] * work.scanner.views_per_voxel
+
+
+def voxel_views(work: Workload, slabs: list[slice]) -> float:
+    """Of one projection of each slab."""
+    return sum(_seen(work, support.working, support.radius_mm) for support in map(work.support, slabs))
+
+
+def estimated_seconds(work: Workload, slabs: list[slice], backend: Backend) -> float:
+    """Calibration is left out, and a solve's iterations are a guess."""
+    rates, settings = measure_rates(backend, MEASURING_SECONDS), work.config.reconstruction
+    forward, back, fdk = (
+        1e-9 / rates[f"{name}_giga_voxel_views_per_s"] for name in ("forward", "back", "fdk")
+    )
+    transform = 1e-9 * FLOAT_BYTES / rates["cosine_transform_gb_per_s"]
+    # Frames are read by the host, whatever the back end.
+    host = rates if backend.name == "cpu" else measure_rates(CpuBackend(), MEASURING_SECONDS)
+    reading = READING * 1e-9 * FLOAT_BYTES / host["cosine_transform_gb_per_s"]
+    iterations = (
+        min(USUAL_ITERATIONS, settings.max_iterations) if settings.tolerance else settings.max_iterations
+    )
+
+    total = 0.0
+    for support in map(work.support, slabs):
+        own, around = (
+            _seen(work, grid, support.radius_mm) for grid in (support.working, support.surroundings)
+        )
+        pixels = work.scanner.views * (support.rows.stop - support.rows.start) * work.scanner.shape[1]
+        total += reading * pixels + fdk * max(own, around)
+        if settings.is_iterative:
+            voxels = math.prod(support.working.shape) * (
+                HUBER_ITERATING if settings.penalty == "huber" else ITERATING
+            )
+            total += forward * around + (iterations + 1) * (
+                (forward + back) * own + transform * (ITERATING * pixels + voxels)
+            )
+    return total / work.rank_count

@@ -1,0 +1,129 @@
+"""The two kinds of method, each ready to make any slab of one volume."""
+
+import math
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from cbct_mbir.geometry import Grid
+from cbct_mbir.projector import Backend
+from cbct_mbir.projector.warp import is_upright
+from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
+from cbct_mbir.recon.analytic.shadow import sample_profiles
+from cbct_mbir.recon.analytic.truncation import Truncation
+from cbct_mbir.recon.deblur import deblurred, integral_reader, restored
+from cbct_mbir.recon.misfit import Misfit
+from cbct_mbir.recon.overview import Overview
+from cbct_mbir.recon.problem import Problem, set_up
+from cbct_mbir.recon.slab import Record, Slab
+from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.recon.support.field_of_view import rows_seeing
+from cbct_mbir.recon.support.region import Outline, find_support, overlapped
+from cbct_mbir.recon.tuning.wiener import design_for_fdk
+from cbct_mbir.runtime.blocks import on_host
+from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.runtime.threads import within
+from cbct_mbir.scan import Scan
+
+
+class SlabMethod(Protocol):
+    """All that it finds from the scan, it finds once, for the whole volume."""
+
+    outline: Outline
+
+    def slab(self, slices: slice, checkpointer: Checkpointer) -> Slab:
+        """These slices of the visible grid. Every rank calls it."""
+
+
+class FilteredBackprojection(SlabMethod):
+    """FDK, of frames that may be deblurred. A slab is exactly that part of the whole volume."""
+
+    def __init__(self, scan: Scan, visible: Grid, backend: Backend, ranks: Communicator) -> None:
+        self.visible, self.backend, self.ranks = visible, backend, ranks
+        settings, self.radius_mm = scan.config.reconstruction, scan.scanner.field_radius_mm
+        rows = rows_seeing(scan.scanner, visible, self.radius_mm)
+        summary: dict[str, Any] = {"beta": None, "iterations": 0, "converged": True, "misfit": None}
+        if settings.method == "wiener-fdk" and not scan.deblurred:
+            design = design_for_fdk(scan, visible.voxel_mm)
+            seen = restored(scan, design.restoration, rows)
+            summary |= {"beta": design.beta, "resolution_mm": design.resolution_mm}
+            settings = settings.model_copy(update={"beta": design.beta, "resolution_mm": None})
+        else:
+            seen = deblurred(scan, rows) if settings.method == "deblurred-fdk" else scan.select_rows(rows)
+        profiles = sample_profiles(seen.scanner, integral_reader(seen), ranks)
+        self.seen, self.record = seen, Record(settings=settings, summary=summary)
+        self.outline = Outline(Truncation.measure(seen.scanner, profiles), is_enclosed=False)
+
+    def slab(self, slices: slice, checkpointer: Checkpointer) -> Slab:
+        grid, seen = self.visible.slices(slices), self.seen
+        if grid != self.visible and is_upright(seen.scanner):  # a tilted frame is weighted by its middle row
+            seen = seen.select_rows(rows_seeing(seen.scanner, grid, self.radius_mm))
+        ramp = RampFilter(seen.scanner, self.outline.truncation, self.record.settings.window)
+        volume = fdk(ramp, integral_reader(seen), grid, self.radius_mm, self.backend, self.ranks)
+        return Slab(volume=volume, grid=grid, record=self.record)
+
+
+def _iterate(problem: Problem, checkpointer: Checkpointer) -> dict[str, Any]:
+    """Run the solve, and return its summary."""
+    settings, state = problem.settings, problem.state
+    tolerance = settings.tolerance if settings.solver == "preconditioned" else 0.0
+    problem.solver.run(state, tolerance, settings.max_iterations, checkpointer)
+    error = problem.solver.error(state)
+    if tolerance and error > tolerance and state.iterations >= settings.max_iterations:
+        checkpointer.ran_out(state)
+    huber = {"huber_threshold_per_mm": settings.huber_threshold_per_mm} if settings.penalty == "huber" else {}
+    return {
+        "beta": problem.beta,
+        "iterations": state.iterations,
+        "converged": error <= settings.tolerance,
+        "estimated_error": error if math.isfinite(error) else None,
+        "resolution_mm": problem.resolution_mm,
+        "resumed_from": problem.resumed_from,
+        "misfit": None,
+        "metal": problem.doubted is not None,
+        **huber,
+    }
+
+
+class ModelBased(SlabMethod):
+    """A solve. That of a slab reaches past the slices that it keeps, until its borders no longer show."""
+
+    def __init__(
+        self, scan: Scan, requested: Grid, visible: Grid, backend: Backend, ranks: Communicator
+    ) -> None:
+        self.scan, self.requested, self.visible = scan, requested, visible
+        self.backend, self.ranks, self.outline = backend, ranks, Outline.of(scan, visible, ranks)
+
+    @cached_property
+    def _overview(self) -> Overview:
+        return Overview.of(self.scan, self.visible, self.outline, self.backend, self.ranks)
+
+    def _misfit(self, problem: Problem, slices: slice) -> Misfit:
+        """In the rows of these slices. The others cross the slab's borders, and are another's to judge."""
+        scan, visible = self.scan, self.visible
+        rows = find_support(scan, self.requested, visible, self.outline).rows
+        misfit = Misfit.of(scan, problem, self.ranks, rows.stop - rows.start)
+        low, high = visible.slices(slices).bounds_mm(0)
+        return misfit.between(
+            low if slices.start else -math.inf, high if slices.stop < visible.shape[0] else math.inf
+        )
+
+    def slab(self, slices: slice, checkpointer: Checkpointer) -> Slab:
+        scan, ranks, kept = self.scan, self.ranks, self.visible.slices(slices)
+        overview = None if kept == self.visible else self._overview
+        checkpointer.begin_slab(slices if overview else None)
+        support = find_support(
+            scan, self.requested, overlapped(scan.scanner, self.visible, slices), self.outline
+        )
+        problem = set_up(
+            scan, support, self.outline.truncation, kept, self.backend, ranks, checkpointer, overview
+        )
+        summary, state = _iterate(problem, checkpointer), problem.state
+        history = {"cost": np.array(state.costs), "step": np.array(state.steps)}
+        record = Record(
+            settings=problem.settings, summary=summary, history=history, misfit=self._misfit(problem, slices)
+        )
+        along_y, along_x, along_z = support.working.place_of(kept)
+        own = within(along_y, ranks.own_part(support.working.shape[1]))
+        return Slab(volume=on_host(state.volume[own, along_x, along_z]), grid=kept, record=record)

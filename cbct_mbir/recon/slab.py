@@ -1,0 +1,107 @@
+"""Some slices of a result, and the record of what made them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from typing import Any, Self
+
+import numpy as np
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.geometry import Grid
+from cbct_mbir.recon.misfit import Misfit
+from cbct_mbir.runtime.arrays import Doubles, Floats
+from cbct_mbir.runtime.chunks import chunk_pixels
+from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.runtime.threads import map_blocks, split_range
+from cbct_mbir.settings import ReconstructionSettings
+
+ITERATION_COUNTS = (
+    "iterations",
+    "estimated_error",
+    "resumed_from",
+)  # of which the greatest stands for all slabs
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """What a method tells of its work."""
+
+    settings: ReconstructionSettings  # with what was chosen filled in
+    summary: dict[str, Any]
+    history: dict[str, Doubles] = field(default_factory=dict)  # one value an iteration
+    misfit: Misfit | None = None  # of a solve
+
+    @classmethod
+    def joined(cls, slabs: Sequence["Record"]) -> Self:
+        """Of all the slabs, lowest first. Their costs add up, and an iteration's longest step counts."""
+        summary = {**slabs[0].summary, "converged": all(slab.summary["converged"] for slab in slabs)}
+        if not (misfits := [slab.misfit for slab in slabs if slab.misfit]):
+            return cls(settings=slabs[0].settings, summary=summary)
+        for key in (*ITERATION_COUNTS, "metal"):
+            summary[key] = max((s.summary[key] for s in slabs if s.summary[key] is not None), default=None)
+        if any(slab.summary["estimated_error"] is None for slab in slabs):
+            summary["estimated_error"] = None
+        costs = [slab.history["cost"] for slab in slabs if len(slab.history["cost"])]
+        steps = zip_longest(*(slab.history["step"] for slab in slabs), fillvalue=0.0)
+        history = {
+            "cost": sum(
+                (np.pad(cost, (0, summary["iterations"] - len(cost)), "edge") for cost in costs),
+                np.zeros(summary["iterations"]),
+            ),
+            "step": np.array([max(sizes) for sizes in steps]),
+        }
+        misfit = Misfit.joined(misfits)
+        return cls(
+            settings=slabs[0].settings,
+            summary=summary | {"misfit": misfit.value},
+            history=history,
+            misfit=misfit,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Slab:
+    """Slices of the visible grid. The ranks' `volume`s, in their order, make up its planes of y."""
+
+    volume: Floats  # [y, x, z]
+    grid: Grid
+    record: Record
+
+    def presented(
+        self, requested: Grid, field_radius_mm: float, ranks: Communicator
+    ) -> Iterator[tuple[int, Floats]]:
+        """For rank 0, a few slices at a time, each with its first index: as [z, y, x] on the requested grid,
+        and zero outside the field of view. Every rank must run through it.
+        """
+        along_y, along_x, along_z = requested.place_of(self.grid)
+        first_plane = sum(ranks.allgather(len(self.volume))[: ranks.rank])
+        inside = (self.grid.radii_mm() <= field_radius_mm)[
+            first_plane : first_plane + len(self.volume), :, None
+        ]
+        at_once = min(
+            ranks.allgather(chunk_pixels() // ranks.size // (requested.shape[1] * requested.shape[2]))
+        )
+        for slices in split_range(self.grid.shape[0], at_once):
+            parts = ranks.gather(_transposed(self.volume[..., slices], inside))
+            if parts and (self.grid.shape[1:] != requested.shape[1:] or len(parts) > 1):
+                whole = np.zeros((slices.stop - slices.start, *requested.shape[1:]), np.float32)
+                np.concatenate(parts, axis=1, out=whole[:, along_y, along_x])
+                parts = [whole]
+            if parts:
+                yield along_z.start + slices.start, parts.pop()
+
+
+def _transposed(volume: Floats, inside: Any) -> Floats:
+    result = np.empty((volume.shape[2], *volume.shape[:2]), np.float32)
+
+    def copy(part: slice) -> bool:
+        result.transpose(1, 2, 0)[part] = np.where(inside[part], volume[part], 0)
+        return bool(np.isfinite(volume[part]).all())
+
+    if not all(map_blocks(copy, volume.shape)):
+        raise InputError(
+            "The arithmetic overflowed. Check scan.air_level, system.photons_per_count and "
+            "reconstruction.beta."
+        )
+    return result

@@ -1,0 +1,75 @@
+"""A volume that stays in its file, and gives any box of its voxels when asked."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from cbct_mbir.runtime.arrays import Array, Floats, as_floats
+from cbct_mbir.runtime.chunks import chunk_pixels
+from cbct_mbir.runtime.memory import release_pages
+from cbct_mbir.runtime.threads import split_range
+
+Box = tuple[slice, ...]  # each with a start and a stop
+
+
+@dataclass(frozen=True)
+class LazyVolume:
+    """Indexed by slices of step 1, it gives float32."""
+
+    shape: tuple[int, ...]
+    read: Callable[[Box], Array]
+
+    @classmethod
+    def of(cls, array: Array) -> Self:
+        """Of an array, which may be a mapped file."""
+
+        def read(box: Box) -> Array:
+            values = np.array(array[box], np.float32, order="C")
+            release_pages(array)
+            return values
+
+        return cls(array.shape, read)
+
+    @classmethod
+    def of_slices(cls, shape: tuple[int, ...], read_slice: Callable[[int], Array]) -> Self:
+        """Of slices that are stored apart."""
+
+        def read(box: Box) -> Array:
+            values = np.empty([part.stop - part.start for part in box], np.float32)
+            for place, index in enumerate(range(shape[0])[box[0]]):
+                values[place] = read_slice(index)[box[1:]]
+            return values
+
+        return cls(shape, read)
+
+    def __getitem__(self, key: slice | Box) -> Floats:
+        parts = (*(key if isinstance(key, tuple) else [key]), slice(None), slice(None))
+        return as_floats(
+            self.read(tuple(slice(*p.indices(n)[:2]) for p, n in zip(parts, self.shape, strict=False)))
+        )
+
+    def oriented(self, order: Sequence[int], flipped: Sequence[bool]) -> "LazyVolume":
+        """With its axes in this order, and then some of them reversed."""
+        shape = tuple(self.shape[axis] for axis in order)
+
+        def read(box: Box) -> Array:
+            stored = {
+                axis: slice(n - part.stop, n - part.start) if flip else part
+                for axis, part, n, flip in zip(order, box, shape, flipped, strict=True)
+            }
+            values = self.read(tuple(stored[axis] for axis in range(3))).transpose(order)
+            return np.flip(values, tuple(np.flatnonzero(flipped)))
+
+        return LazyVolume(shape, read)
+
+
+Voxels = Array | LazyVolume
+
+
+def in_chunks(volume: Voxels) -> Iterator[Floats]:
+    """All the slices, a few at a time."""
+    for slices in split_range(volume.shape[0], chunk_pixels() // 4 // math.prod(volume.shape[1:])):
+        yield as_floats(volume[slices])
