@@ -17,7 +17,8 @@ from cbct_mbir.geometry import Scanner
 from cbct_mbir.geometry.poses import UP
 from cbct_mbir.projector import Plan
 from cbct_mbir.projector.cpu import CpuBackend
-from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
+from cbct_mbir.recon.analytic.fdk import fdk
+from cbct_mbir.recon.analytic.ramp import RampFilter
 from cbct_mbir.recon.analytic.shadow import sample_profiles
 from cbct_mbir.recon.analytic.truncation import NO_TRUNCATION, Truncation
 from cbct_mbir.recon.deblur import faintest_transmission

@@ -13,6 +13,7 @@ import tifffile
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.reading import reading
 from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.runtime.memory import release_pages
 from cbct_mbir.scan import RawScan
 
 TIFF_SUFFIXES = (".tif", ".tiff")
@@ -119,7 +120,9 @@ def read_stack(path: Path, resources: ExitStack) -> RawScan:
 
     def read(views: slice) -> Array:
         with reading(path):
-            return np.stack([frame(index) if index else first for index in range(count)[views]])
+            frames = np.stack([frame(index) if index else first for index in range(count)[views]])
+        release_pages(first)
+        return frames
 
     return RawScan(name=str(path), shape=(count, first.shape[0], first.shape[1]), read=read)
 

@@ -1,6 +1,4 @@
-"""How a job is cut to fit the memory, and how long it will take. One that cannot fit is refused before any
-reading.
-"""
+"""How a job is cut to fit the memory, and how long it will take."""
 
 import logging
 import math
@@ -72,12 +70,15 @@ class Planner:
             + min(kept_bytes(work.rank_count), scan)
         )
 
+    @property
+    def _first_look_bytes(self) -> int:
+        frame = math.prod(self.raw.shape[1:])
+        return LIBRARIES + FIRST_LOOK_BYTES * min(AIR_VIEWS * frame, max(AIR_PIXELS, frame))
+
     def bytes_needed(self, slabs: list[slice] | None = None) -> int:
         """For each process, in these slabs or else in one piece."""
-        frame = math.prod(self.raw.shape[1:])
-        looking = LIBRARIES + FIRST_LOOK_BYTES * min(AIR_VIEWS * frame, max(AIR_PIXELS, frame))
         slabs = [slice(0, self.work.visible.shape[0])] if slabs is None else slabs
-        return self._besides + max([looking, *map(self.work.bytes_needed, slabs)])
+        return self._besides + max([self._first_look_bytes, *map(self.work.bytes_needed, slabs)])
 
     def slabs(self, first: int = 0, begun: slice | None = None) -> list[slice] | None:
         """For the slices from `first` on, if any fit. A slab whose solve has `begun` is kept, if it fits."""
@@ -93,22 +94,19 @@ class Planner:
         )
         return next(filter(None, fitting), None)
 
+    def _binned(self, binning: int) -> Self:
+        work = Planner.of(self.raw, self.work.config.updated("scan", binning=binning)).work
+        held = self.held and FLOAT_BYTES * math.prod(work.requested.shape)
+        return replace(self, work=replace(work, rank_count=self.work.rank_count), held=held)
+
     def refusal(self, *, in_slabs: bool = True) -> InputError:
         """For a job that does not fit. It names a binning at which it would."""
-        advice, (_, rows, columns), config = (
-            "Ask for a smaller volume.shape",
-            self.raw.shape,
-            self.work.config,
-        )
+        advice, (_, rows, columns) = "Ask for a smaller volume.shape", self.raw.shape
+        if self._first_look_bytes + self._besides - self.held > self.available:
+            advice = "No smaller volume would fit: the program and a few of these frames take more"
         # Binned to one row, a cone-beam scan would be another kind of job.
         for binning in range(2, min(rows // 2 + 1 if rows > 1 else columns, columns, 65)):
-            work = replace(
-                Planner.of(self.raw, config.updated("scan", binning=binning)).work,
-                rank_count=self.work.rank_count,
-            )
-            binned = replace(
-                self, work=work, held=self.held and FLOAT_BYTES * math.prod(work.requested.shape)
-            )
+            binned = self._binned(binning)
             if binned.slabs() if in_slabs else binned.bytes_needed() <= self.available:
                 advice = f"It would fit with --set scan.binning={binning}, or ask for a smaller volume.shape"
                 break

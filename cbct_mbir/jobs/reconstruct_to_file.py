@@ -89,9 +89,10 @@ def reconstruct_to_file(
     task = prepare_task(source, config, chosen, ranks, auto=auto)
 
     planner, first = planner.knowing(task), ranks.from_root(lambda: earlier.slices if earlier else 0)
-    slabs = planner.checked_slabs(
-        first, checkpointer.saved_slab() if config.reconstruction.is_iterative else None
-    )
+    begun = None
+    if checkpointer.is_resuming and task.scan.config.reconstruction.is_iterative:
+        begun = checkpointer.saved_slab() or slice(0, task.visible.shape[0])
+    slabs = ranks.from_root(lambda: planner.checked_slabs(first, begun))
     checksums = _checksums(task.scan, ranks) if first or len(slabs) > 1 else {}
     output = None
     if is_root:

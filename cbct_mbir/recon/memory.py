@@ -14,7 +14,7 @@ from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing, v
 from cbct_mbir.recon.support.region import Support, exact_support, extended_support, overlapped
 from cbct_mbir.runtime.array_ops import ArrayOps
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
-from cbct_mbir.runtime.chunks import chunk_pixels, views_per_chunk
+from cbct_mbir.runtime.chunks import slices_per_chunk, views_per_chunk
 from cbct_mbir.runtime.threads import equal_parts
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config
@@ -23,6 +23,7 @@ LIBRARIES = 190 << 20  # bytes: Python, NumPy, SciPy, HDF5 and Matplotlib
 SOLVE_EXTRAS = 60 << 20  # bytes: the samples of frames and voxels from which a solve makes its choices
 FEWEST_SOLVED_SLICES = 4  # in a slab; a thinner one takes as much memory, for its overlap
 CHUNK_COPIES = 5  # as read, corrected, deblurred, filtered and staged
+PASSING_COPIES = 3  # of the slices on their way to the output: the last ones, and these in parts and whole
 # A GPU cannot swap, so these are upper bounds.
 DEVICE_EXTRA_VOLUMES = 1  # for the missing cone, and for fetching the result
 DEVICE_TABLES = 24  # of the size of a frame or of a slice
@@ -99,9 +100,8 @@ class Workload:
         """To make these slices of the visible grid, and pass them on."""
         scanner, settings, support = self.scanner, self.config.reconstruction, self.support(slices)
         volume, rows = self._own_voxels(support.working), support.rows.stop - support.rows.start
-        passing = 3 * min(
-            max(chunk_pixels(), math.prod(self.requested.shape[1:])), math.prod(self.requested.shape)
-        )
+        output = (slices.stop - slices.start, *self.requested.shape[1:])
+        passing = PASSING_COPIES * slices_per_chunk(output, self.rank_count) * output[1] * output[2]
         if not settings.is_iterative:
             # Deblurring and a tilted detector take every row, whatever the slab.
             is_whole = settings.method != "fdk" or not is_upright(scanner)

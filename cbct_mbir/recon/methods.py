@@ -9,7 +9,8 @@ import numpy as np
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Backend
 from cbct_mbir.projector.warp import is_upright
-from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
+from cbct_mbir.recon.analytic.fdk import fdk
+from cbct_mbir.recon.analytic.ramp import RampFilter
 from cbct_mbir.recon.analytic.shadow import sample_profiles
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.recon.deblur import deblurred, integral_reader, restored

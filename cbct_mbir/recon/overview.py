@@ -8,7 +8,8 @@ import numpy as np
 
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Backend
-from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
+from cbct_mbir.recon.analytic.fdk import fdk
+from cbct_mbir.recon.analytic.ramp import RampFilter
 from cbct_mbir.recon.measurements import read_readings, rows_for_method
 from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
 from cbct_mbir.recon.solve.first_image import smoothed_integrals

@@ -10,8 +10,8 @@ import numpy as np
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.recon.misfit import Misfit
-from cbct_mbir.runtime.arrays import Doubles, Floats
-from cbct_mbir.runtime.chunks import chunk_pixels
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats
+from cbct_mbir.runtime.chunks import slices_per_chunk
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.threads import map_blocks, split_range
 from cbct_mbir.settings import ReconstructionSettings
@@ -76,11 +76,9 @@ class Slab:
         """
         along_y, along_x, along_z = requested.place_of(self.grid)
         first_plane = sum(ranks.allgather(len(self.volume))[: ranks.rank])
-        inside = (self.grid.radii_mm() <= field_radius_mm)[
-            first_plane : first_plane + len(self.volume), :, None
-        ]
+        inside = (self.grid.radii_mm() <= field_radius_mm)[first_plane : first_plane + len(self.volume)]
         at_once = min(
-            ranks.allgather(chunk_pixels() // ranks.size // (requested.shape[1] * requested.shape[2]))
+            ranks.allgather(slices_per_chunk((self.grid.shape[0], *requested.shape[1:]), ranks.size))
         )
         for slices in split_range(self.grid.shape[0], at_once):
             parts = ranks.gather(_transposed(self.volume[..., slices], inside))
@@ -92,12 +90,14 @@ class Slab:
                 yield along_z.start + slices.start, parts.pop()
 
 
-def _transposed(volume: Floats, inside: Any) -> Floats:
+def _transposed(volume: Floats, inside: Array) -> Floats:
     result = np.empty((volume.shape[2], *volume.shape[:2]), np.float32)
 
     def copy(part: slice) -> bool:
-        result.transpose(1, 2, 0)[part] = np.where(inside[part], volume[part], 0)
-        return bool(np.isfinite(volume[part]).all())
+        block = np.ascontiguousarray(volume[part])
+        result[:, part] = block.transpose(2, 0, 1)
+        np.copyto(result[:, part], 0, where=~inside[part])
+        return bool(np.isfinite(block).all())
 
     if not all(map_blocks(copy, volume.shape)):
         raise InputError(

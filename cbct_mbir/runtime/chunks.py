@@ -12,6 +12,7 @@ from cbct_mbir.runtime.threads import split_range
 
 CHUNK_PIXELS = 1 << 24  # 64 MiB of float32
 BYTES_A_CHUNK_PIXEL = 256  # of the memory, so that a chunk's few copies take under a tenth of it
+QUICK_SLICES = 32  # taking fewer from a volume whose z is fastest wastes most of what is fetched from memory
 FEWEST_CHUNK_VIEWS = 8  # each chunk of FDK walks the whole volume once
 
 
@@ -23,6 +24,12 @@ def chunk_pixels() -> int:
 def views_per_chunk(frame_shape: tuple[int, int]) -> int:
     """How many frames of this shape are worked on at once."""
     return max(chunk_pixels() // math.prod(frame_shape), FEWEST_CHUNK_VIEWS)
+
+
+def slices_per_chunk(shape: tuple[int, int, int], rank_count: int) -> int:
+    """How many slices of a slab [z, y, x] go to the output at once. They are a small part of a rank's memory."""
+    worthwhile = min(QUICK_SLICES, shape[0] // (QUICK_SLICES * rank_count))
+    return min(max(chunk_pixels() // (rank_count * shape[1] * shape[2]), worthwhile, 1), shape[0])
 
 
 def own_chunks(

@@ -6,7 +6,8 @@ import numpy as np
 
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.projector import Backend, Plan
-from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
+from cbct_mbir.recon.analytic.fdk import fdk
+from cbct_mbir.recon.analytic.ramp import RampFilter
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.runtime.array_ops import HOST
 from cbct_mbir.runtime.arrays import as_floats

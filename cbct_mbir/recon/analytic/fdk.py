@@ -1,131 +1,34 @@
-"""Feldkamp, Davis and Kress: weight, ramp-filter and backproject, a few views at a time."""
+"""Feldkamp, Davis and Kress: filter and backproject, a few views at a time."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from itertools import zip_longest
-from typing import cast
 
 import numpy as np
-from scipy import fft
 
 from cbct_mbir.geometry import Grid, Scanner
-from cbct_mbir.geometry.poses import UP, Vectors, length, unit
 from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.projector.warp import TAP_REACH
-from cbct_mbir.recon.analytic.redundancy import redundancy_weights
-from cbct_mbir.recon.analytic.truncation import Truncation
-from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table
-from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats, constant
-from cbct_mbir.runtime.blocks import inverse_real_fft, on_host, real_fft, zeros_beside
+from cbct_mbir.recon.analytic.ramp import RampFilter
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps
+from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.runtime.chunks import FEWEST_CHUNK_VIEWS, own_chunks, views_per_chunk
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.runtime.threads import equal_parts
-from cbct_mbir.settings.reconstruction import Window
 
 # On a GPU, in frames as wide as the filter pads them: for each view at work, and for the filter's tables.
 DEVICE_FRAMES, DEVICE_TABLES = 10, 2
-
-WINDOWS: dict[Window, Callable[[Doubles], Doubles]] = {  # of frequency in cycles a pixel
-    "ramp": np.ones_like,
-    "shepp-logan": np.sinc,
-    "cosine": lambda f: np.cos(np.pi * f),
-    "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
-    "hann": lambda f: np.cos(np.pi * f) ** 2,
-}
-
-
-def _ramp(length: int) -> Doubles:
-    """|f| for unit pitch, from its sampled kernel: sampling |f| itself would shift the image's level."""
-    distance = np.minimum(np.arange(length), length - np.arange(length))
-    kernel = np.where(distance % 2 == 1, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.0)
-    kernel[0] = 0.25
-    return np.asarray(fft.rfft(kernel).real)
-
-
-class RampFilter:
-    """Filters onto a detector wide enough for the whole object, on both sides of the axis."""
-
-    def __init__(self, scanner: Scanner, truncation: Truncation, window: Window) -> None:
-        self.acquired, self.truncation = scanner, truncation
-        rows, columns = scanner.shape
-        reach = scanner.coverage.long_mm / scanner.pixel_mm[1] + truncation.padding + scanner.wander_pixels[1]
-        left = max(int(np.ceil(reach - scanner.axis_column - 0.5)), truncation.padding)
-        right = max(int(np.ceil(reach - (columns - 0.5 - scanner.axis_column))), truncation.padding)
-        self.measured = slice(left, left + columns)
-        self.scanner = replace(
-            scanner, shape=(rows, left + columns + right), axis_column=scanner.axis_column + left
-        )
-
-        distance = scanner.source_to_detector_mm
-        slant = np.sqrt(distance**2 + self.scanner.rows_mm[:, None] ** 2 + self.scanner.columns_mm**2)
-        self.cosines = constant(as_floats(distance / slant))
-        self.length = fft.next_fast_len(2 * self.scanner.shape[1], real=True)
-        response = _ramp(self.length) * WINDOWS[window](fft.rfftfreq(self.length))
-        self.response = constant(as_floats(response / scanner.pixel_at_axis_mm[1]))
-
-    def _weights(self, views: slice, ops: ArrayOps) -> Floats:
-        """Of each ray: its share, and how fast the source moves across it."""
-        scanner = self.scanner
-        if scanner.poses is None:
-            return self.cosines * ops.put(redundancy_weights(self.acquired, views, scanner.columns_mm))
-        vectors = Vectors(*(part[views] for part in scanner.vectors))
-        rays, (rows, columns) = vectors.rays(scanner.shape), scanner.shape
-        down, across = np.arange(rows, dtype=np.float32)[:, None], np.arange(columns, dtype=np.float32)
-
-        def along(directions: Array) -> Floats:
-            """Each pixel's ray, times these."""
-            steps = ops.put(as_floats(np.einsum("vi,vij->jv", directions, rays)))[..., None, None]
-            return cast(Floats, steps[2] + steps[0] * across + steps[1] * down)
-
-        inward = -vectors.source * (1 - UP)
-        towards_axis, sideways, upward = (
-            along(inward),
-            along(np.cross(inward, UP)),
-            along(length(inward)[:, None] * UP),
-        )
-        # The cosine of the cone and fan, with this view's distances over the usual ones.
-        scale = length(inward)[:, None, None] / scanner.source_to_axis_mm / scanner.source_to_detector_mm
-        weights = along(unit(vectors.normal * (1 - UP))) * towards_axis * as_floats(scale)
-        weights /= np.sqrt(towards_axis**2 + sideways**2 + upward**2)
-        fan = scanner.source_to_detector_mm * on_host(sideways[:, rows // 2] / towards_axis[:, rows // 2])
-        heights = None
-        if scanner.is_helical:
-            reach = as_floats(length(inward))[:, None, None] * towards_axis / (towards_axis**2 + sideways**2)
-            heights = as_floats(vectors.source[:, 2, None, None]) + upward * reach
-        return weights * redundancy_weights(self.acquired, views, fan.astype(float), heights)
-
-    def apply(self, integrals: Floats, views: slice, ops: ArrayOps = HOST) -> Floats:
-        """The line integrals of these views: continued past the edges, weighted and filtered."""
-        start = views.indices(self.scanner.views)[0]
-        width, padding = self.scanner.shape[1], self.truncation.padding
-        first, stop = self.measured.start, self.measured.stop
-
-        def filtered(frames: Floats, weights: Floats) -> Floats:
-            padded = zeros_beside(frames, (*frames.shape[:2], self.length))
-            padded[..., first:stop] = frames
-            padded[..., stop : stop + padding] = self.truncation.continuation(frames)
-            padded[..., first - padding : first] = self.truncation.continuation(frames[..., ::-1])[..., ::-1]
-            padded[..., :width] *= weights
-            spectrum = real_fft(padded, 1)
-            spectrum *= self.response
-            return inverse_real_fft(spectrum, (self.length,))[..., :width]
-
-        result = ops.zeros((*integrals.shape[:2], width))
-        weights = Table(lambda part: self._weights(slice(start + part.start, start + part.stop), ops))
-        ops.map(filtered, ops.put(integrals), weights, out=result)
-        return result
+GEOMETRY_FLOATS = 16  # there, at most, for each view and for each plane
 
 
 def _placement(ramp: RampFilter, grid: Grid, backend: Backend) -> tuple[ArrayOps, int, int]:
     """Where FDK runs, with how many planes of y and how many views at once."""
     planes, plane = max(grid.shape[1], 1), grid.shape[0] * grid.shape[2]
     views, frame = views_per_chunk(ramp.scanner.shape), ramp.scanner.shape[0] * ramp.length
-    room, view = (
-        backend.room - DEVICE_TABLES * frame - 16 * (ramp.scanner.views + planes),
-        DEVICE_FRAMES * frame,
-    )
+    room = backend.room - DEVICE_TABLES * frame - GEOMETRY_FLOATS * (ramp.scanner.views + planes)
+    view = DEVICE_FRAMES * frame
     if not plane + view <= room < math.inf:
         return HOST, planes, views
     # The volume comes first, since each part of it takes another pass over the scan.
@@ -138,14 +41,30 @@ def _sees(scanner: Scanner, views: slice, grid: Grid, radius_mm: float) -> bool:
     if not scanner.is_helical:
         return True
     heights, (bottom, top) = scanner.steady_heights_mm[views], grid.bounds_mm(0)
-    reach = (
-        float(np.abs(scanner.rows_mm).max())
-        + (scanner.wander_pixels[0] + TAP_REACH + 1) * scanner.pixel_mm[0]
-    )
-    reach *= (
-        scanner.source_to_axis_mm + min(radius_mm, grid.radius_range_mm[1])
-    ) / scanner.source_to_detector_mm
+    margin = (scanner.wander_pixels[0] + TAP_REACH + 1) * scanner.pixel_mm[0]
+    furthest = scanner.source_to_axis_mm + min(radius_mm, grid.radius_range_mm[1])
+    reach = (np.abs(scanner.rows_mm).max() + margin) * furthest / scanner.source_to_detector_mm
     return bool(heights.min() - reach < top and heights.max() + reach > bottom)
+
+
+def _filtered_in_turn(
+    ramp: RampFilter,
+    integrals: Callable[[slice], Floats],
+    chunks: list[list[slice]],
+    ops: ArrayOps,
+    ranks: Communicator,
+) -> Iterator[tuple[slice, Floats]]:
+    """Every rank's chunks, for every rank. They all filter one at the same time, and then pass them round."""
+    for turn in zip_longest(*chunks):
+        own = turn[ranks.rank] and ramp.apply(integrals(turn[ranks.rank]), turn[ranks.rank], ops)
+        for owner, views in enumerate(turn):
+            if views:
+                frames = (
+                    own if owner == ranks.rank else ops.zeros((views.stop - views.start, *ramp.scanner.shape))
+                )
+                ranks.broadcast(frames, owner)
+                yield views, frames
+        own = frames = None  # before the next are made
 
 
 def fdk(
@@ -156,53 +75,34 @@ def fdk(
     backend: Backend,
     ranks: Communicator,
 ) -> Floats:
-    """This rank's planes of the volume, as a NumPy array [y, x, z].
-
-    Each rank asks for its own views only, filters them, and passes them to the others.
-    """
+    """This rank's planes of the volume, as a NumPy array [y, x, z]. Each rank asks only for its own views."""
     scanner, own = ramp.scanner, grid.planes(ranks.own_part(grid.shape[1]))
     ops, most_planes, most_views = _placement(ramp, own, backend)
     passes = max(ranks.allgather(math.ceil(own.shape[1] / most_planes)))
-    # At once, the ranks hold as many views as one process would.
-    most_views = min(
-        ranks.allgather(
-            min(most_views, max(views_per_chunk(scanner.shape) // ranks.size, FEWEST_CHUNK_VIEWS))
-        )
-    )
-    chunks = own_chunks(scanner.frames_shape, ranks, most_views)
-    rounds = list(
-        zip_longest(*ranks.allgather([views for views in chunks if _sees(scanner, views, grid, radius_mm)]))
-    )
+    # Together, the ranks hold as many views as one process would.
+    most_views = min(most_views, max(views_per_chunk(scanner.shape) // ranks.size, FEWEST_CHUNK_VIEWS))
+    mine = own_chunks(scanner.frames_shape, ranks, min(ranks.allgather(most_views)))
+    chunks = ranks.allgather([views for views in mine if _sees(scanner, views, grid, radius_mm)])
 
-    def accumulated(planes: slice) -> Floats:
-        part = own.planes(planes)
+    def accumulated(part: Grid) -> Floats:
         projector = (
             backend.projector(Plan(scanner=scanner, grid=part, radius_mm=radius_mm))
             if part.shape[1]
             else None
         )
         total = ops.zeros(part.native_shape)
-        for turn in rounds:
-            filtered = (views := turn[ranks.rank]) and ramp.apply(integrals(views), views, ops)
-            for owner, views in enumerate(turn):
-                if views:
-                    frames = (
-                        filtered
-                        if owner == ranks.rank
-                        else ops.zeros((views.stop - views.start, *scanner.shape))
-                    )
-                    ranks.broadcast(frames, owner)
-                    if projector:
-                        projector.accumulate_fdk(frames, views, total)
-                    progress.advance(views.stop - views.start)
-            filtered = frames = None  # before the next are made
+        for views, frames in _filtered_in_turn(ramp, integrals, chunks, ops, ranks):
+            if projector:
+                projector.accumulate_fdk(frames, views, total)
+            progress.advance(views.stop - views.start)
+            del frames
         return on_host(total)
 
-    count = sum(views.stop - views.start for turn in rounds for views in turn if views)
+    count = sum(views.stop - views.start for share in chunks for views in share)
     with Progress("FDK views", passes * count) as progress:
         if passes == 1:
-            return accumulated(slice(0, own.shape[1]))
+            return accumulated(own)
         volume = np.empty(own.native_shape, np.float32)
         for planes in equal_parts(own.shape[1], passes):
-            volume[planes] = accumulated(planes)
+            volume[planes] = accumulated(own.planes(planes))
         return volume

@@ -10,7 +10,7 @@ import numpy as np
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.projector import Plan
 from cbct_mbir.projector.cpu import CpuBackend
-from cbct_mbir.recon.analytic.fdk import RampFilter
+from cbct_mbir.recon.analytic.ramp import RampFilter
 from cbct_mbir.recon.analytic.shadow import SHADOW_VIEWS
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.runtime.arrays import Floats

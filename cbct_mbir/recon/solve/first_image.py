@@ -7,7 +7,8 @@ import numpy as np
 from cbct_mbir.physics.filters import Filter
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Backend
-from cbct_mbir.recon.analytic.fdk import RampFilter, fdk
+from cbct_mbir.recon.analytic.fdk import fdk
+from cbct_mbir.recon.analytic.ramp import RampFilter
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.recon.deblur import faintest_transmission, lowest_transmission
 from cbct_mbir.recon.measurements import Measurements
