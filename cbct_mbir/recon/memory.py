@@ -110,7 +110,9 @@ class Workload:
             return LIBRARIES + FLOAT_BYTES * (volume + max(CHUNK_COPIES * chunk, passing))
 
         seeing = scanner.select_rows(support.rows)
-        detector = ExtendedDetector.around(seeing, support).scanner if settings.extend_grid else seeing
+        # `inspect` takes radiographs too, which have no orbit.
+        is_extended = settings.extend_grid and len(set(scanner.angles_deg)) > 1
+        detector = ExtendedDetector.around(seeing, support).scanner if is_extended else seeing
         frames = math.ceil(scanner.views / self.rank_count) * math.prod(detector.shape)
         chunk, visiting = self._chunk(rows), self.rank_count > 1  # another rank's slab
         starting = (

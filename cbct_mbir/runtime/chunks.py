@@ -27,7 +27,7 @@ def views_per_chunk(frame_shape: tuple[int, int]) -> int:
 
 
 def slices_per_chunk(shape: tuple[int, int, int], rank_count: int) -> int:
-    """How many slices of a slab [z, y, x] go to the output at once. They are a small part of a rank's memory."""
+    """How many slices of a slab [z, y, x] go to the output at once: a small part of a rank's memory."""
     worthwhile = min(QUICK_SLICES, shape[0] // (QUICK_SLICES * rank_count))
     return min(max(chunk_pixels() // (rank_count * shape[1] * shape[2]), worthwhile, 1), shape[0])
 
