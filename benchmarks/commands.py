@@ -1,4 +1,4 @@
-"""Whole commands: over threads and ranks, and over the size of the scan."""
+"""Whole processes: over threads and ranks, and over the size of the scan."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.ours import Rows, ball_scan
+from benchmarks.ours import Rows
 from benchmarks.workloads import CONE
 from tests import oracle
 
@@ -25,27 +25,12 @@ def mpiexec(count: int) -> list:
 
 
 def scaling(_: Namespace) -> Rows:
-    """Start-up, reading and writing are taken out, as the time of a run of one iteration."""
-    work = replace(CONE, views=360)
-    with tempfile.TemporaryDirectory() as folder:
-        scan = ball_scan(work, tolerance=0)
-        oracle.write_scan(Path(folder, "scan.h5"), 1e6 * scan.transmission(slice(None)), work.degrees)
-        config = {**scan.config.model_dump(mode="json"), "geometry": GEOMETRY}
-        Path(folder, "job.yaml").write_text(json.dumps(config))
-
-        def seconds(launcher: list, threads: int, count: int) -> float:
-            line = [
-                *launcher,
-                *COMMAND,
-                f"--threads={threads}",
-                f"--set=reconstruction.max_iterations={count}",
-            ]
-            done = subprocess.run(line, cwd=folder, capture_output=True, check=True)
-            return json.loads(done.stdout)["seconds"]
-
-        one, threads, ranks = (
-            seconds(*how, 9) - seconds(*how, 1) for how in (([], 1), ([], 2), (mpiexec(2), 1))
+    def seconds(launcher: list, threads: int) -> float:
+        return float(
+            subprocess.check_output([*launcher, sys.executable, "-m", "benchmarks.iteration", str(threads)])
         )
+
+    one, threads, ranks = (seconds(*how) for how in (([], 1), ([], 2), (mpiexec(2), 1)))
     yield "Iterations on two threads against one", f"{one / threads:.2f} times"
     yield "Iterations on two MPI ranks against one", f"{one / ranks:.2f} times"
 

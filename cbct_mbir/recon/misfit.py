@@ -59,7 +59,9 @@ def _blocks(frames: Array, size: tuple[int, int]) -> Doubles:
     """The mean of each whole block, of [view, row, column]."""
     rows, columns = frames.shape[1] // size[0], frames.shape[2] // size[1]
     whole = frames[:, : rows * size[0], : columns * size[1]]
-    return np.asarray(whole.reshape(-1, rows, size[0], columns, size[1]).mean(axis=(2, 4), dtype=float))
+    return np.asarray(
+        whole.reshape(len(frames), rows, size[0], columns, size[1]).mean(axis=(2, 4), dtype=float)
+    )
 
 
 def _block_noise(sample: FrameSample, size: tuple[int, int], edge_mm: float) -> tuple[float, float]:
