@@ -23,9 +23,13 @@ function(add_tile_kernels name)
 endfunction()
 
 add_tile_kernels(portable_kernels)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
+# The compiler knows the target, which on macOS need not be the processor that builds.
+include(CheckCXXSymbolExists)
+check_cxx_symbol_exists(__x86_64__ "" IS_X86_64)
+if(IS_X86_64)
+  add_tile_kernels(ssse3_kernels -mssse3)
   add_tile_kernels(avx2_kernels -mavx2 -mfma)
-  target_compile_definitions(_cpu PRIVATE WITH_AVX2)
+  add_tile_kernels(avx512_kernels -mavx512f -mavx512dq -mfma)
 endif()
 
 install(TARGETS _cpu LIBRARY DESTINATION cbct_mbir/projector)

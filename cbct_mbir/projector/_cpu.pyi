@@ -1,6 +1,6 @@
 from cbct_mbir.runtime.arrays import Array, Floats
 
-def has_avx2() -> bool: ...
+def kernel_names() -> list[str]: ...
 def forward(
     geometry: bytes,
     spans: Array,
@@ -8,7 +8,7 @@ def forward(
     volume: Floats,
     frames: Floats,
     threads: int,
-    avx2: bool,
+    kernels: str,
     adds: bool,
     /,
 ) -> None: ...
@@ -19,7 +19,7 @@ def back(
     frames: Floats,
     volume: Floats,
     threads: int,
-    avx2: bool,
+    kernels: str,
     fdk: bool,
     /,
 ) -> None: ...

@@ -19,7 +19,7 @@ from cbct_mbir.runtime.arrays import Floats
 
 T = TypeVar("T")
 
-LANES = 8  # floats in an AVX2 register
+LANES = 8  # the images that the kernels take in one pass
 
 Operation = Literal["forward", "adjoint", "fdk"]
 Work = tuple[Plan, Operation, tuple[int, int, int]]  # the last is the slice of views

@@ -7,13 +7,15 @@ from cbct_mbir.projector.interface import Backend, Plan, Projector
 from cbct_mbir.runtime import threads
 from cbct_mbir.runtime.arrays import Floats, as_floats
 
+KERNELS = _cpu.kernel_names()  # the instruction sets that this processor runs, the fastest first
+
 
 class CpuProjector(Projector):
     """Calls the C++ kernels, on all the process's threads."""
 
-    def __init__(self, plan: Plan, avx2: bool) -> None:
+    def __init__(self, plan: Plan, kernels: str) -> None:
         super().__init__(plan)
-        self.avx2 = avx2
+        self.kernels = kernels
         self.spans, self.poses = plan.spans(), plan.views()
 
     def forward(self, volume: Floats) -> Floats:
@@ -33,7 +35,7 @@ class CpuProjector(Projector):
             as_floats(volume),
             frames,
             threads.thread_count(),
-            self.avx2,
+            self.kernels,
             adds,
         )
 
@@ -46,22 +48,22 @@ class CpuProjector(Projector):
             as_floats(frames),
             volume,
             threads.thread_count(),
-            self.avx2,
+            self.kernels,
             fdk,
         )
 
 
 class CpuBackend(Backend):
-    """The AVX2 kernels where the processor has them, and else, or if `portable`, the plain ones."""
+    """With these of the `KERNELS`; by default the fastest."""
 
     name = "cpu"
 
-    def __init__(self, *, portable: bool = False) -> None:
-        self.avx2 = _cpu.has_avx2() and not portable
+    def __init__(self, kernels: str = KERNELS[0]) -> None:
+        self.kernels = kernels
 
     def describe(self) -> str:
         count = threads.thread_count()
-        return f"CPU, {'AVX2' if self.avx2 else 'portable'} kernels, {count} thread{'s' * (count > 1)}"
+        return f"CPU, {self.kernels} kernels, {count} thread{'s' * (count > 1)}"
 
     def upright_projector(self, plan: Plan) -> Projector:
-        return CpuProjector(plan, self.avx2)
+        return CpuProjector(plan, self.kernels)

@@ -1,7 +1,7 @@
 // Cone-beam tiles: vectors run along z in the volume and along rows in a frame.
 //
-// Each stage finishes all the columns of a strip before the next starts. An unaligned load
-// straight after the store that it overlaps would stall.
+// Where two stages meet in lines of scratch memory, each finishes a group of voxel columns before the next
+// starts. An unaligned load straight after the store that it overlaps would stall.
 #pragma once
 
 #include "resample.h"
@@ -9,15 +9,18 @@
 
 namespace {
 
+constexpr int LAST = LANES - 1;
+#define UNROLL _Pragma("GCC unroll 2")
+
 struct Range {
-  int first, count;  // multiples of 8
+  int first, count;  // multiples of LANES
 };
 
 // The whole vectors of [0, limit) that any lane's [low, high) touches. Depth is monotonic along a strip.
 INLINE Range cover(Vec low, Vec high, int limit) {
   const float slack = 0.01f, top = float(limit);
-  const int first = int(lesser(greater(lesser(low[0], low[7]) - slack, 0.0f), top)) & -LANES;
-  const int end = int(greater(lesser(greater(high[0], high[7]) + slack + 1, top), 0.0f));
+  const int first = int(lesser(greater(lesser(low[0], low[LAST]) - slack, 0.0f), top)) & -LANES;
+  const int end = int(greater(lesser(greater(high[0], high[LAST]) + slack + 1, top), 0.0f));
   return {first, (end - first + LANES - 1) & -LANES};
 }
 
@@ -34,16 +37,37 @@ INLINE Reach reach_of(const Geometry& g, const View& v, Landing<Vec> at, float w
           cover(-l.start * inverse, (float(g.rows) - l.start) * inverse, g.nz)};
 }
 
-// Calls run(Taps<N>, taps) for outputs at most this wide, with N = 0 for the uncommon sizes.
+// Calls run(Taps<N>) for outputs at most this wide, with N = 0 for the uncommon sizes.
 template <class Run>
 INLINE void with_axial_taps(float widest, Run run) {
-  if (widest <= 1) run(Taps<2>{}, 2);
-  else if (widest <= 2) run(Taps<3>{}, 3);
-  else if (widest <= 3) run(Taps<4>{}, 4);
-  else if (widest <= 4) run(Taps<5>{}, 5);
-  else if (widest <= 5) run(Taps<6>{}, 6);
-  else run(Taps<0>{}, int(widest) + 2);
+  if (widest <= 1) run(Taps<2>{});
+  else if (widest <= 2) run(Taps<3>{});
+  else if (widest <= 3) run(Taps<4>{});
+  else if (widest <= 4) run(Taps<5>{});
+  else if (widest <= 5) run(Taps<6>{});
+  else run(Taps<0>{});
 }
+
+// The weights of one voxel column on N neighbouring detector columns.
+template <int N>
+struct ColumnWeights {
+  Vec weight[N];
+  int64_t stride;
+
+  METHOD ColumnWeights(const TileJob& job, int tap, int lane) : stride(job.column_stride) {
+    for (int k = 0; k < N; k++) weight[k] = splat(job.weights[(tap + k) * LANES + lane]);
+  }
+
+  METHOD void spread(Vec value, float* column) const {
+    for (int k = 0; k < N; k++) store(column + k * stride, load(column + k * stride) + weight[k] * value);
+  }
+
+  METHOD Vec gather(const float* column) const {
+    Vec sum = weight[0] * load(column);
+    for (int k = 1; k < N; k++) sum += weight[k] * load(column + k * stride);
+    return sum;
+  }
+};
 
 INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, int view) {
   auto shadow = Shadow<Kind::footprint>::of(job, strip, view);
@@ -53,34 +77,52 @@ INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, int view)
   if (!columns || rows.count <= 0) return;
   shadow.store_weights(job.weights, columns, reach.ladder.step * (1 / ONE));
   const Ints first = truncate_lanes(shadow.first);
-  const int64_t line_stride = job.line_stride, column_stride = job.column_stride;
-
-  const float widest = greater(reach.slices_per_row[0], reach.slices_per_row[7]);
-  const int outputs = outputs_per_vector(widest);
-  with_axial_taps(widest, [&](auto fixed, int taps) {
-    for (int i = 0; i < strip.count; i++) {
-      // In double, so that these weights are the adjoint's to the last bit or two.
-      const double step = 1.0 / reach.ladder.step[i];
-      resample<fixed.count, false>(job.lines + i * line_stride, rows.count, strip.voxels + i * job.voxel_stride,
-                                   (rows.first - double(reach.ladder.start[i])) * step, step,
-                                   reach.slices_per_row[i], outputs, taps);
-    }
-  });
-
   float* frame = job.staged + view * job.view_stride + rows.first;
-  for_tap_groups(columns, [&](auto taps, int tap) {
-    for (int i = 0; i < strip.count; i++) {
-      Vec weight[taps.count];
-      for (int k = 0; k < taps.count; k++) weight[k] = splat(job.weights[(tap + k) * LANES + i]);
-      const float* line = job.lines + i * line_stride;
-      float* column = frame + (first[i] + tap) * column_stride;
-      for (const float* const end = line + rows.count; line < end; line += LANES, column += LANES) {
-        const Vec value = load(line);
-        for (int k = 0; k < taps.count; k++)
-          store(column + k * column_stride, load(column + k * column_stride) + weight[k] * value);
+
+  const float widest = greater(reach.slices_per_row[0], reach.slices_per_row[LAST]);
+  const int outputs = outputs_per_vector(widest);
+  auto rows_of = [&](auto axial, int i) {
+    // In double, so that these weights are the adjoint's to the last bit or two.
+    const double step = 1.0 / reach.ladder.step[i];
+    return Resampler<axial.count, axial.count != 2>(strip.voxels + i * job.voxel_stride,
+                                                    (rows.first - double(reach.ladder.start[i])) * step, step,
+                                                    reach.slices_per_row[i], outputs, int(widest) + 2);
+  };
+
+  if (outputs == LANES && columns <= 4) {  // the usual case goes straight from voxels to pixels
+    auto project = [&](auto axial) {
+      for_tap_groups(columns, [&](auto taps, int) {
+        for (int i = 0; i < strip.count; i++) {
+          auto line = rows_of(axial, i);
+          const ColumnWeights<taps.count> weights(job, 0, i);
+          float* column = frame + first[i] * job.column_stride;
+          UNROLL for (const float* const end = column + rows.count; column < end; column += LANES)
+            weights.spread(line.next(), column);
+        }
+      });
+    };
+    return widest <= 1 ? project(Taps<2>{}) : project(Taps<3>{});
+  }
+
+  for (int group = 0; group < strip.count; group += LINES_AT_ONCE) {
+    const int count = strip.count - group < LINES_AT_ONCE ? strip.count - group : LINES_AT_ONCE;
+    with_axial_taps(widest, [&](auto axial) {
+      for (int i = 0; i < count; i++) {
+        auto line = rows_of(axial, group + i);
+        float* out = job.lines + i * job.line_stride;
+        UNROLL for (const float* const end = out + rows.count; out < end; out += outputs) store(out, line.next());
       }
-    }
-  });
+    });
+    for_tap_groups(columns, [&](auto taps, int tap) {
+      for (int i = 0; i < count; i++) {
+        const ColumnWeights<taps.count> weights(job, tap, group + i);
+        const float* line = job.lines + i * job.line_stride;
+        float* column = frame + (first[group + i] + tap) * job.column_stride;
+        UNROLL for (const float* const end = line + rows.count; line < end; line += LANES, column += LANES)
+          weights.spread(load(line), column);
+      }
+    });
+  }
 }
 
 template <Kind kind>
@@ -93,45 +135,54 @@ INLINE void cone_back_strip(const TileJob& job, const Strip& strip, int view) {
   if (!columns || rows.count <= 0 || slices.count <= 0) return;
   shadow.store_weights(job.weights, columns, splat(1 / ONE));
   const Ints first = truncate_lanes(shadow.first);
-  const int64_t line_stride = job.line_stride, column_stride = job.column_stride;
-
   const float* frame = job.staged + view * job.view_stride + rows.first;
-  for_tap_groups(columns, [&](auto taps, int tap) {
-    for (int i = 0; i < strip.count; i++) {
-      Vec weight[taps.count];
-      for (int k = 0; k < taps.count; k++) weight[k] = splat(job.weights[(tap + k) * LANES + i]);
-      float* line = job.lines + i * line_stride + rows.first;
-      const float* column = frame + (first[i] + tap) * column_stride;
-      for (const float* const end = line + rows.count; line < end; line += LANES, column += LANES) {
-        Vec sum = weight[0] * load(column);
-        for (int k = 1; k < taps.count; k++) sum += weight[k] * load(column + k * column_stride);
-        store(line, tap ? sum + load(line) : sum);
-      }
-    }
-  });
-
   const Vec step = reach.ladder.step;
-  const float longest = greater(step[0], step[7]);
-  auto resample_lane = [&](auto fixed, auto add, float* out, int i, int outputs, int taps) {
-    const double start = reach.ladder.start[i] + (slices.first + (fdk ? 0.5 : 0.0)) * step[i] - (fdk ? 0.5 : 0.0);
-    resample<fixed.count, add.count>(out, slices.count, job.lines + i * line_stride, start, step[i],
-                                     fdk ? 1.0f : step[i], outputs, taps);
-  };
-  float* voxels = strip.voxels + slices.first;
-  if (longest <= 1) {
-    for (int i = 0; i < strip.count; i++)
-      resample_lane(Taps<2>{}, Taps<true>{}, voxels + i * job.voxel_stride, i, LANES, 2);
-    return;
-  }
-  float* resampled = job.lines + LANES * line_stride;
+  const float longest = greater(step[0], step[LAST]);
   const int outputs = outputs_per_vector(longest);
-  with_axial_taps(fdk ? 1.0f : longest, [&](auto fixed, int taps) {
-    for (int i = 0; i < strip.count; i++)
-      resample_lane(fixed, Taps<false>{}, resampled + i * line_stride, i, outputs, taps);
-  });
-  for (int i = 0; i < strip.count; i++) {
-    float *line = resampled + i * line_stride, *column = voxels + i * job.voxel_stride;
-    for (int z = 0; z < slices.count; z += LANES) store(column + z, load(column + z) + load(line + z));
+
+  for (int group = 0; group < strip.count; group += LINES_AT_ONCE) {
+    const int count = strip.count - group < LINES_AT_ONCE ? strip.count - group : LINES_AT_ONCE;
+    for_tap_groups(columns, [&](auto taps, int tap) {
+      for (int i = 0; i < count; i++) {
+        const ColumnWeights<taps.count> weights(job, tap, group + i);
+        float* line = job.lines + i * job.line_stride + rows.first;
+        const float* column = frame + (first[group + i] + tap) * job.column_stride;
+        UNROLL for (const float* const end = line + rows.count; line < end; line += LANES, column += LANES)
+          store(line, tap ? weights.gather(column) + load(line) : weights.gather(column));
+      }
+    });
+
+    float* voxels = strip.voxels + group * job.voxel_stride + slices.first;
+    auto slices_of = [&](auto axial, auto sparse, int i) {
+      const double pitch = step[group + i], centre = fdk ? 0.5 : 0.0;
+      return Resampler<axial.count, sparse.count>(
+          job.lines + i * job.line_stride, reach.ladder.start[group + i] + (slices.first + centre) * pitch - centre,
+          pitch, fdk ? 1.0f : step[group + i], outputs, int(longest) + 2);
+    };
+    if (outputs == LANES) {  // the usual case adds straight to the voxels
+      auto add = [&](auto axial, auto sparse) {
+        for (int i = 0; i < count; i++) {
+          auto line = slices_of(axial, sparse, i);
+          float* out = voxels + i * job.voxel_stride;
+          UNROLL for (const float* const end = out + slices.count; out < end; out += LANES)
+            store(out, line.template next<true>(load(out)));
+        }
+      };
+      longest <= 1 ? add(Taps<2>{}, Taps<false>{}) : add(Taps<fdk ? 2 : 3>{}, Taps<true>{});
+      continue;
+    }
+    float* resampled = job.lines + LINES_AT_ONCE * job.line_stride;
+    with_axial_taps(fdk ? 1.0f : longest, [&](auto axial) {
+      for (int i = 0; i < count; i++) {
+        auto line = slices_of(axial, Taps<true>{}, i);
+        float* out = resampled + i * job.line_stride;
+        UNROLL for (const float* const end = out + slices.count; out < end; out += outputs) store(out, line.next());
+      }
+    });
+    for (int i = 0; i < count; i++) {
+      float *line = resampled + i * job.line_stride, *column = voxels + i * job.voxel_stride;
+      UNROLL for (int z = 0; z < slices.count; z += LANES) store(column + z, load(column + z) + load(line + z));
+    }
   }
 }
 

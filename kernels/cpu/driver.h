@@ -9,7 +9,7 @@
 constexpr int FORWARD_VIEWS = 16, FAN_FORWARD_VIEWS = 48, BACK_VIEWS = 128;
 constexpr int64_t MAX_STAGED_FLOATS = int64_t(1) << 26;
 
-inline int passes(const Geometry& g) { return g.fan_beam ? (g.nz + 7) / 8 : 1; }
+inline int passes(const Geometry& g) { return g.fan_beam ? (g.nz + FAN_IMAGES - 1) / FAN_IMAGES : 1; }
 
 // Sets `frames`, or `adds` to them.
 inline void project_forward(const TileKernels& kernels, const Problem& problem, const float* volume, float* frames,
@@ -18,7 +18,7 @@ inline void project_forward(const TileKernels& kernels, const Problem& problem, 
   const int most = problem.g.fan_beam ? FAN_FORWARD_VIEWS : FORWARD_VIEWS;
   const int blocks = int(std::min<int64_t>(problem.views, round_up((problem.views + most - 1) / most, pool.threads())));
   for (int pass = 0; pass < passes(problem.g); pass++) {
-    const Staging staging(problem, 8 * pass, false);
+    const Staging staging(problem, FAN_IMAGES * pass, false, kernels.lanes);
     pool.run(blocks, [&](int block, int) {
       const int first = int(int64_t(problem.views) * block / blocks);
       const int views = int(int64_t(problem.views) * (block + 1) / blocks) - first;
@@ -40,7 +40,7 @@ inline void project_back(const TileKernels& kernels, const Problem& problem, con
                          bool fdk, ThreadPool& pool) {
   const int64_t frame_size = int64_t(problem.g.rows) * problem.g.columns;
   for (int pass = 0; pass < passes(problem.g); pass++) {
-    const Staging staging(problem, 8 * pass, fdk);
+    const Staging staging(problem, FAN_IMAGES * pass, fdk, kernels.lanes);
     const int most = int(std::clamp<int64_t>(MAX_STAGED_FLOATS / staging.view_stride(), 1, BACK_VIEWS));
     Buffer staged(std::min(most, problem.views) * staging.view_stride());
     std::vector<Staging::Workspace> spaces;

@@ -1,4 +1,4 @@
-// Fan-beam tiles. There is no z to run vectors along, so they hold eight images, or else eight voxels.
+// Fan-beam tiles. There is no z to run vectors along, so they hold images, or else voxels.
 #pragma once
 
 #include "strip.h"
@@ -7,10 +7,55 @@ namespace {
 
 constexpr int FAN_VIEWS_TOGETHER = 16;
 
-// Four taps of eight voxels in one view.
+#ifdef __AVX2__
+
+INLINE void transpose_quads(Vec v[4]) {
+  const Vec a = _mm256_unpacklo_ps(v[0], v[1]), b = _mm256_unpackhi_ps(v[0], v[1]);
+  const Vec c = _mm256_unpacklo_ps(v[2], v[3]), d = _mm256_unpackhi_ps(v[2], v[3]);
+  v[0] = _mm256_shuffle_ps(a, c, 0x44), v[1] = _mm256_shuffle_ps(a, c, 0xee);
+  v[2] = _mm256_shuffle_ps(b, d, 0x44), v[3] = _mm256_shuffle_ps(b, d, 0xee);
+}
+
+// taps[k][lane] = quads[4 index[lane] + k]
+INLINE void gather_quads(const float* quads, const int32_t* index, Vec taps[4]) {
+  for (int i = 0; i < 4; i++) taps[i] = _mm256_loadu2_m128(quads + 4 * index[i + 4], quads + 4 * index[i]);
+  transpose_quads(taps);
+}
+
+// quads[4 index[lane] + k] += taps[k][lane]
+INLINE void scatter_quads(float* quads, const int32_t* index, Vec taps[4]) {
+  transpose_quads(taps);
+  for (int i = 0; i < 4; i++) {
+    *reinterpret_cast<LooseQuad*>(quads + 4 * index[i]) += _mm256_castps256_ps128(taps[i]);
+    *reinterpret_cast<LooseQuad*>(quads + 4 * index[i + 4]) += _mm256_extractf128_ps(taps[i], 1);
+  }
+}
+
+#else
+
+INLINE void transpose_quads(Vec v[4]) {
+  auto low = [](Vec a, Vec b) { return Vec{a[0], b[0], a[1], b[1]}; };
+  auto high = [](Vec a, Vec b) { return Vec{a[2], b[2], a[3], b[3]}; };
+  const Vec a = low(v[0], v[2]), b = low(v[1], v[3]), c = high(v[0], v[2]), d = high(v[1], v[3]);
+  v[0] = low(a, b), v[1] = high(a, b), v[2] = low(c, d), v[3] = high(c, d);
+}
+
+INLINE void gather_quads(const float* quads, const int32_t* index, Vec taps[4]) {
+  for (int i = 0; i < 4; i++) taps[i] = load(quads + 4 * index[i]);
+  transpose_quads(taps);
+}
+
+INLINE void scatter_quads(float* quads, const int32_t* index, Vec taps[4]) {
+  transpose_quads(taps);
+  for (int i = 0; i < 4; i++) store(quads + 4 * index[i], load(quads + 4 * index[i]) + taps[i]);
+}
+
+#endif
+
+// Four taps of a strip's voxels in one view.
 struct Quartet {
   Vec weights[4];
-  alignas(32) int32_t first[LANES];
+  alignas(Ints) int32_t first[LANES];
   float* frame;
 };
 
@@ -49,19 +94,20 @@ template <Kind kind, bool forward>
 INLINE void fan_batch_strip(const TileJob& job, const Strip& strip) {
   constexpr int taps = kind == Kind::fdk ? 2 : 4;
   for_each_quartet<kind>(job, strip, [&](const Quartet* quartets, int views) {
-    for (int lane = 0; lane < strip.count; lane++) {
-      const Vec images = load(strip.voxels + lane * LANES);
+    for (int at = 0; at < strip.count * FAN_IMAGES; at += LANES) {
+      const int lane = at / FAN_IMAGES;
+      const Vec images = load(strip.voxels + at);
       Vec sums[taps] = {};
       for (const Quartet* quartet = quartets; quartet < quartets + views; quartet++) {
-        float* column = quartet->frame + quartet->first[lane] * LANES;
+        float* column = quartet->frame + quartet->first[lane] * FAN_IMAGES + at % FAN_IMAGES;
         for (int k = 0; k < taps; k++) {
           const float weight = reinterpret_cast<const float*>(quartet->weights + k)[lane];
-          if (forward) store(column + k * LANES, load(column + k * LANES) + weight * images);
-          else sums[k] += weight * load(column + k * LANES);
+          if (forward) store(column + k * FAN_IMAGES, load(column + k * FAN_IMAGES) + weight * images);
+          else sums[k] += weight * load(column + k * FAN_IMAGES);
         }
       }
       for (int k = 1; k < taps; k++) sums[0] += sums[k];
-      if (!forward) store(strip.voxels + lane * LANES, images + sums[0]);
+      if (!forward) store(strip.voxels + at, images + sums[0]);
     }
   });
 }

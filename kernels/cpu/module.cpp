@@ -2,6 +2,7 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 
+#include "dispatch.h"
 #include "driver.h"
 #include "warp.h"
 
@@ -15,19 +16,16 @@ using Spans = nb::ndarray<const int32_t, nb::shape<-1, 2>, nb::c_contig, nb::dev
 using Views = nb::ndarray<const float, nb::shape<-1, sizeof(View) / sizeof(float)>, nb::c_contig, nb::device::cpu>;
 using Homographies = nb::ndarray<const float, nb::shape<-1, 3, 3>, nb::c_contig, nb::device::cpu>;
 
-bool has_avx2() {
-#ifdef WITH_AVX2
-  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-#else
-  return false;
-#endif
+const TileKernels& choose_kernels(const char* name, const Geometry& g) {
+  const TileKernels* kernels = find_kernels(name, g);
+  if (!kernels) throw nb::value_error("this processor has no such kernels");
+  return *kernels;
 }
 
-const TileKernels& choose_kernels([[maybe_unused]] bool avx2) {
-#ifdef WITH_AVX2
-  if (avx2 && has_avx2()) return avx2_kernels;
-#endif
-  return portable_kernels;
+nb::list kernel_names() {
+  nb::list names;
+  for (const KernelSet& set : usable_kernels()) names.append(set.name);
+  return names;
 }
 
 template <class Array>
@@ -54,19 +52,19 @@ void check_signals() {
 }
 
 void forward(nb::bytes geometry, Spans spans, Views views, Input volume, Output frames, int threads,
-             bool avx2, bool adds) {
+             const char* kernels, bool adds) {
   const Problem problem = describe(geometry, spans, views, volume, frames);
   ThreadPool pool(threads, check_signals);
   nb::gil_scoped_release unlocked;
-  project_forward(choose_kernels(avx2), problem, volume.data(), frames.data(), adds, pool);
+  project_forward(choose_kernels(kernels, problem.g), problem, volume.data(), frames.data(), adds, pool);
 }
 
-void back(nb::bytes geometry, Spans spans, Views views, Input frames, Output volume, int threads, bool avx2,
+void back(nb::bytes geometry, Spans spans, Views views, Input frames, Output volume, int threads, const char* kernels,
           bool fdk) {
   const Problem problem = describe(geometry, spans, views, volume, frames);
   ThreadPool pool(threads, check_signals);
   nb::gil_scoped_release unlocked;
-  project_back(choose_kernels(avx2), problem, frames.data(), volume.data(), fdk, pool);
+  project_back(choose_kernels(kernels, problem.g), problem, frames.data(), volume.data(), fdk, pool);
 }
 
 template <class Source, class Target, class Work>
@@ -95,7 +93,7 @@ void warp_adjoint(Homographies matrices, Output source, Input target, int thread
 }  // namespace
 
 NB_MODULE(_cpu, m) {
-  m.def("has_avx2", has_avx2);
+  m.def("kernel_names", kernel_names);
   // Outputs are never converted: the result would land in a temporary copy.
   m.def("forward", forward, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(),
         nb::arg());

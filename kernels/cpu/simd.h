@@ -1,93 +1,101 @@
-// Eight-lane vectors: AVX2 where the compiler targets it, and generic vector types elsewhere.
-// Everything is static, so that no AVX2 code can be linked into the portable path.
+// Vectors as wide as the target's registers: 16 floats with AVX-512, 8 with AVX2, and else 4, which the
+// compiler's generic vector types turn into NEON, SSE or whatever there is.
+// Everything is static, so that no code for one instruction set can be linked into another's kernels.
 #pragma once
 
 #include <math.h>
 #include <stdint.h>
-#include <string.h>
-#ifdef __AVX2__
+#if defined(__SSE2__)
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
-#define INLINE static inline __attribute__((always_inline))
+#define METHOD inline __attribute__((always_inline))
+#define INLINE static METHOD
 
+#if defined(__AVX512F__)
+constexpr int LANES = 16;
+#elif defined(__AVX2__)
 constexpr int LANES = 8;
-typedef float Vec __attribute__((vector_size(32)));
-typedef int32_t Ints __attribute__((vector_size(32)));
-typedef uint32_t Bits __attribute__((vector_size(32)));
-typedef float Quad __attribute__((vector_size(16)));
-typedef float LooseVec __attribute__((vector_size(32), aligned(4)));
+#else
+constexpr int LANES = 4;
+#endif
+
+typedef float Vec __attribute__((vector_size(4 * LANES)));
+typedef int32_t Ints __attribute__((vector_size(4 * LANES)));
+typedef uint32_t Bits __attribute__((vector_size(4 * LANES)));
+typedef float LooseVec __attribute__((vector_size(4 * LANES), aligned(4)));
 typedef float LooseQuad __attribute__((vector_size(16), aligned(4)));
 
 INLINE Vec load(const float* from) { return *reinterpret_cast<const LooseVec*>(from); }
 INLINE void store(float* to, Vec value) { *reinterpret_cast<LooseVec*>(to) = value; }
-INLINE Vec splat(float a) { return Vec{a, a, a, a, a, a, a, a}; }
-INLINE Vec lane_numbers() { return Vec{0, 1, 2, 3, 4, 5, 6, 7}; }
+INLINE Vec splat(float a) { return a - Vec{}; }
 INLINE Vec to_floats(Ints a) { return __builtin_convertvector(a, Vec); }
 INLINE Ints truncate_lanes(Vec a) { return __builtin_convertvector(a, Ints); }
 
-#ifdef __AVX2__
+INLINE Vec lane_numbers() {
+  static const float numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  return load(numbers);
+}
+
+// Each target defines `pick(window, selector(index))`, which is window[index % LANES] for each lane. It is
+// one shuffle, and several times cheaper than a gather. With HAS_WIDE_PICK, `pick_wide` takes two vectors.
+#if defined(__AVX512F__)
+
+// The masked forms, since the plain ones make GCC 12 warn of its own headers.
+INLINE Vec lesser(Vec a, Vec b) { return _mm512_maskz_min_ps(0xffff, a, b); }
+INLINE Vec greater(Vec a, Vec b) { return _mm512_maskz_max_ps(0xffff, a, b); }
+INLINE Vec root(Vec a) { return _mm512_maskz_sqrt_ps(0xffff, a); }
+INLINE bool any_above(Vec a, float limit) { return _mm512_cmp_ps_mask(a, splat(limit), _CMP_GT_OQ) != 0; }
+INLINE Bits selector(Bits index) { return index; }
+INLINE Vec pick(const float* window, Bits lanes) { return _mm512_maskz_permutexvar_ps(0xffff, (__m512i)lanes, load(window)); }
+#define HAS_WIDE_PICK
+INLINE Vec pick_wide(Vec low, Vec high, Bits lanes) { return _mm512_permutex2var_ps(low, (__m512i)lanes, high); }
+
+#elif defined(__AVX2__)
 
 INLINE Vec lesser(Vec a, Vec b) { return _mm256_min_ps(a, b); }
 INLINE Vec greater(Vec a, Vec b) { return _mm256_max_ps(a, b); }
 INLINE Vec root(Vec a) { return _mm256_sqrt_ps(a); }
-INLINE Vec round_down(Vec a) { return _mm256_floor_ps(a); }
 INLINE bool any_above(Vec a, float limit) { return _mm256_movemask_ps((Vec)(a > limit)) != 0; }
+INLINE Bits selector(Bits index) { return index; }
+INLINE Vec pick(const float* window, Bits lanes) { return _mm256_permutevar8x32_ps(load(window), (__m256i)lanes); }
 
-// window[index % 8] for each lane: a permute, which is several times cheaper than a gather.
-INLINE Vec pick(const float* window, Bits index) {
-  return _mm256_permutevar8x32_ps(load(window), (__m256i)index);
-}
+#elif defined(__aarch64__)
 
-INLINE void transpose_quads(Vec v[4]) {
-  const Vec a = _mm256_unpacklo_ps(v[0], v[1]), b = _mm256_unpackhi_ps(v[0], v[1]);
-  const Vec c = _mm256_unpacklo_ps(v[2], v[3]), d = _mm256_unpackhi_ps(v[2], v[3]);
-  v[0] = _mm256_shuffle_ps(a, c, 0x44), v[1] = _mm256_shuffle_ps(a, c, 0xee);
-  v[2] = _mm256_shuffle_ps(b, d, 0x44), v[3] = _mm256_shuffle_ps(b, d, 0xee);
-}
+INLINE Vec lesser(Vec a, Vec b) { return vminq_f32(a, b); }
+INLINE Vec greater(Vec a, Vec b) { return vmaxq_f32(a, b); }
+INLINE Vec root(Vec a) { return vsqrtq_f32(a); }
+INLINE bool any_above(Vec a, float limit) { return vmaxvq_f32(a) > limit; }
+// The look-up is of bytes. An index past the window gives zero, in a lane that no caller keeps.
+INLINE Bits selector(Bits index) { return index * 0x04040404u + 0x03020100u; }
+INLINE Vec pick(const float* window, Bits bytes) { return (Vec)vqtbl1q_u8((uint8x16_t)load(window), (uint8x16_t)bytes); }
 
-// taps[k][lane] = quads[4 index[lane] + k]
-INLINE void gather_quads(const float* quads, const int32_t* index, Vec taps[4]) {
-  for (int i = 0; i < 4; i++) taps[i] = _mm256_loadu2_m128(quads + 4 * index[i + 4], quads + 4 * index[i]);
-  transpose_quads(taps);
-}
+#elif defined(__SSSE3__)
 
-// quads[4 index[lane] + k] += taps[k][lane]
-INLINE void scatter_quads(float* quads, const int32_t* index, Vec taps[4]) {
-  transpose_quads(taps);
-  for (int i = 0; i < 4; i++) {
-    *reinterpret_cast<LooseQuad*>(quads + 4 * index[i]) += _mm256_castps256_ps128(taps[i]);
-    *reinterpret_cast<LooseQuad*>(quads + 4 * index[i + 4]) += _mm256_extractf128_ps(taps[i], 1);
-  }
+INLINE Vec lesser(Vec a, Vec b) { return _mm_min_ps(a, b); }
+INLINE Vec greater(Vec a, Vec b) { return _mm_max_ps(a, b); }
+INLINE Vec root(Vec a) { return _mm_sqrt_ps(a); }
+INLINE bool any_above(Vec a, float limit) { return _mm_movemask_ps((Vec)(a > limit)) != 0; }
+// The look-up is of bytes. Spreading each index over its four is quicker than a multiplication.
+INLINE Bits selector(Bits index) {
+  return (Bits)_mm_shuffle_epi8((__m128i)(index << 2), (__m128i)Bits{0, 0x04040404, 0x08080808, 0x0c0c0c0c}) | 0x03020100u;
 }
+INLINE Vec pick(const float* window, Bits bytes) { return (Vec)_mm_shuffle_epi8((__m128i)load(window), (__m128i)bytes); }
 
 #else
 
-#define EACH_LANE(expression)                              \
-  Vec result;                                              \
+#define EACH_LANE(expression)                               \
+  Vec result;                                               \
   for (int i = 0; i < LANES; i++) result[i] = (expression); \
   return result
 
-INLINE Vec lesser(Vec a, Vec b) { EACH_LANE(a[i] < b[i] ? a[i] : b[i]); }
-INLINE Vec greater(Vec a, Vec b) { EACH_LANE(a[i] > b[i] ? a[i] : b[i]); }
+INLINE Vec lesser(Vec a, Vec b) { return a < b ? a : b; }
+INLINE Vec greater(Vec a, Vec b) { return a > b ? a : b; }
 INLINE Vec root(Vec a) { EACH_LANE(sqrtf(a[i])); }
-INLINE Vec round_down(Vec a) { EACH_LANE(floorf(a[i])); }
-INLINE Vec pick(const float* window, Bits index) { EACH_LANE(window[index[i] % LANES]); }
-
-INLINE bool any_above(Vec a, float limit) {
-  bool found = false;
-  for (int i = 0; i < LANES; i++) found |= a[i] > limit;
-  return found;
-}
-
-INLINE void gather_quads(const float* quads, const int32_t* index, Vec taps[4]) {
-  for (int i = 0; i < LANES; i++)
-    for (int k = 0; k < 4; k++) taps[k][i] = quads[4 * index[i] + k];
-}
-
-INLINE void scatter_quads(float* quads, const int32_t* index, Vec taps[4]) {
-  for (int i = 0; i < LANES; i++)
-    for (int k = 0; k < 4; k++) quads[4 * index[i] + k] += taps[k][i];
-}
+INLINE bool any_above(Vec a, float limit) { return a[0] > limit || a[1] > limit || a[2] > limit || a[3] > limit; }
+INLINE Bits selector(Bits index) { return index % LANES; }
+INLINE Vec pick(const float* window, Bits lanes) { EACH_LANE(window[lanes[i]]); }
 
 #endif

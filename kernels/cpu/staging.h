@@ -31,8 +31,8 @@ struct Problem {
 // The layout of one pass: a cone-beam volume, or up to eight fan-beam images from `first_image` on.
 class Staging {
  public:
-  Staging(const Problem& problem, int first_image, bool fdk)
-      : frame_(problem.g), first_image_(first_image), views_(problem.view, problem.view + problem.views) {
+  Staging(const Problem& problem, int first_image, bool fdk, int lanes)
+      : frame_(problem.g), lanes_(lanes), first_image_(first_image), views_(problem.view, problem.view + problem.views) {
     job_.g = problem.g, job_.spans = problem.spans;
     if (frame_.fan_beam) lay_out_fan();
     else lay_out_cone(problem, fdk);
@@ -47,8 +47,8 @@ class Staging {
   };
 
   Workspace workspace() const {
-    return {Buffer(TILE * TILE * job_.voxel_stride + 2 * voxel_margin_ + 8),
-            Buffer(16 * job_.line_stride + 2 * line_margin_), Buffer(8 * (frame_.columns + 4))};
+    return {Buffer(TILE * TILE * job_.voxel_stride + 2 * voxel_margin_ + lanes_),
+            Buffer(2 * LINES_AT_ONCE * job_.line_stride + 2 * line_margin_), Buffer(lanes_ * (frame_.columns + 4))};
   }
 
   TileJob job(int tile, Workspace& space, float* staged, int first_view, int views) const {
@@ -70,7 +70,7 @@ class Staging {
   void flush_tile(const TileJob& job, float* volume) const {
     for_each_column(job, [&](float* column, int64_t offset) {
       for (int z = 0; z < depth_; z++) volume[offset + z] += column[z];
-      std::fill_n(column, std::min(job.voxel_stride, round_up(depth_, 8)), 0.0f);
+      std::fill_n(column, std::min(job.voxel_stride, round_up(depth_, lanes_)), 0.0f);
     });
   }
 
@@ -104,11 +104,11 @@ class Staging {
   int tiles_across() const { return (frame_.nx + TILE - 1) / TILE; }
 
   void lay_out_fan() {
-    depth_ = std::min(8, frame_.nz - first_image_);
+    depth_ = std::min(FAN_IMAGES, frame_.nz - first_image_);
     const bool single = depth_ == 1;
     job_.layout = single ? Layout::fan_single : Layout::fan_batch;
-    job_.voxel_stride = single ? 1 : 8;
-    job_.column_stride = single ? 4 : 8;
+    job_.voxel_stride = single ? 1 : FAN_IMAGES;
+    job_.column_stride = single ? 4 : FAN_IMAGES;
     job_.view_stride = round_up((frame_.columns + 4) * job_.column_stride, 1024) + 80;  // spreads views over cache sets
     for (int image = 0; image < depth_; image++) source_rows_.push_back(first_image_ + image);
   }
@@ -139,19 +139,19 @@ class Staging {
     // A strip's columns share one range, rounded out to whole vectors, so each may read this far past its own.
     for (const View& v : views_) {
       const auto [nearest, furthest] = depths(v);
-      const double spread = 8 * g.dx / nearest, step = g.dz * v.focal_rows;
+      const double spread = lanes_ * g.dx / nearest, step = g.dz * v.focal_rows;
       const double rows = std::abs(v.normal_row) + g.rows, slices = std::abs((g.bottom_z - v.source_z) / g.dz) + g.nz;
-      line_margin_ = std::max(line_margin_, round_up(int64_t(10 * step / nearest + spread * rows) + 24, 8));
-      voxel_margin_ = std::max(voxel_margin_, round_up(int64_t(10 * furthest / step + spread * slices) + 24, 8));
+      line_margin_ = std::max(line_margin_, round_up(int64_t((lanes_ + 2) * step / nearest + spread * rows) + 4 * lanes_, lanes_));
+      voxel_margin_ = std::max(voxel_margin_, round_up(int64_t((lanes_ + 2) * furthest / step + spread * slices) + 4 * lanes_, lanes_));
     }
-    job_.line_stride = odd_multiple_of_8(std::max(g.rows, g.nz) + 8 + line_margin_);
-    job_.voxel_stride = odd_multiple_of_8(g.nz + voxel_margin_);
-    job_.column_stride = odd_multiple_of_8(g.rows);
+    job_.line_stride = odd_vectors(std::max(g.rows, g.nz) + lanes_ + line_margin_);
+    job_.voxel_stride = odd_vectors(g.nz + voxel_margin_);
+    job_.column_stride = odd_vectors(g.rows);
     job_.view_stride = g.columns * job_.column_stride;
   }
 
   // Power-of-two strides would map every column to the same few cache sets.
-  static int64_t odd_multiple_of_8(int64_t length) { return round_up(length, 8) | 8; }
+  int64_t odd_vectors(int64_t length) const { return round_up(length, lanes_) | lanes_; }
 
   static double furthest_column(const Problem& problem) {
     const Geometry& g = problem.g;
@@ -197,8 +197,8 @@ class Staging {
   }
 
   Geometry frame_;  // as the caller's arrays have it
+  int lanes_, first_image_, depth_ = 0;
   TileJob job_{};
-  int first_image_, depth_ = 0;
   int64_t voxel_margin_ = 0, line_margin_ = 0;
   std::vector<int> source_rows_;  // the frame row behind each staged row
   std::vector<View> views_;       // with rows counted as they are staged

@@ -1,4 +1,4 @@
-// Transaxial footprints of a strip: up to eight neighbouring voxel columns, one in each lane.
+// Transaxial footprints of a strip: up to LANES neighbouring voxel columns, one in each lane.
 #pragma once
 
 #include "simd.h"
@@ -30,8 +30,6 @@ INLINE void for_each_strip(const TileJob& job, Visit visit) {
   }
 }
 
-#define METHOD inline __attribute__((always_inline))
-
 template <Kind kind>
 struct Shadow {
   Landing<Vec> at;
@@ -54,7 +52,7 @@ struct Shadow {
 
   // Sets `first`, and returns how many columns from there on the footprint reaches on the detector.
   METHOD Vec place(const Geometry& g) {
-    first = round_down(greater(shape.start, Vec{}));
+    first = to_floats(truncate_lanes(lesser(greater(shape.start, Vec{}), splat(float(g.columns)))));
     return lesser(shape.start + shape.wide + shape.narrow, splat(float(g.columns))) - first;
   }
 

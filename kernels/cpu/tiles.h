@@ -7,9 +7,12 @@
 
 constexpr int TILE = 16;  // voxel columns a side: a tile and its shadows stay in the L2 cache
 
+constexpr int LINES_AT_ONCE = 4;  // few enough to stay in the L1 cache
+constexpr int FAN_IMAGES = 8;  // in one pass over a fan-beam batch
+
 enum class Layout {
   cone,       // staged frames are [column][row]
-  fan_batch,  // [column][8 images]
+  fan_batch,  // [column][FAN_IMAGES]
   fan_single  // [column][this column and the next three], so that one load fetches a footprint
 };
 
@@ -27,7 +30,7 @@ struct TileJob {
   float* voxels;  // [TILE][TILE] columns, each padded with zeros on both sides
   int64_t voxel_stride;
 
-  float* lines;  // cone only: 8 lines of rows, padded likewise, then 8 lines of slices
+  float* lines;  // cone only: LINES_AT_ONCE lines of rows, padded likewise, then as many of slices
   int64_t line_stride;
   float* weights;  // room for (columns + 4) vectors
 };
@@ -36,6 +39,7 @@ struct TileKernels {
   void (*forward)(const TileJob&);
   void (*adjoint)(const TileJob&);
   void (*fdk)(const TileJob&);
+  int lanes;
 };
 
-extern const TileKernels portable_kernels, avx2_kernels;
+extern const TileKernels portable_kernels, ssse3_kernels, avx2_kernels, avx512_kernels;

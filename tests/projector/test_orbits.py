@@ -62,7 +62,7 @@ def test_the_pair_is_matched_and_agrees_with_the_portable_kernels(backend, case,
         (rows, 37),
         Grid(shape=(min(rows, 19), 14, 23), voxel_mm=(0.7, 0.9, 0.5), center_mm=(1, -2, 0.5)),
     )
-    tested, portable = backend.projector(plan), CpuBackend(portable=True).projector(plan)
+    tested, portable = backend.projector(plan), CpuBackend("portable").projector(plan)
     assert adjoint_mismatch(tested, plan.grid.native_shape) < 1e-5
     frames = np.random.default_rng(0).random(plan.scanner.frames_shape, np.float32)
     volumes = np.zeros((2, *plan.grid.native_shape), np.float32)

@@ -5,29 +5,15 @@ from scipy import ndimage
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Plan
-from cbct_mbir.projector.cpu import CpuBackend
+from cbct_mbir.projector.cpu import KERNELS, CpuBackend
 from tests import oracle
 from tests.builders import adjoint_mismatch, native, relative_error, scanner_of, voxelised
+from tests.projector.plans import all_three, random_plan
 
 pytestmark = pytest.mark.every_backend
 
 ANGLES = np.array([0, 17.3, 45, 90, 133, 180, 251.5, -40])
 SPHERES = [(3, -2, 1.5, 4, 0.02), (-4, 3, -2, 2.5, 0.05)]
-
-
-def random_plan(seed):
-    """Any ratio of voxel to pixel on either axis, off-centre everything, narrow and wide cones."""
-    rng = np.random.default_rng(seed)
-    fan = seed % 4 == 0
-    shape = (1 if fan else int(rng.integers(1, 40)), int(rng.integers(1, 24)), int(rng.integers(1, 36)))
-    voxel = tuple(rng.uniform(0.5, 1.5, 3))
-    grid = Grid(shape=shape, voxel_mm=voxel, center_mm=tuple(rng.uniform(-4, 4, 3)))
-    sad = (grid.radii_mm().max() + 2) * rng.choice([1.3, 3, 20])
-    sdd = sad * rng.uniform(1.1, 5)
-    pixel = tuple(sdd / sad * np.exp(rng.uniform(-2.2, 2.2, 2)))
-    frame = (1 if fan else int(rng.integers(2, 70)), int(rng.integers(1, 70)))
-    exact = oracle.Scanner(sad, sdd, frame, pixel, rng.uniform(-360, 360, 5), tuple(rng.uniform(-3, 3, 2)))
-    return Plan(scanner=scanner_of(exact), grid=grid, radius_mm=rng.choice([np.inf, 12.0]))
 
 
 def voxel_landings(plan):
@@ -48,17 +34,16 @@ def test_the_pair_is_matched(backend, seed):
 
 
 @pytest.mark.parametrize("seed", range(48))
-def test_agrees_with_the_portable_kernels(backend, seed):
+def test_agrees_with_the_kernels_of_every_instruction_set(backend, seed):
     plan = random_plan(seed)
     rng = np.random.default_rng(seed)
     volume = rng.random(plan.grid.native_shape, np.float32)
     frames = rng.random(plan.scanner.frames_shape, np.float32)
-    tested, portable = backend.projector(plan), CpuBackend(portable=True).projector(plan)
-    for value, expected in [
-        (tested.forward(volume), portable.forward(volume)),
-        (tested.adjoint(frames), portable.adjoint(frames)),
-    ]:
-        assert np.linalg.norm(value - expected) <= 1e-5 * np.linalg.norm(expected)
+    tested = all_three(backend.projector(plan), volume, frames)
+    for kernels in KERNELS:
+        others = all_three(CpuBackend(kernels).projector(plan), volume, frames)
+        for value, expected in zip(tested, others, strict=True):
+            assert np.linalg.norm(value - expected) <= 1e-5 * np.linalg.norm(expected), kernels
 
 
 @pytest.mark.parametrize("portable", [False, True])
@@ -76,7 +61,7 @@ def test_projections_are_exact_line_integrals(backend, portable, frame, pixel, v
     spheres = [(x, y, 0, r, mu) for x, y, _, r, mu in SPHERES] if fan else SPHERES
     shape = (1 if fan else round(12 / voxel[0]), round(14 / voxel[1]), round(16 / voxel[2]))
     grid = Grid(shape=shape, voxel_mm=voxel, center_mm=(0 if fan else 0.4, -0.3, 0.2))
-    projector = (CpuBackend(portable=True) if portable else backend).projector(
+    projector = (CpuBackend("portable") if portable else backend).projector(
         Plan(scanner=scanner_of(exact), grid=grid)
     )
     frames = projector.forward(native(voxelised(grid, spheres)))

@@ -1,0 +1,30 @@
+"""Awkward geometries, and all that a projector does with one."""
+
+import numpy as np
+
+from cbct_mbir.geometry import Grid
+from cbct_mbir.projector import Plan
+from tests import oracle
+from tests.builders import scanner_of
+
+
+def random_plan(seed):
+    """Any ratio of voxel to pixel on either axis, off-centre everything, narrow and wide cones."""
+    rng = np.random.default_rng(seed)
+    fan = seed % 4 == 0
+    shape = (1 if fan else int(rng.integers(1, 40)), int(rng.integers(1, 24)), int(rng.integers(1, 36)))
+    voxel = tuple(rng.uniform(0.5, 1.5, 3))
+    grid = Grid(shape=shape, voxel_mm=voxel, center_mm=tuple(rng.uniform(-4, 4, 3)))
+    sad = (grid.radii_mm().max() + 2) * rng.choice([1.3, 3, 20])
+    sdd = sad * rng.uniform(1.1, 5)
+    pixel = tuple(sdd / sad * np.exp(rng.uniform(-2.2, 2.2, 2)))
+    frame = (1 if fan else int(rng.integers(2, 70)), int(rng.integers(1, 70)))
+    exact = oracle.Scanner(sad, sdd, frame, pixel, rng.uniform(-360, 360, 5), tuple(rng.uniform(-3, 3, 2)))
+    return Plan(scanner=scanner_of(exact), grid=grid, radius_mm=rng.choice([np.inf, 12.0]))
+
+
+def all_three(projector, volume, frames):
+    """The projection, its adjoint, and FDK's backprojection."""
+    fdk = np.zeros_like(volume)
+    projector.accumulate_fdk(frames, slice(None), fdk)
+    return projector.forward(volume), projector.adjoint(frames), fdk
