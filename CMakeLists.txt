@@ -12,7 +12,7 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 nanobind_add_module(_cpu NOMINSIZE kernels/cpu/module.cpp)
-target_compile_options(_cpu PRIVATE -fno-math-errno -fno-trapping-math)
+target_compile_options(_cpu PRIVATE -fno-math-errno -fno-trapping-math -fopenmp-simd)
 target_link_libraries(_cpu PRIVATE Threads::Threads)
 
 function(add_tile_kernels name)
@@ -30,9 +30,10 @@ if(IS_X86_64)
   add_tile_kernels(ssse3_kernels -mssse3)
   add_tile_kernels(avx2_kernels -mavx2 -mfma)
   add_tile_kernels(avx512_kernels -mavx512f -mavx512dq -mfma)
+  target_compile_definitions(_cpu PRIVATE WITH_X86_KERNELS)
 endif()
 
-install(TARGETS _cpu LIBRARY DESTINATION cbct_mbir/projector)
+install(TARGETS _cpu LIBRARY DESTINATION cbct_mbir/runtime)
 # PyCUDA compiles these at run time.
 install(DIRECTORY kernels/ DESTINATION cbct_mbir/kernels
         FILES_MATCHING PATTERN "*.cu" PATTERN "*.cuh" PATTERN "*.h" PATTERN "cpu" EXCLUDE)

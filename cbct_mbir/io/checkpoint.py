@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 # The state's other fields, by their names in the file.
 NUMBERS = {
     "gradient_size": "gradient_size",
+    "overlap": "overlap",  # which the first release did not have
     "step_guess": "step_guess",
     "has_turned": "has_direction",
     "costs": "costs",
@@ -114,7 +115,9 @@ class FileCheckpointer(Checkpointer):
                 volumes: dict[str, Any] = {
                     name: parts.read_planes(self.path, file, name, planes) for name in VOLUMES
                 }
-                state = SolverState(**volumes, **{name: numbers[key] for key, name in NUMBERS.items()})
+                state = SolverState(
+                    **volumes, **{name: numbers[key] for key, name in NUMBERS.items() if key in numbers}
+                )
         log.info("Resuming from iteration %d of %s.", state.iterations, self.path)
         return state
 

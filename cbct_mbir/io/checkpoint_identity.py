@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.settings import Config
-from cbct_mbir.settings.reconstruction import PAPER_THRESHOLD
+from cbct_mbir.settings.reconstruction import FINE_TOLERANCE, PAPER_THRESHOLD
 
 # Raise it when a release corrects the same frames differently, so that their checksum and estimates change.
 CORRECTIONS_VERSION = 3
@@ -79,6 +79,9 @@ class Identity:
         for key in set(open_choices(config)) & set(self.values["chosen"]):
             section, name = key.split(".")
             config = config.updated(section, **{name: self.values[section][name]})
+        tolerances = (config.reconstruction.tolerance, self.values["reconstruction"]["tolerance"])
+        if tolerances == ("auto", FINE_TOLERANCE):  # the first release's default
+            config = config.updated("reconstruction", tolerance=FINE_TOLERANCE)
         return config
 
     def differences(self, now: "Identity") -> list[str]:

@@ -133,6 +133,10 @@ class Sweep:
             # The noise-free scan has no noise to estimate its gain from.
             scans.append(_held_in_memory(prepare_scan(source.raw, source.config, needs_gain=not scans)))
         scans[0] = choose_threshold(scans[0])  # once, for every point and for the noise-free scan too
+        # The noise is what a sweep measures, so it must not decide when the solves end.
+        scans[0] = scans[0].with_settings(
+            "reconstruction", tolerance=scans[0].config.reconstruction.allowed_error
+        )
         clean = scans[1] if len(scans) > 1 else None
         self.study = DiscStudy(noisy=scans[0], clean=clean, center_mm=center_mm, radius_mm=radius_mm)
         self.store = PointStore(folder, scans, center_mm, radius_mm) if folder else None

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from cbct_mbir.projector import _cpu
 from cbct_mbir.projector.interface import Backend, Plan, Projector
-from cbct_mbir.runtime import threads
+from cbct_mbir.runtime import _cpu, threads
 from cbct_mbir.runtime.arrays import Floats, as_floats
-
-KERNELS = _cpu.kernel_names()  # the instruction sets that this processor runs, the fastest first
+from cbct_mbir.runtime.compiled import KERNELS
 
 
 class CpuProjector(Projector):

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.geometry.poses import UP, Vectors, dot, length, unit
-from cbct_mbir.projector import _cpu
+from cbct_mbir.runtime import _cpu
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.threads import thread_count
 

@@ -9,11 +9,11 @@ from cbct_mbir.projector.rates import measure_rates
 from cbct_mbir.recon.memory import Workload
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 
-USUAL_ITERATIONS = 25  # simulations take about 10, and real scans up to 40
+USUAL_ITERATIONS, HUBER_ITERATIONS = 10, 20  # simulations take half as many with the quadratic penalty
 MEASURING_SECONDS = 0.03
 # All else is counted in cosine transforms of as many values: reading and filtering a pixel, and an
 # iteration's work on a pixel and on a voxel.
-READING, ITERATING, HUBER_ITERATING = 5, 5, 40
+READING, ITERATING, HUBER_ITERATING = 12, 8, 60
 
 
 def _seen(work: Workload, grid: Grid | None, radius_mm: float) -> float:
@@ -39,9 +39,8 @@ def estimated_seconds(work: Workload, slabs: list[slice], backend: Backend) -> f
     # Frames are read by the host, whatever the back end.
     host = rates if backend.name == "cpu" else measure_rates(CpuBackend(), MEASURING_SECONDS)
     reading = READING * 1e-9 * FLOAT_BYTES / host["cosine_transform_gb_per_s"]
-    iterations = (
-        min(USUAL_ITERATIONS, settings.max_iterations) if settings.tolerance else settings.max_iterations
-    )
+    usual = HUBER_ITERATIONS if settings.penalty == "huber" else USUAL_ITERATIONS
+    iterations = min(usual, settings.max_iterations) if settings.tolerance else settings.max_iterations
 
     total = 0.0
     for support in map(work.support, slabs):

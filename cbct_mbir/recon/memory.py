@@ -33,7 +33,7 @@ DEVICE_TEMPORARIES = 24  # of a padded block, in the covariance's inner solve
 def _held_by_solve(config: Config, volume: int, frames: int) -> float:
     """The floats that stay from one iteration to the next, for a volume and frames of so many."""
     settings = config.reconstruction
-    volume_copies = 9.25 if settings.penalty == "huber" else 4.25
+    volume_copies = 7.25 if settings.penalty == "huber" else 4.25
     volume_copies += 0.25 * (settings.treats_metal + settings.non_negative)  # a mask of bytes for each
     frame_copies = 5 if settings.method in ("one-stage", "auto") else 3  # auto may come to the larger
     frame_copies += bool(config.scan.scatter or config.scan.beam_hardening)  # each reading's own trust

@@ -19,6 +19,7 @@ from cbct_mbir.recon.overview import Overview
 from cbct_mbir.recon.problem import Problem, set_up
 from cbct_mbir.recon.slab import Record, Slab
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.recon.solve.stopping import NoiseAt
 from cbct_mbir.recon.support.field_of_view import rows_seeing
 from cbct_mbir.recon.support.region import Outline, find_support, overlapped
 from cbct_mbir.recon.tuning.wiener import design_for_fdk
@@ -68,7 +69,7 @@ class FilteredBackprojection(SlabMethod):
 def _iterate(problem: Problem, checkpointer: Checkpointer) -> dict[str, Any]:
     """Run the solve, and return its summary."""
     settings, state = problem.settings, problem.state
-    tolerance = settings.tolerance if settings.solver == "preconditioned" else 0.0
+    tolerance = settings.allowed_error if settings.solver == "preconditioned" else 0.0
     problem.solver.run(state, tolerance, settings.max_iterations, checkpointer)
     error = problem.solver.error(state)
     if tolerance and error > tolerance and state.iterations >= settings.max_iterations:
@@ -77,7 +78,8 @@ def _iterate(problem: Problem, checkpointer: Checkpointer) -> dict[str, Any]:
     return {
         "beta": problem.beta,
         "iterations": state.iterations,
-        "converged": error <= settings.tolerance,
+        "converged": error <= settings.allowed_error,
+        "tolerance": settings.allowed_error,
         "estimated_error": error if math.isfinite(error) else None,
         "resolution_mm": problem.resolution_mm,
         "resumed_from": problem.resumed_from,
@@ -91,9 +93,16 @@ class ModelBased(SlabMethod):
     """A solve. That of a slab reaches past the slices that it keeps, until its borders no longer show."""
 
     def __init__(
-        self, scan: Scan, requested: Grid, visible: Grid, backend: Backend, ranks: Communicator
+        self,
+        scan: Scan,
+        requested: Grid,
+        visible: Grid,
+        noise_at: NoiseAt | None,
+        backend: Backend,
+        ranks: Communicator,
     ) -> None:
-        self.scan, self.requested, self.visible = scan, requested, visible
+        """With `noise_at`, the tolerance follows from the volume's noise."""
+        self.scan, self.requested, self.visible, self.noise_at = scan, requested, visible, noise_at
         self.backend, self.ranks, self.outline = backend, ranks, Outline.of(scan, visible, ranks)
 
     @cached_property
@@ -118,7 +127,15 @@ class ModelBased(SlabMethod):
             scan, self.requested, overlapped(scan.scanner, self.visible, slices), self.outline
         )
         problem = set_up(
-            scan, support, self.outline.truncation, kept, self.backend, ranks, checkpointer, overview
+            scan,
+            support,
+            self.outline.truncation,
+            kept,
+            self.backend,
+            ranks,
+            checkpointer,
+            overview,
+            self.noise_at,
         )
         summary, state = _iterate(problem, checkpointer), problem.state
         history = {"cost": np.array(state.costs), "step": np.array(state.steps)}

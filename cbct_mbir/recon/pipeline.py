@@ -19,7 +19,7 @@ from cbct_mbir.recon.slab import Record
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.support.field_of_view import requested_grid, visible_grid
 from cbct_mbir.recon.tuning.method import choose_method
-from cbct_mbir.recon.tuning.strength import choose_strength
+from cbct_mbir.recon.tuning.strength import tuned
 from cbct_mbir.runtime.arrays import Doubles, Floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.scan import Scan
@@ -111,8 +111,8 @@ class Task:
         summary = {"method": _method_in_effect(scan), "backend": backend.name}
         method: SlabMethod
         if scan.config.reconstruction.is_iterative:
-            scan = choose_strength(scan, requested.voxel_mm)
-            method = ModelBased(scan, requested, visible, backend, ranks)
+            scan, noise_at = tuned(scan, requested.voxel_mm)
+            method = ModelBased(scan, requested, visible, noise_at, backend, ranks)
         else:
             method = FilteredBackprojection(scan, visible, backend, ranks)
         return cls(

@@ -2,9 +2,8 @@
 objective.
 """
 
-import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -25,7 +24,7 @@ from cbct_mbir.recon.solve.preconditioner import FilterPreconditioner, Precondit
 from cbct_mbir.recon.solve.regularization import PENALTIES, choose_beta, sampled_planes
 from cbct_mbir.recon.solve.resolution import edge_width_mm
 from cbct_mbir.recon.solve.state import SolverState
-from cbct_mbir.recon.solve.stopping import WatchedVoxels
+from cbct_mbir.recon.solve.stopping import NoiseAt, WatchedVoxels, tolerance_for
 from cbct_mbir.recon.support.forward_model import ForwardModel
 from cbct_mbir.recon.support.metal import Metal, host_level
 from cbct_mbir.recon.support.missing_cone import MissingCone
@@ -67,8 +66,8 @@ def _watched(
     along_y, along_x, along_z = working.place_of(kept)
     columns = np.zeros(working.native_shape[:2], bool)
     columns[along_y, along_x] = kept.radii_mm() <= scanner.field_radius_mm
-    norm = overview.image_rms * math.sqrt(int(columns.sum()) * kept.shape[0]) if overview else None
-    return WatchedVoxels(ops.put(columns[ops.own_planes(len(columns)), :, None]), along_z, norm)
+    own, count = columns[ops.own_planes(len(columns)), :, None], max(int(columns.sum()), 1) * kept.shape[0]
+    return WatchedVoxels(ops.put(own), along_z, count, overview.image_rms if overview else None)
 
 
 def _metal(
@@ -94,10 +93,12 @@ def set_up(
     ranks: Communicator,
     checkpointer: Checkpointer,
     overview: Overview | None = None,
+    noise_at: NoiseAt | None = None,
 ) -> Problem:
     """The problem that the scan's config describes, at its first image or at the checkpoint.
 
     `kept` are the voxels that the user gets from it. If they are one slab of several, there is an `overview`.
+    With `noise_at`, the tolerance follows from the volume's noise.
     """
     if scan.config.reconstruction.method == "one-stage":
         check_anode(scan.scanner, scan.system.anode)
@@ -120,17 +121,24 @@ def set_up(
 
     frame_ops = solver_ops(backend, model.projector.plan, scan, ranks.size)
     ops = split_over(ranks, frame_ops, grid.shape[1])
+    watched = _watched(scan.scanner, grid, kept, overview, ops)
+    if noise_at:
+        tolerance = tolerance_for(noise_at(beta), watched.image_rms or watched.rms(ops.put(first), ops))
+        settings = settings.model_copy(update={"tolerance": tolerance})
+        noise = replace(noise, scan=scan.with_settings("reconstruction", tolerance=tolerance))
     sample = (lambda: overview.planes) if overview else partial(sampled_planes, first, grid, kept, ranks)
     regularization = PENALTIES[settings.penalty](settings, beta, sample, metal, ops)
     penalties = list(regularization.penalties)
     if settings.extend_grid and not (scan.scanner.is_fan_beam or scan.scanner.is_helical):
         penalties.append(MissingCone(spectrum, grid, first, ops, overview.working if overview else None))
-    preconditioner = Preconditioner()
+    preconditioner = Preconditioner(ops)
     if settings.solver == "preconditioned":
         weights = weight_map(
-            readings.weights(), model.projector.plan, scan.scanner.views_per_voxel, backend, ranks
+            readings.trusted_weights(), model.projector.plan, scan.scanner.views_per_voxel, backend, ranks
         )
-        preconditioner = regularization.adapt(FilterPreconditioner(spectrum, grid, beta, weights, ops))
+        preconditioner = regularization.adapt(
+            FilterPreconditioner(spectrum, model.projector.plan, beta, weights, ops)
+        )
 
     if metal:
         readings = metal.doubting(readings)
@@ -144,7 +152,7 @@ def set_up(
         objective=Objective(projector=model.projector, data=data, penalties=penalties, ranks=ranks, ops=ops),
         preconditioner=preconditioner,
         non_negative=settings.non_negative,
-        watched=_watched(scan.scanner, grid, kept, overview, ops),
+        watched=watched,
     )
     return Problem(
         solver=solver,

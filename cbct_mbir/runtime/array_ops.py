@@ -12,11 +12,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import fft
 
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.blocks import add_scaled, block_inner
-from cbct_mbir.runtime.threads import map_blocks, thread_count
+from cbct_mbir.runtime.compiled import cosine_transform
+from cbct_mbir.runtime.threads import map_blocks
 
 T = TypeVar("T")
 
@@ -149,11 +149,10 @@ class HostArrayOps(ArrayOps):
     def cosine_transform(
         self, volume: Floats, axes: Sequence[int] = (0, 1, 2), *, inverse: bool = False
     ) -> Floats:
-        transform = fft.idctn if inverse else fft.dctn
-        axes = [axis for axis in axes if volume.shape[axis] > 1]
-        return np.asarray(
-            transform(volume, axes=axes, norm="ortho", overwrite_x=True, workers=thread_count())
-        )
+        for axis in axes:
+            if volume.shape[axis] > 1:
+                volume = cosine_transform(volume, axis, inverse=inverse)
+        return volume
 
 
 HOST = HostArrayOps()

@@ -8,6 +8,8 @@ from scipy import fft
 
 from cbct_mbir.runtime.arrays import Array, Floats
 
+QUICK_LINES = range(16, 4097)  # long enough to pay for a call of BLAS, and short enough for single precision
+
 
 @singledispatch
 def on_host(array: Any) -> Array:
@@ -23,7 +25,9 @@ def zeros_beside(array: Array, shape: tuple[int, ...]) -> Floats:
 
 @singledispatch
 def block_inner(a: Array, b: Array) -> float:
-    """The inner product of two blocks, accumulated in float64."""
+    """The inner product of two blocks, accumulated in float64 from line to line."""
+    if a.ndim > 1 and a.shape == b.shape and a.shape[-1] in QUICK_LINES:
+        return float(np.vecdot(a, b).sum(dtype=float))
     return float(np.multiply(a, b).sum(dtype=float))
 
 

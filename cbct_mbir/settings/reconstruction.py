@@ -12,6 +12,7 @@ Window = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"]
 
 THRESHOLD_METHODS = ("correlated", "uncorrelated", "deblurred-fdk")  # they deblur by equation 6
 PAPER_THRESHOLD = 0.01
+FINE_TOLERANCE = 1e-3  # for sweeps and noise-free scans. The first release had it for every solve.
 
 
 class DeblurSettings(Section):
@@ -41,7 +42,7 @@ class ReconstructionSettings(Section):
     method: Method = "auto"
     beta: NonNegative | None = None
     resolution_mm: Positive | Literal["nominal"] | None = None
-    tolerance: Annotated[float, Field(ge=0, lt=1)] = 1e-3
+    tolerance: Annotated[float, Field(ge=0, lt=1)] | Literal["auto"] = "auto"
     max_iterations: Count = 100
     window: Window = "ramp"
     solver: Literal["preconditioned", "nested-cg"] = "preconditioned"
@@ -64,6 +65,11 @@ class ReconstructionSettings(Section):
     def is_iterative(self) -> bool:
         """Whether the method minimises an objective."""
         return self.method not in ("fdk", "deblurred-fdk", "wiener-fdk")
+
+    @property
+    def allowed_error(self) -> float:
+        """The tolerance as a number: the fine one, until another is given or chosen."""
+        return FINE_TOLERANCE if self.tolerance == "auto" else self.tolerance
 
     @property
     def treats_metal(self) -> bool:

@@ -15,7 +15,7 @@ struct KernelSet {
 // the virtual machines that hide it.
 inline std::vector<KernelSet> usable_kernels() {
   std::vector<KernelSet> sets;
-#ifdef __x86_64__
+#ifdef WITH_X86_KERNELS
   const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
   if (has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
     sets.push_back({"AVX-512", &avx512_kernels, &avx2_kernels});
@@ -29,8 +29,8 @@ inline std::vector<KernelSet> usable_kernels() {
 }
 
 // Null if there are none of that name.
-inline const TileKernels* find_kernels(const char* name, const Geometry& g) {
+inline const TileKernels* find_kernels(const char* name, bool fan_beam) {
   for (const KernelSet& set : usable_kernels())
-    if (!std::strcmp(set.name, name)) return g.fan_beam ? set.fan : set.cone;
+    if (!std::strcmp(set.name, name)) return fan_beam ? set.fan : set.cone;
   return nullptr;
 }

@@ -9,7 +9,8 @@ constexpr int FAN_VIEWS_TOGETHER = 16;
 
 #ifdef __AVX2__
 
-INLINE void transpose_quads(Vec v[4]) {
+// Each half by itself.
+INLINE void transpose_halves(Vec v[4]) {
   const Vec a = _mm256_unpacklo_ps(v[0], v[1]), b = _mm256_unpackhi_ps(v[0], v[1]);
   const Vec c = _mm256_unpacklo_ps(v[2], v[3]), d = _mm256_unpackhi_ps(v[2], v[3]);
   v[0] = _mm256_shuffle_ps(a, c, 0x44), v[1] = _mm256_shuffle_ps(a, c, 0xee);
@@ -19,12 +20,12 @@ INLINE void transpose_quads(Vec v[4]) {
 // taps[k][lane] = quads[4 index[lane] + k]
 INLINE void gather_quads(const float* quads, const int32_t* index, Vec taps[4]) {
   for (int i = 0; i < 4; i++) taps[i] = _mm256_loadu2_m128(quads + 4 * index[i + 4], quads + 4 * index[i]);
-  transpose_quads(taps);
+  transpose_halves(taps);
 }
 
 // quads[4 index[lane] + k] += taps[k][lane]
 INLINE void scatter_quads(float* quads, const int32_t* index, Vec taps[4]) {
-  transpose_quads(taps);
+  transpose_halves(taps);
   for (int i = 0; i < 4; i++) {
     *reinterpret_cast<LooseQuad*>(quads + 4 * index[i]) += _mm256_castps256_ps128(taps[i]);
     *reinterpret_cast<LooseQuad*>(quads + 4 * index[i + 4]) += _mm256_extractf128_ps(taps[i], 1);
@@ -32,13 +33,6 @@ INLINE void scatter_quads(float* quads, const int32_t* index, Vec taps[4]) {
 }
 
 #else
-
-INLINE void transpose_quads(Vec v[4]) {
-  auto low = [](Vec a, Vec b) { return Vec{a[0], b[0], a[1], b[1]}; };
-  auto high = [](Vec a, Vec b) { return Vec{a[2], b[2], a[3], b[3]}; };
-  const Vec a = low(v[0], v[2]), b = low(v[1], v[3]), c = high(v[0], v[2]), d = high(v[1], v[3]);
-  v[0] = low(a, b), v[1] = high(a, b), v[2] = low(c, d), v[3] = high(c, d);
-}
 
 INLINE void gather_quads(const float* quads, const int32_t* index, Vec taps[4]) {
   for (int i = 0; i < 4; i++) taps[i] = load(quads + 4 * index[i]);

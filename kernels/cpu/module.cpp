@@ -1,9 +1,12 @@
-// The Python module cbct_mbir.projector._cpu.
+// The Python module cbct_mbir.runtime._cpu.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
 
+#include "cosine_driver.h"
 #include "dispatch.h"
 #include "driver.h"
+#include "roughness.h"
 #include "warp.h"
 
 namespace nb = nanobind;
@@ -16,8 +19,8 @@ using Spans = nb::ndarray<const int32_t, nb::shape<-1, 2>, nb::c_contig, nb::dev
 using Views = nb::ndarray<const float, nb::shape<-1, sizeof(View) / sizeof(float)>, nb::c_contig, nb::device::cpu>;
 using Homographies = nb::ndarray<const float, nb::shape<-1, 3, 3>, nb::c_contig, nb::device::cpu>;
 
-const TileKernels& choose_kernels(const char* name, const Geometry& g) {
-  const TileKernels* kernels = find_kernels(name, g);
+const TileKernels& choose_kernels(const char* name, bool fan_beam) {
+  const TileKernels* kernels = find_kernels(name, fan_beam);
   if (!kernels) throw nb::value_error("this processor has no such kernels");
   return *kernels;
 }
@@ -56,7 +59,7 @@ void forward(nb::bytes geometry, Spans spans, Views views, Input volume, Output 
   const Problem problem = describe(geometry, spans, views, volume, frames);
   ThreadPool pool(threads, check_signals);
   nb::gil_scoped_release unlocked;
-  project_forward(choose_kernels(kernels, problem.g), problem, volume.data(), frames.data(), adds, pool);
+  project_forward(choose_kernels(kernels, problem.g.fan_beam), problem, volume.data(), frames.data(), adds, pool);
 }
 
 void back(nb::bytes geometry, Spans spans, Views views, Input frames, Output volume, int threads, const char* kernels,
@@ -64,7 +67,7 @@ void back(nb::bytes geometry, Spans spans, Views views, Input frames, Output vol
   const Problem problem = describe(geometry, spans, views, volume, frames);
   ThreadPool pool(threads, check_signals);
   nb::gil_scoped_release unlocked;
-  project_back(choose_kernels(kernels, problem.g), problem, frames.data(), volume.data(), fdk, pool);
+  project_back(choose_kernels(kernels, problem.g.fan_beam), problem, frames.data(), volume.data(), fdk, pool);
 }
 
 template <class Source, class Target, class Work>
@@ -90,6 +93,48 @@ void warp_adjoint(Homographies matrices, Output source, Input target, int thread
   for_each_warp(matrices, source, target, false, false, threads, std::mem_fn(&Warp::apply_adjoint));
 }
 
+void cosine_transform(Output values, bool inverse, int threads, const char* kernels) {
+  if (!is_quick_length(values.shape(1))) throw nb::value_error("that length has a prime factor above 11");
+  const TileKernels& chosen = choose_kernels(kernels, false);
+  ThreadPool pool(threads, check_signals);
+  nb::gil_scoped_release unlocked;
+  if (values.size()) transform_cosines(chosen, values.data(), values.shape(0), values.shape(1), values.shape(2), inverse, pool);
+}
+
+Block block_of(const Input& planes, int64_t first, int64_t stop) {
+  const Block block{int64_t(planes.shape(0)), int64_t(planes.shape(1)), int64_t(planes.shape(2)), first, stop};
+  if (first < 0 || stop < first || stop > block.planes) throw nb::value_error("the block lacks those planes");
+  return block;
+}
+
+void add_roughness(Input planes, int64_t first, Output target, float beta, float threshold) {
+  const Block block = block_of(planes, first, first + target.shape(0));
+  if (!has_shape(target, block.stop - first, block.lines, block.length)) throw nb::value_error("the blocks differ");
+  nb::gil_scoped_release unlocked;
+  if (target.size()) add_roughness_gradient(block, planes.data(), target.data(), beta, threshold);
+}
+
+std::array<double, 3> roughness_along(Input planes, Input direction, int64_t first, int64_t stop, float step,
+                                      float threshold) {
+  const Block block = block_of(planes, first, stop);
+  if (!has_shape(direction, block.planes, block.lines, block.length)) throw nb::value_error("the blocks differ");
+  nb::gil_scoped_release unlocked;
+  return roughness_parabola(block, planes.data(), direction.data(), step, threshold);
+}
+
+void admm_pulls(Input planes, Input scalings, Input thresholds, Output memory, Output total, int axis, float weight,
+                float following, float beta, float relaxation) {
+  const Block b = block_of(planes, 0, memory.shape(0));
+  if (axis < 0 || axis > 2 || b.planes > b.stop + (axis == 0) || !has_shape(total, b.planes, b.lines, b.length) ||
+      !has_shape(memory, b.stop, b.lines, b.length) || !has_shape(scalings, b.stop, b.lines, b.length) ||
+      !has_shape(thresholds, b.stop, b.lines, 1))
+    throw nb::value_error("the blocks differ");
+  nb::gil_scoped_release unlocked;
+  if (total.size())
+    add_admm_pulls(b, axis, {weight, following, beta, relaxation}, planes.data(), scalings.data(), thresholds.data(),
+                   memory.data(), total.data());
+}
+
 }  // namespace
 
 NB_MODULE(_cpu, m) {
@@ -99,6 +144,12 @@ NB_MODULE(_cpu, m) {
         nb::arg());
   m.def("back", back, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(),
         nb::arg());
+  m.def("add_roughness", add_roughness, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg());
+  m.def("roughness_along", roughness_along);
+  m.def("add_admm_pulls", admm_pulls, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(),
+        nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg());
+  m.def("is_quick_length", is_quick_length);
+  m.def("cosine_transform", cosine_transform, nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());
   m.def("warp", warp, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());
   m.def("warp_adjoint", warp_adjoint, nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg());
 }

@@ -25,6 +25,7 @@ constexpr int LANES = 4;
 typedef float Vec __attribute__((vector_size(4 * LANES)));
 typedef int32_t Ints __attribute__((vector_size(4 * LANES)));
 typedef uint32_t Bits __attribute__((vector_size(4 * LANES)));
+typedef float Quad __attribute__((vector_size(16)));
 typedef float LooseVec __attribute__((vector_size(4 * LANES), aligned(4)));
 typedef float LooseQuad __attribute__((vector_size(16), aligned(4)));
 
@@ -37,6 +38,20 @@ INLINE Ints truncate_lanes(Vec a) { return __builtin_convertvector(a, Ints); }
 INLINE Vec lane_numbers() {
   static const float numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
   return load(numbers);
+}
+
+#ifdef __clang__
+#define SHUFFLE __builtin_shufflevector
+#else  // GCC has had Clang's form only since version 12
+typedef int32_t QuadOrder __attribute__((vector_size(16)));
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, QuadOrder{__VA_ARGS__})
+#endif
+
+INLINE void transpose_quads(Quad v[4]) {
+  auto low = [](Quad a, Quad b) { return SHUFFLE(a, b, 0, 4, 1, 5); };
+  auto high = [](Quad a, Quad b) { return SHUFFLE(a, b, 2, 6, 3, 7); };
+  const Quad a = low(v[0], v[2]), b = low(v[1], v[3]), c = high(v[0], v[2]), d = high(v[1], v[3]);
+  v[0] = low(a, b), v[1] = high(a, b), v[2] = low(c, d), v[3] = high(c, d);
 }
 
 // Each target defines `pick(window, selector(index))`, which is window[index % LANES] for each lane. It is

@@ -1,4 +1,5 @@
-// The work that the threaded driver hands to the vector kernels: one tile of voxel columns, some views.
+// The work that the threaded driver hands to the vector kernels: some views of one tile of voxel columns, or
+// some lines to transform.
 #pragma once
 
 #include <stdint.h>
@@ -35,10 +36,26 @@ struct TileJob {
   float* weights;  // room for (columns + 4) vectors
 };
 
+struct Phasor {
+  float re, im;
+};
+
+// Up to two vectors' worth of lines, whose cosine transform is taken in place.
+struct CosineJob {
+  float* data;
+  int length, lines;
+  int64_t sample_stride, line_stride;
+  bool inverse;
+  const Phasor* roots;   // exp(-2 pi i k / length)
+  const Phasor* shifts;  // exp(-pi i k / (2 length)), times half the factor that makes the transform orthonormal
+  float* work;           // aligned room for 4 length vectors
+};
+
 struct TileKernels {
   void (*forward)(const TileJob&);
   void (*adjoint)(const TileJob&);
   void (*fdk)(const TileJob&);
+  void (*cosine)(const CosineJob&);
   int lanes;
 };
 

@@ -1,5 +1,7 @@
 """The Huber penalty at low dose, where its edges are what is slow to converge."""
 
+import copy
+
 import numpy as np
 import pytest
 from scipy import special
@@ -8,7 +10,9 @@ import cbct_mbir
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
 from cbct_mbir.recon.problem import set_up
+from cbct_mbir.recon.solve import huber_preconditioner
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
 from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.recon.support.region import Outline
 from cbct_mbir.runtime import threads
@@ -42,7 +46,10 @@ def solver(rows):
 @pytest.mark.parametrize("method", ["correlated", "one-stage"])
 def test_it_converges_in_tens_of_iterations_and_within_its_tolerance(method):
     solve = solver(rows=1)
-    result, limit = solve(method=method), solve(method=method, tolerance=0, max_iterations=120)
+    result, limit = (
+        solve(method=method, tolerance=1e-3),
+        solve(method=method, tolerance=0, max_iterations=120),
+    )
     assert result.summary["converged"] and result.summary["iterations"] <= 50
     assert relative_error(result.values, limit.values) < 1e-3
 
@@ -99,3 +106,54 @@ def test_no_iteration_raises_the_objective(method):
     costs = list(map(cost, recorder.volumes))
     assert_never_rises(costs, 1e-5)
     np.testing.assert_allclose(result.history["cost"], costs[1:], rtol=1e-4)
+
+
+def small_cone_scan(**settings):
+    exact = oracle.Scanner(300.0, 600.0, (12, 56), (0.6, 0.6), np.arange(0, 360, 5.0))
+    integrals = oracle.line_integrals(exact, [(0, 0, 0, 6.5, 0.02), (-2, 0, 0, 2.5, 0.06)])
+    return scan_of(
+        exact,
+        oracle.detect(integrals, exact.pixel, 0.8, 1.6, 1e5)[1],
+        1e5,
+        system={"detector_blur_fwhm_mm": 0.8, "source_blur_fwhm_mm": 1.6},
+        reconstruction={"penalty": "huber", **settings},
+    )
+
+
+def test_with_nothing_set_it_converges_in_three_dimensions():
+    summary = reconstruct(small_cone_scan(), CpuBackend()).summary
+    assert summary["converged"] and summary["iterations"] <= 25
+
+
+def test_a_solve_that_is_saved_amid_the_inner_steps_goes_on_alike(monkeypatch):
+    scan, saved = small_cone_scan(tolerance=0, max_iterations=4), []
+
+    class Saving(Checkpointer):
+        def after_iteration(self, state):
+            self.state = state
+
+    class Resuming(Checkpointer):
+        def restore(self, shape):
+            return saved[1]
+
+    refine, saving = HuberPreconditioner.at, Saving()
+
+    def refine_and_save(*arguments):
+        refined = refine(*arguments)
+        if hasattr(saving, "state"):
+            saved.append(copy.deepcopy(saving.state))
+        return refined
+
+    monkeypatch.setattr(HuberPreconditioner, "at", refine_and_save)
+    unbroken = reconstruct(scan, CpuBackend(), checkpointer=saving)
+    resumed = reconstruct(scan, CpuBackend(), checkpointer=Resuming())
+    assert resumed.summary["resumed_from"] == 2
+    assert relative_error(resumed.volume, unbroken.volume) < 1e-4
+
+
+def test_the_compiled_inner_steps_are_those_of_numpy(monkeypatch):
+    monkeypatch.setattr(threads, "BLOCK_ELEMENTS", 20000)
+    scan = small_cone_scan(tolerance=0, max_iterations=3)
+    compiled = reconstruct(scan, CpuBackend()).volume
+    monkeypatch.setattr(huber_preconditioner, "is_compiled_for", lambda _: False)
+    assert relative_error(compiled, reconstruct(scan, CpuBackend()).volume) < 1e-5

@@ -72,7 +72,7 @@ class PhotonLevels:
 
 def inner_tolerance(settings: ReconstructionSettings) -> float:
     """How closely K_Y must be inverted."""
-    return max(INNER_SHARE * settings.tolerance, TIGHTEST_INNER_TOLERANCE)
+    return max(INNER_SHARE * settings.allowed_error, TIGHTEST_INNER_TOLERANCE)
 
 
 def fit_inner_solve(

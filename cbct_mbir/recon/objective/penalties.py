@@ -1,14 +1,18 @@
 """Roughness penalties: beta times the sum, over pairs of first-order neighbours, of psi(their difference)."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from cbct_mbir.recon.objective.terms import Parabola, Penalty
+from cbct_mbir.runtime import _cpu
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Halo, HaloBlock
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.blocks import block_inner, look_up
+from cbct_mbir.runtime.compiled import is_compiled_for
 
 METAL_PENALTY_SHARE = 0.03  # of beta, that is left in the skin of metal
 SKIN_PENALTY_SHARES = METAL_PENALTY_SHARE ** (np.arange(256) / 255)  # for each value of the skin
@@ -38,53 +42,44 @@ class Roughness(Penalty):
         it.
         """
 
-    def add_gradient(self, volume: Floats, gradient: Floats) -> None:
-        def add(block: HaloBlock, target: Floats) -> None:
-            total = np.zeros_like(block.planes)
-            pull = self.influence(np.diff(block.planes, axis=0))
-            total[1:] += pull
-            total[:-1] -= pull
-            total = total[block.own]
-            for axis in (1, 2):
-                if total.shape[axis] > 1:
-                    pull = self.influence(np.diff(block.planes[block.own], axis=axis)).swapaxes(0, axis)
-                    total.swapaxes(0, axis)[1:] += pull
-                    total.swapaxes(0, axis)[:-1] -= pull
-            total *= np.float32(self.beta)
-            target += total
+    def add_to_block(self, block: HaloBlock, target: Floats) -> None:
+        """Add the gradient in the block's own planes."""
+        total = np.zeros_like(block.planes)
+        pull = self.influence(np.diff(block.planes, axis=0))
+        total[1:] += pull
+        total[:-1] -= pull
+        total = total[block.own]
+        for axis in (1, 2):
+            if total.shape[axis] > 1:
+                pull = self.influence(np.diff(block.planes[block.own], axis=axis)).swapaxes(0, axis)
+                total.swapaxes(0, axis)[1:] += pull
+                total.swapaxes(0, axis)[:-1] -= pull
+        total *= np.float32(self.beta)
+        target += total
 
-        self.ops.map(add, Halo(volume), gradient)
+    def bound_in_block(self, step: float, block: HaloBlock, moving: HaloBlock) -> Parabola:
+        """The `bound` of the block's own pairs, this far along a direction."""
+        return Parabola.total(
+            self.bound(at + np.float32(step) * change if step else at, change)
+            for at, change in zip(_differences(block), _differences(moving), strict=True)
+        )
+
+    def add_gradient(self, volume: Floats, gradient: Floats) -> None:
+        self.ops.map(self.add_to_block, Halo(volume), gradient)
 
     def along(self, volume: Floats, direction: Floats) -> Callable[[float], Parabola]:
         def parabola(step: float) -> Parabola:
-            def in_block(block: HaloBlock, moving: HaloBlock) -> Parabola:
-                return Parabola.total(
-                    self.bound(at + np.float32(step) * change if step else at, change)
-                    for at, change in zip(_differences(block), _differences(moving), strict=True)
-                )
-
-            totals = self.ops.sums(in_block, Halo(volume), Halo(direction))
+            totals = self.ops.sums(partial(self.bound_in_block, step), Halo(volume), Halo(direction))
             return Parabola(*(self.beta * total for total in totals))
 
         return parabola(0.0).moved if self.is_quadratic else parabola
 
 
-class QuadraticPenalty(Roughness):
-    """Equation 11: psi(t) = t^2 / 2, so the penalty is beta x^T R x / 2, with R the graph Laplacian."""
-
-    def influence(self, differences: Floats) -> Floats:
-        return differences
-
-    def bound(self, differences: Floats, changes: Floats) -> Parabola:
-        return Parabola(
-            block_inner(differences, differences) / 2,
-            block_inner(differences, changes),
-            block_inner(changes, changes),
-        )
-
-
 class HuberPenalty(Roughness):
-    """psi is t^2 / 2 up to `threshold`, in 1/mm, and straight beyond it, so that edges are smoothed less."""
+    """psi is t^2 / 2 up to `threshold`, in 1/mm, and straight beyond it, so that edges are smoothed less.
+
+    On the host, kernels/cpu/roughness.h does the same in one pass.
+    """
 
     is_quadratic = False
 
@@ -102,6 +97,39 @@ class HuberPenalty(Roughness):
             changes, changes / np.maximum(np.abs(differences), self.threshold)
         )
         return Parabola(block_inner(pull, differences - pull / 2), block_inner(pull, changes), curvature)
+
+    def add_to_block(self, block: HaloBlock, target: Floats) -> None:
+        if is_compiled_for(target):
+            _cpu.add_roughness(block.planes, block.own.start, target, self.beta, self.threshold)
+        else:
+            super().add_to_block(block, target)
+
+    def bound_in_block(self, step: float, block: HaloBlock, moving: HaloBlock) -> Parabola:
+        if not is_compiled_for(block.planes):
+            return super().bound_in_block(step, block, moving)
+        own = block.own
+        return Parabola(
+            *_cpu.roughness_along(block.planes, moving.planes, own.start, own.stop, step, self.threshold)
+        )
+
+
+class QuadraticPenalty(HuberPenalty):
+    """Equation 11: psi(t) = t^2 / 2, so the penalty is beta x^T R x / 2, with R the graph Laplacian."""
+
+    is_quadratic = True
+
+    def __init__(self, beta: float, ops: ArrayOps = HOST) -> None:
+        super().__init__(beta, math.inf, ops)
+
+    def influence(self, differences: Floats) -> Floats:
+        return differences
+
+    def bound(self, differences: Floats, changes: Floats) -> Parabola:
+        return Parabola(
+            block_inner(differences, differences) / 2,
+            block_inner(differences, changes),
+            block_inner(changes, changes),
+        )
 
 
 class MetalRelief(Penalty):

@@ -63,11 +63,21 @@ class Readings:
             return self.photons
         return fill(np.empty_like(self.photons), lambda part: self.total(part) * self.sensitivity(part) ** 2)
 
+    def trusted_weights(self) -> Floats:
+        """The same, with the pixels' trust."""
+        return self.weights() if self.beam.trust is None else self.weights() * self.beam.trust**2
+
     def extended(self, photons: Floats, padding: tuple[tuple[int, int], tuple[int, int]]) -> Self:
-        """With these `photons` on a larger detector, over which all else is continued."""
+        """With these `photons` on a larger detector, over which all else is continued.
+
+        Its new pixels are fully trusted, even beside a border that is not: at a fraction of the usual weight,
+        they would hold their voxels so loosely that the solve took three times as long.
+        """
+        beam = self.beam.with_maps(lambda pixels: np.pad(pixels, padding, "edge"))
+        trust = None if self.beam.trust is None else np.pad(self.beam.trust, padding, constant_values=1)
         return replace(
             self,
             photons=photons,
-            beam=self.beam.with_maps(lambda pixels: np.pad(pixels, padding, "edge")),
+            beam=replace(beam, trust=trust),
             scatter=None if self.scatter is None else np.pad(self.scatter, ((0, 0), *padding), "edge"),
         )

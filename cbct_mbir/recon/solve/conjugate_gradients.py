@@ -62,9 +62,7 @@ class ConjugateGradients:
         return max(remaining_error(state.steps[: max(state.iterations - back, 0)]) for back in recent)
 
     def iterate(self, state: SolverState, uninterrupted: Guard = nullcontext) -> None:
-        """One iteration. `state` changes only inside `uninterrupted`, so anywhere else it is fit to be
-        saved.
-        """
+        """One iteration. Anywhere outside `uninterrupted`, `state` is fit to be saved."""
         if not state.has_direction:
             self._choose_direction(state, uninterrupted)
         line = self.objective.along(state.volume, state.direction)
@@ -75,16 +73,16 @@ class ConjugateGradients:
         ops, gradient = self.objective.ops, self.objective.gradient(state.volume)
         curvature = self.preconditioner.typical_curvature
         pinned = pin(state.volume, gradient, curvature, ops) if self.non_negative else None
-        overlap = ops.inner(gradient, state.scaled_gradient)
-        scaled = self.preconditioner.refined(gradient, state) if state.gradient_size else None
+        if state.overlap is None:
+            state.overlap = ops.inner(gradient, state.scaled_gradient)
+        scaled = self.preconditioner.at(state, state.scaled_gradient, gradient)
+        self.objective.confine(scaled)
+        size = ops.inner(gradient, scaled)
+        memory = np.float32(
+            max((size - state.overlap) / state.gradient_size, 0) if state.gradient_size else 0
+        )
         with uninterrupted():
-            if scaled is None:
-                ops.map(lambda block: block, gradient, out=state.scaled_gradient)
-                scaled = self.preconditioner.apply(state.scaled_gradient, gradient)
-            self.objective.confine(scaled)
-            size = ops.inner(gradient, scaled)
-            memory = np.float32(max((size - overlap) / state.gradient_size, 0) if state.gradient_size else 0)
-            state.scaled_gradient, state.gradient_size = scaled, size
+            state.scaled_gradient, state.gradient_size, state.overlap = scaled, size, None
             ops.map(lambda old, uphill: memory * old - uphill, state.direction, scaled, out=state.direction)
             if pinned is not None:
                 bend(state, pinned, ops)
@@ -103,6 +101,6 @@ class ConjugateGradients:
             state.gradient_size = 0.0
         # Kept as a running total of the decreases, which are known far more exactly than the cost.
         state.costs.append((state.costs[-1] if state.costs else before) - (before - after))
-        size = self.watched.image_norm or self.watched.norm(state.volume, ops)
-        state.steps.append(abs(step) * self.watched.norm(state.direction, ops) / size if size else 0.0)
+        size = self.watched.image_rms or self.watched.rms(state.volume, ops)
+        state.steps.append(abs(step) * self.watched.rms(state.direction, ops) / size if size else 0.0)
         state.has_direction = False

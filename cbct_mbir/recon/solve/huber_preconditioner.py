@@ -14,14 +14,17 @@ import numpy as np
 
 from cbct_mbir.recon.solve.preconditioner import FilterPreconditioner, Preconditioner
 from cbct_mbir.recon.solve.state import SolverState
+from cbct_mbir.runtime import _cpu
 from cbct_mbir.runtime.array_ops import Halo, HaloBlock, Table
-from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.runtime.compiled import is_compiled_for
 
 RELAXATION = np.float32(1.8)  # ADMM's usual over-relaxation, near its limit of 2
 SOFTEST_SHARE = 0.15  # the sweep ends at this share of the stiffness that the highest edge keeps
 # Of the beta that halves the finest detail. Under a weaker penalty, the gaps between views decide the step,
 # and the convolution knows nothing of those.
 WEAKEST_TRUSTED = 0.02
+NO_THRESHOLD = 1e9  # per mm
 HALVINGS_AN_ITERATION, MOST_HALVINGS = 2, 12  # each halving costs two more pairs of transforms
 
 
@@ -32,63 +35,77 @@ def _admm_weights(softest: float, iteration: int) -> list[float]:
     return [*down, *down[-2::-1]]
 
 
+def _pairs(block: HaloBlock, axis: int) -> Floats:
+    """The planes that hold the block's pairs of neighbours along this axis."""
+    return block.planes[block.own] if axis else block.with_next
+
+
 class HuberPreconditioner(Preconditioner):
     """Refines `linear`. An edge as high as `level` keeps about `threshold` / `level` of beta's stiffness."""
 
     def __init__(self, linear: FilterPreconditioner, threshold: float, level: float) -> None:
-        self.linear, self.ops, self.threshold = linear, linear.ops, np.float32(threshold)
-        self.typical_curvature = linear.typical_curvature
+        self.linear, self.ops, self.typical_curvature = linear, linear.ops, linear.typical_curvature
+        # Near the rim the convolution is poor, and one edge there would cut every step short. So it has none.
+        self.thresholds = linear.ops.put(as_floats(np.where(linear.interior, threshold, NO_THRESHOLD)))
         trusted = WEAKEST_TRUSTED * linear.unit_beta / max(linear.beta, WEAKEST_TRUSTED * linear.unit_beta)
-        self.softest = max(SOFTEST_SHARE * threshold / max(level, threshold), trusted)
+        self.softest = max(
+            SOFTEST_SHARE * threshold / max(level, threshold), linear.finest_data_share, trusted
+        )
 
     def apply(self, copy: Floats, gradient: Floats) -> Floats:
         return self.linear.apply(copy, gradient)
 
-    def refined(self, gradient: Floats, state: SolverState) -> Floats | None:
+    def at(self, state: SolverState, spare: Floats, gradient: Floats) -> Floats:
+        if not state.gradient_size:  # at the start, or after a failed step
+            return super().at(state, spare, gradient)
         ops, scaling = self.ops, Table(self.linear.scaling)
-
-        def right_side(target: Floats) -> Floats:
-            ops.map(np.multiply, gradient, scaling, out=target)
-            return target
-
+        # The split differences and their duals, in one sum for each axis.
         memories = [ops.zeros_like(gradient) for _ in self.linear.axes]
-        step, spare = self.linear.invert(right_side(ops.zeros_like(gradient))), ops.zeros_like(gradient)
+        ops.map(np.multiply, gradient, scaling, out=spare)
+        step = self.linear.invert(spare)
         for weight, following in pairwise(_admm_weights(self.softest, state.iterations)):
-            operands = (Halo(state.volume), Halo(step), Halo(right_side(spare), adds_to_next=True), scaling)
+            ops.map(self._remember, Halo(step), *memories)
+            ops.map(np.multiply, gradient, scaling, out=step)
+            operands = (Halo(state.volume), Halo(step, adds_to_next=True), scaling, self.thresholds)
             ops.map(partial(self._add_pulls, weight, following), *operands, *memories)
-            step, spare = self.linear.invert(spare, following), step
+            step = self.linear.invert(step, following)
         # Unlike the filter, a few steps of ADMM need not lead downhill.
-        return step if ops.inner(gradient, self.linear.scale(step)) > 0 else None
+        return step if ops.inner(gradient, self.linear.scale(step)) > 0 else super().at(state, step, gradient)
+
+    def _remember(self, step: HaloBlock, *memories: Floats) -> None:
+        for axis, memory in zip(self.linear.axes, memories, strict=True):
+            moves = np.diff(_pairs(step, axis), axis=axis)
+            moves *= RELAXATION
+            memory[tuple(map(slice, moves.shape))] += moves
 
     def _add_pulls(
         self,
         weight: float,
         following: float,
         volume: HaloBlock,
-        step: HaloBlock,
         right_side: HaloBlock,
         scalings: Floats,
+        thresholds: Floats,
         *memories: Floats,
     ) -> None:
-        """ADMM's update of the split differences and their duals, which `memories` hold in one sum an
-        axis.
-        """
-        threshold = self.threshold
-        for axis, memories_along in zip(self.linear.axes, memories, strict=True):
-            values, moves, total = (
-                block.planes[block.own] if axis else block.with_next for block in (volume, step, right_side)
-            )
+        """ADMM's update of the split differences and their duals. kernels/cpu/roughness.h does the same."""
+        beta = self.linear.beta
+        for axis, memory in zip(self.linear.axes, memories, strict=True):
+            values, total = _pairs(volume, axis), _pairs(right_side, axis)
+            if is_compiled_for(total):
+                numbers = (weight, following, beta, float(RELAXATION))
+                _cpu.add_admm_pulls(values, scalings, thresholds, memory, total, axis, *numbers)
+                continue
             at = -np.diff(values, axis=axis)
             pairs = tuple(map(slice, at.shape))
-            scaling, memory = scalings[pairs], memories_along[pairs]
-            wanted = memory + RELAXATION * np.diff(moves, axis=axis)
+            scaling, wanted, threshold = scalings[pairs], memory[pairs], thresholds[pairs[:2]]
             pull, reach = np.clip(at, -threshold, threshold), scaling * np.float32(1 / weight)
             stiffness = reach * scaling
             moved = (at + scaling * wanted + stiffness * pull) / (1 + stiffness)
             dual = reach * (np.clip(moved, -threshold, threshold) - pull)
             split = wanted - dual
             dual *= np.float32(weight / following)
-            memory[...] = dual + (1 - RELAXATION) * split
-            force = (np.float32(following * self.linear.beta) * (split - dual)).swapaxes(0, axis)
+            wanted[...] = dual + (1 - RELAXATION) * split
+            force = (np.float32(following * beta) * (split - dual)).swapaxes(0, axis)
             total.swapaxes(0, axis)[1:] += force
             total.swapaxes(0, axis)[:-1] -= force

@@ -12,15 +12,22 @@ from scipy import ndimage
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.recon.objective.penalties import SKIN_PENALTY_SHARES
-from cbct_mbir.recon.objective.spectrum import DataSpectrum, roughness
+from cbct_mbir.recon.objective.spectrum import ZERO, DataSpectrum, roughness
 from cbct_mbir.recon.solve.state import SolverState
+from cbct_mbir.recon.support.region import GRID_MARGIN
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.blocks import look_up
 from cbct_mbir.runtime.communicator import Communicator
 
 COARSE_CELLS = 48  # across the map of weights: a scaling must be smooth to pass through the filter
-PENALTY_SHARE = 0.4  # of the curvature, taken not to follow the weights
+PENALTY_SHARE = 0.25  # of the curvature, taken not to follow the weights
+# Of the steepest ray's slope. The usual slant is a half, but in the orbit's plane it is none, and a filter
+# for the usual would overshoot thin layers there thirtyfold.
+SLANT_SHARE = 0.1
+# D falls to this at the rim of the unknowns. The filter sharpens the gradient's step there into two lobes, of
+# which only the inner is kept, and that would overshoot.
+RIM_SCALING = 0.3
 METAL_DATA_SHARE = 0.1  # of the data's usual curvature, in metal
 DIAGONAL_DAMPING = 0.3  # a whole Jacobi step would overshoot where neighbours move together
 
@@ -57,13 +64,17 @@ class Preconditioner:
 
     typical_curvature = math.inf  # of the objective, for one voxel alone
 
+    def __init__(self, ops: ArrayOps = HOST) -> None:
+        self.ops = ops
+
     def apply(self, copy: Floats, gradient: Floats) -> Floats:
         """A fixed, positive definite operator on the gradient. It may overwrite the `copy` of it."""
         return copy
 
-    def refined(self, gradient: Floats, state: SolverState) -> Floats | None:
-        """A new array that improves on `apply` by looking at the present volume, or None to use `apply`."""
-        return None
+    def at(self, state: SolverState, spare: Floats, gradient: Floats) -> Floats:
+        """The same, or something better from a look at the present volume. It may overwrite `spare`."""
+        self.ops.map(lambda block: block, gradient, out=spare)
+        return self.apply(spare, gradient)
 
 
 def _curvature(across: list[Floats], along: list[Floats], share: float = 1.0) -> Floats:
@@ -72,21 +83,30 @@ def _curvature(across: list[Floats], along: list[Floats], share: float = 1.0) ->
     return cast(Floats, plane * axial / np.sqrt(radial2 + cone2) + share * rough_plane + share * rough_axial)
 
 
+def _inward(plan: Plan) -> Array:
+    """[y, x]: 0 at the rim of the unknowns, and 1 from the end of their margin inwards."""
+    margin = GRID_MARGIN * max(*plan.grid.voxel_mm[1:], plan.scanner.pixel_at_axis_mm[1])
+    return np.clip((plan.radius_mm - plan.grid.radii_mm()) / margin, 0, 1)
+
+
 class FilterPreconditioner(Preconditioner):
     """D F D, with F the inverse of the predicted spectrum plus beta R, and D a smooth scaling from
     `weights`.
     """
 
     def __init__(
-        self, spectrum: DataSpectrum, grid: Grid, beta: float, weights: Floats, ops: ArrayOps = HOST
+        self, spectrum: DataSpectrum, plan: Plan, beta: float, weights: Floats, ops: ArrayOps = HOST
     ) -> None:
+        grid = plan.grid
         fz, fy, fx = spectrum.cosine_frequencies(grid)
         dz, dy, dx = grid.voxel_mm
         self.beta, self.unit_beta, self.ops = beta, spectrum.unit_beta, ops
+        # The data's share of the curvature, in the finest detail that the voxels can hold.
+        self.finest_data_share = float(spectrum.passed(beta, ZERO, np.array([0.5 / dx]))[0, 0])
         self.axes = [axis for axis, length in enumerate(grid.native_shape) if length > 1]  # with neighbours
         radial2 = fy[:, None] ** 2 + fx**2 + spectrum.lowest_frequency**2
         # Off the orbit's plane, rays are slanted, and 1 / |f| levels off inside the cone.
-        slant = spectrum.scanner.missing_cone_slope(grid) / 2
+        slant = spectrum.scanner.missing_cone_slope(grid) * SLANT_SHARE
         floor = 1e-5 * spectrum.scale * dx  # for frequencies that the threshold cuts, when beta is zero
         rough_plane = beta * (roughness(fy, dy)[:, None] + roughness(fx, dx)) + floor
 
@@ -120,11 +140,14 @@ class FilterPreconditioner(Preconditioner):
         self.coarse = placed(ndimage.zoom(scaling, zoom, np.float32, order=1, mode="nearest", grid_mode=True))
         self.below, self.above = placed(np.floor(position) - first), placed(np.ceil(position) - first)
         self.fraction = placed(position[:, None, None] % 1)
+        inward = _inward(plan)[own, :, None]
+        self.taper = placed(RIM_SCALING + (1 - RIM_SCALING) * np.sin(np.pi / 2 * inward))
+        self.interior = inward == 1
 
     def scaling(self, part: slice) -> Floats:
         """D, for these planes of y."""
         below, above = look_up(self.below[part], self.coarse), look_up(self.above[part], self.coarse)
-        return below + (above - below) * self.fraction[part]
+        return (below + (above - below) * self.fraction[part]) * self.taper[part]
 
     def scale(self, volume: Floats) -> Floats:
         """D times the volume, in place."""
@@ -150,7 +173,7 @@ class MetalPreconditioner(Preconditioner):
     """Adds a diagonal in the skin of metal, where both the data and the penalty are far weaker than usual."""
 
     def __init__(self, linear: FilterPreconditioner, skin: Array) -> None:
-        self.linear, self.typical_curvature = linear, linear.typical_curvature
+        self.linear, self.ops, self.typical_curvature = linear, linear.ops, linear.typical_curvature
         penalty = 2 * len(linear.axes) * linear.beta
         data = METAL_DATA_SHARE * max(linear.typical_curvature - penalty, 0)
         inverses = 1 / (data + penalty * SKIN_PENALTY_SHARES)

@@ -17,6 +17,9 @@ class SolverState:
     direction: Floats
     scaled_gradient: Floats  # the last gradient, preconditioned
     gradient_size: float = 0.0  # its product with that gradient; 0 restarts the directions
+    # Its product with the present gradient, if that is known. Then it is spent, and its array may hold
+    # anything.
+    overlap: float | None = None
     step_guess: float = 1.0  # with non-negativity, the longest step that the direction allows
     has_direction: bool = False  # the direction is already the next iteration's
     costs: list[float] = field(default_factory=list)

@@ -1,7 +1,7 @@
 """How far the image still is from the minimiser, judged by how its steps shrink."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +9,18 @@ import numpy as np
 from cbct_mbir.runtime.array_ops import ArrayOps
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.blocks import block_inner
+from cbct_mbir.settings.reconstruction import FINE_TOLERANCE
 
 FEWEST_STEPS = 4  # two windows of two, the least from which a rate can be had
 STEPS_TO_COME = 8  # of the present size, at least: the first few shrink quickly whatever is left
 SLOWDOWN_ALLOWANCE = 1.5  # steps shrink ever more slowly, so their rate so far flatters the rest
 PRECISION = 1e-7  # of single precision: no volume is nearer than this to the minimum
+# Of the image's noise. The estimate adds the steps to come as if they all went one way, and long runs show it
+# to be about four times the true error. So this leaves about a tenth of the noise.
+NOISE_SHARE = 0.45
+COARSEST_TOLERANCE = 0.1  # for a volume that is little but noise
+
+NoiseAt = Callable[[float], float]  # from beta to the standard deviation of a voxel, in 1/mm
 
 
 @dataclass(frozen=True)
@@ -22,17 +29,24 @@ class WatchedVoxels:
 
     columns: Array  # a mask, [y, x, 1], where the volumes are
     slices: slice
+    count: int = 1  # of these voxels, on all the ranks
     # Of the whole image, of which this is one slab. Against its own, a slab of air would never converge.
-    image_norm: float | None = None
+    image_rms: float | None = None
 
-    def norm(self, volume: Floats, ops: ArrayOps) -> float:
-        """The root of the sum of squares over these voxels."""
+    def rms(self, volume: Floats, ops: ArrayOps) -> float:
+        """Over these voxels."""
 
         def squares(block: Floats, columns: Array) -> list[float]:
             values = block[:, :, self.slices] * columns
             return [block_inner(values, values)]
 
-        return math.sqrt(ops.sums(squares, volume, self.columns)[0])
+        return math.sqrt(ops.sums(squares, volume, self.columns)[0] / self.count)
+
+
+def tolerance_for(noise_per_mm: float, image_rms: float) -> float:
+    """The tolerance at which what is left of the solve is small beside this noise."""
+    share = NOISE_SHARE * noise_per_mm / image_rms if image_rms else 0.0
+    return float(f"{min(max(share, FINE_TOLERANCE), COARSEST_TOLERANCE):.2g}")
 
 
 def has_stalled(steps: Sequence[float]) -> bool:

@@ -84,6 +84,16 @@ class ExtendedDetector:
         (above, below), rows = self.padding[0], self.scanner.shape[0]
         return [*range(above), *range(rows - below, rows)]
 
+    def _fade(self, shape: tuple[int, ...], trust: Floats | None) -> Floats:
+        """How much of the mismatch at the detector's edge each pixel takes on. A step there would draw a
+        ring, so it fades out over the padding. A border that was left out has none that was measured.
+        """
+        fades = []
+        for axis, (length, padding) in enumerate(zip(shape, self.padding, strict=True)):
+            lines = np.ones(length, np.float32) if trust is None else trust.max(axis=1 - axis) ** 2
+            fades.append(np.pad(lines, padding, "linear_ramp"))
+        return np.outer(*fades)
+
     def complete(self, readings: Readings, projections: Floats, blur: FrameOperator | None) -> Readings:
         """The readings set into frames of what `projections` predict, seen through `blur` if given."""
         if not np.any(self.padding):
@@ -93,12 +103,7 @@ class ExtendedDetector:
             slice(before, before + length)
             for (before, _), length in zip(self.padding, photons.shape[1:], strict=True)
         )
-        # The mismatch at the detector's edge fades out over the padding: a step there would draw a ring.
-        fades = [
-            np.pad(np.ones(length, np.float32), padding, "linear_ramp")
-            for padding, length in zip(self.padding, photons.shape[1:], strict=True)
-        ]
-        fade = np.outer(*fades)
+        fade = self._fade(photons.shape[1:], readings.beam.trust)
         floor = np.float32(min(FAINTEST_STAND_IN, air_photons * 1e-3))
 
         def completed(part: slice) -> Floats:

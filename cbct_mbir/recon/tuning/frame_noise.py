@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import fft, ndimage, optimize, signal
+from scipy import fft, ndimage, optimize
 
 from cbct_mbir.physics.constants import FEWEST_PHOTONS
 from cbct_mbir.physics.noise_power import quantum_noise_power
@@ -66,12 +66,18 @@ def _smoothed(frames: Floats) -> Floats:
     return ndimage.gaussian_filter(frames, (0, down, LEVEL_SMOOTHING))
 
 
+def _tukey(count: int) -> Doubles:
+    """Without its two zeros. SciPy's is in a module that takes longer to import than all the rest."""
+    inward = np.minimum(np.arange(count) + 1, count - np.arange(count)) / (count + 1)
+    return np.asarray(np.sin(np.pi * np.minimum(inward / TAPERED_SHARE, 0.5)) ** 2)
+
+
 def _weights(photons: Floats, level: Floats, typical: float) -> Floats:
     """Smooth weights that turn readings into relative ones, and fade out borders and the strongest edges."""
     weights = 1 / (np.maximum(level, FEWEST_PHOTONS) + np.float32(DARK_ALLOWANCE * typical))
     activity = _smoothed(((photons - level) * weights) ** 2)
     busy = BUSY_FACTOR * float(np.percentile(activity, 60)) + 1e-20
-    down, across = (signal.windows.tukey(n + 2, TAPERED_SHARE)[1:-1] for n in photons.shape[1:])
+    down, across = map(_tukey, photons.shape[1:])
     taper = np.outer(down if len(down) >= FEWEST_ROWS else 1, across)
     return as_floats(weights * taper / (1 + activity / busy))
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from cbct_mbir.recon.objective.noise_model import NoiseModel
 from cbct_mbir.recon.objective.spectrum import ZERO, DataSpectrum, roughness
+from cbct_mbir.recon.solve.stopping import NoiseAt
 from cbct_mbir.recon.tuning.sample import FrameSample
 from cbct_mbir.runtime.arrays import Array, Doubles
 
@@ -21,6 +22,11 @@ FREQUENCY_STEPS = 48  # along each axis of an integral over a spectrum
 def midpoints(highest: float, count: int = FREQUENCY_STEPS) -> Doubles:
     """Of equal steps from zero, at which an integral over frequency is summed."""
     return (np.arange(count) + 0.5) / count * highest
+
+
+def _variance(data: Doubles, noise: Doubles, rough: Doubles, beta: float) -> float:
+    curvature = data + beta * rough
+    return float(np.mean(np.divide(noise, curvature**2, out=np.zeros_like(noise), where=curvature**2 > 0)))
 
 
 @dataclass(frozen=True)
@@ -81,8 +87,15 @@ class Prediction:
 
     def solve_variance(self, beta: float) -> float:
         """Of a solve with the quadratic penalty."""
-        data, noise, rough = self._on_grid
-        return float(np.mean(noise / (data + beta * rough) ** 2))
+        return _variance(*self._on_grid, beta)
+
+    def noise_curve(self) -> NoiseAt:
+        """The noise by which a solve is stopped, in a form that does not keep the frames.
+
+        Under a weak penalty, noise comes in only as the solve converges. So no more counts than FDK's.
+        """
+        (data, noise, rough), most = self._on_grid, self.fdk_variance()
+        return lambda beta: math.sqrt(min(_variance(data, noise, rough, beta), most))
 
     def step_noise(self, beta: float) -> float:
         """The standard deviation of the step between neighbouring voxels, in that solve."""

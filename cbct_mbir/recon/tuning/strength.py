@@ -9,6 +9,7 @@ import numpy as np
 
 from cbct_mbir.recon.measurements import rows_for_method
 from cbct_mbir.recon.solve.resolution import beta_for, beta_range, edge_width_mm, nominal_width_mm
+from cbct_mbir.recon.solve.stopping import NoiseAt
 from cbct_mbir.recon.tuning.prediction import Prediction
 from cbct_mbir.recon.tuning.sample import FrameSample
 from cbct_mbir.scan import Scan
@@ -53,13 +54,9 @@ def best_beta(prediction: Prediction, variance: Callable[[float], float]) -> tup
     return _rounded(beta), reason
 
 
-def choose_strength(scan: Scan, voxel_mm: tuple[float, float, float]) -> Scan:
-    """The scan with a `beta`, and for Huber's penalty a threshold, unless its config sets the strength."""
+def _with_strength(scan: Scan, prediction: Prediction) -> Scan:
+    """The scan with a `beta`, and for Huber's penalty a threshold."""
     settings = scan.config.reconstruction
-    if settings.beta is not None or settings.resolution_mm is not None:
-        return scan
-    # The two-stage methods see only deblurred frames, so that `deblur` and then `reconstruct` choose alike.
-    prediction = Prediction(FrameSample.take(rows_for_method(scan, slice(None))), voxel_mm)
     beta, reason = best_beta(prediction, prediction.solve_variance)
     if settings.penalty != "huber":
         log.info(
@@ -80,3 +77,19 @@ def choose_strength(scan: Scan, voxel_mm: tuple[float, float, float]) -> Scan:
         *(beta, threshold),
     )
     return scan.with_settings("reconstruction", beta=beta, huber_threshold_per_mm=threshold)
+
+
+def tuned(scan: Scan, voxel_mm: tuple[float, float, float]) -> tuple[Scan, NoiseAt | None]:
+    """The scan with a strength, unless its config sets one; and the volume's noise, if the tolerance is to
+    follow from that.
+    """
+    settings = scan.config.reconstruction
+    has_strength = settings.beta is not None or settings.resolution_mm is not None
+    needs_noise = settings.tolerance == "auto" and settings.solver == "preconditioned"
+    if has_strength and not needs_noise:
+        return scan, None
+    # The two-stage methods see only deblurred frames, so that `deblur` and then `reconstruct` choose alike.
+    prediction = Prediction(FrameSample.take(rows_for_method(scan, slice(None))), voxel_mm)
+    return scan if has_strength else _with_strength(
+        scan, prediction
+    ), prediction.noise_curve() if needs_noise else None
