@@ -6,7 +6,7 @@ CBCT := $(VENV)/bin/cbct-mbir
 INSTALLED := $(VENV)/installed
 DEV_INSTALLED := $(VENV)/dev-installed
 
-.PHONY: help demo test test-measured test-cuda test-slurm gpu-counts lint bench clean
+.PHONY: help demo test test-measured test-cuda test-slurm test-toolchains gpu-counts lint dist bench clean
 .DELETE_ON_ERROR:
 
 help:
@@ -14,6 +14,8 @@ help:
 	@echo "make test         the tests; make test-measured for those on real scans, and make lint"
 	@echo "make test-cuda    the tests through PyCUDA, on a GPU or a stand-in driver"
 	@echo "make test-slurm   the scripts of configs/slurm under Debian's Slurm; make gpu-counts counts machine code"
+	@echo "make test-toolchains  the CPU kernels under Clang, AddressSanitizer and, for aarch64, qemu-user"
+	@echo "make dist         an sdist, and a manylinux wheel that installs with no compiler"
 	@echo "make paper        the paper's figures at full size; make paper-quick does them small"
 	@echo "make beyond       the Huber penalty, the one-stage method and a varying focal spot"
 	@echo "make gains        the defaults against FDK; make cylinder and make pepper do so on real scans"
@@ -54,6 +56,19 @@ test-cuda: $(INSTALLED) $(DEV_INSTALLED)
 test-slurm: $(INSTALLED) $(DEV_INSTALLED)
 	tests/slurm/run $(PYTHON)
 
+test-toolchains: $(INSTALLED) $(DEV_INSTALLED)
+	$(PYTHON) -m pytest --quiet --numprocesses 2 -m toolchains tests/toolchains
+
+# The wheel is built from the sdist, which shows that the sdist is whole.
+dist: | $(PYTHON)
+	$(PYTHON) -m pip install --quiet --group dist
+	rm -rf dist
+	$(PYTHON) -m build
+ifeq ($(shell uname),Linux)
+	PATH="$(abspath $(VENV))/bin:$$PATH" auditwheel repair --wheel-dir dist dist/*-linux_*.whl
+	rm dist/*-linux_*.whl
+endif
+
 build/disassembler: | $(PYTHON)
 	$(PYTHON) -m pip install --quiet --target $@ nvidia-cuda-cuobjdump nvidia-cuda-nvdisasm
 
@@ -72,10 +87,16 @@ build/peers/installed:
 	build/peers/bin/pip install --quiet itk-rtk mbirjax astra-toolbox
 	touch $@
 
-bench: build/peers/installed $(INSTALLED) $(DEV_INSTALLED)
-	$(PYTHON) -m benchmarks --peer-python build/peers/bin/python $(BENCH)
+# So does the first release, whose FDK is the unit of time for whole jobs.
+build/released/installed:
+	$(SYSTEM_PYTHON) -m venv build/released
+	build/released/bin/pip install --quiet "git+file://$(CURDIR)@9bac8d0"
+	touch $@
+
+bench: build/peers/installed build/released/installed $(INSTALLED) $(DEV_INSTALLED)
+	$(PYTHON) -m benchmarks --peer-python build/peers/bin/python --released-python build/released/bin/python $(BENCH)
 
 clean:
-	rm -rf build out
+	rm -rf build dist out
 
 include experiments/experiments.mk

@@ -7,15 +7,31 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
 from benchmarks.commands import growth, scaling
+from benchmarks.jobs import bench_size, demo, pepper, threads
 from benchmarks.memory import larger_than_memory, ranks
 from benchmarks.orbits import orbits
-from benchmarks.projector import peers, rates
-from benchmarks.solver import batching, bench_size, convergence, pepper
-from cbct_mbir.runtime import threads
+from benchmarks.projector import instruction_sets, peers, rates, whole
+from benchmarks.solver import batching, convergence
+from cbct_mbir.runtime.threads import set_threads
 
 MEASURES = {
     measure.__name__: measure
-    for measure in (peers, rates, orbits, convergence, pepper, batching, scaling, growth, bench_size, ranks)
+    for measure in (
+        pepper,
+        threads,
+        demo,
+        bench_size,
+        peers,
+        whole,
+        instruction_sets,
+        rates,
+        orbits,
+        convergence,
+        batching,
+        scaling,
+        growth,
+        ranks,
+    )
 }
 USUAL = list(MEASURES)
 MEASURES["larger_than_memory"] = larger_than_memory  # only when named: it fills the disk for a while
@@ -23,17 +39,17 @@ MEASURES["larger_than_memory"] = larger_than_memory  # only when named: it fills
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("measures", nargs="*", help=f"some of: {', '.join(MEASURES)} (default: all but the last)")
 parser.add_argument("--peer-python", help="an interpreter that has itk-rtk, mbirjax and astra-toolbox")
-parser.add_argument("--pepper", type=Path, help="the folder that holds the measured pepper's high-dose.h5")
+parser.add_argument("--released-python", help="an interpreter that has the first release")
+parser.add_argument("--pepper", type=Path, help="the folder that holds the measured pepper's low-dose-tiff")
 parser.add_argument("--views", type=int, default=60, help="of the scan for larger_than_memory")
-parser.add_argument("--repeats", type=int, default=5)
-parser.add_argument("--peer-repeats", type=int, default=2)
+parser.add_argument("--repeats", type=int, default=3, help="of ours and of each peer")
 options = parser.parse_args()
 if unknown := set(options.measures) - set(MEASURES):
     parser.error(f"there is no measure called {unknown.pop()}")
 
 
 def run(name: str) -> None:
-    threads.set_threads(1)
+    set_threads(1)
     for what, figure in MEASURES[name](options):
         print(f"| {what} | {figure} |", flush=True)
 

@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from benchmarks.workloads import CONE, FAN, Contender, Workload, measure
+from benchmarks.workloads import AIR_PHOTONS, CONE, FAN, WHOLE, Contender, Workload, measure, measure_whole
 
 
 def rtk(work: Workload) -> Contender:
@@ -49,7 +49,7 @@ def rtk(work: Workload) -> Contender:
     )
 
 
-def mbirjax(work: Workload) -> Contender:
+def _mbirjax_model(work: Workload) -> object:
     os.environ["JAX_PLATFORMS"] = "cpu"
     from mbirjax import ConeBeamModel
 
@@ -61,6 +61,20 @@ def mbirjax(work: Workload) -> Contender:
     )
     model.set_params(delta_det_channel=work.pixel, delta_det_row=work.pixel, verbose=0)
     model.set_params(recon_shape=(work.width, work.width, work.slices), delta_voxel=work.voxel)
+    return model
+
+
+def mbirjax_whole(counts: np.ndarray) -> np.ndarray:
+    """With the weights of transmission, and all else as it comes."""
+    transmission = counts / AIR_PHOTONS
+    volume, _ = _mbirjax_model(WHOLE).recon(
+        -np.log(transmission), weights=transmission, logfile_path=None, print_logs=False
+    )
+    return np.asarray(volume).transpose(2, 0, 1)
+
+
+def mbirjax(work: Workload) -> Contender:
+    model = _mbirjax_model(work)
     return Contender(
         lambda x: np.asarray(model.forward_project(x)),
         lambda y: np.asarray(model.back_project(y)),
@@ -93,6 +107,9 @@ PEERS = {"itk-rtk": (rtk, CONE), "mbirjax": (mbirjax, CONE), "astra-toolbox": (a
 
 if __name__ == "__main__":
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # JAX sizes its pool by this
-    make, workload = PEERS[sys.argv[1]]
-    seconds = measure(make(workload), workload, int(sys.argv[2]))
-    print(json.dumps({**seconds, "version": version(sys.argv[1])}))
+    name, repeats = sys.argv[1], int(sys.argv[2])
+    if name == "mbirjax-whole":
+        print(json.dumps(measure_whole(mbirjax_whole, repeats)))
+    else:
+        make, workload = PEERS[name]
+        print(json.dumps({**measure(make(workload), workload, repeats), "version": version(name)}))

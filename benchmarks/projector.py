@@ -8,11 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+import cbct_mbir
 from benchmarks.ours import FIXED, Rows, Stopwatch, ball_scan, contender, plan_of
-from benchmarks.workloads import BENCH, CONE, FAN, Workload, measure, timed
+from benchmarks.workloads import AIR_PHOTONS, BENCH, CONE, FAN, WHOLE, Workload, measure, measure_whole, timed
 from cbct_mbir.projector.backends import cuda_backend
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
+from cbct_mbir.runtime.compiled import KERNELS
 from cbct_mbir.runtime.cuda.driver import CudaUnavailable
 
 
@@ -27,13 +29,56 @@ def _pair_rate(work: Workload, repeats: int, images: int = 1) -> float:
     return 2e-9 * images * work.updates / timed(lambda: projector.adjoint(projector.forward(volume)), repeats)
 
 
-def peers(options: Namespace) -> Rows:
-    def peer(name: str) -> dict:
-        line = [options.peer_python, "-m", "benchmarks.peers", name, str(options.peer_repeats)]
-        return json.loads(subprocess.run(line, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
+def _peer(options: Namespace, name: str) -> dict:
+    line = [options.peer_python, "-m", "benchmarks.peers", name, str(options.repeats)]
+    return json.loads(subprocess.run(line, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
 
-    rtk, jax, astra = map(peer, ("itk-rtk", "mbirjax", "astra-toolbox"))
+
+def whole(options: Namespace) -> Rows:
+    """Each at its own defaults, from frames in memory to a volume in memory."""
+    geometry = {
+        "source_to_axis_mm": WHOLE.source_to_axis,
+        "source_to_detector_mm": WHOLE.source_to_detector,
+        "pixel_mm": WHOLE.pixel,
+        "angles_deg": WHOLE.degrees.tolist(),
+    }
+    config = {
+        "geometry": geometry,
+        "scan": {"air_level": AIR_PHOTONS},
+        "volume": {"shape": [WHOLE.slices, WHOLE.width, WHOLE.width], "voxel_mm": WHOLE.voxel},
+    }
+    ours = measure_whole(
+        lambda counts: cbct_mbir.reconstruct(counts, config, backend="cpu").values, options.repeats
+    )
+    for name, result in (("Ours", ours), ("mbirjax", _peer(options, "mbirjax-whole"))):
+        yield (
+            f"{name}, a whole default reconstruction: seconds, RMS error",
+            f"{result['seconds']:.1f}, {result['error']:.1%}",
+        )
+
+
+def instruction_sets(options: Namespace) -> Rows:
+    """They take turns, so that a change in the machine's load meets them all."""
+    plan, seconds = plan_of(replace(CONE, views=32)), dict.fromkeys(KERNELS, np.inf)
+    volume = np.ones(plan.volume_shape(1), np.float32)
+    for name in KERNELS * 3 * options.repeats:
+        pair = CpuBackend(name).projector(plan)
+        seconds[name] = min(seconds[name], timed(lambda pair=pair: pair.adjoint(pair.forward(volume)), 1))
+    usual = "AVX2" if "AVX2" in KERNELS else KERNELS[0]
+    for name in KERNELS:
+        yield (
+            f"3D pair with the {name} kernels, over the {usual} ones' time",
+            f"{seconds[name] / seconds[usual]:.2f}",
+        )
+
+
+def peers(options: Namespace) -> Rows:
+    rtk = _peer(options, "itk-rtk")
     cone, fan = (measure(contender(work, CpuBackend()), work, options.repeats) for work in (CONE, FAN))
+    if "AVX2" in KERNELS[1:]:
+        seconds = measure(contender(CONE, CpuBackend("AVX2")), CONE, options.repeats)
+        yield "3D pair with the AVX2 kernels, against RTK's", f"{_pair(rtk) / _pair(seconds):.1f} times"
+    astra, jax = _peer(options, "astra-toolbox"), _peer(options, "mbirjax")
     yield "Peers", f"RTK {rtk['version']}, mbirjax {jax['version']}, ASTRA {astra['version']}"
     yield "3D pair, seconds: ours, RTK, mbirjax", f"{_pair(cone):.2f}, {_pair(rtk):.1f}, {_pair(jax):.1f}"
     yield "3D pair against the fastest peer", f"{min(_pair(rtk), _pair(jax)) / _pair(cone):.1f} times"

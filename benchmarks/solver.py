@@ -1,37 +1,20 @@
-"""The solver: its iterations, and what they cost outside the projector."""
+"""The solver: its iterations, and a batch of solves."""
 
-import resource
 import time
 from argparse import Namespace
 from functools import partial
 
 import numpy as np
 
-from benchmarks.ours import FIXED, Rows, Stopwatch, ball_scan
-from benchmarks.workloads import BENCH, timed
-from cbct_mbir.io.config_files import user_layers
-from cbct_mbir.io.scans import open_scan
-from cbct_mbir.prepare import prepare_scan
+from benchmarks.ours import Rows, Stopwatch
+from benchmarks.workloads import timed
 from cbct_mbir.projector.batch import run_batched
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
 from cbct_mbir.recon.solve.state import SolverState
-from cbct_mbir.runtime import threads
 from cbct_mbir.scan import Scan
 from tests import oracle
 from tests.builders import relative_error, scan_of
-
-PEPPER = [
-    "geometry.source_to_axis_mm=410.66",
-    "geometry.source_to_detector_mm=553.74",
-    "geometry.pixel_mm=0.4",
-    "geometry.axis_column=139.45",
-    "system.detector_blur_fwhm_mm=0.25",
-    "reconstruction.method=correlated",
-    "reconstruction.resolution_mm=nominal",
-    "reconstruction.tolerance=2e-4",
-    "reconstruction.max_iterations=60",
-]
 
 
 def _disc_scan(**settings: object) -> Scan:
@@ -75,7 +58,7 @@ def convergence(_: Namespace) -> Rows:
         )
         count = _first_within(errors, 1e-3)
         yield f"Iterations to 0.1% of converged, disc case d at beta {beta:g}", str(count)
-    errors, seconds, _ = _approach(_disc_scan(beta=beta), 30, limit)
+    errors, seconds, _ = _approach(_disc_scan(beta=beta, tolerance=1e-3), 30, limit)
     plain_errors, plain_seconds, _ = _approach(
         _disc_scan(beta=beta, solver="nested-cg", max_iterations=120), 120, limit
     )
@@ -84,20 +67,6 @@ def convergence(_: Namespace) -> Rows:
         f"Time to that image against plain nested CG ({plain_count} iterations)",
         f"{plain_seconds[plain_count - 1] / seconds[count - 1]:.1f} times",
     )
-
-
-def pepper(options: Namespace) -> Rows:
-    if not options.pepper:
-        yield "The measured pepper", "not run: give --pepper FOLDER"
-        return
-    threads.set_threads(None)
-    with open_scan(options.pepper / "high-dose.h5", user_layers((), PEPPER)) as source:
-        errors = _approach(prepare_scan(source.raw, source.config, needs_gain=True), 30)[0]
-    yield (
-        "The measured pepper, error after 5, 10 and 15 iterations",
-        ", ".join(f"{e:.2%}" for e in errors[4:15:5]),
-    )
-    yield "Its iterations to 0.5% of converged", str(_first_within(errors, 5e-3))
 
 
 def batching(_: Namespace) -> Rows:
@@ -109,19 +78,3 @@ def batching(_: Namespace) -> Rows:
         timed(lambda: list(run_batched(jobs, CpuBackend())), 1),
     )
     yield "A solve in a batch of eight, over its cost alone", f"{together / 8 / alone:.2f}"
-
-
-def bench_size(_: Namespace) -> Rows:
-    threads.set_threads(None)
-    watch = Stopwatch()
-    reconstruct(ball_scan(BENCH, **FIXED), watch, checkpointer=watch)
-    seconds, outside = watch.iteration()
-    yield (
-        f"600 x 600 x 210, 720 views, {threads.thread_count()} threads: set-up, iteration",
-        f"{watch.marks[0][0]:.0f} s, {seconds:.0f} s",
-    )
-    yield "Share of that iteration outside the projector", f"{outside:.0%}"
-    yield (
-        "Peak memory, with the scan held in memory",
-        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB",
-    )

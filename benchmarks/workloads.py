@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,6 +47,8 @@ class Workload:
 CONE = Workload(256, 96, 0.15, 224, 96, 0.388, 600, 1180, ball_radius=6)
 FAN = Workload(1000, 1, 0.1, 1750, 1, 0.14, 600, 1200, ball_radius=40)
 BENCH = Workload(600, 210, 0.15, 512, 176, 0.388, 600, 1180, ball_radius=40, views=720)
+WHOLE = Workload(80, 48, 0.2, 80, 48, 0.388, 600, 1180, ball_radius=4, views=90)
+AIR_PHOTONS = 10_000
 
 
 @dataclass(frozen=True)
@@ -101,3 +103,16 @@ def measure(
         seconds["forward"] = timed(lambda: contender.forward(volume), repeats, clock)
         seconds["back"] = timed(lambda: contender.back(frames), repeats, clock)
     return seconds
+
+
+def measure_whole(reconstruct: Callable[[np.ndarray], np.ndarray], repeats: int) -> dict[str, float]:
+    """From the counts of a noisy scan of nested balls, with no blur, to a volume [z, y, x]."""
+    balls = [
+        (replace(WHOLE, ball_radius=radius), step) for radius, step in ((4.2, 0.1), (3, -0.05), (1.2, 0.1))
+    ]
+    truth, integrals = (
+        sum(step * of(ball) for ball, step in balls) for of in (Workload.ball, Workload.chords)
+    )
+    counts = np.random.default_rng(0).poisson(AIR_PHOTONS * np.exp(-integrals)).astype(np.float32)
+    error = np.linalg.norm(reconstruct(counts) - truth) / np.linalg.norm(truth)
+    return {"seconds": timed(lambda: reconstruct(counts), repeats), "error": float(error)}

@@ -1,0 +1,162 @@
+"""What users wait for: whole commands, from file to file."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from benchmarks.ours import Rows
+from cbct_mbir.io.config_files import user_layers
+from cbct_mbir.io.scans import open_scan
+from cbct_mbir.prepare import prepare_scan
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+PEPPER = [
+    "geometry.source_to_axis_mm=410.66",
+    "geometry.source_to_detector_mm=553.74",
+    "geometry.pixel_mm=0.4",
+    "geometry.angles_deg={start: 0, step: 1}",
+]
+HUBER = "reconstruction.penalty=huber"
+NO_PEPPER = ("The measured pepper", "not run: give --pepper FOLDER")
+
+
+@dataclass(frozen=True)
+class Run:
+    summary: dict
+    cpu_seconds: float
+    seconds: float
+    peak_gib: float
+    output: Path
+
+    @property
+    def iterations(self) -> str:
+        return f"{self.summary['iterations']}{'' if self.summary['converged'] else ' (not converged)'}"
+
+    def volume(self) -> np.ndarray:
+        with h5py.File(self.output) as file:
+            return file["volume"][()]
+
+
+def run(arguments: list, settings: list[str], output: Path, python: str = sys.executable) -> Run:
+    line = [Path(python).absolute(), "-m", "cbct_mbir", *arguments, *(f"--set={each}" for each in settings)]
+    start = time.monotonic()
+    # Elsewhere than in the checkout, whose package would hide another release's.
+    job = subprocess.Popen(
+        [*line, "-o", output, "--force", "--json"], cwd=output.parent, stdout=subprocess.PIPE
+    )
+    summary = job.stdout.read()
+    _, status, usage = os.wait4(job.pid, 0)
+    assert status == 0
+    cpu_seconds, seconds = usage.ru_utime + usage.ru_stime, time.monotonic() - start
+    return Run(json.loads(summary), cpu_seconds, seconds, usage.ru_maxrss / 2**20, output)
+
+
+def reconstruction(scan: Path, *flags: str, threads: int = 1) -> list:
+    return ["reconstruct", scan.absolute(), "--backend=cpu", f"--threads={threads}", *flags]
+
+
+def _estimation_seconds(scan: Path) -> float:
+    def seconds(auto: bool) -> float:
+        with open_scan(scan, user_layers((), PEPPER)) as source:
+            start = time.process_time()
+            prepare_scan(source.raw, source.config, auto=auto)
+            return time.process_time() - start
+
+    return seconds(auto=True) - seconds(auto=False)
+
+
+def _huber_rows(name: str, plain: Run, huber: Run) -> Rows:
+    yield (
+        f"Huber on {name}: iterations, times the quadratic job, GiB beside its",
+        f"{huber.iterations}, {huber.cpu_seconds / plain.cpu_seconds:.1f}, "
+        f"{huber.peak_gib:.2f} and {plain.peak_gib:.2f}",
+    )
+
+
+def pepper(options: Namespace) -> Rows:
+    if not options.pepper:
+        yield NO_PEPPER
+        return
+    scan = options.pepper / "low-dose-tiff"
+    with tempfile.TemporaryDirectory() as folder:
+        output, fdk = Path(folder, "v.h5"), [*PEPPER, "reconstruction.method=fdk"]
+        baselines = [run(reconstruction(scan), fdk, output, options.released_python).cpu_seconds]
+        plain = run(reconstruction(scan), PEPPER, output)
+        baselines.append(run(reconstruction(scan), fdk, output, options.released_python).cpu_seconds)
+        yield (
+            "The low-dose pepper: iterations, CPU seconds, times the first release's FDK",
+            f"{plain.iterations}, {plain.cpu_seconds:.0f}, {plain.cpu_seconds / np.mean(baselines):.1f}",
+        )
+        auto = run(reconstruction(scan, "--auto"), PEPPER, output)
+        yield (
+            "With --auto: iterations; what the estimates add; and that with the cost of modelling their blur",
+            f"{auto.iterations}; {_estimation_seconds(scan) / plain.cpu_seconds:.0%}, "
+            f"{auto.cpu_seconds / plain.cpu_seconds - 1:.0%}",
+        )
+        yield from _huber_rows("the pepper", plain, run(reconstruction(scan), [*PEPPER, HUBER], output))
+
+
+def threads(options: Namespace) -> Rows:
+    if not options.pepper:
+        yield NO_PEPPER
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        scan, output = options.pepper / "low-dose-tiff", Path(folder, "v.h5")
+        one, two = (run(reconstruction(scan, threads=count), PEPPER, output).seconds for count in (1, 2))
+    yield (
+        "The pepper's whole job: seconds on two threads, and against one",
+        f"{two:.0f}, {one / two:.2f} times",
+    )
+
+
+def demo(_: Namespace) -> Rows:
+    """The noise is measured, from a second scan. Huber's own is higher at its edges."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, runs = Path(name), {}
+        scan, again = (
+            run(
+                ["simulate", "-c", CONFIGS / "demo.yaml"], [f"simulation.seed={n}"], folder / f"{n}.h5"
+            ).output
+            for n in (1, 2)
+        )
+        for penalty, settings in (("quadratic", []), ("huber", [HUBER])):
+            runs[penalty] = first = run(reconstruction(scan), settings, folder / "first.h5")
+            longer = [
+                "reconstruction.tolerance=0",
+                f"reconstruction.max_iterations={2 * first.summary['iterations']}",
+            ]
+            limit = run(reconstruction(scan), settings + longer, folder / "limit.h5").volume()
+            noise = (
+                np.linalg.norm(
+                    run(reconstruction(again), settings, folder / "again.h5").volume() - first.volume()
+                )
+                / 2**0.5
+            )
+            yield (
+                f"The demo, {penalty}: iterations, and what twice as many change, over the noise",
+                f"{first.iterations}, {np.linalg.norm(first.volume() - limit) / noise:.2f}",
+            )
+    yield from _huber_rows("the demo", runs["quadratic"], runs["huber"])
+
+
+def bench_size(_: Namespace) -> Rows:
+    """The simulated wrist, with all that its config pins put back to the default. The scan is kept."""
+    scan = Path("out/bench/wrist.h5").absolute()
+    if not scan.exists():
+        scan.parent.mkdir(parents=True, exist_ok=True)
+        run(["simulate", "-c", CONFIGS / "paper/wrist.yaml"], ["simulation.oversampling=1"], scan)
+    defaults = ["deblur.threshold=auto", "reconstruction.method=auto", "reconstruction.tolerance=auto"]
+    job = run(reconstruction(scan, threads=2), defaults, scan.with_name("volume.h5"))
+    yield (
+        f"{job.summary['shape']} from 720 views, on two threads: method, iterations, minutes, peak GiB",
+        f"{job.summary['method']}, {job.iterations}, {job.seconds / 60:.1f}, {job.peak_gib:.1f}",
+    )

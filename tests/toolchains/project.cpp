@@ -1,0 +1,46 @@
+// The CPU kernels without Python, so that they can run under an emulator or a sanitiser.
+//
+// Each case on standard input is a Geometry, the number of views, the spans, the Views, a volume and frames.
+// For each set of kernels in turn, it writes the projection, its adjoint, FDK's backprojection, and the
+// volume's cosine transform along x and its inverse along z, where the kernels take those lengths.
+#include <cstdio>
+
+#include "cpu/cosine_driver.h"
+#include "cpu/dispatch.h"
+#include "cpu/driver.h"
+
+template <class T>
+std::vector<T> take(size_t count) {
+  std::vector<T> values(count);
+  values.resize(std::fread(values.data(), sizeof(T), count, stdin));
+  return values;
+}
+
+void give(const std::vector<float>& values) { std::fwrite(values.data(), sizeof(float), values.size(), stdout); }
+
+int main() {
+  ThreadPool pool(2, [] {});
+  for (std::vector<Geometry> header; !(header = take<Geometry>(1)).empty();) {
+    const Geometry g = header[0];
+    const int count = take<int32_t>(1).at(0);
+    const auto spans = take<int32_t>(2 * g.ny);
+    const auto views = take<View>(count);
+    const auto volume = take<float>(size_t(g.nx) * g.ny * g.nz), frames = take<float>(size_t(count) * g.rows * g.columns);
+    const Problem problem{g, spans.data(), views.data(), count};
+    for (const KernelSet& set : usable_kernels()) {
+      const TileKernels& kernels = *find_kernels(set.name, g.fan_beam);
+      std::vector<float> projected(frames.size());
+      project_forward(kernels, problem, volume.data(), projected.data(), false, pool);
+      give(projected);
+      for (bool fdk : {false, true}) {
+        std::vector<float> back(volume.size());
+        project_back(kernels, problem, frames.data(), back.data(), fdk, pool);
+        give(back);
+      }
+      std::vector<float> cosines = volume;
+      if (is_quick_length(g.nx)) transform_cosines(*set.cone, cosines.data(), g.ny, g.nx, g.nz, false, pool);
+      if (is_quick_length(g.nz)) transform_cosines(*set.cone, cosines.data(), g.ny * g.nx, g.nz, 1, true, pool);
+      give(cosines);
+    }
+  }
+}

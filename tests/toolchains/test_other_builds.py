@@ -1,0 +1,76 @@
+"""The kernels as other compilers build them, for other processors too, against the installed build."""
+
+import os
+import platform
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import fft
+
+from cbct_mbir.projector.cpu import KERNELS, CpuBackend
+from tests.projector.plans import all_three, random_plan
+
+pytestmark = pytest.mark.toolchains
+
+SOURCES = Path(__file__).parents[2] / "kernels"
+FLAGS = ["-std=c++17", "-Wall", "-Wextra", "-Werror", "-Wno-psabi", "-fno-math-errno", "-ffp-contract=fast"]
+PORTABLE = {"portable_kernels": []}
+X86 = {
+    "ssse3_kernels": ["-mssse3"],
+    "avx2_kernels": ["-mavx2", "-mfma"],
+    "avx512_kernels": ["-mavx512f", "-mavx512dq", "-mfma"],
+}
+NATIVE = PORTABLE | (X86 if platform.machine() == "x86_64" else {})
+ARM = ["qemu-aarch64", "-L", "/usr/aarch64-linux-gnu"]
+
+# The compiler, the kernels that it builds, and what runs the program.
+BUILDS = {
+    "Clang": (["clang++", "-O3"], NATIVE, []),
+    "GCC with AddressSanitizer": (["g++", "-O1", "-fsanitize=address"], NATIVE, []),
+    "GCC for aarch64": (["aarch64-linux-gnu-g++", "-O3"], PORTABLE, ARM),
+    "Clang for aarch64": (["clang++", "-O3", "--target=aarch64-linux-gnu"], PORTABLE, ARM),
+}
+
+
+def built(compiler, tables, folder):
+    command, objects = [*compiler, *FLAGS, f"-I{SOURCES}"], [folder / f"{name}.o" for name in tables]
+    for (name, flags), target in zip(tables.items(), objects, strict=True):
+        source = SOURCES / "cpu/tiles.cpp"
+        subprocess.run([*command, *flags, f"-DTILE_KERNELS={name}", "-c", source, "-o", target], check=True)
+    command += ["-DWITH_X86_KERNELS"] * (len(tables) > 1)
+    main = Path(__file__).with_name("project.cpp")
+    subprocess.run([*command, main, *objects, "-pthread", "-o", folder / "project"], check=True)
+    return folder / "project"
+
+
+@pytest.mark.parametrize("name", BUILDS)
+def test_another_build_gives_the_same(name, tmp_path):
+    compiler, tables, emulator = BUILDS[name]
+    request, expected = b"", []
+    for seed in range(96):
+        plan, rng = random_plan(seed), np.random.default_rng(seed)
+        images = 1 + 10 * (seed % 8 == 0)  # of a fan-beam plan
+        volume = rng.random(plan.volume_shape(images), np.float32)
+        frames = rng.random(plan.frames_shape(images), np.float32)
+        arrays = (np.int32(len(frames)), plan.spans(), plan.views(), volume, frames)
+        request += plan.packed(images) + b"".join(each.tobytes() for each in arrays)
+        cosines = volume
+        for axis, transform in ((1, fft.dct), (2, fft.idct)):
+            if fft.next_fast_len(volume.shape[axis]) == volume.shape[axis]:
+                cosines = transform(cosines, axis=axis, norm="ortho")
+        results = (*all_three(CpuBackend().projector(plan), volume, frames), cosines)
+        expected += results * (1 if emulator else len(KERNELS))
+
+    answer = subprocess.run(
+        [*emulator, built(compiler, tables, tmp_path)],
+        input=request,
+        stdout=subprocess.PIPE,
+        check=True,
+        env=os.environ | {"ASAN_OPTIONS": "detect_leaks=0"},  # which needs ptrace, that containers often deny
+    )
+    *results, rest = np.split(np.frombuffer(answer.stdout, np.float32), np.cumsum([e.size for e in expected]))
+    assert not rest.size
+    for result, right in zip(results, expected, strict=True):
+        assert np.linalg.norm(result - right.ravel()) <= 1e-5 * np.linalg.norm(right)
