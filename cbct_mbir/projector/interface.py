@@ -3,6 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -166,6 +168,14 @@ class Backend(ABC):
         return self.upright_projector(plan) if is_upright(plan.scanner) else TiltedProjector(plan, self)
 
 
+@dataclass(frozen=True)
+class _Chunk:
+    """Some views of the upright twin, and their projector."""
+
+    projector: Projector
+    runs: list[tuple[slice, slice]]  # of neighbouring views: their place in the chunk, and in the scan
+
+
 class TiltedProjector(Projector):
     """Projects onto an upright twin of each detector, and carries the result to the real pixels.
 
@@ -176,32 +186,48 @@ class TiltedProjector(Projector):
         super().__init__(plan)
         twin, matrices = upright_twin(plan.scanner)
         self.matrices, self.inverses = (constant(as_floats(m)) for m in (matrices, np.linalg.inv(matrices)))
-        self.twin_projectors: dict[tuple[int, int], Projector] = {}
         self.twin, self.backend = replace(plan, scanner=twin), backend
         self.upright = backend.upright_projector(self.twin)
 
-    def _twin_of(self, views: slice) -> Projector:
-        if (key := (views.start, views.stop)) not in self.twin_projectors:
-            plan = replace(self.twin, scanner=self.twin.scanner.select_views(views))
-            self.twin_projectors[key] = self.backend.upright_projector(plan)
-        return self.twin_projectors[key]
+    @cached_property
+    def _chunks(self) -> list[_Chunk]:
+        """So that the twin's frames are never held whole. Views a quarter turn apart stay together, since the
+        CPU's kernels work out one footprint for them all.
+        """
+        scanner, chunks = self.twin.scanner, []
+        order = np.argsort(np.round(np.mod(scanner.angles_deg, 90), 4) % 90, kind="stable")
+        for part in own_chunks(scanner.frames_shape):
+            views = np.sort(order[part])
+            edges = [0, *(np.flatnonzero(np.diff(views) > 1) + 1).tolist(), len(views)]
+            runs = [(slice(a, b), slice(int(views[a]), int(views[a]) + b - a)) for a, b in pairwise(edges)]
+            plan = replace(self.twin, scanner=scanner.select_views(views))
+            chunks.append(_Chunk(self.backend.upright_projector(plan), runs))
+        return chunks
 
     def forward(self, volume: Floats) -> Floats:
-        shape, chunks = self.plan.frames_shape(volume.shape[2]), own_chunks(self.twin.scanner.frames_shape)
-        if len(chunks) == 1:
+        shape = self.plan.frames_shape(volume.shape[2])
+        if len(self._chunks) == 1:
             return warped(self.upright.forward(volume), self.matrices, shape[1:])
         frames = zeros_beside(volume, shape)
-        for views in chunks:  # so that the twin's frames are never held whole
-            frames[views] = warped(self._twin_of(views).forward(volume), self.matrices[views], shape[1:])
+        for chunk in self._chunks:
+            upright = chunk.projector.forward(volume)
+            for place, views in chunk.runs:
+                frames[views] = warped(upright[place], self.matrices[views], shape[1:])
+            del upright  # before the next is made
         return frames
 
     def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
         shape, first = self.twin.frames_shape(volume.shape[2])[1:], views.indices(self.plan.scanner.views)[0]
-        for part in own_chunks((len(frames), *shape)):
-            own = slice(first + part.start, first + part.stop)
-            if fdk:
-                repeats = not self.plan.scanner.is_helical
+        if fdk:
+            repeats = not self.plan.scanner.is_helical
+            for part in own_chunks((len(frames), *shape)):
+                own = slice(first + part.start, first + part.stop)
                 carried = warped(frames[part], self.inverses[own], shape, repeats_rows=repeats)
-            else:
-                carried = warped_adjoint(frames[part], self.matrices[own], shape)
-            self.upright._add_back(carried, own, volume, fdk=fdk)
+                self.upright._add_back(carried, own, volume, fdk=True)
+            return
+        for chunk in self._chunks:  # the adjoint is always of all the views
+            upright = zeros_beside(frames, (chunk.projector.plan.scanner.views, *shape))
+            for place, own in chunk.runs:
+                upright[place] = warped_adjoint(frames[own], self.matrices[own], shape)
+            chunk.projector._add_back(upright, slice(None), volume, fdk=False)
+            del upright

@@ -11,6 +11,7 @@ namespace {
 
 constexpr int LAST = LANES - 1;
 #define UNROLL _Pragma("GCC unroll 2")
+#define EACH_TURN _Pragma("GCC unroll 4") for (int turn = 0; turn < TURNS; turn++)
 
 struct Range {
   int first, count;  // multiples of LANES
@@ -69,6 +70,17 @@ struct ColumnWeights {
   }
 };
 
+// The frame in which each image of the tile is seen as the tile itself is in `view`.
+template <int TURNS>
+struct Frames {
+  float* of[TURNS];
+
+  METHOD Frames(const TileJob& job, int view, int row) {
+    EACH_TURN of[turn] = job.staged + ((view & -TURNS) + ((view + turn) & (TURNS - 1))) * job.view_stride + row;
+  }
+};
+
+template <int TURNS>
 INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, int view) {
   auto shadow = Shadow<Kind::footprint>::of(job, strip, view);
   const int columns = shadow.place_evenly(job.g);
@@ -77,7 +89,7 @@ INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, int view)
   if (!columns || rows.count <= 0) return;
   shadow.store_weights(job.weights, columns, reach.ladder.step * (1 / ONE));
   const Ints first = truncate_lanes(shadow.first);
-  float* frame = job.staged + view * job.view_stride + rows.first;
+  const Frames<TURNS> frames(job, view, rows.first);
 
   const float widest = greater(reach.slices_per_row[0], reach.slices_per_row[LAST]);
   const int outputs = outputs_per_vector(widest);
@@ -95,37 +107,39 @@ INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, int view)
         for (int i = 0; i < strip.count; i++) {
           auto line = rows_of(axial, i);
           const ColumnWeights<taps.count> weights(job, 0, i);
-          float* column = frame + first[i] * job.column_stride;
-          UNROLL for (const float* const end = column + rows.count; column < end; column += LANES)
-            weights.spread(line.next(), column);
+          int64_t pixel = first[i] * job.column_stride;
+          UNROLL for (const int64_t end = pixel + rows.count; pixel < end; pixel += LANES, line.move_on())
+            EACH_TURN weights.spread(line.outputs(turn * job.turn_stride), frames.of[turn] + pixel);
         }
       });
     };
     return widest <= 1 ? project(Taps<2>{}) : project(Taps<3>{});
   }
 
-  for (int group = 0; group < strip.count; group += LINES_AT_ONCE) {
-    const int count = strip.count - group < LINES_AT_ONCE ? strip.count - group : LINES_AT_ONCE;
+  constexpr int GROUP = LINES_AT_ONCE / TURNS;
+  for (int group = 0; group < strip.count; group += GROUP) {
+    const int count = strip.count - group < GROUP ? strip.count - group : GROUP;
     with_axial_taps(widest, [&](auto axial) {
       for (int i = 0; i < count; i++) {
         auto line = rows_of(axial, group + i);
-        float* out = job.lines + i * job.line_stride;
-        UNROLL for (const float* const end = out + rows.count; out < end; out += outputs) store(out, line.next());
+        float* out = job.lines + i * TURNS * job.line_stride;
+        UNROLL for (const float* const end = out + rows.count; out < end; out += outputs, line.move_on())
+          EACH_TURN store(out + turn * job.line_stride, line.outputs(turn * job.turn_stride));
       }
     });
     for_tap_groups(columns, [&](auto taps, int tap) {
       for (int i = 0; i < count; i++) {
         const ColumnWeights<taps.count> weights(job, tap, group + i);
-        const float* line = job.lines + i * job.line_stride;
-        float* column = frame + (first[group + i] + tap) * job.column_stride;
-        UNROLL for (const float* const end = line + rows.count; line < end; line += LANES, column += LANES)
-          weights.spread(load(line), column);
+        const float* line = job.lines + i * TURNS * job.line_stride;
+        int64_t pixel = (first[group + i] + tap) * job.column_stride;
+        UNROLL for (const float* const end = line + rows.count; line < end; line += LANES, pixel += LANES)
+          EACH_TURN weights.spread(load(line + turn * job.line_stride), frames.of[turn] + pixel);
       }
     });
   }
 }
 
-template <Kind kind>
+template <Kind kind, int TURNS>
 INLINE void cone_back_strip(const TileJob& job, const Strip& strip, int view) {
   constexpr bool fdk = kind == Kind::fdk;
   auto shadow = Shadow<kind>::of(job, strip, view);
@@ -135,20 +149,24 @@ INLINE void cone_back_strip(const TileJob& job, const Strip& strip, int view) {
   if (!columns || rows.count <= 0 || slices.count <= 0) return;
   shadow.store_weights(job.weights, columns, splat(1 / ONE));
   const Ints first = truncate_lanes(shadow.first);
-  const float* frame = job.staged + view * job.view_stride + rows.first;
+  const Frames<TURNS> frames(job, view, rows.first);
   const Vec step = reach.ladder.step;
   const float longest = greater(step[0], step[LAST]);
   const int outputs = outputs_per_vector(longest);
 
-  for (int group = 0; group < strip.count; group += LINES_AT_ONCE) {
-    const int count = strip.count - group < LINES_AT_ONCE ? strip.count - group : LINES_AT_ONCE;
+  constexpr int GROUP = LINES_AT_ONCE / TURNS;
+  for (int group = 0; group < strip.count; group += GROUP) {
+    const int count = strip.count - group < GROUP ? strip.count - group : GROUP;
     for_tap_groups(columns, [&](auto taps, int tap) {
       for (int i = 0; i < count; i++) {
         const ColumnWeights<taps.count> weights(job, tap, group + i);
-        float* line = job.lines + i * job.line_stride + rows.first;
-        const float* column = frame + (first[group + i] + tap) * job.column_stride;
-        UNROLL for (const float* const end = line + rows.count; line < end; line += LANES, column += LANES)
-          store(line, tap ? weights.gather(column) + load(line) : weights.gather(column));
+        float* line = job.lines + i * TURNS * job.line_stride + rows.first;
+        int64_t pixel = (first[group + i] + tap) * job.column_stride;
+        UNROLL for (const float* const end = line + rows.count; line < end; line += LANES, pixel += LANES)
+          EACH_TURN {
+            const Vec sum = weights.gather(frames.of[turn] + pixel);
+            store(line + turn * job.line_stride, tap ? sum + load(line + turn * job.line_stride) : sum);
+          }
       }
     });
 
@@ -156,7 +174,7 @@ INLINE void cone_back_strip(const TileJob& job, const Strip& strip, int view) {
     auto slices_of = [&](auto axial, auto sparse, int i) {
       const double pitch = step[group + i], centre = fdk ? 0.5 : 0.0;
       return Resampler<axial.count, sparse.count>(
-          job.lines + i * job.line_stride, reach.ladder.start[group + i] + (slices.first + centre) * pitch - centre,
+          job.lines + i * TURNS * job.line_stride, reach.ladder.start[group + i] + (slices.first + centre) * pitch - centre,
           pitch, fdk ? 1.0f : step[group + i], outputs, int(longest) + 2);
     };
     if (outputs == LANES) {  // the usual case adds straight to the voxels
@@ -164,8 +182,11 @@ INLINE void cone_back_strip(const TileJob& job, const Strip& strip, int view) {
         for (int i = 0; i < count; i++) {
           auto line = slices_of(axial, sparse, i);
           float* out = voxels + i * job.voxel_stride;
-          UNROLL for (const float* const end = out + slices.count; out < end; out += LANES)
-            store(out, line.template next<true>(load(out)));
+          UNROLL for (const float* const end = out + slices.count; out < end; out += LANES, line.move_on())
+            EACH_TURN {
+              float* sums = out + turn * job.turn_stride;
+              store(sums, line.template outputs<true>(turn * job.line_stride, load(sums)));
+            }
         }
       };
       longest <= 1 ? add(Taps<2>{}, Taps<false>{}) : add(Taps<fdk ? 2 : 3>{}, Taps<true>{});
@@ -175,14 +196,17 @@ INLINE void cone_back_strip(const TileJob& job, const Strip& strip, int view) {
     with_axial_taps(fdk ? 1.0f : longest, [&](auto axial) {
       for (int i = 0; i < count; i++) {
         auto line = slices_of(axial, Taps<true>{}, i);
-        float* out = resampled + i * job.line_stride;
-        UNROLL for (const float* const end = out + slices.count; out < end; out += outputs) store(out, line.next());
+        float* out = resampled + i * TURNS * job.line_stride;
+        UNROLL for (const float* const end = out + slices.count; out < end; out += outputs, line.move_on())
+          EACH_TURN store(out + turn * job.line_stride, line.outputs(turn * job.line_stride));
       }
     });
-    for (int i = 0; i < count; i++) {
-      float *line = resampled + i * job.line_stride, *column = voxels + i * job.voxel_stride;
-      UNROLL for (int z = 0; z < slices.count; z += LANES) store(column + z, load(column + z) + load(line + z));
-    }
+    for (int i = 0; i < count; i++)
+      for (int turn = 0; turn < TURNS; turn++) {
+        const float* line = resampled + (i * TURNS + turn) * job.line_stride;
+        float* column = voxels + i * job.voxel_stride + turn * job.turn_stride;
+        UNROLL for (int z = 0; z < slices.count; z += LANES) store(column + z, load(column + z) + load(line + z));
+      }
   }
 }
 

@@ -9,19 +9,25 @@
 constexpr int FORWARD_VIEWS = 16, FAN_FORWARD_VIEWS = 48, BACK_VIEWS = 128;
 constexpr int64_t MAX_STAGED_FLOATS = int64_t(1) << 26;
 
-inline int passes(const Geometry& g) { return g.fan_beam ? (g.nz + FAN_IMAGES - 1) / FAN_IMAGES : 1; }
+// Calls work(staging, set) for each set of views and, in fan-beam, each batch of images.
+template <class Work>
+void for_each_pass(const TileKernels& kernels, const Problem& problem, bool fdk, Work work) {
+  const Geometry& g = problem.g;
+  for (const ViewSet& set : view_sets(problem, !g.fan_beam && !fdk))
+    for (int image = 0; image < (g.fan_beam ? g.nz : 1); image += FAN_IMAGES)
+      work(Staging(problem, set, image, fdk, kernels.lanes), set);
+}
 
 // Sets `frames`, or `adds` to them.
 inline void project_forward(const TileKernels& kernels, const Problem& problem, const float* volume, float* frames,
                             bool adds, ThreadPool& pool) {
   const int64_t frame_size = int64_t(problem.g.rows) * problem.g.columns;
-  const int most = problem.g.fan_beam ? FAN_FORWARD_VIEWS : FORWARD_VIEWS;
-  const int blocks = int(std::min<int64_t>(problem.views, round_up((problem.views + most - 1) / most, pool.threads())));
-  for (int pass = 0; pass < passes(problem.g); pass++) {
-    const Staging staging(problem, FAN_IMAGES * pass, false, kernels.lanes);
+  for_each_pass(kernels, problem, false, [&](const Staging& staging, const ViewSet& set) {
+    const int64_t runs = set.views.size() / set.turns;
+    const int most = (problem.g.fan_beam ? FAN_FORWARD_VIEWS : FORWARD_VIEWS) / set.turns;
+    const int blocks = int(std::min(runs, round_up((runs + most - 1) / most, pool.threads())));
     pool.run(blocks, [&](int block, int) {
-      const int first = int(int64_t(problem.views) * block / blocks);
-      const int views = int(int64_t(problem.views) * (block + 1) / blocks) - first;
+      const int first = int(runs * block / blocks) * set.turns, views = int(runs * (block + 1) / blocks) * set.turns - first;
       Buffer staged(views * staging.view_stride());
       Staging::Workspace space = staging.workspace();
       for (int tile = 0; tile < staging.tiles() && !pool.stopping(); tile++) {
@@ -30,25 +36,26 @@ inline void project_forward(const TileKernels& kernels, const Problem& problem, 
         kernels.forward(job);
       }
       for (int view = 0; view < views; view++)
-        staging.unstage(first + view, staged.data() + view * staging.view_stride(), frames + (first + view) * frame_size, adds);
+        staging.unstage(first + view, staged.data() + view * staging.view_stride(),
+                        frames + set.views[first + view] * frame_size, adds);
     });
-  }
+  });
 }
 
 // Adds to `volume`.
 inline void project_back(const TileKernels& kernels, const Problem& problem, const float* frames, float* volume,
                          bool fdk, ThreadPool& pool) {
   const int64_t frame_size = int64_t(problem.g.rows) * problem.g.columns;
-  for (int pass = 0; pass < passes(problem.g); pass++) {
-    const Staging staging(problem, FAN_IMAGES * pass, fdk, kernels.lanes);
-    const int most = int(std::clamp<int64_t>(MAX_STAGED_FLOATS / staging.view_stride(), 1, BACK_VIEWS));
-    Buffer staged(std::min(most, problem.views) * staging.view_stride());
+  for_each_pass(kernels, problem, fdk, [&](const Staging& staging, const ViewSet& set) {
+    const int count = int(set.views.size());
+    const int most = int(round_up(std::clamp<int64_t>(MAX_STAGED_FLOATS / staging.view_stride(), 1, BACK_VIEWS), set.turns));
+    Buffer staged(std::min(most, count) * staging.view_stride());
     std::vector<Staging::Workspace> spaces;
     for (int worker = 0; worker < pool.threads(); worker++) spaces.push_back(staging.workspace());
-    for (int first = 0; first < problem.views; first += most) {
-      const int views = std::min(most, problem.views - first);
+    for (int first = 0; first < count; first += most) {
+      const int views = std::min(most, count - first);
       pool.run(views, [&](int view, int) {
-        staging.stage(first + view, frames + (first + view) * frame_size, staged.data() + view * staging.view_stride());
+        staging.stage(first + view, frames + set.views[first + view] * frame_size, staged.data() + view * staging.view_stride());
       });
       pool.run(staging.tiles(), [&](int tile, int worker) {
         const TileJob job = staging.job(tile, spaces[worker], staged.data(), first, views);
@@ -56,5 +63,5 @@ inline void project_back(const TileKernels& kernels, const Problem& problem, con
         staging.flush_tile(job, volume);
       });
     }
-  }
+  });
 }

@@ -42,10 +42,11 @@ struct Resampler {
     offset = Bits{} + (uint32_t(position) & FRACTION_MASK);
   }
 
-  // The next outputs; with ADD, added to `sum`.
+  // The present outputs of the line that lies `apart` from this one; with ADD, added to `sum`. Calls between
+  // two of `move_on` share their weights, which the compiler works out once.
   template <bool ADD = false>
-  METHOD Vec next(Vec sum = Vec{}) {
-    const float* window = in + (position >> FRACTION_BITS);
+  METHOD Vec outputs(int64_t apart, Vec sum = Vec{}) const {
+    const float* window = in + (position >> FRACTION_BITS) + apart;
     const Bits at = offset + ramp, index = selector(at >> FRACTION_BITS);
     auto input = [&](int tap) {
 #ifdef HAS_WIDE_PICK
@@ -62,9 +63,12 @@ struct Resampler {
       sum += weight * input(tap);
       left -= weight;
     }
+    return sum + left * input(last);
+  }
+
+  METHOD void move_on() {
     position += advance;
     offset = (offset + uint32_t(advance)) & FRACTION_MASK;
-    return sum + left * input(last);
   }
 };
 

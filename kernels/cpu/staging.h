@@ -7,7 +7,7 @@
 #include <cstring>
 #include <vector>
 
-#include "tiles.h"
+#include "symmetry.h"
 
 inline int64_t round_up(int64_t value, int64_t multiple) { return (value + multiple - 1) / multiple * multiple; }
 
@@ -21,25 +21,22 @@ class Buffer {
   std::vector<float> storage_;
 };
 
-struct Problem {
-  Geometry g;
-  const int32_t* spans;
-  const View* view;
-  int views;
-};
-
-// The layout of one pass: a cone-beam volume, or up to eight fan-beam images from `first_image` on.
+// The layout of one pass over a set of views: of a cone-beam volume, or of up to eight fan-beam images from
+// `first_image` on. Views are counted within the set.
 class Staging {
  public:
-  Staging(const Problem& problem, int first_image, bool fdk, int lanes)
-      : frame_(problem.g), lanes_(lanes), first_image_(first_image), views_(problem.view, problem.view + problem.views) {
-    job_.g = problem.g, job_.spans = problem.spans;
+  Staging(const Problem& problem, const ViewSet& set, int first_image, bool fdk, int lanes)
+      : frame_(problem.g), lanes_(lanes), first_image_(first_image), spans_(sector_spans(problem, set.turns)) {
+    for (int view : set.views) views_.push_back(problem.view[view]);
+    job_.g = problem.g, job_.turns = set.turns;
+    tile_height_ = set.turns == 4 ? TILE / 2 : TILE;  // four whole tiles would not stay in the cache
     if (frame_.fan_beam) lay_out_fan();
     else lay_out_cone(problem, fdk);
+    job_.turn_stride = tile_height_ * TILE * job_.voxel_stride + 5 * lanes;  // spreads them over cache sets
   }
 
   int64_t view_stride() const { return job_.view_stride; }
-  int tiles() const { return tiles_across() * ((frame_.ny + TILE - 1) / TILE); }
+  int tiles() const { return tiles_across() * ((frame_.ny + tile_height_ - 1) / tile_height_); }
 
   // One worker's scratch memory.
   struct Workspace {
@@ -47,14 +44,14 @@ class Staging {
   };
 
   Workspace workspace() const {
-    return {Buffer(TILE * TILE * job_.voxel_stride + 2 * voxel_margin_ + lanes_),
+    return {Buffer(job_.turns * job_.turn_stride + 2 * voxel_margin_ + lanes_),
             Buffer(2 * LINES_AT_ONCE * job_.line_stride + 2 * line_margin_), Buffer(lanes_ * (frame_.columns + 4))};
   }
 
   TileJob job(int tile, Workspace& space, float* staged, int first_view, int views) const {
     TileJob job = job_;
-    job.x0 = tile % tiles_across() * TILE, job.y0 = tile / tiles_across() * TILE;
-    job.height = std::min(TILE, frame_.ny - job.y0);
+    job.x0 = tile % tiles_across() * TILE, job.y0 = tile / tiles_across() * tile_height_;
+    job.height = std::min(tile_height_, frame_.ny - job.y0), job.spans = spans_.data();
     job.view = views_.data() + first_view, job.views = views, job.staged = staged;
     job.voxels = space.voxels.data() + voxel_margin_;
     job.lines = space.lines.data() + line_margin_;
@@ -63,13 +60,16 @@ class Staging {
   }
 
   void read_tile(const TileJob& job, const float* volume) const {
-    for_each_column(job, [&](float* column, int64_t offset) { std::copy_n(volume + offset, depth_, column); });
+    for_each_column(job, [&](float* column, int64_t offset, bool counts) {
+      if (counts) std::copy_n(volume + offset, depth_, column);
+      else std::fill_n(column, depth_, 0.0f);
+    });
   }
 
   // Adds the tile to the volume, and clears it for the next.
   void flush_tile(const TileJob& job, float* volume) const {
-    for_each_column(job, [&](float* column, int64_t offset) {
-      for (int z = 0; z < depth_; z++) volume[offset + z] += column[z];
+    for_each_column(job, [&](float* column, int64_t offset, bool counts) {
+      for (int z = 0; counts && z < depth_; z++) volume[offset + z] += column[z];
       std::fill_n(column, std::min(job.voxel_stride, round_up(depth_, lanes_)), 0.0f);
     });
   }
@@ -174,13 +174,18 @@ class Staging {
     }
   }
 
+  // The column on the axis is its own image, and counts only once.
   template <class Visit>
   void for_each_column(const TileJob& job, Visit visit) const {
     for (int row = 0; row < job.height; row++) {
       const int32_t* span = job.spans + 2 * (job.y0 + row);
       for (int x = std::max(span[0], job.x0); x < std::min(span[1], job.x0 + TILE); x++)
-        visit(job.voxels + (row * TILE + x - job.x0) * job.voxel_stride,
-              (int64_t(job.y0 + row) * frame_.nx + x) * frame_.nz + first_image_);
+        for (int turn = 0; turn < job.turns; turn++) {
+          const Column image = turned(frame_, {x, job.y0 + row}, turn, job.turns);
+          visit(job.voxels + turn * job.turn_stride + (row * TILE + x - job.x0) * job.voxel_stride,
+                (int64_t(image.y) * frame_.nx + image.x) * frame_.nz + first_image_,
+                !turn || image.x != x || image.y != job.y0 + row);
+        }
     }
   }
 
@@ -197,7 +202,8 @@ class Staging {
   }
 
   Geometry frame_;  // as the caller's arrays have it
-  int lanes_, first_image_, depth_ = 0;
+  int lanes_, first_image_, depth_ = 0, tile_height_;
+  std::vector<int32_t> spans_;  // of the sector that the tiles cover
   TileJob job_{};
   int64_t voxel_margin_ = 0, line_margin_ = 0;
   std::vector<int> source_rows_;  // the frame row behind each staged row

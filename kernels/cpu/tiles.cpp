@@ -7,20 +7,30 @@
 
 namespace {
 
+template <Kind kind, bool forward, int TURNS>
+void run_cone(const TileJob& shared) {
+  const TileJob job = shared;  // a private copy cannot alias the arrays, so it stays in registers
+  for (int view = 0; view < job.views; view++)
+    for_each_strip(job, [&](const Strip& strip) {
+      if constexpr (forward) cone_forward_strip<TURNS>(job, strip, view);
+      else cone_back_strip<kind, TURNS>(job, strip, view);
+    });
+}
+
 template <Kind kind, bool forward>
 void run_tile(const TileJob& shared) {
-  const TileJob job = shared;  // a private copy cannot alias the arrays, so it stays in registers
+  const TileJob job = shared;  // likewise
 #ifndef __AVX512F__
   if (job.layout == Layout::fan_single)
     return for_each_strip(job, [&](const Strip& strip) { fan_single_strip<kind, forward>(job, strip); });
   if (job.layout == Layout::fan_batch)
     return for_each_strip(job, [&](const Strip& strip) { fan_batch_strip<kind, forward>(job, strip); });
 #endif
-  for (int view = 0; view < job.views; view++)
-    for_each_strip(job, [&](const Strip& strip) {
-      if constexpr (forward) cone_forward_strip(job, strip, view);
-      else cone_back_strip<kind>(job, strip, view);
-    });
+  if constexpr (kind == Kind::footprint) {  // FDK comes a few neighbouring views at a time, which share nothing
+    if (job.turns == 4) return run_cone<kind, forward, 4>(job);
+    if (job.turns == 2) return run_cone<kind, forward, 2>(job);
+  }
+  run_cone<kind, forward, 1>(job);
 }
 
 }  // namespace

@@ -24,12 +24,13 @@ struct TileJob {
   const int32_t* spans;  // for each y of the grid, the first x and the one after the last
   const View* view;  // the first of these views
   int views;
+  int turns;  // 1, 2 or 4: the views come in runs of so many, and the tile has as many images; see symmetry.h
 
   float* staged;  // these views' frames
   int64_t view_stride, column_stride;
 
-  float* voxels;  // [TILE][TILE] columns, each padded with zeros on both sides
-  int64_t voxel_stride;
+  float* voxels;  // [turns][height][TILE] columns, each padded with zeros on both sides
+  int64_t voxel_stride, turn_stride;  // from column to column, and from each to its next image
 
   float* lines;  // cone only: LINES_AT_ONCE lines of rows, padded likewise, then as many of slices
   int64_t line_stride;

@@ -1,5 +1,7 @@
 """Awkward geometries, and all that a projector does with one."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cbct_mbir.geometry import Grid
@@ -21,6 +23,19 @@ def random_plan(seed):
     frame = (1 if fan else int(rng.integers(2, 70)), int(rng.integers(1, 70)))
     exact = oracle.Scanner(sad, sdd, frame, pixel, rng.uniform(-360, 360, 5), tuple(rng.uniform(-3, 3, 2)))
     return Plan(scanner=scanner_of(exact), grid=grid, radius_mm=rng.choice([np.inf, 12.0]))
+
+
+def symmetric_plan(seed):
+    """The same on a centred grid, square or not, with views a half or a quarter turn apart, and others."""
+    rng, plan = np.random.default_rng(seed), random_plan(4 * seed + 1)
+    (nz, ny, nx), (dz, dy, dx) = plan.grid.shape, plan.grid.voxel_mm
+    if seed % 3:
+        ny = nx = min(ny, nx)
+        dy = dx = min(dy, dx)
+    grid = Grid(shape=(nz, ny, nx), voxel_mm=(dz, dy, dx), center_mm=(plan.grid.center_mm[0], 0, 0))
+    first, second, third, *_ = plan.scanner.angles_deg
+    angles = [*(first + 90 * np.arange(5)), second, second - 180, second + 90, third]
+    return replace(plan, grid=grid, scanner=replace(plan.scanner, angles_deg=tuple(rng.permutation(angles))))
 
 
 def all_three(projector, volume, frames):

@@ -1,13 +1,15 @@
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Plan
-from cbct_mbir.projector.cpu import CpuBackend
+from cbct_mbir.projector.cpu import KERNELS, CpuBackend
 from tests import oracle
 from tests.builders import scanner_of
+from tests.projector.plans import symmetric_plan
 
 
 def projector_of(shape, frame, views, **options):
@@ -16,8 +18,32 @@ def projector_of(shape, frame, views, **options):
     return CpuBackend().projector(Plan(scanner=scanner_of(exact), grid=grid, **options))
 
 
-def test_the_thread_count_changes_no_bit(monkeypatch):
-    projector = projector_of((20, 40, 40), (24, 60), 37)
+@pytest.mark.parametrize("kernels", KERNELS)
+def test_views_that_share_footprints_give_what_each_does_alone(kernels):
+    backend = CpuBackend(kernels)
+    for seed in range(48):
+        plan, rng = symmetric_plan(seed), np.random.default_rng(seed)
+        volume, frames = (
+            rng.random(shape(1), np.float32) for shape in (plan.volume_shape, plan.frames_shape)
+        )
+        alone = [
+            backend.projector(replace(plan, scanner=plan.scanner.select_views([view])))
+            for view in range(len(frames))
+        ]
+        together = backend.projector(plan)
+        for result, right in (
+            (together.forward(volume), np.concatenate([each.forward(volume) for each in alone])),
+            (
+                together.adjoint(frames),
+                sum(each.adjoint(y[None]) for each, y in zip(alone, frames, strict=True)),
+            ),
+        ):
+            assert np.abs(result - right).max() <= 1e-4 * right.max(), seed
+
+
+@pytest.mark.parametrize("views", [37, 38, 40])
+def test_the_thread_count_changes_no_bit(monkeypatch, views):
+    projector = projector_of((20, 40, 40), (24, 60), views)
     volume = np.random.default_rng(0).random((40, 40, 20), np.float32)
     results = []
     for count in (1, 3):

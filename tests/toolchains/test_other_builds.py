@@ -10,7 +10,7 @@ import pytest
 from scipy import fft
 
 from cbct_mbir.projector.cpu import KERNELS, CpuBackend
-from tests.projector.plans import all_three, random_plan
+from tests.projector.plans import all_three, random_plan, symmetric_plan
 
 pytestmark = pytest.mark.toolchains
 
@@ -49,8 +49,8 @@ def built(compiler, tables, folder):
 def test_another_build_gives_the_same(name, tmp_path):
     compiler, tables, emulator = BUILDS[name]
     request, expected = b"", []
-    for seed in range(96):
-        plan, rng = random_plan(seed), np.random.default_rng(seed)
+    for seed, plan in enumerate([*map(random_plan, range(96)), *map(symmetric_plan, range(48))]):
+        rng = np.random.default_rng(seed)
         images = 1 + 10 * (seed % 8 == 0)  # of a fan-beam plan
         volume = rng.random(plan.volume_shape(images), np.float32)
         frames = rng.random(plan.frames_shape(images), np.float32)
