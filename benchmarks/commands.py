@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.jobs import run
 from benchmarks.ours import Rows
 from benchmarks.workloads import CONE
 from tests import oracle
 
 GEOMETRY = {"source_to_axis_mm": 600, "source_to_detector_mm": 1180, "pixel_mm": CONE.pixel}
-COMMAND = [sys.executable, "-m", "cbct_mbir", "reconstruct", "scan.h5", "-c", "job.yaml", "-o", "v.h5"]
-COMMAND += ["--force", "--backend=cpu", "--json"]
+JOB = ["reconstruct", "scan.h5", "-c", "job.yaml", "--backend=cpu"]
 
 
 def mpiexec(count: int) -> list:
@@ -41,10 +41,8 @@ def growth(_: Namespace) -> Rows:
     def cost(folder: str, views: int) -> tuple[float, float]:
         frames = np.broadcast_to(frame, (views, 256, 256))
         oracle.write_scan(Path(folder, "scan.h5"), frames, replace(CONE, views=views).degrees, "u2")
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        _, status, usage = os.wait4(subprocess.Popen([*COMMAND, "--threads=1"], cwd=folder, **quiet).pid, 0)
-        assert status == 0
-        return usage.ru_utime + usage.ru_stime, usage.ru_maxrss
+        job = run([*JOB, "--threads=1"], [], Path(folder, "v.h5"))
+        return job.cpu_seconds, job.peak_gib
 
     with tempfile.TemporaryDirectory() as folder:
         config = {"geometry": GEOMETRY, "reconstruction": {"method": "fdk"}}

@@ -13,4 +13,4 @@ if __name__ == "__main__":
         watch = Stopwatch()
         reconstruct(ball_scan(replace(CONE, views=360), tolerance=0, max_iterations=3), watch, ranks, watch)
         if ranks.rank == 0:
-            print(watch.iteration()[0])
+            print(watch.iteration())

@@ -1,12 +1,12 @@
 """What users wait for: whole commands, from file to file."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
 import time
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,6 +27,11 @@ PEPPER = [
 ]
 HUBER = "reconstruction.penalty=huber"
 NO_PEPPER = ("The measured pepper", "not run: give --pepper FOLDER")
+# Prints the CPU seconds of the processes below it, and the largest one's peak. Being small, it adds nothing.
+WATCHER = """import os, subprocess, sys
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)
+print([usage.ru_utime + usage.ru_stime, usage.ru_maxrss])
+sys.exit(status != 0)"""
 
 
 @dataclass(frozen=True)
@@ -46,18 +51,27 @@ class Run:
             return file["volume"][()]
 
 
-def run(arguments: list, settings: list[str], output: Path, python: str = sys.executable) -> Run:
-    line = [Path(python).absolute(), "-m", "cbct_mbir", *arguments, *(f"--set={each}" for each in settings)]
+def run(
+    arguments: list, settings: list[str], output: Path, python: str = sys.executable, launcher: Sequence = ()
+) -> Run:
+    line = [
+        *launcher,
+        Path(python).absolute(),
+        "-m",
+        "cbct_mbir",
+        *arguments,
+        "-o",
+        output.name,
+        "--force",
+        "--json",
+    ]
     start = time.monotonic()
-    # Elsewhere than in the checkout, whose package would hide another release's.
-    job = subprocess.Popen(
-        [*line, "-o", output, "--force", "--json"], cwd=output.parent, stdout=subprocess.PIPE
+    printed = subprocess.check_output(
+        [sys.executable, "-c", WATCHER, *line, *(f"--set={each}" for each in settings)],
+        cwd=output.parent,  # not the checkout, whose package would hide another release's
     )
-    summary = job.stdout.read()
-    _, status, usage = os.wait4(job.pid, 0)
-    assert status == 0
-    cpu_seconds, seconds = usage.ru_utime + usage.ru_stime, time.monotonic() - start
-    return Run(json.loads(summary), cpu_seconds, seconds, usage.ru_maxrss / 2**20, output)
+    summary, (cpu_seconds, peak_kib) = map(json.loads, printed.splitlines())
+    return Run(summary, cpu_seconds, time.monotonic() - start, peak_kib / 2**20, output)
 
 
 def reconstruction(scan: Path, *flags: str, threads: int = 1) -> list:

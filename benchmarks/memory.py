@@ -2,17 +2,15 @@
 
 import json
 import math
-import subprocess
-import sys
 import tempfile
-import time
 from argparse import Namespace
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from benchmarks.commands import COMMAND, mpiexec
+from benchmarks.commands import JOB, mpiexec
+from benchmarks.jobs import run
 from benchmarks.ours import Rows
 from cbct_mbir.io.config_files import user_layers
 from cbct_mbir.io.scans import open_scan
@@ -21,8 +19,6 @@ from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.memory import machine_bytes
 
 GIB, PITCH_MM, AIR = 2**30, 0.1, 20000
-# Prints the peak of the largest process below it, in KiB. Being small, it adds nothing of its own.
-WATCHER = "import os, subprocess, sys; print(os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2].ru_maxrss)"
 
 
 def write_job(folder: str, views: int, rows: int, columns: int, **settings: object) -> None:
@@ -50,15 +46,6 @@ def write_job(folder: str, views: int, rows: int, columns: int, **settings: obje
     Path(folder, "job.yaml").write_text(json.dumps(config))
 
 
-def run(folder: str, *line: object) -> tuple[dict, float]:
-    """The summary, and the peak in GiB."""
-    done = subprocess.run(
-        [sys.executable, "-c", WATCHER, *line], cwd=folder, stdout=subprocess.PIPE, check=True
-    )
-    summary, peak = done.stdout.splitlines()
-    return json.loads(summary), int(peak) * 1024 / GIB
-
-
 def planned_gib(folder: str, count: int) -> float:
     ranks = Communicator()
     ranks.size = count
@@ -70,15 +57,14 @@ def ranks(_: Namespace) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         write_job(folder, 48, 256, 448, method="correlated", tolerance=0, max_iterations=2)
         for count in (1, 2, 4):
-            summary, peak = run(folder, *mpiexec(count), *COMMAND)
-            with h5py.File(Path(folder, "v.h5")) as file:
-                volume = file["volume"][()]
+            job = run(JOB, [], Path(folder, "v.h5"), launcher=mpiexec(count))
+            volume = job.volume()
             if count == 1:
                 alone = volume
             difference = np.linalg.norm(volume - alone) / np.linalg.norm(alone)
             yield (
-                f"{summary['shape']} on {count} ranks: peak GiB, planned GiB, difference",
-                f"{peak:.2f}, {planned_gib(folder, count):.2f}, {difference:.1g}",
+                f"{job.summary['shape']} on {count} ranks: peak GiB, planned GiB, difference",
+                f"{job.peak_gib:.2f}, {planned_gib(folder, count):.2f}, {difference:.1g}",
             )
 
 
@@ -88,11 +74,10 @@ def larger_than_memory(options: Namespace) -> Rows:
     Path("out").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir="out") as folder:
         write_job(folder, options.views, side, side, method="fdk")
-        start = time.monotonic()
-        summary, peak = run(folder, *COMMAND)
-        minutes, size = (time.monotonic() - start) / 60, 4 * math.prod(summary["shape"]) / GIB
+        job = run(JOB, [], Path(folder, "v.h5"))
+        summary, size = job.summary, 4 * math.prod(job.summary["shape"]) / GIB
         Path(folder, "v.png").replace("out/larger-than-memory.png")
     yield (
         f"FDK of {summary['shape']} from {options.views} views: GiB, slabs, minutes, peak GiB",
-        f"{size:.1f}, {summary['slabs']}, {minutes:.1f}, {peak:.1f}",
+        f"{size:.1f}, {summary['slabs']}, {job.seconds / 60:.1f}, {job.peak_gib:.1f}",
     )

@@ -17,6 +17,9 @@ def orbits(options: Namespace) -> Rows:
     circle = plan_of(CONE)
     vectors = np.stack(circle.scanner.vectors, axis=1)
     others = {
+        "no two views half a turn apart": np.stack(
+            plan_of(replace(CONE, views=CONE.views + 1)).scanner.vectors, axis=1
+        )[:-1],
         "shifts of 2 pixels": shifted(vectors, np.random.default_rng(0).uniform(-2, 2, (CONE.views, 2))),
         "a wander of 1.5 mm and 2.5 degrees": wandering(vectors),
     }

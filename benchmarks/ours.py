@@ -63,7 +63,7 @@ def contender(work: Workload, backend: Backend) -> Contender:
 
 
 class Stopwatch(Checkpointer, CpuBackend):
-    """As a solve's back end and checkpointer, it notes when each iteration ends, and the projector's part."""
+    """As a solve's back end and checkpointer, it notes when each iteration ends, and the solve's grid."""
 
     def __init__(
         self,
@@ -72,26 +72,22 @@ class Stopwatch(Checkpointer, CpuBackend):
     ) -> None:
         CpuBackend.__init__(self)
         self.clock, self.look = clock, look
-        self.in_projector, self.ignored, self.started = 0.0, 0.0, clock()
-        self.marks: list[tuple[float, float]] = []
+        self.ignored, self.started = 0.0, clock()
+        self.marks: list[float] = []
 
     def upright_projector(self, plan: Plan) -> Projector:
         projector = super().upright_projector(plan)
-        projector.forward, projector.adjoint = map(self._timed, (projector.forward, projector.adjoint))
+        adjoint = projector.adjoint
+
+        def noting_grid(frames: np.ndarray) -> np.ndarray:
+            self.solved_grid = plan.grid  # only the solve takes the adjoint
+            return adjoint(frames)
+
+        projector.adjoint = noting_grid
         return projector
 
-    def _timed(self, operator: Callable) -> Callable:
-        def run(values: np.ndarray) -> np.ndarray:
-            self.solved_grid = operator.__self__.plan.grid  # the solve is the last to project
-            start = self.clock()
-            result = operator(values)
-            self.in_projector += self.clock() - start
-            return result
-
-        return run
-
     def _mark(self) -> None:
-        self.marks.append((self.clock() - self.started - self.ignored, self.in_projector))
+        self.marks.append(self.clock() - self.started - self.ignored)
 
     @contextmanager
     def watching(self, state: SolverState) -> Iterator[None]:
@@ -105,7 +101,6 @@ class Stopwatch(Checkpointer, CpuBackend):
             self.look(state)
             self.ignored += self.clock() - start
 
-    def iteration(self) -> tuple[float, float]:
-        """Seconds for the quickest iteration, and the share of it outside the projector."""
-        whole, inside = min(map(tuple, np.diff(self.marks, axis=0)))
-        return whole, 1 - inside / whole
+    def iteration(self) -> float:
+        """Seconds for the quickest iteration."""
+        return float(np.diff(self.marks).min())

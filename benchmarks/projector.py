@@ -90,7 +90,7 @@ def peers(options: Namespace) -> Rows:
     reconstruct(ball_scan(replace(CONE, views=360), **FIXED), watch, checkpointer=watch)
     yield (
         "A correlated iteration at 360 views against 4 of RTK's 90-view pairs",
-        f"{4 * _pair(rtk) / watch.iteration()[0]:.1f} times",
+        f"{4 * _pair(rtk) / watch.iteration():.1f} times",
     )
     try:
         gpu = cuda_backend()

@@ -44,7 +44,7 @@ def _approach(scan: Scan, kept: int, limit: np.ndarray | None = None) -> tuple[l
     place = watch.solved_grid.place_of(result.grid)  # the solve has a margin
     seen = limit != 0
     errors = [relative_error(image[place][seen], limit[seen]) for image in images]
-    return errors, [seconds for seconds, _ in watch.marks[1:]], limit
+    return errors, watch.marks[1:], limit
 
 
 def _first_within(errors: list[float], bound: float) -> int:
