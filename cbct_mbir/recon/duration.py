@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Backend
 from cbct_mbir.projector.cpu import CpuBackend
@@ -10,10 +12,12 @@ from cbct_mbir.recon.memory import Workload
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 
 USUAL_ITERATIONS, HUBER_ITERATIONS = 10, 20  # simulations take half as many with the quadratic penalty
-MEASURING_SECONDS = 0.03
+# A small cube is slow for its size, so a job is worth a larger one for each so many voxel-views, within
+# limits.
+MEASURING_SECONDS, VOXEL_VIEWS_A_MEASURING_SECOND = (0.03, 0.2), 1e11
 # All else is counted in cosine transforms of as many values: reading and filtering a pixel, and an
-# iteration's work on a pixel and on a voxel.
-READING, ITERATING, HUBER_ITERATING = 12, 8, 60
+# iteration's work on a pixel and on a voxel. They are from profiles of the jobs in docs/speed.md.
+READING, ITERATING, HUBER_ITERATING = 30, 10, 50
 
 
 def _seen(work: Workload, grid: Grid | None, radius_mm: float) -> float:
@@ -31,13 +35,14 @@ def voxel_views(work: Workload, slabs: list[slice]) -> float:
 
 def estimated_seconds(work: Workload, slabs: list[slice], backend: Backend) -> float:
     """Calibration is left out, and a solve's iterations are a guess."""
-    rates, settings = measure_rates(backend, MEASURING_SECONDS), work.config.reconstruction
+    measuring = float(np.clip(voxel_views(work, slabs) / VOXEL_VIEWS_A_MEASURING_SECOND, *MEASURING_SECONDS))
+    rates, settings = measure_rates(backend, measuring), work.config.reconstruction
     forward, back, fdk = (
         1e-9 / rates[f"{name}_giga_voxel_views_per_s"] for name in ("forward", "back", "fdk")
     )
     transform = 1e-9 * FLOAT_BYTES / rates["cosine_transform_gb_per_s"]
     # Frames are read by the host, whatever the back end.
-    host = rates if backend.name == "cpu" else measure_rates(CpuBackend(), MEASURING_SECONDS)
+    host = rates if backend.name == "cpu" else measure_rates(CpuBackend(), MEASURING_SECONDS[0])
     reading = READING * 1e-9 * FLOAT_BYTES / host["cosine_transform_gb_per_s"]
     usual = HUBER_ITERATIONS if settings.penalty == "huber" else USUAL_ITERATIONS
     iterations = min(usual, settings.max_iterations) if settings.tolerance else settings.max_iterations
