@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 # The state's other fields, by their names in the file.
 NUMBERS = {
     "gradient_size": "gradient_size",
-    "overlap": "overlap",  # which the first release did not have
+    "overlap": "overlap",
     "step_guess": "step_guess",
     "has_turned": "has_direction",
     "costs": "costs",
@@ -111,13 +111,11 @@ class FileCheckpointer(Checkpointer):
             if self.is_only_a_start:
                 state = SolverState.at(parts.read_planes(self.path, file, "volume", planes), HOST)
             else:
-                numbers = json.loads(file["numbers"][()])
+                numbers = {"overlap": None} | json.loads(file["numbers"][()])  # the first release had none
                 volumes: dict[str, Any] = {
                     name: parts.read_planes(self.path, file, name, planes) for name in VOLUMES
                 }
-                state = SolverState(
-                    **volumes, **{name: numbers[key] for key, name in NUMBERS.items() if key in numbers}
-                )
+                state = SolverState(**volumes, **{name: numbers[key] for key, name in NUMBERS.items()})
         log.info("Resuming from iteration %d of %s.", state.iterations, self.path)
         return state
 

@@ -27,6 +27,7 @@ def open_choices(config: Config) -> list[str]:
     settings = config.reconstruction
     keys = ["reconstruction.method"] * (settings.method == "auto")
     keys += ["deblur.threshold"] * (config.deblur.threshold == "auto")
+    keys += ["reconstruction.tolerance"] * (settings.tolerance == "auto")
     if settings.beta is None and settings.resolution_mm is None:
         keys += STRENGTH[: 3 if settings.huber_threshold_per_mm is None else 2]
     return keys
@@ -69,6 +70,8 @@ class Identity:
             chosen.append("reconstruction.method")
         if values["deblur"]["threshold"] == PAPER_THRESHOLD:
             chosen.append("deblur.threshold")
+        if settings["tolerance"] == FINE_TOLERANCE:
+            chosen.append("reconstruction.tolerance")
         if settings["beta"] is None and settings["resolution_mm"] is None:
             settings["resolution_mm"] = "nominal"
             chosen.append("reconstruction.resolution_mm")
@@ -79,9 +82,6 @@ class Identity:
         for key in set(open_choices(config)) & set(self.values["chosen"]):
             section, name = key.split(".")
             config = config.updated(section, **{name: self.values[section][name]})
-        tolerances = (config.reconstruction.tolerance, self.values["reconstruction"]["tolerance"])
-        if tolerances == ("auto", FINE_TOLERANCE):  # the first release's default
-            config = config.updated("reconstruction", tolerance=FINE_TOLERANCE)
         return config
 
     def differences(self, now: "Identity") -> list[str]:
