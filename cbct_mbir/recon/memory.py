@@ -30,10 +30,12 @@ DEVICE_TABLES = 24  # of the size of a frame or of a slice
 DEVICE_TEMPORARIES = 24  # of a padded block, in the covariance's inner solve
 
 
-def _held_by_solve(config: Config, volume: int, frames: int) -> float:
+def _held_by_solve(config: Config, volume: int, frames: int, *, on_device: bool = False) -> float:
     """The floats that stay from one iteration to the next, for a volume and frames of so many."""
     settings = config.reconstruction
-    volume_copies = 7.25 if settings.penalty == "huber" else 4.25
+    volume_copies = 4.25
+    if settings.penalty == "huber":  # its inner steps keep one for each axis, which the host packs into two
+        volume_copies += 3 if on_device else 2
     volume_copies += 0.25 * (settings.treats_metal + settings.non_negative)  # a mask of bytes for each
     frame_copies = 5 if settings.method in ("one-stage", "auto") else 3  # auto may come to the larger
     frame_copies += bool(config.scan.scatter or config.scan.beam_hardening)  # each reading's own trust
@@ -46,7 +48,7 @@ def solver_ops(backend: Backend, plan: Plan, scan: Scan, rank_count: int) -> Arr
     planes = math.ceil(planes / rank_count)
     frame, volume = math.prod(scanner.shape), planes * math.prod(plane)
     padded = math.prod(PaddedFrame.around(scanner, scan.blur.total).shape)
-    held = _held_by_solve(scan.config, volume, scanner.views * frame)
+    held = _held_by_solve(scan.config, volume, scanner.views * frame, on_device=True)
     held += (
         DEVICE_EXTRA_VOLUMES + (rank_count > 1)
     ) * volume + scanner.views * frame * scan.config.reconstruction.treats_metal

@@ -39,16 +39,18 @@ def roughness_along(
 ) -> list[float]: ...
 def is_quick_length(length: int, /) -> bool: ...
 def cosine_transform(values: Floats, inverse: bool, threads: int, kernels: str, /) -> None: ...
+def add_admm_moves(step: Floats, memory: Array, axis: int, relaxation: float, kernels: str, /) -> None: ...
 def add_admm_pulls(
     planes: Floats,
     scalings: Floats,
     thresholds: Floats,
-    memory: Floats,
+    memory: Array,
     total: Floats,
     axis: int,
     weight: float,
     following: float,
     beta: float,
     relaxation: float,
+    kernels: str,
     /,
 ) -> None: ...

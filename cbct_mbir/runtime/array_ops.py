@@ -42,10 +42,9 @@ class HaloBlock(NamedTuple):
     planes: Floats
     own: slice  # the block's place in `planes`
 
-    @property
-    def with_next(self) -> Floats:
-        """The block's own planes and the one after them."""
-        return self.planes[self.own.start :]
+    def pairs(self, axis: int) -> Floats:
+        """The planes that hold its pairs of neighbours along an axis: those whose first voxel is its own."""
+        return self.planes[self.own] if axis else self.planes[self.own.start :]
 
 
 Operand = Array | Table | Halo

@@ -1,7 +1,7 @@
 // The orthonormal DCT-II and its inverse, of many lines at once: one in each lane of a complex vector's two parts.
 //
 // By Makhoul (1980), it is an FFT of the same length, of the even samples followed by the odd ones reversed.
-// The FFT is Stockham's. SciPy's wheels use only 128-bit vectors, and take several times as long.
+// The FFT is Stockham's. SciPy's wheels use only 128-bit vectors, and take over twice as long.
 #pragma once
 
 #include "simd.h"

@@ -15,6 +15,7 @@ namespace {
 
 using Input = nb::ndarray<const float, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
 using Output = nb::ndarray<float, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
+using Memory = nb::ndarray<uint16_t, nb::shape<-1, 4, -1, -1>, nb::c_contig, nb::device::cpu>;
 using Spans = nb::ndarray<const int32_t, nb::shape<-1, 2>, nb::c_contig, nb::device::cpu>;
 using Views = nb::ndarray<const float, nb::shape<-1, sizeof(View) / sizeof(float)>, nb::c_contig, nb::device::cpu>;
 using Homographies = nb::ndarray<const float, nb::shape<-1, 3, 3>, nb::c_contig, nb::device::cpu>;
@@ -122,17 +123,33 @@ std::array<double, 3> roughness_along(Input planes, Input direction, int64_t fir
   return roughness_parabola(block, planes.data(), direction.data(), step, threshold);
 }
 
-void admm_pulls(Input planes, Input scalings, Input thresholds, Output memory, Output total, int axis, float weight,
-                float following, float beta, float relaxation) {
+AdmmJob admm_job(const Input& planes, const Memory& memory, int axis, float relaxation) {
   const Block b = block_of(planes, 0, memory.shape(0));
-  if (axis < 0 || axis > 2 || b.planes > b.stop + (axis == 0) || !has_shape(total, b.planes, b.lines, b.length) ||
-      !has_shape(memory, b.stop, b.lines, b.length) || !has_shape(scalings, b.stop, b.lines, b.length) ||
-      !has_shape(thresholds, b.stop, b.lines, 1))
+  if (axis < 0 || axis > 2 || b.planes > b.stop + (axis == 0) || int64_t(memory.shape(2)) != b.lines ||
+      int64_t(memory.shape(3)) != b.length)
     throw nb::value_error("the blocks differ");
+  return {b.planes, b.lines, b.length, axis, planes.data(), memory.data(), relaxation};
+}
+
+void admm_moves(Input step, Memory memory, int axis, float relaxation, const char* kernels) {
+  const AdmmJob job = admm_job(step, memory, axis, relaxation);
+  const TileKernels& chosen = choose_kernels(kernels, false);
   nb::gil_scoped_release unlocked;
-  if (total.size())
-    add_admm_pulls(b, axis, {weight, following, beta, relaxation}, planes.data(), scalings.data(), thresholds.data(),
-                   memory.data(), total.data());
+  chosen.admm_moves(job);
+}
+
+void admm_pulls(Input planes, Input scalings, Input thresholds, Memory memory, Output total, int axis, float weight,
+                float following, float beta, float relaxation, const char* kernels) {
+  AdmmJob job = admm_job(planes, memory, axis, relaxation);
+  if (!has_shape(total, job.planes, job.lines, job.length) || !has_shape(thresholds, memory.shape(0), job.lines, 1) ||
+      !has_shape(scalings, memory.shape(0), job.lines, job.length))
+    throw nb::value_error("the blocks differ");
+  std::vector<float> forces(std::max(job.lines, job.length));
+  job.weight = weight, job.following = following, job.beta = beta;
+  job.scalings = scalings.data(), job.thresholds = thresholds.data(), job.total = total.data(), job.forces = forces.data();
+  const TileKernels& chosen = choose_kernels(kernels, false);
+  nb::gil_scoped_release unlocked;
+  chosen.admm_pulls(job);
 }
 
 }  // namespace
@@ -147,7 +164,8 @@ NB_MODULE(_cpu, m) {
   m.def("add_roughness", add_roughness, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg());
   m.def("roughness_along", roughness_along);
   m.def("add_admm_pulls", admm_pulls, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(),
-        nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg());
+        nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg());
+  m.def("add_admm_moves", admm_moves, nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());
   m.def("is_quick_length", is_quick_length);
   m.def("cosine_transform", cosine_transform, nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());
   m.def("warp", warp, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());

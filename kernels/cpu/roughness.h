@@ -1,12 +1,10 @@
 // Huber's penalty on first-order neighbours, in one pass over a block of planes [y][x][z]. With an infinite
-// threshold it is the quadratic one. For a GPU, the same is in NumPy's terms in recon/objective/penalties.py
-// and recon/solve/huber_preconditioner.py.
+// threshold it is the quadratic one. For a GPU, the same is in NumPy's terms in recon/objective/penalties.py.
 #pragma once
 
 #include <stdint.h>
 
 #include <array>
-#include <vector>
 
 #include "../footprint.h"
 
@@ -69,37 +67,4 @@ inline std::array<double, 3> roughness_parabola(const Block& b, const float* vol
     for (int64_t line = start; b.length > 1 && line < end; line += b.length) add_pairs(line, line + b.length - 1, 1);
   }
   return totals;
-}
-
-struct AdmmStep {
-  float weight, following;  // ADMM's own, over beta, in the last step and in the next
-  float beta, relaxation;
-};
-
-// Updates `memory` for each pair along one axis, and adds the pair's pull to `total`. `thresholds` has one for
-// each line. For axis 0, the block ends with the plane after its own, if there is one.
-inline void add_admm_pulls(const Block& b, int axis, const AdmmStep& step, const float* volume, const float* scalings,
-                           const float* thresholds, float* __restrict memory, float* __restrict total) {
-  const int64_t apart = axis == 0 ? b.plane() : axis == 1 ? b.length : 1, count = b.length - (axis == 2);
-  const float inverse = 1 / step.weight, carried = step.weight / step.following, strength = step.following * step.beta;
-  const float kept = 1 - step.relaxation;
-  std::vector<float> buffer(count);
-  float* __restrict forces = buffer.data();
-  for (int64_t y = 0; y < b.planes - (axis == 0); y++)
-    for (int64_t x = 0; x < b.lines - (axis == 1); x++) {
-      const int64_t start = y * b.plane() + x * b.length;
-      const float threshold = thresholds[y * b.lines + x];
-#pragma omp simd
-      for (int64_t z = 0; z < count; z++) {
-        const int64_t i = start + z;
-        const float at = volume[i] - volume[i + apart], pull = clipped(at, threshold), wanted = memory[i];
-        const float reach = scalings[i] * inverse, stiffness = reach * scalings[i];
-        const float moved = (at + scalings[i] * wanted + stiffness * pull) / (1 + stiffness);
-        const float dual = reach * (clipped(moved, threshold) - pull), split = wanted - dual;
-        memory[i] = dual * carried + kept * split;
-        forces[z] = strength * (split - dual * carried);
-      }
-      for (int64_t z = 0; z < count; z++) total[start + z] -= forces[z];
-      for (int64_t z = 0; z < count; z++) total[start + z + apart] += forces[z];
-    }
 }

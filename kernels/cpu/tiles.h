@@ -1,5 +1,5 @@
-// The work that the threaded driver hands to the vector kernels: some views of one tile of voxel columns, or
-// some lines to transform.
+// The work that is handed to the vector kernels: some views of one tile of voxel columns, some lines to
+// transform, or a block of planes.
 #pragma once
 
 #include <stdint.h>
@@ -52,11 +52,26 @@ struct CosineJob {
   float* work;           // aligned room for 4 length vectors
 };
 
+// The pairs of neighbours along one axis, in a block [y][x][z]. For axis 0, it ends with the plane after its own.
+struct AdmmJob {
+  int64_t planes, lines, length;
+  int axis;
+  const float* values;
+  uint16_t* memory;  // [y][4][x][z], as admm.h packs it
+  float relaxation;
+  // The rest is for the pulls.
+  float weight = 0, following = 0, beta = 0;  // the first two are ADMM's own, over beta, in the last step and the next
+  const float *scalings = nullptr, *thresholds = nullptr;  // for each voxel, and for each line
+  float *total = nullptr, *forces = nullptr;               // the latter is room for a run
+};
+
 struct TileKernels {
   void (*forward)(const TileJob&);
   void (*adjoint)(const TileJob&);
   void (*fdk)(const TileJob&);
   void (*cosine)(const CosineJob&);
+  void (*admm_moves)(const AdmmJob&);
+  void (*admm_pulls)(const AdmmJob&);
   int lanes;
 };
 

@@ -82,8 +82,9 @@ def test_views_in_chunks_give_the_same(backend, monkeypatch):
     frames = projector.forward(volume)
     back = projector.adjoint(frames)
     monkeypatch.setattr("cbct_mbir.runtime.chunks.CHUNK_PIXELS", 1)
-    assert relative_error(projector.forward(volume), frames) < 1e-6
-    assert relative_error(projector.adjoint(frames), back) < 1e-6
+    chunked = backend.projector(plan)
+    assert relative_error(chunked.forward(volume), frames) < 1e-6
+    assert relative_error(chunked.adjoint(frames), back) < 1e-6
 
 
 def test_every_way_to_give_an_orbit_gives_one_operator(backend):

@@ -10,7 +10,6 @@ import cbct_mbir
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
 from cbct_mbir.recon.problem import set_up
-from cbct_mbir.recon.solve import huber_preconditioner
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
 from cbct_mbir.recon.solve.state import SolverState
@@ -149,11 +148,3 @@ def test_a_solve_that_is_saved_amid_the_inner_steps_goes_on_alike(monkeypatch):
     resumed = reconstruct(scan, CpuBackend(), checkpointer=Resuming())
     assert resumed.summary["resumed_from"] == 2
     assert relative_error(resumed.volume, unbroken.volume) < 1e-4
-
-
-def test_the_compiled_inner_steps_are_those_of_numpy(monkeypatch):
-    monkeypatch.setattr(threads, "BLOCK_ELEMENTS", 20000)
-    scan = small_cone_scan(tolerance=0, max_iterations=3)
-    compiled = reconstruct(scan, CpuBackend()).volume
-    monkeypatch.setattr(huber_preconditioner, "is_compiled_for", lambda _: False)
-    assert relative_error(compiled, reconstruct(scan, CpuBackend()).volume) < 1e-5

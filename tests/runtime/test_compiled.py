@@ -1,10 +1,16 @@
 """The C++ for the work between projections, against matrices and against the NumPy that a GPU runs."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from cbct_mbir.recon.objective import penalties
 from cbct_mbir.recon.objective.penalties import HuberPenalty, QuadraticPenalty
+from cbct_mbir.recon.solve import huber_preconditioner
+from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
+from cbct_mbir.runtime.array_ops import HOST, Halo
 from cbct_mbir.runtime.compiled import KERNELS, cosine_transform
 from tests.builders import relative_error
 
@@ -39,3 +45,37 @@ def test_the_compiled_penalties_are_those_of_numpy(monkeypatch, penalty, shape):
     monkeypatch.setattr(penalties, "is_compiled_for", lambda _: False)
     for found, expected in zip(compiled, results(), strict=True):
         assert relative_error(found, expected) < 2e-6
+
+
+@pytest.mark.parametrize("kernels", KERNELS)
+@pytest.mark.parametrize("shape", [(7, 5, 37), (9, 41, 1), (1, 2, 3), (4, 1, 1)])
+def test_hubers_compiled_inner_steps_are_those_of_numpy(monkeypatch, kernels, shape):
+    monkeypatch.setattr("cbct_mbir.runtime.threads.BLOCK_ELEMENTS", 100)
+    monkeypatch.setattr(huber_preconditioner, "KERNELS", [kernels])
+    rng, axes = np.random.default_rng(2), [axis for axis in range(3) if shape[axis] > 1]
+    volume, gradient, *values = rng.standard_normal((2 + len(axes), *shape), np.float32)
+    scalings, thresholds = (0.5 + rng.random(size, np.float32) for size in (shape, (*shape[:2], 1)))
+    refiner = SimpleNamespace(linear=SimpleNamespace(axes=axes, beta=3.0))
+    bits = np.zeros((3, *shape), np.uint32)
+    bits[axes] = np.array(values).view(np.uint32) >> 11
+    lowest = sum((bits[axis] & 31) << 5 * axis for axis in range(3))
+    packed = np.stack([*(bits >> 5), lowest], axis=1).astype(np.uint16)
+
+    def unpacked(memory):
+        parts = memory.swapaxes(0, 1).astype(np.uint32)
+        return np.array([parts[a] << 16 | (parts[3] >> 5 * a & 31) << 11 for a in axes]).view(np.float32)
+
+    def remember(memories):
+        HOST.map(partial(HuberPreconditioner._remember, refiner), Halo(volume), *memories)
+        return memories, volume
+
+    def pull(memories):
+        total = np.zeros_like(volume)
+        operands = (Halo(volume), Halo(total, adds_to_next=True), gradient, scalings, thresholds)
+        HOST.map(partial(HuberPreconditioner._add_right_side, refiner, 0.5, 0.25), *operands, *memories)
+        return memories, total
+
+    for stage in (remember, pull):
+        (rounded, found), (exact, expected) = stage([packed.copy()] * len(axes)), stage(unpacked(packed))
+        assert relative_error(found, expected) < 2e-6
+        np.testing.assert_allclose(unpacked(rounded[0]), exact, rtol=2**-13, atol=2e-6)

@@ -19,18 +19,18 @@ SKIN_PENALTY_SHARES = METAL_PENALTY_SHARE ** (np.arange(256) / 255)  # for each 
 
 
 def _differences(block: HaloBlock) -> Iterator[Floats]:
-    """Along each axis in turn. A pair of neighbours belongs to the block that holds its first voxel."""
-    yield np.diff(block.with_next, axis=0)
-    for axis in (1, 2):
-        if block.planes.shape[axis] > 1:
-            yield np.diff(block.planes[block.own], axis=axis)
+    """Along each axis in turn."""
+    return (
+        np.diff(block.pairs(axis), axis=axis) for axis in range(3) if not axis or block.planes.shape[axis] > 1
+    )
 
 
 class Roughness(Penalty):
     """The sum over neighbours, for any potential psi that a subclass gives."""
 
-    def __init__(self, beta: float, ops: ArrayOps = HOST) -> None:
-        self.beta, self.ops = beta, ops
+    def __init__(self, beta: float, ops: ArrayOps = HOST, huber_threshold: float | None = None) -> None:
+        """If psi is Huber's, its threshold lets the host take one pass of kernels/cpu/roughness.h instead."""
+        self.beta, self.ops, self.huber_threshold = beta, ops, huber_threshold
 
     @abstractmethod
     def influence(self, differences: Floats) -> Floats:
@@ -44,6 +44,9 @@ class Roughness(Penalty):
 
     def add_to_block(self, block: HaloBlock, target: Floats) -> None:
         """Add the gradient in the block's own planes."""
+        if self.huber_threshold and is_compiled_for(target):
+            _cpu.add_roughness(block.planes, block.own.start, target, self.beta, self.huber_threshold)
+            return
         total = np.zeros_like(block.planes)
         pull = self.influence(np.diff(block.planes, axis=0))
         total[1:] += pull
@@ -59,6 +62,11 @@ class Roughness(Penalty):
 
     def bound_in_block(self, step: float, block: HaloBlock, moving: HaloBlock) -> Parabola:
         """The `bound` of the block's own pairs, this far along a direction."""
+        if self.huber_threshold and is_compiled_for(block.planes):
+            own = (block.own.start, block.own.stop)
+            return Parabola(
+                *_cpu.roughness_along(block.planes, moving.planes, *own, step, self.huber_threshold)
+            )
         return Parabola.total(
             self.bound(at + np.float32(step) * change if step else at, change)
             for at, change in zip(_differences(block), _differences(moving), strict=True)
@@ -76,15 +84,12 @@ class Roughness(Penalty):
 
 
 class HuberPenalty(Roughness):
-    """psi is t^2 / 2 up to `threshold`, in 1/mm, and straight beyond it, so that edges are smoothed less.
-
-    On the host, kernels/cpu/roughness.h does the same in one pass.
-    """
+    """psi is t^2 / 2 up to `threshold`, in 1/mm, and straight beyond it, so that edges are smoothed less."""
 
     is_quadratic = False
 
     def __init__(self, beta: float, threshold: float, ops: ArrayOps = HOST) -> None:
-        super().__init__(beta, ops)
+        super().__init__(beta, ops, threshold)
         self.threshold = threshold
 
     def influence(self, differences: Floats) -> Floats:
@@ -98,28 +103,14 @@ class HuberPenalty(Roughness):
         )
         return Parabola(block_inner(pull, differences - pull / 2), block_inner(pull, changes), curvature)
 
-    def add_to_block(self, block: HaloBlock, target: Floats) -> None:
-        if is_compiled_for(target):
-            _cpu.add_roughness(block.planes, block.own.start, target, self.beta, self.threshold)
-        else:
-            super().add_to_block(block, target)
 
-    def bound_in_block(self, step: float, block: HaloBlock, moving: HaloBlock) -> Parabola:
-        if not is_compiled_for(block.planes):
-            return super().bound_in_block(step, block, moving)
-        own = block.own
-        return Parabola(
-            *_cpu.roughness_along(block.planes, moving.planes, own.start, own.stop, step, self.threshold)
-        )
-
-
-class QuadraticPenalty(HuberPenalty):
+class QuadraticPenalty(Roughness):
     """Equation 11: psi(t) = t^2 / 2, so the penalty is beta x^T R x / 2, with R the graph Laplacian."""
 
     is_quadratic = True
 
     def __init__(self, beta: float, ops: ArrayOps = HOST) -> None:
-        super().__init__(beta, math.inf, ops)
+        super().__init__(beta, ops, huber_threshold=math.inf)
 
     def influence(self, differences: Floats) -> Floats:
         return differences
@@ -163,11 +154,10 @@ class MetalRelief(Penalty):
 
     def along(self, volume: Floats, direction: Floats) -> Callable[[float], Parabola]:
         def in_block(block: HaloBlock, moving: HaloBlock, around: HaloBlock) -> Parabola:
-            parts, skin = [Parabola(0.0, 0.0, 0.0)], around.planes
-            for axis in range(3 if skin.any() else 0):
-                own = block.own if axis else slice(block.own.start, None)
-                at, change = (np.diff(each.planes[own], axis=axis) for each in (block, moving))
-                pull, stiffness = (self._weights(skin[own], axis) * each for each in (at, change))
+            parts = [Parabola(0.0, 0.0, 0.0)]
+            for axis in range(3 if around.planes.any() else 0):
+                at, change = (np.diff(each.pairs(axis), axis=axis) for each in (block, moving))
+                pull, stiffness = (self._weights(around.pairs(axis), axis) * each for each in (at, change))
                 parts.append(
                     Parabola(
                         block_inner(pull, at) / 2, block_inner(pull, change), block_inner(stiffness, change)

@@ -71,10 +71,10 @@ class Readings:
         """With these `photons` on a larger detector, over which all else is continued.
 
         Its new pixels are fully trusted, even beside a border that is not: at a fraction of the usual weight,
-        they would hold their voxels so loosely that the solve took three times as long.
+        they would hold their voxels loosely, and slow the solve.
         """
-        beam = self.beam.with_maps(lambda pixels: np.pad(pixels, padding, "edge"))
         trust = None if self.beam.trust is None else np.pad(self.beam.trust, padding, constant_values=1)
+        beam = replace(self.beam, trust=None).with_maps(lambda pixels: np.pad(pixels, padding, "edge"))
         return replace(
             self,
             photons=photons,

@@ -16,8 +16,8 @@ from cbct_mbir.recon.solve.preconditioner import FilterPreconditioner, Precondit
 from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.runtime import _cpu
 from cbct_mbir.runtime.array_ops import Halo, HaloBlock, Table
-from cbct_mbir.runtime.arrays import Floats, as_floats
-from cbct_mbir.runtime.compiled import is_compiled_for
+from cbct_mbir.runtime.arrays import Array, Floats, as_floats
+from cbct_mbir.runtime.compiled import KERNELS, is_compiled_for
 
 RELAXATION = np.float32(1.8)  # ADMM's usual over-relaxation, near its limit of 2
 SOFTEST_SHARE = 0.15  # the sweep ends at this share of the stiffness that the highest edge keeps
@@ -35,16 +35,12 @@ def _admm_weights(softest: float, iteration: int) -> list[float]:
     return [*down, *down[-2::-1]]
 
 
-def _pairs(block: HaloBlock, axis: int) -> Floats:
-    """The planes that hold the block's pairs of neighbours along this axis."""
-    return block.planes[block.own] if axis else block.with_next
-
-
 class HuberPreconditioner(Preconditioner):
     """Refines `linear`. An edge as high as `level` keeps about `threshold` / `level` of beta's stiffness."""
 
     def __init__(self, linear: FilterPreconditioner, threshold: float, level: float) -> None:
-        self.linear, self.ops, self.typical_curvature = linear, linear.ops, linear.typical_curvature
+        super().__init__(linear.ops)
+        self.linear, self.typical_curvature = linear, linear.typical_curvature
         # Near the rim the convolution is poor, and one edge there would cut every step short. So it has none.
         self.thresholds = linear.ops.put(as_floats(np.where(linear.interior, threshold, NO_THRESHOLD)))
         trusted = WEAKEST_TRUSTED * linear.unit_beta / max(linear.beta, WEAKEST_TRUSTED * linear.unit_beta)
@@ -59,41 +55,53 @@ class HuberPreconditioner(Preconditioner):
         if not state.gradient_size:  # at the start, or after a failed step
             return super().at(state, spare, gradient)
         ops, scaling = self.ops, Table(self.linear.scaling)
-        # The split differences and their duals, in one sum for each axis.
-        memories = [ops.zeros_like(gradient) for _ in self.linear.axes]
+        memories = self._memories(gradient)
         ops.map(np.multiply, gradient, scaling, out=spare)
         step = self.linear.invert(spare)
         for weight, following in pairwise(_admm_weights(self.softest, state.iterations)):
             ops.map(self._remember, Halo(step), *memories)
-            ops.map(np.multiply, gradient, scaling, out=step)
-            operands = (Halo(state.volume), Halo(step, adds_to_next=True), scaling, self.thresholds)
-            ops.map(partial(self._add_pulls, weight, following), *operands, *memories)
+            ops.map(lambda _: np.float32(0), step, out=step)
+            operands = (Halo(state.volume), Halo(step, adds_to_next=True), gradient, scaling, self.thresholds)
+            ops.map(partial(self._add_right_side, weight, following), *operands, *memories)
             step = self.linear.invert(step, following)
         # Unlike the filter, a few steps of ADMM need not lead downhill.
         return step if ops.inner(gradient, self.linear.scale(step)) > 0 else super().at(state, step, gradient)
 
-    def _remember(self, step: HaloBlock, *memories: Floats) -> None:
+    def _memories(self, volume: Floats) -> list[Array]:
+        """The split differences and their duals, in one sum for each axis. The C++ packs all in one array."""
+        if is_compiled_for(volume):
+            return [np.zeros((len(volume), 4, *volume.shape[1:]), np.uint16)] * len(self.linear.axes)
+        return [self.ops.zeros_like(volume) for _ in self.linear.axes]
+
+    def _remember(self, step: HaloBlock, *memories: Array) -> None:
         for axis, memory in zip(self.linear.axes, memories, strict=True):
-            moves = np.diff(_pairs(step, axis), axis=axis)
+            if memory.dtype == np.uint16:
+                _cpu.add_admm_moves(step.pairs(axis), memory, axis, float(RELAXATION), KERNELS[0])
+                continue
+            moves = np.diff(step.pairs(axis), axis=axis)
             moves *= RELAXATION
             memory[tuple(map(slice, moves.shape))] += moves
 
-    def _add_pulls(
+    def _add_right_side(
         self,
         weight: float,
         following: float,
         volume: HaloBlock,
         right_side: HaloBlock,
+        gradient: Floats,
         scalings: Floats,
         thresholds: Floats,
-        *memories: Floats,
+        *memories: Array,
     ) -> None:
-        """ADMM's update of the split differences and their duals. kernels/cpu/roughness.h does the same."""
-        beta = self.linear.beta
+        """The next step's right side: the gradient, and the pull of the split differences and their duals,
+        which it updates. kernels/cpu/admm.h does the same.
+        """
+        beta, own = self.linear.beta, right_side.planes[right_side.own]
+        own += gradient * scalings
         for axis, memory in zip(self.linear.axes, memories, strict=True):
-            values, total = _pairs(volume, axis), _pairs(right_side, axis)
-            if is_compiled_for(total):
-                numbers = (weight, following, beta, float(RELAXATION))
+            values, total = volume.pairs(axis), right_side.pairs(axis)
+            if memory.dtype == np.uint16:
+                numbers = (weight, following, beta, float(RELAXATION), KERNELS[0])
                 _cpu.add_admm_pulls(values, scalings, thresholds, memory, total, axis, *numbers)
                 continue
             at = -np.diff(values, axis=axis)

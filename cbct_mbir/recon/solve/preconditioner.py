@@ -14,7 +14,7 @@ from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.recon.objective.penalties import SKIN_PENALTY_SHARES
 from cbct_mbir.recon.objective.spectrum import ZERO, DataSpectrum, roughness
 from cbct_mbir.recon.solve.state import SolverState
-from cbct_mbir.recon.support.region import GRID_MARGIN
+from cbct_mbir.recon.support.region import margins_mm
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.blocks import look_up
@@ -85,7 +85,7 @@ def _curvature(across: list[Floats], along: list[Floats], share: float = 1.0) ->
 
 def _inward(plan: Plan) -> Array:
     """[y, x]: 0 at the rim of the unknowns, and 1 from the end of their margin inwards."""
-    margin = GRID_MARGIN * max(*plan.grid.voxel_mm[1:], plan.scanner.pixel_at_axis_mm[1])
+    margin = max(margins_mm(plan.scanner, plan.grid)[1:])
     return np.clip((plan.radius_mm - plan.grid.radii_mm()) / margin, 0, 1)
 
 
@@ -97,10 +97,11 @@ class FilterPreconditioner(Preconditioner):
     def __init__(
         self, spectrum: DataSpectrum, plan: Plan, beta: float, weights: Floats, ops: ArrayOps = HOST
     ) -> None:
+        super().__init__(ops)
         grid = plan.grid
         fz, fy, fx = spectrum.cosine_frequencies(grid)
         dz, dy, dx = grid.voxel_mm
-        self.beta, self.unit_beta, self.ops = beta, spectrum.unit_beta, ops
+        self.beta, self.unit_beta = beta, spectrum.unit_beta
         # The data's share of the curvature, in the finest detail that the voxels can hold.
         self.finest_data_share = float(spectrum.passed(beta, ZERO, np.array([0.5 / dx]))[0, 0])
         self.axes = [axis for axis, length in enumerate(grid.native_shape) if length > 1]  # with neighbours
@@ -173,7 +174,8 @@ class MetalPreconditioner(Preconditioner):
     """Adds a diagonal in the skin of metal, where both the data and the penalty are far weaker than usual."""
 
     def __init__(self, linear: FilterPreconditioner, skin: Array) -> None:
-        self.linear, self.ops, self.typical_curvature = linear, linear.ops, linear.typical_curvature
+        super().__init__(linear.ops)
+        self.linear, self.typical_curvature = linear, linear.typical_curvature
         penalty = 2 * len(linear.axes) * linear.beta
         data = METAL_DATA_SHARE * max(linear.typical_curvature - penalty, 0)
         inverses = 1 / (data + penalty * SKIN_PENALTY_SHARES)

@@ -29,7 +29,7 @@ class WatchedVoxels:
 
     columns: Array  # a mask, [y, x, 1], where the volumes are
     slices: slice
-    count: int = 1  # of these voxels, on all the ranks
+    count: int  # of these voxels, on all the ranks
     # Of the whole image, of which this is one slab. Against its own, a slab of air would never converge.
     image_rms: float | None = None
 

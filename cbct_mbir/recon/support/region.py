@@ -47,6 +47,14 @@ def exact_support(scanner: Scanner, requested: Grid) -> Support:
     return Support(working=requested, surroundings=None, radius_mm=math.inf, rows=slice(0, scanner.shape[0]))
 
 
+def margins_mm(scanner: Scanner, grid: Grid) -> list[float]:
+    """By which a solve reaches past this grid, along z, y and x."""
+    axial, transaxial = scanner.pixel_at_axis_mm
+    return [
+        GRID_MARGIN * max(sizes) for sizes in zip(grid.voxel_mm, (axial, transaxial, transaxial), strict=True)
+    ]
+
+
 def extended_support(
     scanner: Scanner, visible: Grid, overhang_columns: int, *, encloses_object: bool = False
 ) -> Support:
@@ -54,7 +62,7 @@ def extended_support(
     views, unknowns there would soak up fine detail."""
     axial, transaxial = scanner.pixel_at_axis_mm
     pixel, voxel = (axial, transaxial, transaxial), visible.voxel_mm
-    margins = [GRID_MARGIN * max(sizes) for sizes in zip(voxel, pixel, strict=True)]
+    margins = margins_mm(scanner, visible)
     edge_mm = float(np.abs(scanner.columns_mm).max()) + (overhang_columns + 0.5) * scanner.pixel_mm[1]
     limit = max(NEAREST_TO_SOURCE * scanner.least_depth_mm, scanner.field_radius_mm)
     radius = min(scanner.ray_offset_mm(edge_mm) + max(margins[1:]), limit)

@@ -90,6 +90,6 @@ def tuned(scan: Scan, voxel_mm: tuple[float, float, float]) -> tuple[Scan, Noise
         return scan, None
     # The two-stage methods see only deblurred frames, so that `deblur` and then `reconstruct` choose alike.
     prediction = Prediction(FrameSample.take(rows_for_method(scan, slice(None))), voxel_mm)
-    return scan if has_strength else _with_strength(
-        scan, prediction
-    ), prediction.noise_curve() if needs_noise else None
+    if not has_strength:
+        scan = _with_strength(scan, prediction)
+    return scan, prediction.noise_curve() if needs_noise else None
