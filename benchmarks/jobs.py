@@ -7,6 +7,7 @@ import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -54,20 +55,11 @@ class Run:
 def run(
     arguments: list, settings: list[str], output: Path, python: str = sys.executable, launcher: Sequence = ()
 ) -> Run:
-    line = [
-        *launcher,
-        Path(python).absolute(),
-        "-m",
-        "cbct_mbir",
-        *arguments,
-        "-o",
-        output.name,
-        "--force",
-        "--json",
-    ]
+    line = [*launcher, Path(python).absolute(), "-m", "cbct_mbir", *arguments]
+    line += ["-o", output.name, "--force", "--json", *(f"--set={each}" for each in settings)]
     start = time.monotonic()
     printed = subprocess.check_output(
-        [sys.executable, "-c", WATCHER, *line, *(f"--set={each}" for each in settings)],
+        [sys.executable, "-c", WATCHER, *line],
         cwd=output.parent,  # not the checkout, whose package would hide another release's
     )
     summary, (cpu_seconds, peak_kib) = map(json.loads, printed.splitlines())
@@ -120,15 +112,21 @@ def pepper(options: Namespace) -> Rows:
 
 
 def threads(options: Namespace) -> Rows:
+    """Two jobs at once share nothing but the machine, so no threading can gain more than they do."""
     if not options.pepper:
         yield NO_PEPPER
         return
-    with tempfile.TemporaryDirectory() as folder:
-        scan, output = options.pepper / "low-dose-tiff", Path(folder, "v.h5")
-        one, two = (run(reconstruction(scan, threads=count), PEPPER, output).seconds for count in (1, 2))
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
+
+        def seconds(name: str, count: int = 1) -> float:
+            job = reconstruction(options.pepper / "low-dose-tiff", threads=count)
+            return run(job, PEPPER, Path(folder, f"{name}.h5")).seconds
+
+        one, two = seconds("one"), seconds("two", 2)
+        together = np.mean(list(pool.map(seconds, ["left", "right"])))
     yield (
-        "The pepper's whole job: seconds on two threads, and against one",
-        f"{two:.0f}, {one / two:.2f} times",
+        "The pepper's whole job: seconds on two threads, against one, and the gain of two jobs at once",
+        f"{two:.0f}, {one / two:.2f} times, {2 * one / together:.2f} times",
     )
 
 
@@ -149,12 +147,8 @@ def demo(_: Namespace) -> Rows:
                 f"reconstruction.max_iterations={2 * first.summary['iterations']}",
             ]
             limit = run(reconstruction(scan), settings + longer, folder / "limit.h5").volume()
-            noise = (
-                np.linalg.norm(
-                    run(reconstruction(again), settings, folder / "again.h5").volume() - first.volume()
-                )
-                / 2**0.5
-            )
+            other = run(reconstruction(again), settings, folder / "again.h5").volume()
+            noise = np.linalg.norm(other - first.volume()) / 2**0.5
             yield (
                 f"The demo, {penalty}: iterations, and what twice as many change, over the noise",
                 f"{first.iterations}, {np.linalg.norm(first.volume() - limit) / noise:.2f}",
