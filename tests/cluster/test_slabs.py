@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -27,6 +26,7 @@ from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from cbct_mbir.runtime.threads import equal_parts
 from tests import oracle, orbits
 from tests.builders import relative_error
+from tests.kills import kill
 from tests.scans import EXACT, command_line, small_frames, small_job, volume_in, write_config
 
 TALL = oracle.Scanner(120.0, 240.0, (80, 32), (1.0, 1.0), np.arange(0, 360, 7.5))
@@ -163,32 +163,6 @@ def test_a_slab_reads_only_its_rows(cli, tmp_path, in_three_slabs, monkeypatch):
     config = write_config(tmp_path / "job.yaml", TALL, scan={"air_level": 1e4})
     cli.summary("reconstruct", tmp_path / "scan.h5", "-c", config, FDK, "-o", tmp_path / "v.h5")
     assert len(heights) == 48 and max(heights) < 32
-
-
-# The command, in three slabs, killed outright when it is about to make its Nth call of one function.
-KILLED = """
-import os, sys
-from cbct_mbir.cli import main
-from cbct_mbir.io.finished_slabs import FinishedSlabs
-from cbct_mbir.recon.memory import Workload
-from cbct_mbir.recon.solve.conjugate_gradients import ConjugateGradients
-from cbct_mbir.runtime.threads import equal_parts
-Workload.slabs = lambda work, budget, first=0: equal_parts(work.visible.shape[0], 3)
-owner, name, calls = eval(sys.argv[1])
-work, made = getattr(owner, name), []
-def counted(*arguments):
-    made.append(1)
-    return os.kill(os.getpid(), 9) if len(made) == calls else work(*arguments)
-setattr(owner, name, counted)
-main(sys.argv[2:])
-"""
-
-
-def kill(where, job):
-    done = subprocess.run(
-        [sys.executable, "-c", KILLED, where, *map(str, job)], capture_output=True, check=False
-    )
-    assert done.returncode == -signal.SIGKILL, done.stderr
 
 
 def test_a_kill_between_slabs_loses_only_the_slab_at_work(cli, tmp_path, monkeypatch):

@@ -16,7 +16,9 @@ from click.testing import CliRunner
 
 from cbct_mbir.cli import main
 from tests import oracle
+from tests.kills import kill
 from tests.released.surface import layout_of, surface
+from tests.scans import MPIEXEC
 
 FAN = oracle.Scanner(100.0, 200.0, (1, 48), (0.6, 0.6), np.arange(0, 360, 10.0))
 CONFIGS = {
@@ -58,9 +60,13 @@ RUNS = {
     "pinhole.h5": "characterize pinhole hole.h5 --magnification 3",
     "noise.h5": "characterize noise air.h5",
     "geometry.h5": "characterize geometry fan.h5 -c job.yaml",
+    "scanner.h5": "characterize scan fan.h5 -c job.yaml",
     "start.yaml": "inspect fan.h5 -c job.yaml",
     "deblurred.h5": "deblur fan.h5 -c job.yaml",
+    "wiener.h5": "deblur fan.h5 -c job.yaml --set deblur.method=wiener",
     "defaults.h5": FAN_JOB,
+    "auto.h5": f"{FAN_JOB} --auto",
+    "wiener-fdk.h5": f"{FAN_JOB} --set reconstruction.method=wiener-fdk",
     "fdk.h5": f"{FAN_JOB} --set reconstruction.method=fdk --set scan.binning=2",
     "deblurred-fdk.h5": f"{FAN_JOB} --set reconstruction.method=deblurred-fdk",
     "uncorrelated.h5": f"{FAN_JOB} {TIGHT} --set reconstruction.method=uncorrelated",
@@ -69,6 +75,7 @@ RUNS = {
     "pinhole-spot.h5": f"{FAN_JOB} {TIGHT} -c pinhole.yaml --set reconstruction.non_negative=true",
     "staged.h5": f"reconstruct deblurred.h5 {TIGHT}",
     "simulated.h5": f"reconstruct cone.h5 {TIGHT}",
+    "converted.nrrd": "convert simulated.h5",
     "edge.h5": f"evaluate edge defaults.h5 {DISC}",
     "variance.h5": "evaluate noise defaults.h5 --center-mm 0 0 1 --radius-mm 1.5",
     "comparison.h5": "evaluate compare defaults.h5 huber.h5",
@@ -76,6 +83,7 @@ RUNS = {
 }
 # Solves that are stopped after two iterations, and the volumes above that they would have reached.
 STOPPED = ("defaults.h5", "huber.h5")
+KILLED = "simulated.h5"  # likewise, on two ranks, in the second of three slabs
 LARGEST_BYTES = 100_000  # of a larger result, only the layout is kept
 
 
@@ -101,6 +109,9 @@ def record():
         with mock.patch.object(Path, "unlink", keeping_checkpoints):
             run(f"{RUNS[name]} --set reconstruction.max_iterations=2 --checkpoint-every 0 -o stopped-{name}")
         Path(f"stopped-{name}").unlink()
+    job = [*shlex.split(RUNS[KILLED]), "-o", f"killed-{KILLED}", "--resume", "--checkpoint-every", 0]
+    for where in ("FileCheckpointer, 'begin_slab', 2", "ConjugateGradients, 'iterate', 3"):
+        kill(where, job, launcher=[MPIEXEC, "-n", 2])
     for name in filter(h5py.is_hdf5, RUNS):
         runs[name]["layout"] = layout_of(name)
     for path in Path().iterdir():

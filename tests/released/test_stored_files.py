@@ -75,6 +75,13 @@ def test_a_checkpoint_resumes_under_the_command_that_made_it(cli, release, name,
     assert relative_error(volume_in(f"stopped-{name}"), volume_in(name)) < allowed_error(summary)
 
 
+@for_runs([run for run in runs_of("reconstruct") if (run[0] / f"killed-{run[1]}.slabs").exists()])
+def test_finished_slabs_and_a_checkpoint_in_parts_resume(cli, release, name, line, summary):
+    resumed = cli.summary(*shlex.split(line), "-o", f"killed-{name}", "--resume")
+    assert (resumed["slabs"], resumed["resumed_from"]) == (3, 2)
+    assert relative_error(volume_in(f"killed-{name}"), volume_in(name)) < allowed_error(summary)
+
+
 @for_runs(runs_of("evaluate tradeoff"))
 def test_a_sweep_finds_its_finished_points(cli, release, name, line, summary):
     again = cli.summary(*shlex.split(line), "-o", name, "--force")
@@ -104,6 +111,8 @@ def test_a_calibration_is_taken_as_it_is(cli, release, name, line, summary):
 def test_a_checkpoint_of_frames_that_were_corrected_otherwise_is_a_start(cli, release, name, line, summary):
     with h5py.File(f"stopped-{name}.checkpoint", "r+") as file:
         identity = json.loads(file.pop("identity")[()])
+        if "corrections" in identity:  # the first release's are known to differ
+            identity["corrections"] -= 1
         file["identity"] = json.dumps(identity | {"data": {"checksum": 1}})
     assert cli.summary(*shlex.split(line), "-o", f"stopped-{name}", "--resume")["resumed_from"] == 0
     assert relative_error(volume_in(f"stopped-{name}"), volume_in(name)) < allowed_error(summary)
