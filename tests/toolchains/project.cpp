@@ -1,8 +1,8 @@
 // The CPU kernels without Python, so that they can run under an emulator or a sanitiser.
 //
 // Each case on standard input is a Geometry, the number of views, the spans, the Views, a volume and frames.
-// For each set of kernels in turn, it writes the projection, its adjoint, FDK's backprojection, and the
-// volume's cosine transform along x and its inverse along z, where the kernels take those lengths.
+// For each set of kernels in turn, it writes the projection, its adjoint, FDK's backprojection, the volume's
+// cosine transform along x and its inverse along z, where the kernels take those lengths, and Huber's pulls.
 #include <cstdio>
 
 #include "cpu/cosine_driver.h"
@@ -17,6 +17,19 @@ std::vector<T> take(size_t count) {
 }
 
 void give(const std::vector<float>& values) { std::fwrite(values.data(), sizeof(float), values.size(), stdout); }
+
+// The volume serves as the last step, the scalings and the thresholds too.
+std::vector<float> huber_pulls(const TileKernels& kernels, const Geometry& g, const std::vector<float>& volume) {
+  std::vector<uint16_t> memory(4 * volume.size());
+  std::vector<float> total(volume.size()), forces(std::max(g.nx, g.nz));
+  for (int axis = 0; axis < 3; axis++) {
+    const float* values = volume.data();
+    const AdmmJob job{g.ny, g.nx, g.nz, axis, values, memory.data(), 1.5f, 0.5f, 0.25f, 3, values, values, total.data(), forces.data()};
+    kernels.admm_moves(job);
+    kernels.admm_pulls(job);
+  }
+  return total;
+}
 
 int main() {
   ThreadPool pool(2, [] {});
@@ -41,6 +54,7 @@ int main() {
       if (is_quick_length(g.nx)) transform_cosines(*set.cone, cosines.data(), g.ny, g.nx, g.nz, false, pool);
       if (is_quick_length(g.nz)) transform_cosines(*set.cone, cosines.data(), g.ny * g.nx, g.nz, 1, true, pool);
       give(cosines);
+      give(huber_pulls(*set.cone, g, volume));
     }
   }
 }

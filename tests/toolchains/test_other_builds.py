@@ -10,6 +10,7 @@ import pytest
 from scipy import fft
 
 from cbct_mbir.projector.cpu import KERNELS, CpuBackend
+from cbct_mbir.runtime import _cpu
 from tests.projector.plans import all_three, random_plan, symmetric_plan
 
 pytestmark = pytest.mark.toolchains
@@ -45,6 +46,17 @@ def built(compiler, tables, folder):
     return folder / "project"
 
 
+def huber_pulls(volume):
+    """As project.cpp asks for them."""
+    planes, lines, length = volume.shape
+    memory, total = np.zeros((planes, 4, lines, length), np.uint16), np.zeros_like(volume)
+    thresholds = volume.ravel()[: planes * lines].reshape(planes, lines, 1)
+    for axis in range(3):
+        _cpu.add_admm_moves(volume, memory, axis, 1.5, KERNELS[0])
+        _cpu.add_admm_pulls(volume, volume, thresholds, memory, total, axis, 0.5, 0.25, 3, 1.5, KERNELS[0])
+    return total
+
+
 @pytest.mark.parametrize("name", BUILDS)
 def test_another_build_gives_the_same(name, tmp_path):
     compiler, tables, emulator = BUILDS[name]
@@ -60,7 +72,7 @@ def test_another_build_gives_the_same(name, tmp_path):
         for axis, transform in ((1, fft.dct), (2, fft.idct)):
             if fft.next_fast_len(volume.shape[axis]) == volume.shape[axis]:
                 cosines = transform(cosines, axis=axis, norm="ortho")
-        results = (*all_three(CpuBackend().projector(plan), volume, frames), cosines)
+        results = (*all_three(CpuBackend().projector(plan), volume, frames), cosines, huber_pulls(volume))
         expected += results * (1 if emulator else len(KERNELS))
 
     answer = subprocess.run(
