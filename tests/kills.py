@@ -1,32 +1,45 @@
 """A job in three slabs that is killed outright, as by a node's failure."""
 
+import os
 import signal
 import subprocess
 import sys
+from itertools import count
 
-KILLED = """
-import os, sys
 from cbct_mbir.cli import main
 from cbct_mbir.io.checkpoint import FileCheckpointer
 from cbct_mbir.io.finished_slabs import FinishedSlabs
 from cbct_mbir.recon.memory import Workload
 from cbct_mbir.recon.solve.conjugate_gradients import ConjugateGradients
 from cbct_mbir.runtime.threads import equal_parts
-Workload.slabs = lambda work, budget, first=0: [
-    part for part in equal_parts(work.visible.shape[0], 3) if part.start >= first
-]
-owner, name, calls = eval(sys.argv[1])
-work, made = getattr(owner, name), []
-def counted(*arguments):
-    made.append(1)
-    return os.kill(os.getpid(), 9) if len(made) == calls else work(*arguments)
-setattr(owner, name, counted)
-main(sys.argv[2:])
-"""
+
+OWNERS = {owner.__name__: owner for owner in (FileCheckpointer, FinishedSlabs, ConjugateGradients)}
 
 
-def kill(where, job, launcher=()):
-    """`where` is a class, a method's name and N. The job dies as it is about to make its Nth such call."""
-    line = [*launcher, sys.executable, "-c", KILLED, where, *job]
+def three_slabs(work, budget, first=0):
+    """In place of `Workload.slabs`."""
+    return [part for part in equal_parts(work.visible.shape[0], 3) if part.start >= first]
+
+
+def kill(method, call, job, launcher=()):
+    """The job dies as it is about to make this call, counted from 1, of "Class.method"."""
+    line = [*launcher, sys.executable, "-P", __file__, method, call, *job]  # -P: tests/ stays off the path
     done = subprocess.run(list(map(str, line)), stdin=subprocess.DEVNULL, capture_output=True, check=False)
-    assert abs(done.returncode) == signal.SIGKILL, done.stderr  # a launcher exits with the signal's number
+    # A launcher exits with the signal's number.
+    assert done.returncode == (signal.SIGKILL if launcher else -signal.SIGKILL), done.stderr
+
+
+def run_until(method, call, *job):
+    owner, name = method.split(".")
+    work, calls = getattr(OWNERS[owner], name), count(1)
+
+    def counted(*arguments):
+        return os.kill(os.getpid(), signal.SIGKILL) if next(calls) == int(call) else work(*arguments)
+
+    setattr(OWNERS[owner], name, counted)
+    Workload.slabs = three_slabs
+    main(job)
+
+
+if __name__ == "__main__":
+    run_until(*sys.argv[1:])

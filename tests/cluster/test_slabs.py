@@ -26,7 +26,7 @@ from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from cbct_mbir.runtime.threads import equal_parts
 from tests import oracle, orbits
 from tests.builders import relative_error
-from tests.kills import kill
+from tests.kills import kill, three_slabs
 from tests.scans import EXACT, command_line, small_frames, small_job, volume_in, write_config
 
 TALL = oracle.Scanner(120.0, 240.0, (80, 32), (1.0, 1.0), np.arange(0, 360, 7.5))
@@ -111,10 +111,7 @@ def test_a_solve_in_slabs_shows_no_seam(settings, binning, caplog):
 
 @pytest.fixture
 def in_three_slabs(monkeypatch):
-    def slabs(work, budget, first=0):
-        return [part for part in equal_parts(work.visible.shape[0], 3) if part.start >= first]
-
-    monkeypatch.setattr(Workload, "slabs", slabs)
+    monkeypatch.setattr(Workload, "slabs", three_slabs)
     monkeypatch.setattr("cbct_mbir.plots.slices.plot_slices", lambda *_: None)
 
 
@@ -167,7 +164,7 @@ def test_a_slab_reads_only_its_rows(cli, tmp_path, in_three_slabs, monkeypatch):
 
 def test_a_kill_between_slabs_loses_only_the_slab_at_work(cli, tmp_path, monkeypatch):
     job = small_job(tmp_path, "v.nrrd", method="fdk")
-    kill("FinishedSlabs, 'save', 3", job)
+    kill("FinishedSlabs.save", 3, job)
     assert not (tmp_path / "v.nrrd").exists()
     assert "--resume" in cli.refusal(*job)
     assert "reconstruction.window" in cli.refusal(*job, "--resume", "--set=reconstruction.window=hann")
@@ -190,7 +187,7 @@ def test_a_kill_between_slabs_loses_only_the_slab_at_work(cli, tmp_path, monkeyp
 
 def test_a_kill_within_a_slab_goes_on_from_its_checkpoint(cli, tmp_path, in_three_slabs):
     job = small_job(tmp_path, tolerance=0, max_iterations=4)
-    kill("ConjugateGradients, 'iterate', 7", [*job, "--checkpoint-every", 0])
+    kill("ConjugateGradients.iterate", 7, [*job, "--checkpoint-every", 0])
     resumed, unbroken = cli.summary(*job, "--resume"), cli.summary(*job[:-1], tmp_path / "unbroken.h5")
     assert (resumed["resumed_from"], resumed["iterations"], resumed["slabs"]) == (2, 4, 3)
     assert resumed["misfit"] == pytest.approx(unbroken["misfit"], rel=1e-3)

@@ -110,8 +110,8 @@ def record():
             run(f"{RUNS[name]} --set reconstruction.max_iterations=2 --checkpoint-every 0 -o stopped-{name}")
         Path(f"stopped-{name}").unlink()
     job = [*shlex.split(RUNS[KILLED]), "-o", f"killed-{KILLED}", "--resume", "--checkpoint-every", 0]
-    for where in ("FileCheckpointer, 'begin_slab', 2", "ConjugateGradients, 'iterate', 3"):
-        kill(where, job, launcher=[MPIEXEC, "-n", 2])
+    for method, call in (("FileCheckpointer.begin_slab", 2), ("ConjugateGradients.iterate", 3)):
+        kill(method, call, job, launcher=[MPIEXEC, "-n", 2])
     for name in filter(h5py.is_hdf5, RUNS):
         runs[name]["layout"] = layout_of(name)
     for path in Path().iterdir():
