@@ -20,9 +20,10 @@ struct Range {
 // The whole vectors of [0, limit) that any lane's [low, high) touches. Depth is monotonic along a strip.
 INLINE Range cover(Vec low, Vec high, int limit) {
   const float slack = 0.01f, top = float(limit);
-  const int first = int(lesser(greater(lesser(low[0], low[LAST]) - slack, 0.0f), top)) & -LANES;
+  const int start = int(lesser(greater(lesser(low[0], low[LAST]) - slack, 0.0f), top)), first = start & -LANES;
   const int end = int(greater(lesser(greater(high[0], high[LAST]) + slack + 1, top), 0.0f));
-  return {first, (end - first + LANES - 1) & -LANES};
+  // Rounding must not make a vector out of nothing: the margins of the lines allow only for ranges that touch.
+  return {first, start < end ? (end - first + LANES - 1) & -LANES : 0};
 }
 
 struct Reach {
@@ -31,11 +32,12 @@ struct Reach {
   Range rows, slices;
 };
 
+// Interpolation reaches `widen` rows further than overlap does, from a slice and from the detector's edge alike.
 INLINE Reach reach_of(const Geometry& g, const View& v, Landing<Vec> at, float widen) {
   const Ladder<Vec> l = ladder(g, v, at);
   const Vec inverse = 1.0f / l.step;
   return {l, inverse, cover(l.start - widen, l.start + l.step * float(g.nz) + widen, g.rows),
-          cover(-l.start * inverse, (float(g.rows) - l.start) * inverse, g.nz)};
+          cover((-widen - l.start) * inverse, (float(g.rows) + widen - l.start) * inverse, g.nz)};
 }
 
 // Calls run(Taps<N>) for outputs at most this wide, with N = 0 for the uncommon sizes.
