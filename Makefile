@@ -5,22 +5,26 @@ PYTHON := $(VENV)/bin/python
 CBCT := $(VENV)/bin/cbct-mbir
 INSTALLED := $(VENV)/installed
 DEV_INSTALLED := $(VENV)/dev-installed
+PYTEST := OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest --quiet --numprocesses 2
+USUAL_TESTS := --dist loadfile -m "not measured and not older_release"
 
-.PHONY: help demo test test-measured test-cuda test-slurm test-toolchains gpu-counts lint dist bench clean
+.PHONY: help demo test test-measured test-releases test-kernels test-cuda test-slurm test-toolchains gpu-counts lint dist bench clean
 .DELETE_ON_ERROR:
 
 help:
-	@echo "make demo         a small 3D scan, by FDK, wiener-fdk and the default method"
-	@echo "make test         the tests; make test-measured for those on real scans, and make lint"
-	@echo "make test-cuda    the tests through PyCUDA, on a GPU or a stand-in driver"
-	@echo "make test-slurm   the scripts of configs/slurm under Debian's Slurm; make gpu-counts counts machine code"
+	@echo "make demo             a small 3D scan, by FDK, wiener-fdk and the default method"
+	@echo "make test             the tests; make test-measured for those on real scans, and make lint"
+	@echo "make test-releases    the recorded commands of the releases before the newest"
+	@echo "make test-kernels     the tests under each of this processor's slower sets of CPU kernels"
+	@echo "make test-cuda        the tests through PyCUDA, on a GPU or a stand-in driver"
+	@echo "make test-slurm       the scripts of configs/slurm under Debian's Slurm; make gpu-counts counts machine code"
 	@echo "make test-toolchains  the CPU kernels under Clang, AddressSanitizer and, for aarch64, qemu-user"
-	@echo "make dist         an sdist, and a manylinux wheel that installs with no compiler"
-	@echo "make paper        the paper's figures at full size; make paper-quick does them small"
-	@echo "make beyond       the Huber penalty, the one-stage method and a varying focal spot"
-	@echo "make gains        the defaults against FDK; make cylinder and make pepper do so on real scans"
-	@echo "make attenuation  what is left of hardening, scatter, rings and metal"
-	@echo "make bench        speed, beside RTK, mbirjax and ASTRA"
+	@echo "make dist             an sdist, and a manylinux wheel that installs with no compiler"
+	@echo "make paper            the paper's figures at full size; make paper-quick does them small"
+	@echo "make beyond           the Huber penalty, the one-stage method and a varying focal spot"
+	@echo "make gains            the defaults against FDK; make cylinder and make pepper do so on real scans"
+	@echo "make attenuation      what is left of hardening, scatter, rings and metal"
+	@echo "make bench            speed, beside RTK, mbirjax and ASTRA"
 
 $(PYTHON):
 	$(SYSTEM_PYTHON) -m venv $(VENV)
@@ -45,10 +49,20 @@ demo: | $(INSTALLED)
 
 test: $(INSTALLED) $(DEV_INSTALLED)
 	$(PYTHON) -m compileall -q cbct_mbir
-	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest --quiet --numprocesses 2 --dist loadfile -m "not measured"
+	$(PYTEST) $(USUAL_TESTS)
 
 test-measured: $(INSTALLED) $(DEV_INSTALLED)
-	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest --quiet --numprocesses 2 -m measured
+	$(PYTEST) -m measured $(MEASURED_TESTS)
+
+test-releases: $(INSTALLED) $(DEV_INSTALLED)
+	$(PYTEST) -m older_release tests/released
+
+# `make test` covers the first set. KERNEL_TESTS may name the files to run.
+test-kernels: $(INSTALLED) $(DEV_INSTALLED)
+	sets=$$($(PYTHON) -c "from cbct_mbir.runtime.compiled import KERNELS; print(*KERNELS[1:])") && \
+	for kernels in $$sets; do \
+	  echo "== With the $$kernels kernels" && $(PYTEST) $(USUAL_TESTS) --kernels=$$kernels $(KERNEL_TESTS) || exit; \
+	done
 
 test-cuda: $(INSTALLED) $(DEV_INSTALLED)
 	tests/cuda/run $(PYTHON) $(CUDA_TESTS)

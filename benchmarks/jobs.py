@@ -1,4 +1,4 @@
-"""What users wait for: whole commands, from file to file."""
+"""Times whole commands, from input file to output file, as a user would run them."""
 
 import json
 import subprocess
@@ -15,9 +15,9 @@ import h5py
 import numpy as np
 
 from benchmarks.ours import Rows
-from cbct_mbir.io.config_files import user_layers
-from cbct_mbir.io.scans import open_scan
-from cbct_mbir.prepare import prepare_scan
+from cbct_mbir.estimate import Request, calibrate
+from cbct_mbir.io.configs.layers import user_layers
+from cbct_mbir.io.scans.opening import open_scan
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 PEPPER = [
@@ -28,7 +28,8 @@ PEPPER = [
 ]
 HUBER = "reconstruction.penalty=huber"
 NO_PEPPER = ("The measured pepper", "not run: give --pepper FOLDER")
-# Prints the CPU seconds of the processes below it, and the largest one's peak. Being small, it adds nothing.
+# Runs a command, then prints its processes' CPU seconds and the largest one's peak memory. A child's peak
+# includes its parent's size, so the parent is this tiny script.
 WATCHER = """import os, subprocess, sys
 _, status, usage = os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)
 print([usage.ru_utime + usage.ru_stime, usage.ru_maxrss])
@@ -74,7 +75,7 @@ def _estimation_seconds(scan: Path) -> float:
     def seconds(auto: bool) -> float:
         with open_scan(scan, user_layers((), PEPPER)) as source:
             start = time.process_time()
-            prepare_scan(source.raw, source.config, auto=auto)
+            calibrate(Request.of(source.raw, source.config, auto=auto))
             return time.process_time() - start
 
     return seconds(auto=True) - seconds(auto=False)
@@ -112,7 +113,10 @@ def pepper(options: Namespace) -> Rows:
 
 
 def threads(options: Namespace) -> Rows:
-    """Two jobs at once share nothing but the machine, so no threading can gain more than they do."""
+    """Time the pepper on two threads against one.
+
+    Two separate jobs at once share nothing but the machine, so their gain is the most that threads can give.
+    """
     if not options.pepper:
         yield NO_PEPPER
         return
@@ -131,7 +135,10 @@ def threads(options: Namespace) -> Rows:
 
 
 def demo(_: Namespace) -> Rows:
-    """The noise is measured, from a second scan. Huber's own is higher at its edges."""
+    """Measure how far the demo's default solve stops from convergence, relative to its noise.
+
+    The noise is measured from a second scan, for each penalty, since Huber's is higher at edges.
+    """
     with tempfile.TemporaryDirectory() as name:
         folder, runs = Path(name), {}
         scan, again = (
@@ -157,7 +164,10 @@ def demo(_: Namespace) -> Rows:
 
 
 def bench_size(_: Namespace) -> Rows:
-    """The simulated wrist, with all that its config pins put back to the default. The scan is kept."""
+    """Time the simulated wrist at full size, with default settings in place of those that its config pins.
+
+    The scan is kept in out/bench for later runs.
+    """
     scan = Path("out/bench/wrist.h5").absolute()
     if not scan.exists():
         scan.parent.mkdir(parents=True, exist_ok=True)

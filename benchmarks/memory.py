@@ -1,4 +1,4 @@
-"""Peak memory beside the plan's: over ranks, and for a volume larger than the machine's memory."""
+"""Measures peak memory: against the planned figure on several ranks, and for a volume larger than memory."""
 
 import json
 import math
@@ -12,8 +12,8 @@ import numpy as np
 from benchmarks.commands import JOB, mpiexec
 from benchmarks.jobs import run
 from benchmarks.ours import Rows
-from cbct_mbir.io.config_files import user_layers
-from cbct_mbir.io.scans import open_scan
+from cbct_mbir.io.configs.layers import user_layers
+from cbct_mbir.io.scans.opening import open_scan
 from cbct_mbir.jobs.plan import Planner
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.memory import machine_bytes
@@ -22,7 +22,10 @@ GIB, PITCH_MM, AIR = 2**30, 0.1, 20000
 
 
 def write_job(folder: str, views: int, rows: int, columns: int, **settings: object) -> None:
-    """A noisy scan of a ball in a long cylinder, with a cone of 14 degrees if the detector is square."""
+    """Write a config and a noisy scan of a ball in a long cylinder.
+
+    The cone is 14 degrees if the detector is square.
+    """
     orbit, radius = 2 * columns * PITCH_MM, 0.2 * columns * PITCH_MM
     up, across = np.ix_(*((np.arange(count) - (count - 1) / 2) * PITCH_MM for count in (rows, columns)))
 
@@ -69,7 +72,10 @@ def ranks(_: Namespace) -> Rows:
 
 
 def larger_than_memory(options: Namespace) -> Rows:
-    """It is written under `out`, since the temporary folder may itself be memory."""
+    """Measure FDK of a volume larger than the machine's memory.
+
+    It is written under `out`, since the temporary folder may itself be in memory.
+    """
     side = math.ceil((1.25 * machine_bytes() / 4) ** (1 / 3) / 100) * 100
     Path("out").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir="out") as folder:

@@ -1,6 +1,6 @@
-"""Resolution, noise and error: `cbct-mbir evaluate`, for Python.
+"""Measures resolution, noise and error: the Python form of `cbct-mbir evaluate`.
 
-A volume is a `Volume` or a path. Places and sizes are (z, y, x), in mm. Each function gives a `Report`.
+A volume is a `Volume` or a path. Positions and sizes are (z, y, x), in mm. Each function returns a `Report`.
 """
 
 import os
@@ -14,6 +14,7 @@ from cbct_mbir.choices import BONE_THRESHOLD, COMPARED_METHODS
 from cbct_mbir.errors import InputError
 from cbct_mbir.jobs.evaluate import VolumeInput, evaluate_comparison, evaluate_edge, evaluate_noise
 from cbct_mbir.jobs.report import Report
+from cbct_mbir.jobs.requests import with_calibration
 from cbct_mbir.jobs.sweep import Sweep
 from cbct_mbir.metrics.regions import Point
 from cbct_mbir.projector.backends import select_backend
@@ -37,14 +38,14 @@ def _point(values: Sequence[float]) -> Point:
 
 
 def edge(volume: Volume | FilePath, center_mm: Sequence[float], radius_mm: float) -> Report:
-    """The width and MTF of the edge of a disc, rod or sphere."""
+    """Measure the width and MTF of the edge of a disc, rod or sphere."""
     return evaluate_edge(_input(volume), _point(center_mm), radius_mm)
 
 
 def noise(
     volume: Volume | FilePath, center_mm: Sequence[float], radius_mm: float, *, height_mm: float = 0.0
 ) -> Report:
-    """The variance and noise power spectrum in a uniform cylinder; with no height, in one slice."""
+    """Measure the variance and noise power spectrum in a uniform cylinder, or in one slice if no height."""
     return evaluate_noise(_input(volume), _point(center_mm), radius_mm, height_mm)
 
 
@@ -54,7 +55,10 @@ def compare(
     size_mm: Sequence[float] | None = None,
     bone_threshold: float = BONE_THRESHOLD,
 ) -> Report:
-    """RMSE, SSIM and bone overlap of each volume against the last, within a box or wherever they overlap."""
+    """Measure the RMSE, SSIM and bone overlap of each volume against the last, which is the reference.
+
+    The region is the box of `center_mm` and `size_mm`, or by default wherever the volumes overlap.
+    """
     names = [*(f"volume {index}" for index in range(len(volumes) - 1)), "reference"]
     center, size = (None if values is None else _point(values) for values in (center_mm, size_mm))
     return evaluate_comparison(list(map(_input, volumes, names)), center, size, bone_threshold)
@@ -74,16 +78,17 @@ def tradeoff(
     solve_matched: bool = False,
     points: FilePath | None = None,
     backend: str = "auto",
+    calibration: FilePath | None = None,
 ) -> Report:
-    """Noise against resolution at a disc, for each method, with the second matched to the first at
-    `variance`.
+    """Measure noise against resolution at a disc, for each method, as beta varies.
 
-    `clean` is the same scan without noise. Finished points are kept in the folder `points`, if one is given.
+    The second method is matched to the first at `variance`, which is FDK's by default. `clean` is the same
+    scan without noise. Finished points are kept in the folder `points`, if one is given.
     """
     with ExitStack() as resources:
         scans = [frames] if clean is None else [frames, clean]
         sweep = Sweep(
-            [resources.enter_context(opened(scan, config)) for scan in scans],
+            [with_calibration(resources.enter_context(opened(scan, config)), calibration) for scan in scans],
             _point(center_mm),
             float(radius_mm),
             methods=methods,

@@ -17,7 +17,7 @@ from cbct_mbir.api.values import Settings
 from cbct_mbir.config.validation import validate
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.io.config_files import mapping_layer
+from cbct_mbir.io.configs.layers import mapping_layer
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.filters import Filter, source_blur
 from cbct_mbir.projector import Plan
@@ -38,7 +38,7 @@ __all__ = ["Operator", "blur", "projector", "roughness", "weighting"]
 Shape = tuple[int, ...]
 
 FRAME_CHANGING_KEYS = ("rows", "columns", "binning", "view_step", "rotation_axis", "axes", "flip")
-EXACT_INNER_TOLERANCE = 1e-6  # on inv(K_Y), so that W is linear and symmetric to single precision
+EXACT_INNER_TOLERANCE = 1e-6  # for applying inv(K_Y), so that W is linear and symmetric to single precision
 
 
 class Operator:
@@ -51,12 +51,15 @@ class Operator:
         forward: Callable[[Floats], Floats],
         adjoint: Callable[[Floats], Floats],
     ) -> None:
-        """`forward` and `adjoint` take C-ordered float32 arrays, and must leave them unchanged."""
+        """Wrap `forward` and `adjoint`, which take C-ordered float32 arrays and must not change them."""
         self.input_shape, self.output_shape = tuple(input_shape), tuple(output_shape)
         self._forward, self._adjoint = forward, adjoint
 
     def __call__(self, values: ArrayLike) -> Floats:
-        """A new float32 array of `output_shape`, from real numbers of `input_shape`."""
+        """Apply the operator to real numbers of `input_shape`.
+
+        Returns a new float32 array of `output_shape`.
+        """
         array = np.asarray(values)
         if array.shape != self.input_shape or array.dtype.kind not in "biuf":
             raise InputError(
@@ -94,7 +97,10 @@ def _lengths(shape: Sequence[int], axes: str) -> Shape:
 def _described(
     config: Settings, frame_shape: Sequence[int], views: int | None = None
 ) -> tuple[Config, Scanner]:
-    """Angles given as a step make one full turn, unless the number of views is known."""
+    """Validate a config and build its scanner. Refuses settings that would change the frames.
+
+    Angles given as a step make one full turn, unless the number of views is known.
+    """
     rows, columns = _lengths(frame_shape, "rows, columns")
     settings = validate([mapping_layer(config)])
     geometry, scan = settings.geometry, settings.scan
@@ -124,10 +130,10 @@ def _by_blocks(function: Callable[[Floats], Floats]) -> Callable[[Floats], Float
 
 
 def projector(config: Settings, frame_shape: Sequence[int], *, backend: str = "auto") -> Operator:
-    """A: from a volume to its line integrals, averaged over each pixel, by separable footprints.
+    """The system matrix A, from a volume to its line integrals, averaged over each pixel.
 
-    `frame_shape` is (rows, columns). The grid is the config's `volume`, and the views are its
-    `geometry`'s, on any orbit. `backend` is auto, cpu or cuda.
+    It uses separable footprints. `frame_shape` is (rows, columns). The grid comes from the config's `volume`,
+    and the views from its `geometry`, on any orbit. `backend` is auto, cpu or cuda.
     """
     settings, scanner = _described(config, frame_shape)
     grid = requested_grid(scanner, settings.volume)
@@ -141,7 +147,7 @@ def projector(config: Settings, frame_shape: Sequence[int], *, backend: str = "a
 
 
 def blur(config: Settings, frame_shape: Sequence[int]) -> Operator:
-    """B = B_d B_s of equation 3: the focal spot's blur and then the scintillator's, on frames of intensity.
+    """The blur B = B_d B_s of equation 3: the focal spot's, then the scintillator's, on frames of intensity.
 
     `frame_shape` is (rows, columns). Frames are continued past their edges, so a uniform one stays uniform.
     """
@@ -162,10 +168,10 @@ def blur(config: Settings, frame_shape: Sequence[int]) -> Operator:
 
 
 def weighting(config: Settings, photons: ArrayLike) -> Operator:
-    """W of equation 8: the inverse covariance of deblurred line integrals. It is symmetric.
+    """The weighting W of equation 8: the inverse covariance of deblurred line integrals. It is symmetric.
 
-    `photons` is C'y, the deblurred frames in photons, as [view, row, column]. For line integrals l that is
-    G exp(-l), with G the photons in air.
+    `photons` is C'y, the deblurred frames in photons, as [view, row, column]. For line integrals l that is G
+    exp(-l), with G the photons in air.
     """
     level = np.array(photons, np.float32, order="C")
     if level.ndim != 3 or not level.size or not np.all((level > 0) & np.isfinite(level)):
@@ -184,10 +190,10 @@ def weighting(config: Settings, photons: ArrayLike) -> Operator:
 
 
 def roughness(shape: Sequence[int]) -> Operator:
-    """R of equation 11, on volumes of this shape: the graph Laplacian of first-order neighbours. It is
-    symmetric.
+    """The roughness matrix R of equation 11, for volumes of this shape.
 
-    x^T R x is the sum of the squared differences between neighbours.
+    It is the graph Laplacian of first-order neighbours, and is symmetric. x^T R x is the sum of the squared
+    differences between neighbours.
     """
 
     def apply(volume: Floats) -> Floats:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import h5py
 
-from cbct_mbir.calibration.spot import SpotProfile
 from cbct_mbir.plots.calibration import draw_detector_mtf, draw_spot, draw_spot_mtf, draw_spot_profiles
 from cbct_mbir.plots.style import saved_figure
+from cbct_mbir.test_objects.spot import SpotProfile
 from experiments.commands import CONFIGS, make, report, setting
 
 BENCH = ("-c", CONFIGS / "bench/geometry.yaml", "-c", CONFIGS / "bench/hidden.yaml")

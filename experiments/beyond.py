@@ -1,4 +1,7 @@
-"""Huber, the one-stage method and a varying spot: python -m experiments.beyond OUT [PART...]"""
+"""Measures the gains from the Huber penalty, the one-stage method and a model of a varying focal spot.
+
+Usage: python -m experiments.beyond OUT [PART...]
+"""
 
 import itertools
 import sys
@@ -8,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.io.writers import read_volume
+from cbct_mbir.io.volumes import read_volume
 from cbct_mbir.metrics.edge import measure_edge
 from experiments.commands import CONFIGS, cbct, make, report, setting
 from experiments.search import BETAS, HUBER_THRESHOLDS, RMSE, WINDOWS, Loss, best_of
@@ -32,7 +35,11 @@ def full_dose(folder: Path) -> None:
 def _bests(
     scan: Path, beta: float, huber_start: tuple[float, float], names: Iterable[str], loss: Loss = RMSE
 ) -> dict[str, dict[str, Any]]:
-    """The search starts from this beta for the quadratic penalty, or from Huber's beta and threshold."""
+    """Find the best setting of each named method on this scan.
+
+    The search starts from `beta` for the quadratic penalty, and from `huber_start`, a beta and a threshold,
+    for Huber's.
+    """
     betas = {"reconstruction.beta": (BETAS, beta)}
     huber = {
         "reconstruction.beta": (BETAS, huber_start[0]),
@@ -66,7 +73,10 @@ def low_dose(folder: Path) -> None:
 
 
 def wrist(folder: Path) -> None:
-    """A slab through the radius, with the bench's voxels and pixels. Settings are judged by bone overlap."""
+    """Compare the methods on a slab through the wrist's radius, with the bench's voxels and pixels.
+
+    Each method's setting is chosen for the best bone overlap.
+    """
     region = setting("volume", shape=[4, 100, 120], center_mm=[0, 3, -10])
     rows = []
     for photons in (2e5, 2e4):

@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 from scipy import interpolate
 
-from cbct_mbir.io.sweep import load_point
-from cbct_mbir.io.writers import read_volume
+from cbct_mbir.io.resume.sweep_points import load_point
+from cbct_mbir.io.volumes import read_volume
 from cbct_mbir.metrics.regions import crop
 from cbct_mbir.metrics.tradeoff import Score
 from cbct_mbir.plots.quality import draw_tradeoff

@@ -1,12 +1,20 @@
 """Small product objects, made from the oracle's descriptions."""
 
+from functools import lru_cache
+
 import numpy as np
 
+from cbct_mbir.config.validation import validate
 from cbct_mbir.geometry import Scanner
+from cbct_mbir.io.configs.layers import user_layers
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config
+
+
+def load_config(files, overrides=()):
+    return validate(user_layers(files, overrides))
 
 
 def scanner_of(exact):
@@ -35,7 +43,11 @@ def scan_of(exact, photons, air=1e6, **sections):
 
 def voxelised(grid, spheres, samples=4):
     """Spheres on the grid, as [z, y, x]. A one-slice grid gets discs."""
+    return _voxelised(grid, tuple(map(tuple, spheres)), samples).copy()
 
+
+@lru_cache(16)
+def _voxelised(grid, spheres, samples):
     def fine(axis, count):
         offsets = ((np.arange(count) + 0.5) / count - 0.5) * grid.voxel_mm[axis]
         return (grid.centres_mm(axis)[:, None] + offsets).ravel()

@@ -1,13 +1,22 @@
 import json
+import os
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from click.testing import CliRunner
 
 from cbct_mbir.cli import main
-from cbct_mbir.projector.backends import select_backend
+from cbct_mbir.errors import InputError
+from tests.without_preview import leave_empty
 
 MEASURED_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+# MPICH's ranks then sleep while they wait, and leave the few cores to those that have work.
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "10")
+os.environ.setdefault("MPIR_CVAR_POSIX_POLL_FREQUENCY", "10")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -33,10 +42,25 @@ def pytest_addoption(parser):
     parser.addoption(
         "--backend", choices=["cpu", "cuda"], default="cpu", help="what every_backend tests run on"
     )
+    parser.addoption("--kernels", help="the CPU kernels to use, here and in every process that a test starts")
+
+
+def pytest_configure(config):
+    """The product reads the variable as it is imported, so this file imports none of its numerical parts."""
+    if not (name := config.getoption("kernels")):
+        return
+    os.environ["CBCT_MBIR_KERNELS"] = name
+    try:
+        from cbct_mbir.runtime.compiled import KERNELS
+    except InputError as error:
+        raise pytest.UsageError(error) from None
+    assert KERNELS[0] == name, "the kernels were chosen before --kernels was read"
 
 
 @pytest.fixture(scope="session")
 def backend(pytestconfig):
+    from cbct_mbir.projector.backends import select_backend
+
     return select_backend(pytestconfig.getoption("backend"))
 
 
@@ -48,16 +72,27 @@ def measured_data():
     return MEASURED_DATA
 
 
+@contextmanager
+def without_pictures():
+    """Drawing is most of a tiny job's time, so each picture is an empty file."""
+    with (
+        mock.patch("cbct_mbir.plots.slices.plot_slices", leave_empty),
+        mock.patch("matplotlib.figure.Figure.savefig", lambda _, path, **__: leave_empty(path)),
+    ):
+        yield
+
+
 class Commands:
     """Runs the command line in this process."""
 
-    def __init__(self, backend):
-        self.backend = backend
+    def __init__(self, backend, surroundings):
+        self.backend, self.surroundings = backend, surroundings
 
     def invoke(self, *arguments):
         if arguments[:1] == ("reconstruct",) and "--backend" not in arguments:
             arguments = (*arguments, "--backend", self.backend)
-        return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+        with self.surroundings():
+            return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
     def summary(self, *arguments):
         result = self.invoke(*arguments, "--json")
@@ -72,4 +107,10 @@ class Commands:
 
 @pytest.fixture(scope="session")
 def cli(pytestconfig):
-    return Commands(pytestconfig.getoption("backend"))
+    return Commands(pytestconfig.getoption("backend"), without_pictures)
+
+
+@pytest.fixture(scope="session")
+def drawing_cli(pytestconfig):
+    """As `cli`, but the pictures are drawn."""
+    return Commands(pytestconfig.getoption("backend"), nullcontext)

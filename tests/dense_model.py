@@ -3,6 +3,7 @@
 from functools import reduce
 
 import numpy as np
+from scipy import linalg
 
 
 def graph_laplacian(shape):
@@ -25,19 +26,19 @@ def gaussian_table(padding, fwhm):
 
 
 def circulant(table):
-    units = np.eye(table.size).reshape(-1, *table.shape)
-    return np.fft.ifft2(np.fft.fft2(units) * table).real.reshape(table.size, -1).T
+    down, across = (np.subtract.outer(np.arange(n), np.arange(n)) % n for n in table.shape)
+    return np.fft.ifft2(table).real[down[:, None, :, None], across[:, None]].reshape(table.size, -1)
 
 
 def dense_weighting(padding, photons, detector_fwhm, source_fwhm, readout, threshold=0.01):
     """Equations 8 and 9 for one view, on the product's padded frame."""
     detector = gaussian_table(padding, detector_fwhm)
     total = detector * gaussian_table(padding, source_fwhm)
-    spread = circulant(detector)
-    covariance = (spread * padding.extend(photons[None]).ravel()) @ spread.T + readout**2 * np.eye(total.size)
+    spread = circulant(detector) * np.sqrt(padding.extend(photons[None]).ravel(), dtype=float)
+    covariance = spread @ spread.T + readout**2 * np.eye(total.size)
     measured = np.arange(total.size).reshape(padding.shape)[: padding.frame[0], : padding.frame[1]].ravel()
     blurred = circulant(np.where(total >= threshold, total, 0))[:, measured] * photons.ravel()
-    return blurred.T @ np.linalg.solve(covariance, blurred)
+    return blurred.T @ linalg.cho_solve(linalg.cho_factor(covariance), blurred)
 
 
 def neighbour_differences(shape):

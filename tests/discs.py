@@ -21,6 +21,9 @@ def _integrals(spheres, rows, columns, shift):
     return exact, oracle.line_integrals(exact, spheres, 4 if rows == 1 else 2)
 
 
+_IMAGES = {}  # by scan and settings
+
+
 @dataclass(frozen=True)
 class Discs:
     spheres: tuple = TISSUE
@@ -66,17 +69,26 @@ class Discs:
         }
 
     def reconstruct(self, **settings):
-        return cbct_mbir.reconstruct(self.frames, self.config(**settings), backend="cpu")
+        """Always afresh, since a test may look at the log."""
+        volume = cbct_mbir.reconstruct(self.frames, self.config(**settings), backend="cpu")
+        _IMAGES[self, repr(settings)] = volume.values.copy()
+        return volume
+
+    def image(self, **settings):
+        """Its values, from an earlier reconstruction if there was one."""
+        if (self, repr(settings)) not in _IMAGES:
+            self.reconstruct(**settings)
+        return _IMAGES[self, repr(settings)].copy()
 
     def error(self, image):
         return np.sqrt(np.mean((image - self.truth)[self.away_from_metal] ** 2))
 
     def best_smoothed_error(self):
-        fdk = self.reconstruct(method="fdk").values
+        fdk = self.image(method="fdk")
         return min(self.error(ndimage.gaussian_filter(fdk, (0, s, s))) for s in np.arange(0, 2.6, 0.2))
 
     def noise(self, **settings):
         """In soft tissue, from the difference of two scans."""
-        first, second = (scan.reconstruct(**settings).values for scan in (self, replace(self, seed=1)))
+        first, second = (scan.image(**settings) for scan in (self, replace(self, seed=1)))
         tissue = ndimage.binary_erosion(np.isclose(self.truth[0], 0.08), iterations=5)
         return (first - second)[:, tissue].std()

@@ -7,8 +7,8 @@ import sys
 from itertools import count
 
 from cbct_mbir.cli import main
-from cbct_mbir.io.checkpoint import FileCheckpointer
-from cbct_mbir.io.finished_slabs import FinishedSlabs
+from cbct_mbir.io.resume.checkpoint import FileCheckpointer
+from cbct_mbir.io.resume.finished_slabs import FinishedSlabs
 from cbct_mbir.recon.memory import Workload
 from cbct_mbir.recon.solve.conjugate_gradients import ConjugateGradients
 from cbct_mbir.runtime.threads import equal_parts

@@ -4,7 +4,7 @@ The scatter is not the product's model: it is made by what a ray loses, and has 
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy import ndimage, signal
@@ -28,6 +28,11 @@ def _paths(spheres):
     return oracle.line_integrals(EXACT, spheres, 2) if spheres else 0.0
 
 
+@lru_cache(4)
+def _frames(ball):
+    return ball.detected()
+
+
 @dataclass(frozen=True)
 class Ball:
     hardens: bool = True
@@ -46,6 +51,9 @@ class Ball:
 
     @property
     def frames(self):
+        return _frames(self).copy()
+
+    def detected(self):
         primary, (rows, columns) = self.primary, EXACT.shape
         distance = np.hypot(*np.ogrid[1 - rows : rows, 1 - columns : columns])
         halo = signal.fftconvolve(

@@ -45,13 +45,15 @@ def small_job(folder, output="volume.h5", **settings):
     return ["reconstruct", folder / "scan.h5", "-c", config, "-o", folder / output]
 
 
-def command_line(*arguments, launcher=()):
-    return [*map(str, launcher), sys.executable, "-m", "cbct_mbir", *map(str, arguments)]
+def command_line(*arguments, launcher=(), draws=False):
+    # -P: tests/ stays off the path
+    program = ["-m", "cbct_mbir"] if draws else ["-P", Path(__file__).with_name("without_preview.py")]
+    return list(map(str, [*launcher, sys.executable, *program, *arguments]))
 
 
-def run_process(*arguments, launcher=(), preexec_fn=None, **environment):
+def run_process(*arguments, launcher=(), preexec_fn=None, draws=False, **environment):
     return subprocess.run(
-        command_line(*arguments, launcher=launcher),
+        command_line(*arguments, launcher=launcher, draws=draws),
         env={**os.environ, **environment},
         stdin=subprocess.DEVNULL,
         capture_output=True,

@@ -8,12 +8,12 @@ import numpy as np
 from cbct_mbir.api.values import FilePath, Projections, Settings, Volume, as_mapping, as_stored, opened
 from cbct_mbir.config.layers import Layer, merge
 from cbct_mbir.config.validation import validate
-from cbct_mbir.io import writers
+from cbct_mbir.correct.stored_geometry import stored_angles
+from cbct_mbir.estimate.order import with_recorded_shifts
+from cbct_mbir.io import volumes
 from cbct_mbir.io.atomic import check_output
-from cbct_mbir.io.config_files import user_layers
-from cbct_mbir.io.writers import scan as scan_writer
-from cbct_mbir.prepare.pipeline import with_shifts_settled
-from cbct_mbir.prepare.selection import stored_angles
+from cbct_mbir.io.configs.layers import user_layers
+from cbct_mbir.io.scans import writing
 from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.settings import ScanSettings
 from cbct_mbir.settings.acquisition import STORAGE_KEYS, PixelMask
@@ -27,17 +27,15 @@ def read_config(*paths: FilePath) -> dict[str, Any]:
 
 
 def read_scan(path: FilePath, config: Settings | None = None) -> Projections:
-    """The uncorrected frames of any scan, with its flat, dark and settings. `config` may say how it is
-    stored.
-    """
+    """Read any scan's uncorrected frames, flat, dark and settings. `config` may say how it is stored."""
     with opened(Path(path), config) as source:
-        raw, settings = source.raw, with_shifts_settled(source.raw, source.config)
+        raw, settings = source.raw, with_recorded_shifts(source.raw, source.config)
         values = as_mapping(settings, stored_angles(raw, settings.geometry))
         if settings.scan.mask:
             values["scan"]["mask"] = PixelMask.of(
-                settings.scan.upright(settings.scan.mask.pixels())
+                settings.scan.reoriented(settings.scan.mask.pixels())
             ).model_dump(mode="json")
-        # The frames are upright now, and no longer in a file.
+        # The frames are reoriented now, and no longer in a file.
         values["scan"] = {key: value for key, value in values["scan"].items() if key not in STORAGE_KEYS}
         return Projections(
             frames=raw.read(slice(0, raw.shape[0])), config=values, flat=raw.flat, dark=raw.dark
@@ -45,7 +43,7 @@ def read_scan(path: FilePath, config: Settings | None = None) -> Projections:
 
 
 def write_scan(path: FilePath, scan: Projections, *, force: bool = False) -> None:
-    """As Data Exchange HDF5 that carries its settings. An existing file is replaced only with `force`."""
+    """Write a scan as Data Exchange HDF5, with its settings. Only `force` replaces an existing file."""
     check_output(Path(path), force=force, inputs=())
     with opened(scan, None) as source:
         raw, config = source.raw, source.config
@@ -55,7 +53,7 @@ def write_scan(path: FilePath, scan: Projections, *, force: bool = False) -> Non
             "scan": ScanSettings(**config.scan.model_dump(exclude=set(STORAGE_KEYS))),
         }
         chunks = map(raw.read, own_chunks(raw.shape))
-        scan_writer.write_scan(
+        writing.write_scan(
             Path(path),
             raw.shape,
             chunks,
@@ -69,7 +67,7 @@ def write_scan(path: FilePath, scan: Projections, *, force: bool = False) -> Non
 
 def read_volume(path: FilePath) -> Volume:
     """A volume in any format, with its record if it has one. A simulated scan gives its truth."""
-    stored = writers.open_volume(Path(path))
+    stored = volumes.open_volume(Path(path))
     return Volume(
         values=stored.loaded(),
         voxel_mm=stored.grid.voxel_mm,
@@ -81,9 +79,9 @@ def read_volume(path: FilePath) -> Volume:
 
 
 def write_volume(path: FilePath, volume: Volume, *, force: bool = False, format: str | None = None) -> None:
-    """In the format that the name's ending stands for, or as a folder: `format` is "tiff-slices" or "dicom".
+    """Write a volume in the format that the name's ending stands for.
 
-    An existing output is replaced only with `force`.
+    A `format` of "tiff-slices" or "dicom" writes a folder. An existing output is replaced only with `force`.
     """
-    writers.check_volume_path(Path(path), format, force=force, inputs=())
-    writers.volume_format(Path(path), format).write(Path(path), as_stored(volume))
+    volumes.check_volume_path(Path(path), format, force=force, inputs=())
+    volumes.volume_format(Path(path), format).write(Path(path), as_stored(volume))

@@ -1,15 +1,17 @@
-"""`reconstruct`, `deblur` and `simulate`."""
+"""The API's `reconstruct`, `deblur` and `simulate_scan`."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbct_mbir.api.values import Frames, Projections, Settings, Volume, as_mapping, opened
+from cbct_mbir.api.values import FilePath, Frames, Projections, Settings, Volume, as_mapping, opened
 from cbct_mbir.config.validation import validate
-from cbct_mbir.io.config_files import mapping_layer
+from cbct_mbir.io.configs.layers import mapping_layer
 from cbct_mbir.jobs.deblur import deblur_scan
 from cbct_mbir.jobs.frames import FrameStream
-from cbct_mbir.jobs.reconstruct import reconstruct_scan
+from cbct_mbir.jobs.reconstruct import MemoryOutput, reconstruct_scan
+from cbct_mbir.jobs.requests import with_calibration
 from cbct_mbir.jobs.simulate import simulate
+from cbct_mbir.runtime.warnings import collected_warnings
 
 
 def _in_memory(stream: FrameStream) -> Projections:
@@ -25,6 +27,7 @@ def reconstruct(
     dark: ArrayLike | None = None,
     backend: str = "auto",
     auto: bool = False,
+    calibration: FilePath | None = None,
 ) -> Volume:
     """Reconstruct a volume.
 
@@ -32,11 +35,16 @@ def reconstruct(
     reads. `config` has the sections and keys of a YAML config, and wins over settings that the scan carries.
     `flat` and `dark` are one frame or a stack. `backend` is auto, cpu or cuda. With `auto`, the
     alignment, the blurs, hardening, scatter and rings are found from the scan, unless they are given.
+    `calibration` is a file that `characterize.scan` wrote; what it holds is not estimated again.
     """
-    with opened(frames, config, flat, dark) as source:
-        result = reconstruct_scan(source, backend, auto=auto)
+    output = MemoryOutput()
+    with collected_warnings() as warnings, opened(frames, config, flat, dark) as source:
+        result = reconstruct_scan(
+            with_calibration(source, calibration), output, warnings, auto=auto, backend=backend
+        )
+    assert result
     return Volume(
-        values=result.volume,
+        values=output.sink.volume,
         voxel_mm=result.grid.voxel_mm,
         origin_mm=result.grid.origin_mm,
         config=as_mapping(result.config),
@@ -51,12 +59,16 @@ def deblur(
     *,
     flat: ArrayLike | None = None,
     dark: ArrayLike | None = None,
+    calibration: FilePath | None = None,
 ) -> Projections:
-    """Corrected and deblurred line integrals, which `reconstruct` takes. The arguments are as there."""
+    """Correct and deblur a scan, giving line integrals that `reconstruct` accepts.
+
+    The arguments are those of `reconstruct`.
+    """
     with opened(frames, config, flat, dark) as source:
-        return _in_memory(deblur_scan(source))
+        return _in_memory(deblur_scan(with_calibration(source, calibration)))
 
 
 def simulate_scan(config: Settings) -> Projections:
-    """The scan, or the calibration frames, that the config's `simulation` section describes."""
+    """Simulate the scan, or the calibration frames, that the config's `simulation` section describes."""
     return _in_memory(simulate(validate([mapping_layer(config)])))

@@ -1,4 +1,4 @@
-"""The scans and volumes that the API takes and gives, and their way into a job."""
+"""The scans and volumes that the API takes and returns, and their conversion to the forms that jobs use."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from cbct_mbir.config.dump import config_values, dump_yaml
 from cbct_mbir.config.layers import Layer
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.config_files import mapping_layer
-from cbct_mbir.io.scans import ScanInput, open_scan, scan_in_memory
-from cbct_mbir.io.writers.volume import StoredVolume
+from cbct_mbir.io.configs.layers import mapping_layer
+from cbct_mbir.io.scans.opening import ScanInput, open_scan, scan_in_memory
+from cbct_mbir.io.volumes.volume import StoredVolume
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.settings import Config
 
@@ -24,11 +24,11 @@ Settings = Mapping[str, Any]
 
 @dataclass(frozen=True, kw_only=True)
 class Projections:
-    """A scan with its settings. Any function that takes frames takes this whole in their place."""
+    """A scan with its settings. Any function that takes `frames` also accepts one of these."""
 
     frames: Array  # [view, row, column]
     config: dict[str, Any]
-    flat: Floats | None = None  # averaged; only `read_scan` gives these two
+    flat: Floats | None = None  # the mean flat field; only `read_scan` sets this and `dark`
     dark: Floats | None = None
 
 
@@ -39,7 +39,7 @@ class Volume:
     values: Floats  # [z, y, x], in 1/mm
     voxel_mm: tuple[float, float, float]
     origin_mm: tuple[float, float, float]  # the centre of the first voxel
-    config: dict[str, Any] = field(default_factory=dict)  # resolved: it repeats the run
+    config: dict[str, Any] = field(default_factory=dict)  # the resolved settings, which repeat the run
     summary: dict[str, Any] = field(default_factory=dict)
     history: dict[str, Doubles] = field(default_factory=dict)
 
@@ -48,7 +48,7 @@ Frames = ArrayLike | Projections | FilePath
 
 
 def as_mapping(config: Config, angles_deg: Sequence[float] | None = None) -> dict[str, Any]:
-    """A config as plain values. Arrays carry no angles, so those go into it."""
+    """Convert a config to plain values, adding `angles_deg` if given, since arrays carry no angles."""
     values = config_values(config)
     if angles_deg is not None:
         values["geometry"]["angles_deg"] = list(angles_deg)
@@ -66,7 +66,7 @@ def as_stored(volume: Volume) -> StoredVolume:
 def opened(
     frames: Frames, config: Settings | None, flat: ArrayLike | None = None, dark: ArrayLike | None = None
 ) -> Iterator[ScanInput]:
-    """Frames in any of their forms, with `config` over whatever settings they carry."""
+    """Open an array, a `Projections` or a path as a scan. `config` overrides any settings that it carries."""
     given = [] if config is None else [mapping_layer(config)]
     if isinstance(frames, str | os.PathLike):
         if flat is not None or dark is not None:

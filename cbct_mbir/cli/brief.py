@@ -1,15 +1,30 @@
 """The summary of a reconstruction that people read: what was made, what was estimated, and what to check."""
 
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cbct_mbir.settings import Config
+from cbct_mbir.settings import ReconstructionSettings
 
 WIDTH, MOST_WARNINGS = 100, 4
+# The phrase for each finding. A finding with nothing to correct is left out.
+PHRASES = {
+    "axis_column": "axis at column {:.2f}",
+    "tilt_deg": "tilt {:.2f} degrees",
+    "direction": "direction {}",
+    "shifts_rms_px": "shifts of {:.1f} pixels RMS",
+    "air_level": "air {:.5g}",
+    "photons_per_count": "{:.3g} photons a count",
+    "detector_blur_fwhm_mm": "detector blur {:.3g} mm",
+    "source_blur_fwhm_mm": "source blur {:.3g} mm",
+    "focal_spot_fwhm_mm": "focal spot {:.3g} mm",
+    "beam_hardening": "hardening",
+    "scatter": "scatter",
+    "suppress_rings": "rings",
+}
 
 
 def _made(summary: Mapping[str, Any], output: Path) -> Iterator[str]:
@@ -23,55 +38,35 @@ def _made(summary: Mapping[str, Any], output: Path) -> Iterator[str]:
     yield f"method {summary['method']} on {summary['backend']}{slabs}{solve}, in {summary['seconds']:.0f} s"
 
 
-def _estimates(summary: Mapping[str, Any], asked: Config, used: Config) -> Iterator[str]:
-    def found(section: str, key: str) -> Any:
-        """The value, if the run has put it in place of what was asked."""
-        value = getattr(getattr(used, section), key)
-        return None if value == getattr(getattr(asked, section), key) else value
+def _findings(summary: Mapping[str, Any], source: str) -> Iterator[str]:
+    """A phrase for each finding from this source."""
+    for key, phrase in PHRASES.items():
+        finding = summary["findings"].get(key)
+        if finding and finding["source"] == source and (value := finding["value"]) and value != [1]:
+            yield phrase.format(value if isinstance(value, str) else np.mean(value))
 
-    if (axis := found("geometry", "axis_column")) is not None:
-        yield f"axis at column {axis:.2f}"
-    if tilt := found("geometry", "tilt_deg"):
-        yield f"tilt {tilt:.2f} degrees"
-    if direction := found("geometry", "direction"):
-        yield f"direction {direction}"
-    if shifts := found("geometry", "shifts_px"):
-        yield f"shifts up to {np.abs(shifts).max():.1f} pixels"
-    if found("scan", "air_level") and used.scan.values != "line_integrals":
-        yield f"air {used.scan.air_level:.5g}"
-    if summary.get("gain_estimated"):
-        yield f"{summary['photons_per_count']:.3g} photons a count"
-    if blur := found("system", "detector_blur_fwhm_mm"):
-        yield f"detector blur {np.mean(blur):.3g} mm"
-    if found("system", "source_blur_fwhm_mm") or found("system", "focal_spot_fwhm_mm"):
-        yield f"source blur {np.mean(summary['source_blur_fwhm_mm']):.3g} mm"
-    for key, name in (("beam_hardening", "hardening"), ("scatter", "scatter"), ("suppress_rings", "rings")):
-        if found("scan", key):
-            yield name
-    if summary.get("resolution_mm") and not (asked.reconstruction.beta or asked.reconstruction.resolution_mm):
-        yield f"resolution {summary['resolution_mm']:.3g} mm"
+
+def _wrapped(phrases: Iterable[str]) -> list[str]:
+    text = ", ".join(phrase.replace(" ", "\xa0") for phrase in phrases)  # keeps each phrase on one line
+    return [line.replace("\xa0", " ") for line in textwrap.wrap(text, WIDTH, break_on_hyphens=False)]
 
 
 def brief(
-    summary: Mapping[str, Any],
-    asked: Config,
-    used: Config,
-    output: Path,
-    picture: Path,
-    warnings: Sequence[str],
+    summary: Mapping[str, Any], asked: ReconstructionSettings, output: Path, picture: Path
 ) -> Iterator[str]:
-    """Its lines. The warnings have been printed whole already, perhaps hours before."""
-    checks = [textwrap.shorten(text.split(". ")[0], WIDTH, placeholder=" ...") for text in warnings]
+    """The lines of the summary. Warnings are cut short: they were printed whole, perhaps hours before."""
+    checks = [
+        textwrap.shorten(text.split(". ")[0], WIDTH, placeholder=" ...") for text in summary["warnings"]
+    ]
     if len(checks) > MOST_WARNINGS:
         checks[MOST_WARNINGS:] = [f"and {len(checks) - MOST_WARNINGS} more warnings above"]
-    # No-break spaces keep each estimate on one line.
-    estimates = ", ".join(each.replace(" ", "\xa0") for each in _estimates(summary, asked, used))
+    estimates = list(_findings(summary, "estimated"))
+    if summary.get("resolution_mm") and not (asked.beta or asked.resolution_mm):
+        estimates.append(f"resolution {summary['resolution_mm']:.3g} mm")
     parts = {
         "Made": list(_made(summary, output)),
-        "Estimated": [
-            line.replace("\xa0", " ")
-            for line in textwrap.wrap(estimates or "nothing", WIDTH, break_on_hyphens=False)
-        ],
+        "Reused": _wrapped(_findings(summary, "calibration")),
+        "Estimated": _wrapped(estimates or ["nothing"]),
         "Check": [*checks, f"the slices in {picture}"],
     }
     for heading, lines in parts.items():

@@ -26,7 +26,7 @@ def command(
     The output is HDF5, TIFF, NIfTI, NRRD or MetaImage by its suffix, or a folder of slices with --format.
     For DICOM, output.water_per_mm sets the Hounsfield scale.
     """
-    from cbct_mbir.io.config_files import user_layers
+    from cbct_mbir.io.configs.layers import user_layers
     from cbct_mbir.jobs.convert import convert
 
     print_summary(

@@ -20,7 +20,7 @@ command.add_command(tradeoff.command, "tradeoff")
 
 
 def _check(output: Path | None, force: bool, inputs: Sequence[Path]) -> None:
-    """Before any volume is read."""
+    """Refuse an output that cannot be written. Call it before any volume is read."""
     from cbct_mbir.io.atomic import check_outputs
     from cbct_mbir.jobs.report import PICTURE
 
@@ -51,7 +51,10 @@ def edge(
 @click.argument("volume_path", metavar="VOLUME", type=PATH)
 @disc_options
 @click.option(
-    "--height-mm", type=click.FloatRange(min=0), default=0, help="Of the region.  [default: one slice]"
+    "--height-mm",
+    type=click.FloatRange(min=0),
+    default=0,
+    help="The cylinder's height.  [default: one slice]",
 )
 @output_options(required=False)
 def noise(
@@ -74,11 +77,21 @@ def noise(
 
 @command.command()
 @click.argument("paths", metavar="VOLUME... REFERENCE", type=PATH, nargs=-1, required=True)
-@click.option("--center-mm", type=float, nargs=3, metavar="Z Y X", help="Of a box to compare in.")
+@click.option("--center-mm", type=float, nargs=3, metavar="Z Y X", help="The centre of a box to compare in.")
 @click.option(
-    "--size-mm", type=POSITIVE, nargs=3, metavar="Z Y X", help="Of that box.  [default: all the overlap]"
+    "--size-mm",
+    type=POSITIVE,
+    nargs=3,
+    metavar="Z Y X",
+    help="The size of that box.  [default: all the overlap]",
 )
-@click.option("--bone-threshold", type=float, default=BONE_THRESHOLD, show_default=True, help="In 1/mm.")
+@click.option(
+    "--bone-threshold",
+    type=float,
+    default=BONE_THRESHOLD,
+    show_default=True,
+    help="Voxels above this, in 1/mm, count as bone.",
+)
 @output_options(required=False)
 def compare(
     paths: tuple[Path, ...],

@@ -13,21 +13,9 @@ from cbct_mbir.runtime.signals import interrupt, on_stop_signals
 class StderrHandler(logging.Handler):
     """Writes the log as plain lines, with warnings marked."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.warnings: list[str] = []
-
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.WARNING:
-            self.warnings.append(record.getMessage())
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         click.echo(prefix + record.getMessage(), err=True)
-
-
-def warnings_so_far() -> list[str]:
-    """Those of the command that is running."""
-    handlers = logging.getLogger("cbct_mbir").handlers
-    return [text for each in handlers if isinstance(each, StderrHandler) for text in each.warnings]
 
 
 class CommandGroup(click.Group):

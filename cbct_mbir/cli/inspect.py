@@ -25,7 +25,7 @@ def command(
 
     With -o FILE.yaml, write a commented config to start from.
     """
-    from cbct_mbir.io.config_files import user_layers
+    from cbct_mbir.io.configs.layers import user_layers
     from cbct_mbir.jobs.inspect import inspect
     from cbct_mbir.runtime.memory import capped
 

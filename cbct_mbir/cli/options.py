@@ -43,8 +43,10 @@ config_options = _stacked(
 )
 
 disc_options = _stacked(
-    click.option("--center-mm", type=float, nargs=3, metavar="Z Y X", required=True, help="Of the disc."),
-    click.option("--radius-mm", type=POSITIVE, required=True, help="Of the disc."),
+    click.option(
+        "--center-mm", type=float, nargs=3, metavar="Z Y X", required=True, help="The disc's centre."
+    ),
+    click.option("--radius-mm", type=POSITIVE, required=True, help="The disc's radius."),
 )
 
 backend_options = _stacked(
@@ -53,6 +55,13 @@ backend_options = _stacked(
     click.option("--threads", type=click.IntRange(min=1), help="CPU threads.  [default: all cores]"),
 )
 
+calibration_option = click.option(
+    "--calibration",
+    "calibration_path",
+    metavar="FILE",
+    type=PATH,
+    help="What `characterize scan` stored. Nothing that it holds for this scan is estimated again.",
+)
 
 memory_option = click.option(
     "--memory",
@@ -89,11 +98,18 @@ def print_lines(lines: Iterable[str]) -> None:
 def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
     for key, value in summary.items():
         is_table = isinstance(value, list) and value and isinstance(value[0], Mapping)
-        if is_table or (isinstance(value, Mapping) and value):
+        if key == "findings":
+            yield from ("findings:", *(f"  {name}: {_finding(**each)}" for name, each in value.items()))
+        elif is_table or (isinstance(value, Mapping) and value):
             yield f"{key}:"
             yield from (f"  {line}" for line in (map(_readable, value) if is_table else _lines(value)))
         else:
             yield f"{key}: {_readable(value)}"
+
+
+def _finding(value: Any, uncertainty: float | None, source: str, doubt: str | None, **_: Any) -> str:
+    error = f" +- {uncertainty:.2g}" if uncertainty else ""
+    return f"{_readable(value)}{error} ({source}{f', since {doubt}' if doubt else ''})"
 
 
 def _readable(value: Any) -> str:

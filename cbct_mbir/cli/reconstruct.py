@@ -1,13 +1,13 @@
-"""cbct-mbir reconstruct"""
+"""The `cbct-mbir reconstruct` command."""
 
 from pathlib import Path
 
 import click
 
-from cbct_mbir.cli.group import warnings_so_far
 from cbct_mbir.cli.options import (
     PATH,
     backend_options,
+    calibration_option,
     config_options,
     format_option,
     memory_option,
@@ -16,6 +16,8 @@ from cbct_mbir.cli.options import (
     print_summary,
 )
 
+EXIT_NEEDS_CHECKING = 3
+
 
 @click.command()
 @click.argument("scan_path", metavar="SCAN", type=PATH)
@@ -23,6 +25,10 @@ from cbct_mbir.cli.options import (
     "--auto",
     is_flag=True,
     help="Find alignment, drift, blurs, hardening, scatter and rings, unless given.",
+)
+@calibration_option
+@click.option(
+    "--strict", is_flag=True, help="Exit with 3 if there was any warning. The volume is still written."
 )
 @output_options()
 @format_option
@@ -42,6 +48,8 @@ from cbct_mbir.cli.options import (
 def command(
     scan_path: Path,
     auto: bool,
+    calibration_path: Path | None,
+    strict: bool,
     output: Path,
     force: bool,
     as_json: bool,
@@ -63,34 +71,41 @@ def command(
     srun, the views and the volume are shared out over the ranks.
     """
     from cbct_mbir.cli.brief import brief
-    from cbct_mbir.io.config_files import user_layers
-    from cbct_mbir.io.scans import open_scan
-    from cbct_mbir.io.writers import volume_format
-    from cbct_mbir.jobs.reconstruct_to_file import reconstruct_to_file
-    from cbct_mbir.jobs.volume_output import Destination, preview_path
+    from cbct_mbir.io.configs.layers import user_layers
+    from cbct_mbir.io.scans.opening import open_scan
+    from cbct_mbir.io.volumes import volume_format
+    from cbct_mbir.jobs.file_output import FileOutput
+    from cbct_mbir.jobs.file_sink import Destination, preview_path
+    from cbct_mbir.jobs.reconstruct import reconstruct_scan
+    from cbct_mbir.jobs.requests import with_calibration
     from cbct_mbir.runtime.memory import capped
     from cbct_mbir.runtime.mpi import joined_ranks
+    from cbct_mbir.runtime.warnings import collected_warnings
 
-    volume_format(output, folder_format)  # refuses an unknown one before the scan is opened
+    volume_format(output, folder_format)  # refuses an unknown format before the scan is opened
     destination = Destination(path=output, folder_format=folder_format, force=force, resume=resume)
     with (
+        collected_warnings() as warnings,
         joined_ranks(threads, alone=no_mpi) as ranks,
         capped(memory),
-        open_scan(scan_path, user_layers(config_files, overrides)) as source,
+        open_scan(scan_path, user_layers(config_files, overrides)) as opened,
     ):
+        source = with_calibration(opened, calibration_path)
         picture = preview_path(output, source.files)
-        written = reconstruct_to_file(
-            source, destination, backend, device, ranks, auto=auto, checkpoint_every=checkpoint_every
+        file = FileOutput(destination, ranks, checkpoint_every=checkpoint_every)
+        result = reconstruct_scan(
+            source, file, warnings, auto=auto, backend=backend, device=device, ranks=ranks
         )
-    if not written:
+    if not result:
         return
-    from cbct_mbir.plots.slices import plot_slices  # only now, and on rank 0: Matplotlib is large
+    from cbct_mbir.plots.slices import plot_slices  # imported late, on rank 0: Matplotlib is large
 
-    result = written.outcome
     plot_slices(
-        picture, written.sections, result.grid, f"{scan_path.name}, {result.summary['method']}", result.misfit
+        picture, file.sections, result.grid, f"{scan_path.name}, {result.summary['method']}", result.misfit
     )
     if as_json:
         print_summary({**result.summary, "output": str(output)}, as_json)
     else:
-        print_lines(brief(result.summary, source.config, result.config, output, picture, warnings_so_far()))
+        print_lines(brief(result.summary, source.config.reconstruction, output, picture))
+    if strict and result.summary["verdict"] != "sound":
+        click.get_current_context().exit(EXIT_NEEDS_CHECKING)

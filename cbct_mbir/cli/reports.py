@@ -1,4 +1,4 @@
-"""What the commands that make a report share."""
+"""Helpers shared by the commands that write a report."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from cbct_mbir.cli.options import print_summary
 
 if TYPE_CHECKING:
-    from cbct_mbir.io.scans import ScanInput
+    from cbct_mbir.io.scans.opening import ScanInput
     from cbct_mbir.jobs.report import Report
 
 
@@ -20,15 +20,20 @@ def opened_for(
     paths: Sequence[Path],
     config_files: Sequence[Path],
     overrides: Sequence[str],
+    calibration_path: Path | None = None,
 ) -> Iterator[list["ScanInput"]]:
-    """The scans at `paths`, once it is sure that the output and the files beside it can be written."""
+    """Open the scans at `paths`, and check that the output and the files beside it can be written."""
     from cbct_mbir.io.atomic import check_outputs
-    from cbct_mbir.io.config_files import user_layers
-    from cbct_mbir.io.scans import open_scan
+    from cbct_mbir.io.configs.layers import user_layers
+    from cbct_mbir.io.scans.opening import open_scan
+    from cbct_mbir.jobs.requests import with_calibration
 
     layers = user_layers(config_files, overrides)
     with ExitStack() as resources:
-        sources = [resources.enter_context(open_scan(path, layers)) for path in paths]
+        sources = [
+            with_calibration(resources.enter_context(open_scan(path, layers)), calibration_path)
+            for path in paths
+        ]
         check_outputs(
             output, companions, force=force, inputs=[path for source in sources for path in source.files]
         )

@@ -20,7 +20,7 @@ def command(
     """
     from cbct_mbir.config.validation import validate
     from cbct_mbir.io.atomic import check_output
-    from cbct_mbir.io.config_files import user_layers
+    from cbct_mbir.io.configs.layers import user_layers
     from cbct_mbir.jobs.simulate import simulate
 
     started, layers = time.monotonic(), user_layers(config_files, overrides)

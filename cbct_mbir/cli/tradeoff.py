@@ -10,6 +10,7 @@ from cbct_mbir.cli.options import (
     PATH,
     POSITIVE,
     backend_options,
+    calibration_option,
     config_options,
     disc_options,
     output_options,
@@ -34,9 +35,15 @@ from cbct_mbir.errors import InputError
 )
 @click.option("--beta", "betas", type=POSITIVE, multiple=True, help="A point for every method.")
 @click.option(
-    "--resolution-mm", "widths", type=POSITIVE, multiple=True, help="Likewise, by width.  [default: six]"
+    "--resolution-mm",
+    "widths",
+    type=POSITIVE,
+    multiple=True,
+    help="A point for every method, by the width of an edge.  [default: six]",
 )
-@click.option("--variance", type=POSITIVE, help="At which to match, in 1/mm^2.  [default: FDK's]")
+@click.option(
+    "--variance", type=POSITIVE, help="The variance at which to match, in 1/mm^2.  [default: FDK's]"
+)
 @click.option(
     "--solve-matched", is_flag=True, help="Reconstruct the matched points, for images, MTF and NPS."
 )
@@ -45,6 +52,7 @@ from cbct_mbir.errors import InputError
 )
 @output_options()
 @config_options
+@calibration_option
 @backend_options
 def command(
     scan_path: Path,
@@ -62,6 +70,7 @@ def command(
     as_json: bool,
     config_files: tuple[Path, ...],
     overrides: tuple[str, ...],
+    calibration_path: Path | None,
     backend: str,
     device: int | None,
     threads: int | None,
@@ -82,7 +91,9 @@ def command(
         )
     set_threads(threads)
     paths = [scan_path, clean_path] if clean_path else [scan_path]
-    with opened_for(output, PICTURE, force or bool(shard), paths, config_files, overrides) as sources:
+    with opened_for(
+        output, PICTURE, force or bool(shard), paths, config_files, overrides, calibration_path
+    ) as sources:
         sweep = Sweep(
             sources,
             center_mm,

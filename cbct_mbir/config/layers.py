@@ -1,6 +1,5 @@
-"""Sources of settings, and how a later one wins over an earlier."""
+"""Layers of settings, one for each source, and how a later layer overrides an earlier one."""
 
-import logging
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,9 +10,8 @@ import numpy as np
 
 from cbct_mbir.config.yaml_text import MOST_BYTES, Document, Key, decode
 from cbct_mbir.errors import InputError
+from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.settings import ALTERNATIVES
-
-log = logging.getLogger(__name__)
 
 
 def _plain(value: Any) -> Any:
@@ -28,13 +26,13 @@ def _plain(value: Any) -> Any:
 
 @dataclass
 class Layer:
-    """The settings from one place, with the name and the lines by which errors point to it."""
+    """The settings from one source, with its name and line numbers for error messages."""
 
     name: str
     values: dict[str, Any]
     lines: Mapping[Key, int] = field(default_factory=dict)
-    folder: Path = Path()  # that the files it names are relative to
-    files: tuple[Path, ...] = ()  # that were read to make it
+    folder: Path = Path()  # file names in the settings are relative to this
+    files: tuple[Path, ...] = ()  # the files that were read to make this layer
 
     @classmethod
     def from_mapping(cls, name: str, values: Mapping[str, Any]) -> "Layer":
@@ -47,19 +45,19 @@ class Layer:
 
     @classmethod
     def from_text(cls, name: str, text: str, folder: Path = Path()) -> "Layer":
-        """From YAML text."""
+        """Parse YAML text into a layer."""
         document = Document(name)
         values = document.parse(text)
         if not isinstance(values, dict | None):
             raise InputError(f"{name} must hold sections such as `geometry:`, each with indented keys.")
-        # A section with every key commented out is empty, and undoes nothing.
+        # A section with every key commented out parses as null. It must not reset the earlier layers.
         return cls(
             name, {key: {} if v is None else v for key, v in (values or {}).items()}, document.lines, folder
         )
 
     @classmethod
     def from_file(cls, path: Path) -> "Layer":
-        """From a YAML file in any usual encoding."""
+        """Read a layer from a YAML file, in UTF-8, UTF-16 or UTF-32."""
         try:
             with path.open("rb") as file:
                 data = file.read(MOST_BYTES + 1)
@@ -69,12 +67,12 @@ class Layer:
             raise InputError(f"{path} is larger than the {MOST_BYTES >> 20} MiB that a config may be.")
         layer = cls.from_text(str(path), decode(data), path.parent)
         if not layer.values:
-            log.warning("The config %s holds no settings.", path)
+            warn("The config %s holds no settings.", path)
         return replace(layer, files=(path,))
 
     @classmethod
     def from_override(cls, text: str) -> "Layer":
-        """From the text of one --set."""
+        """Parse one `--set SECTION.KEY=VALUE` into a layer."""
         key, equals, written = text.partition("=")
         parts = key.strip().split(".")
         if not equals or len(parts) < 2:
@@ -93,7 +91,7 @@ class Layer:
 
 
 def _overlay(below: Any, above: Any) -> Any:
-    """A null brings back the default."""
+    """Merge `above` into `below`, recursively. A null removes its key, which brings back the default."""
     if not isinstance(above, dict):
         return above
     below = below if isinstance(below, dict) else {}
@@ -102,7 +100,7 @@ def _overlay(below: Any, above: Any) -> Any:
 
 
 def merge(layers: list[Layer]) -> dict[str, Any]:
-    """One mapping, in which later layers win. A null brings back the default."""
+    """Merge the layers into one mapping, in which later layers win. A null brings back the default."""
     merged: dict[str, Any] = {}
     for layer in layers:
         for section, keys in ALTERNATIVES:

@@ -1,38 +1,36 @@
 """The detector's blur and the focal spot, from images of edges and pinholes."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cbct_mbir.calibration.edge import EdgeResponse, fit_detector, measure_edge_response, scintillator_mtf
-from cbct_mbir.calibration.settings import curve_setting, rounded, spot_curve_setting
-from cbct_mbir.calibration.spot import SpotProfile, measure_pinhole, spot_from_edges
+from cbct_mbir.correct.reader import FrameReader
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.calibration import read_detector_mtf
-from cbct_mbir.io.scans import ScanInput
+from cbct_mbir.io.scans.opening import ScanInput
 from cbct_mbir.jobs.report import Report, require_positive, storing_summary
 from cbct_mbir.metrics.edge import frequency_at
 from cbct_mbir.physics.blur import compact_spot, gaussian
 from cbct_mbir.plots.calibration import plot_detector, plot_pinhole, plot_source
-from cbct_mbir.prepare.frames import FrameReader
 from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.settings.system import SpotImage
+from cbct_mbir.test_objects.edge import EdgeResponse, fit_detector, measure_edge_response, scintillator_mtf
+from cbct_mbir.test_objects.settings import curve_setting, rounded, spot_curve_setting
+from cbct_mbir.test_objects.spot import SpotProfile, measure_pinhole, spot_from_edges
 
-log = logging.getLogger(__name__)
-
-POOR_GAUSSIAN = 0.04  # RMS, in the MTF; deblurring with a worse fit leaves ripples or haze
+POOR_GAUSSIAN = 0.04  # RMS error in the MTF; deblurring with a worse fit leaves ripples or haze
 AXES = ("axial", "transaxial")
 LEAST_SPOT_SCALE = 0.05  # magnification less 1, below which the spot is lost in the detector's blur
-# In pixels across the edge. One that the spot has blurred needs no fine sampling, so it may lie on a
-# diagonal.
+# The coarsest sampling across an edge, in pixels. An edge that the spot has blurred needs no fine sampling,
+# so it may lie on a diagonal.
 COARSEST_ON_DETECTOR, COARSEST_AT_AXIS = 0.35, 0.75
 
 
 def _mean_frame(source: ScanInput) -> Array:
-    """Corrected and cropped, but not binned: the calibration is in mm, and holds for any binning."""
+    """The mean frame, corrected and cropped. It is not binned, since the result is in mm."""
     frames, count = FrameReader(source.raw, source.config.scan), source.raw.shape[0]
     return sum((frames.counts(view) for view in range(count)), np.zeros(())) / count
 
@@ -57,7 +55,7 @@ def _detector(source: ScanInput, gaussian_only: bool) -> Report:
     found = _edge_response(source, COARSEST_ON_DETECTOR)
     width, misfit = fit_detector(found)
     if gaussian_only and misfit > POOR_GAUSSIAN:
-        log.warning(
+        warn(
             "A Gaussian fits this MTF poorly, with an RMS error of %.2g. Leave out --gaussian to keep the "
             "curve.",
             misfit,
@@ -119,8 +117,9 @@ def _spot(sources: Sequence[ScanInput], detector: Path | Report, gaussian_only: 
 def characterize_edges(
     sources: Sequence[ScanInput], detector: Path | Report | None, *, gaussian_only: bool
 ) -> Report:
-    """The detector's blur from one edge on its face; or, given that result, the spot's from edges at the
-    axis.
+    """Measure the detector's blur from one edge on its face, or the focal spot from edges at the axis.
+
+    `detector` is the result of the first measurement. Giving it selects the second.
     """
     if not sources:
         raise InputError("Give the image of an edge.")

@@ -1,32 +1,34 @@
 """Noise, alignment, blur and shading, from air frames or from a scan itself."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cbct_mbir.calibration.alignment import Alignment
-from cbct_mbir.calibration.evidence import Evidence
-from cbct_mbir.calibration.noise import NoiseEstimate, noise_from_scan, readout_noise_counts
-from cbct_mbir.calibration.settings import rounded
+from cbct_mbir.calibration import (
+    ALIGNMENT_KEYS,
+    SECTIONS,
+    SPOT_WIDTH_KEYS,
+    Calibration,
+    Findings,
+    evidence_of,
+)
+from cbct_mbir.correct.reader import FrameReader
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.scans import ScanInput
+from cbct_mbir.estimate import calibrate
+from cbct_mbir.estimate.blur.detector import successive_views
+from cbct_mbir.estimate.blur.noise_in_air import NoiseEstimate, noise_from_scan, readout_noise_counts
+from cbct_mbir.estimate.frames.air import Air
+from cbct_mbir.io.calibration import store_calibration
+from cbct_mbir.io.scans.opening import ScanInput
 from cbct_mbir.jobs.report import Report
+from cbct_mbir.jobs.requests import request_for
 from cbct_mbir.plots.calibration import plot_air_noise, plot_alignment
 from cbct_mbir.plots.evidence import plot_evidence
-from cbct_mbir.prepare import calibrate_scan
-from cbct_mbir.prepare.air import Air
-from cbct_mbir.prepare.estimates import ALIGNMENT_KEYS, SPOT_WIDTH_KEYS, noise_sample
-from cbct_mbir.prepare.frames import FrameReader
-from cbct_mbir.prepare.selection import Selection
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings.acquisition import SHADING_KEYS
-
-SCAN_FINDINGS = {
-    "geometry": (*ALIGNMENT_KEYS, "shifts_px"),
-    "scan": ("air_level", "suppress_rings", *SHADING_KEYS),
-    "system": ("photons_per_count", "detector_blur_fwhm_mm", *SPOT_WIDTH_KEYS),
-}
+from cbct_mbir.test_objects.settings import rounded
 
 
 def _successive_frames(source: ScanInput, tube: str) -> Floats:
@@ -35,7 +37,7 @@ def _successive_frames(source: ScanInput, tube: str) -> Floats:
             f"{source.raw.name} has one frame, and noise shows between frames. Acquire 16 or more "
             f"with the tube {tube}."
         )
-    return noise_sample(FrameReader(source.raw, source.config.scan), np.arange(count), thorough=True)
+    return successive_views(FrameReader(source.raw, source.config.scan), np.arange(count), thorough=True)
 
 
 def _noise_curves(found: NoiseEstimate, pitch: tuple[float, float]) -> dict[str, Array]:
@@ -76,99 +78,102 @@ def characterize_noise(source: ScanInput, dark: ScanInput | None) -> Report:
     )
 
 
-def _stored_columns(source: ScanInput, found: Alignment) -> Array:
-    selection = Selection.of(source.raw.shape, source.config.scan)
-    return np.array(list(map(selection.stored_column, found.columns)))
+def _tells_direction(findings: Findings) -> bool:
+    """Whether opposite rays, or else the slices' sharpness, tell the direction of rotation."""
+    keys = findings.keys() & {"axis_column", "direction"}
+    return any(findings[key].evidence and findings[key].evidence.direction for key in keys)
 
 
 def characterize_geometry(source: ScanInput) -> Report:
-    """The rotation axis, the detector's tilt and the direction of rotation, whatever the config says."""
+    """Estimate the axis, the detector roll and the direction of rotation, even if the config gives them."""
     if key := source.config.geometry.orbit_key:
         raise InputError(
             f"geometry.{key} gives the axis, the tilt and the direction. `characterize scan` checks for "
             "shifts."
         )
     asked = source.config.updated("geometry", **dict.fromkeys(ALIGNMENT_KEYS, "auto"))
-    scan, evidence = calibrate_scan(source.raw, asked, needs_gain=False)
-    found = evidence.alignment
-    assert found
-    geometry: dict[str, Any] = scan.config.geometry.model_dump(include=set(ALIGNMENT_KEYS))
-    summary = {**geometry, "direction_is_certain": evidence.tells_direction}
-    if not evidence.tells_direction:
+    calibration, _ = calibrate(request_for(replace(source, config=asked), needs_gain=False))
+    axis, is_certain = calibration.findings["axis_column"], _tells_direction(calibration.findings)
+    if not (found := axis.evidence):  # the estimate failed, and the vendor's axis was taken
+        raise InputError(f"geometry.axis_column cannot be found from this scan: {axis.doubt}.")
+    geometry: dict[str, Any] = calibration.config.geometry.model_dump(include=set(ALIGNMENT_KEYS))
+    summary = {**geometry, "direction_is_certain": is_certain}
+    if not is_certain:
         del geometry["direction"]
-    columns = _stored_columns(source, found)
     return Report(
         summary=summary,
-        curves={"axis_column": columns, "mismatch": found.mismatch},
+        curves={"axis_column": found.columns, "mismatch": found.mismatch},
         config={"geometry": geometry},
-        draw=lambda path: plot_alignment(path, found, columns, summary["axis_column"], source.title),
+        draw=lambda path: plot_alignment(path, found, found.columns, axis.value, source.title),
         inputs=source.files,
-        used=scan.config,
+        used=calibration.config,
     )
 
 
-def _findings(scan: Scan, evidence: Evidence, *, has_flats: bool) -> dict[str, dict[str, Any]]:
+def _told_settings(scan: Scan, findings: Findings, *, has_flats: bool) -> dict[str, Any]:
     """The settings that are given or found. What the scan cannot tell is left out, to override nothing."""
     config = scan.config.model_dump(mode="json", exclude_none=True)
-    untold = set()
-    if not evidence.alignment:
+    untold = {key for key, finding in findings.items() if finding.doubt and finding.source == "default"}
+    if not evidence_of(findings, "axis_column"):
         untold |= {"axis_column", "tilt_deg"}
-    if evidence.sharpness and not evidence.tells_direction:
-        untold.add("direction")
-    if not evidence.noise and not scan.blur.has_detector:
-        untold.add("detector_blur_fwhm_mm")
-    if scan.config.geometry.orbit_key:
-        untold.add("direction")
-    if has_flats:  # each scan brings its own
+    if has_flats:  # each scan has its own flat fields
         untold.add("air_level")
-    if not scan.config.scan.suppress_rings:  # a later scan may have them
+    if not scan.config.scan.suppress_rings:  # a later scan may have rings
         untold.add("suppress_rings")
     if not scan.blur.has_source:
         untold.update(SPOT_WIDTH_KEYS)
-    return {
-        section: {key: config[section][key] for key in keys if key in config[section] and key not in untold}
-        for section, keys in SCAN_FINDINGS.items()
-    }
+    told = (key for key in SECTIONS if key in findings and key not in untold)
+    return {key: config[SECTIONS[key]][key] for key in told if key in config[SECTIONS[key]]}
+
+
+def _curves(calibration: Calibration, shape: tuple[int, int]) -> dict[str, Array]:
+    """The findings' evidence, as arrays for the report. `shape` is that of the corrected frames."""
+    findings, geometry, curves = calibration.findings, calibration.config.geometry, dict[str, Array]()
+    if alignment := evidence_of(findings, "axis_column"):
+        curves |= {"axis_column": alignment.columns, "mismatch": alignment.mismatch}
+    if noise := evidence_of(findings, "photons_per_count", "detector_blur_fwhm_mm"):
+        curves |= _noise_curves(noise, geometry.pitch_mm())
+    if edges := evidence_of(findings, *SPOT_WIDTH_KEYS):
+        curves["edge_fwhm_mm"] = np.array([stretch.width * edges.voxel_mm for stretch in edges.stretches])
+    if geometry.shifts_px:
+        curves["shifts_px"] = np.array(geometry.shifts_px, float)
+    if calibration.gain_error is not None:
+        gains = calibration.ring_gains
+        curves["pixel_gains"] = np.ones(shape, np.float32) if gains is None else gains
+    return curves
 
 
 def characterize_scan(source: ScanInput) -> Report:
-    """All that a scan shows of its scanner, as `reconstruct --auto` finds it: whatever is not given."""
+    """Estimate every setting that is not given, as `reconstruct --auto` does, and report the evidence."""
     if source.config.scan.deblurred:
         raise InputError(f"{source.raw.name} is already deblurred. Characterize the original scan.")
-    scan, evidence = calibrate_scan(source.raw, source.config, auto=True)
-    found, edges = _findings(scan, evidence, has_flats=source.raw.flat is not None), evidence.source_blur
+    calibration, scan = calibrate(request_for(source, auto=True))
+    findings, described = calibration.findings, calibration.described_findings()
+    told = _told_settings(scan, findings, has_flats=source.raw.flat is not None)
+    edges, shading = evidence_of(findings, *SPOT_WIDTH_KEYS), evidence_of(findings, *SHADING_KEYS)
     summary = {
-        **{key: found[section].get(key) for section, keys in SCAN_FINDINGS.items() for key in keys},
+        **{key: told.get(key) for key in SECTIONS if key != "shifts_px"},
         **scan.blur.widths_mm(),
         "air_level": scan.config.scan.air_level,
         "direction": scan.config.geometry.direction,
-        "direction_is_certain": evidence.tells_direction,
+        "direction_is_certain": _tells_direction(findings),
         "edge_fwhm_mm": edges and edges.edge_mm,
         "focal_spot_doubt": edges.doubt or None if edges else None,
-        "shading_doubt": evidence.shading.doubt or None if evidence.shading else None,
-        "gain_error": scan.report["gain_error"],
+        "shading_doubt": shading.doubt or None if shading else None,
+        "gain_error": calibration.gain_error,
+        "shifts_rms_px": described["shifts_rms_px"]["value"] or None,
+        "findings": described,
     }
-    shifts = np.array(summary.pop("shifts_px") or [], float)
-    summary["shifts_rms_px"] = float(np.sqrt(2 * np.mean(shifts**2))) if shifts.size else None
-    pitch, columns = source.config.geometry.pitch_mm(), np.zeros(0)
-    curves: dict[str, Array] = {}
-    if evidence.alignment:
-        columns = _stored_columns(source, evidence.alignment)
-        curves |= {"axis_column": columns, "mismatch": evidence.alignment.mismatch}
-    if evidence.noise:
-        curves |= _noise_curves(evidence.noise, pitch)
-    if edges:
-        curves["edge_fwhm_mm"] = np.array([stretch.width * edges.voxel_mm for stretch in edges.stretches])
-    if shifts.size:
-        curves["shifts_px"] = shifts
-    if evidence.gains is not None:
-        curves["pixel_gains"] = evidence.gains
+    config: dict[str, dict[str, Any]] = {}
+    for key, value in told.items():
+        config.setdefault(SECTIONS[key], {})[key] = value
     frame = scan.transmission(slice(0, 1))[0]
     return Report(
         summary=summary,
-        curves=curves,
-        config={section: values for section, values in found.items() if values},
-        draw=lambda path: plot_evidence(path, evidence, summary, frame, columns, shifts, pitch, source.title),
+        curves=_curves(calibration, scan.scanner.shape),
+        config=config,
+        draw=lambda path: plot_evidence(path, calibration, summary, frame, source.title),
         inputs=source.files,
         used=scan.config,
+        store=lambda file: store_calibration(file, calibration),
     )

@@ -1,4 +1,4 @@
-"""From a volume in one format to another."""
+"""Converts a volume from one file format to another."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,13 +9,16 @@ from cbct_mbir.config.layers import Layer
 from cbct_mbir.config.validation import validate
 from cbct_mbir.io.atomic import check_disk_space
 from cbct_mbir.io.reading import recording_files
-from cbct_mbir.io.writers import check_volume_path, open_volume, stored_bytes, volume_format
+from cbct_mbir.io.volumes import check_volume_path, open_volume, stored_bytes, volume_format
 
 
 def convert(
     path: Path, output: Path, folder_format: str | None, layers: Sequence[Layer], *, force: bool
 ) -> dict[str, Any]:
-    """With its place and its record. Of the settings in `layers`, only `output` applies."""
+    """Write the volume at `path` to `output`, keeping its position and its record of how it was made.
+
+    Of the settings in `layers`, only the `output` section applies.
+    """
     settings = validate(list(layers)).output
     check_volume_path(output, folder_format, force=force, inputs=[path])
     with recording_files() as files:

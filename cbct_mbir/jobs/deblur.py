@@ -1,11 +1,13 @@
-"""From a scan as it is stored to corrected, deblurred line integrals."""
+"""The `deblur` job, which turns a stored scan into corrected, deblurred line integrals."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.scans import ScanInput
+from cbct_mbir.estimate import calibrate
+from cbct_mbir.io.scans.opening import ScanInput
 from cbct_mbir.jobs.frames import FrameStream
-from cbct_mbir.prepare import prepare_scan
+from cbct_mbir.jobs.requests import request_for
 from cbct_mbir.recon.deblur import deblurred, integral_reader, note_blur, restored
 from cbct_mbir.recon.support.field_of_view import requested_grid
 from cbct_mbir.recon.tuning.method import choose_threshold
@@ -18,11 +20,11 @@ from cbct_mbir.settings import Config, GeometrySettings, ScanSettings
 from cbct_mbir.settings.acquisition import SHADING_KEYS
 
 FEWEST_SCAN_VIEWS = 8  # fewer frames are radiographs, whatever their angles
-STAND_IN_DISTANCE_MM = 1000.0  # to both the object and the detector, so that it changes nothing
+STAND_IN_DISTANCE_MM = 1000.0  # source to object and to detector alike, for a magnification of 1
 
 
 def _are_radiographs(source: ScanInput) -> bool:
-    """Whether the frames are an end in themselves, and not on their way to a volume."""
+    """Whether to deblur the frames as radiographs, and not as projections for a reconstruction."""
     missing = source.config.geometry.missing_keys(has_angles=source.raw.angles_deg is not None)
     return source.config.deblur.method == "wiener" and (
         bool(missing) or source.raw.shape[0] < FEWEST_SCAN_VIEWS
@@ -32,7 +34,7 @@ def _are_radiographs(source: ScanInput) -> bool:
 def _as_radiographs(source: ScanInput) -> Config:
     """The config with stand-ins for the geometry that radiographs can do without."""
     config, geometry = source.config, source.config.geometry
-    geometry.pitch_mm()  # refuses a missing one
+    geometry.pitch_mm()  # refuses a missing pitch
     geometry = geometry.standing_still(source.raw.shape[1:])
     config = config.model_copy(update={"geometry": geometry})
     if "auto" in (config.system.focal_spot_fwhm_mm, config.system.source_blur_fwhm_mm):
@@ -52,7 +54,7 @@ def _as_radiographs(source: ScanInput) -> Config:
 
 
 def _sharpened(scan: Scan, *, are_radiographs: bool) -> Scan:
-    """By the method that `deblur.method` names."""
+    """The scan deblurred by the method that `deblur.method` names."""
     note_blur(scan)
     if scan.deblurred or scan.config.deblur.method == "threshold":
         return deblurred(choose_threshold(scan))
@@ -71,7 +73,7 @@ def _integral_chunks(scan: Scan) -> Iterator[Floats]:
 
 
 def _deblurred_config(scan: Scan, given: GeometrySettings) -> Config:
-    """Describes the frames as written: already cropped, binned, corrected and untilted."""
+    """The config of the frames as they are written: already cropped, binned, corrected and untilted."""
     scanner = scan.scanner
     geometry = GeometrySettings(
         source_to_axis_mm=given.source_to_axis_mm,
@@ -96,16 +98,22 @@ def _deblurred_config(scan: Scan, given: GeometrySettings) -> Config:
 
 
 def deblur_scan(source: ScanInput) -> FrameStream:
-    """Equation 4, or a Wiener filter, for every view, after all the corrections."""
-    are_radiographs = _are_radiographs(source)
-    config = _as_radiographs(source) if are_radiographs else source.config
-    scan = _sharpened(prepare_scan(source.raw, config), are_radiographs=are_radiographs)
+    """Correct every view, and deblur it by the paper's equation 4 or by a Wiener filter."""
+    request = request_for(source)
+    stated = request.known.stated if source.calibration else source.config  # has the stored distances
+    if are_radiographs := _are_radiographs(replace(source, config=stated)):
+        request = request_for(replace(source, config=_as_radiographs(replace(source, config=stated))))
+    scan = _sharpened(calibrate(request)[1], are_radiographs=are_radiographs)
+    applied = source.config
+    if source.calibration:  # its tilt and direction count as applied to the frames
+        turns = scan.config.geometry.model_dump(include={"tilt_deg", "direction"})
+        applied = applied.updated("geometry", **turns)
     shape, settings = scan.scanner.frames_shape, scan.config.deblur
     return FrameStream(
         shape=shape,
         chunks=_integral_chunks(scan),
         angles_deg=None if are_radiographs else scan.scanner.angles_deg,
-        config=_deblurred_config(scan, source.config.geometry),
+        config=_deblurred_config(scan, stated.geometry),
         summary={
             "shape": list(shape),
             "method": settings.method,
@@ -113,5 +121,5 @@ def deblur_scan(source: ScanInput) -> FrameStream:
             **scan.blur.widths_mm(),
             **scan.report,
         },
-        applied=source.config,
+        applied=applied,
     )

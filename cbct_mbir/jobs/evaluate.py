@@ -8,8 +8,8 @@ from typing import Any, Self
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
-from cbct_mbir.io.writers import open_volume
-from cbct_mbir.io.writers.volume import StoredVolume
+from cbct_mbir.io.volumes import open_volume
+from cbct_mbir.io.volumes.volume import StoredVolume
 from cbct_mbir.jobs.report import Report, require_positive, storing_summary
 from cbct_mbir.metrics.compare import compare, plate_thickness_mm
 from cbct_mbir.metrics.edge import frequency_at, measure_edge
@@ -29,7 +29,7 @@ class VolumeInput:
 
     @classmethod
     def at(cls, path: Path) -> Self:
-        """The volume in this file."""
+        """The input that reads the volume at `path`."""
         return cls(str(path), lambda: open_volume(path), (path,))
 
     @property
@@ -39,7 +39,7 @@ class VolumeInput:
 
 
 def evaluate_edge(source: VolumeInput, center_mm: Point, radius_mm: float) -> Report:
-    """The width and MTF of the edge of a disc, rod or sphere."""
+    """Measure the width and MTF of the edge of a disc, rod or sphere."""
     require_positive(radius_mm=radius_mm)
     volume = source.read()
     found = measure_edge(volume.values, volume.grid, center_mm, radius_mm)
@@ -57,7 +57,7 @@ def evaluate_edge(source: VolumeInput, center_mm: Point, radius_mm: float) -> Re
 
 
 def evaluate_noise(source: VolumeInput, center_mm: Point, radius_mm: float, height_mm: float) -> Report:
-    """The variance and noise power spectrum in a uniform cylinder."""
+    """Measure the variance and noise power spectrum in a uniform cylinder."""
     require_positive(radius_mm=radius_mm, height_mm=height_mm or None)
     volume = source.read()
     grid, found = volume.grid, measure_noise(volume.values, volume.grid, center_mm, radius_mm, height_mm)
@@ -87,7 +87,7 @@ def _on_one_grid(
 def evaluate_comparison(
     sources: Sequence[VolumeInput], center_mm: Point | None, size_mm: Point | None, bone_threshold: float
 ) -> Report:
-    """RMSE, SSIM and bone overlap of each volume against the last, which is the reference."""
+    """Measure the RMSE, SSIM and bone overlap of each volume against the last, which is the reference."""
     if len(sources) < 2:
         raise InputError("Give a volume and, last, the reference to compare it with.")
     require_positive(size_mm=min(size_mm) if size_mm else None)
@@ -99,7 +99,7 @@ def evaluate_comparison(
         rows.append({"volume": source.name, **asdict(result)})
         curves[f"difference/{index}"] = (volume - truth).astype("f4")
         images.append((f"{source.title}\nRMSE {result.rmse:.3g} per mm", volume[len(volume) // 2]))
-    # The first volume's figures also stand at the top, which is all there is to the usual case of one.
+    # The first volume's figures are repeated at the summary's top level, since there is usually only one.
     thickness = plate_thickness_mm(truth > bone_threshold, grid.voxel_mm)
     summary = {**rows[0], "reference_bone_thickness_mm": thickness, "volumes": rows}
     return Report(

@@ -1,4 +1,4 @@
-"""What `inspect` reports, and the config that it starts a user with."""
+"""The `inspect` job, which describes a file and writes a config to start from."""
 
 import json
 from collections.abc import Sequence
@@ -9,22 +9,22 @@ import h5py
 import numpy as np
 
 from cbct_mbir.config.layers import Layer
+from cbct_mbir.correct.stored_geometry import stored_scanner
+from cbct_mbir.correct.upright import Upright
 from cbct_mbir.errors import InputError
+from cbct_mbir.estimate.geometry.stated import warn_if_mirrored
 from cbct_mbir.geometry.orbits import rolls_deg
 from cbct_mbir.geometry.poses import dot, length
 from cbct_mbir.io.atomic import atomic_path, check_output
-from cbct_mbir.io.hdf5 import open_hdf5
-from cbct_mbir.io.readers import vendors
-from cbct_mbir.io.readers.nikon import read_nikon_settings
-from cbct_mbir.io.readers.series import images_in
+from cbct_mbir.io.formats.hdf5 import open_hdf5
 from cbct_mbir.io.reading import reading
 from cbct_mbir.io.results import check_format
-from cbct_mbir.io.scans import ScanInput, open_scan
-from cbct_mbir.io.writers import is_own_volume, open_volume, stored_bytes
+from cbct_mbir.io.scans import vendors
+from cbct_mbir.io.scans.nikon import read_nikon_settings
+from cbct_mbir.io.scans.opening import ScanInput, open_scan
+from cbct_mbir.io.scans.series import images_in
+from cbct_mbir.io.volumes import is_own_volume, open_volume, stored_bytes
 from cbct_mbir.jobs.plan import Planner
-from cbct_mbir.prepare.alignment import warn_if_mirrored
-from cbct_mbir.prepare.selection import stored_scanner
-from cbct_mbir.prepare.upright import Upright
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon.support.field_of_view import field_of_view_mm
 from cbct_mbir.settings import Config
@@ -131,9 +131,7 @@ def _tables(config: Config) -> set[str]:
 
 
 def describe_scan(source: ScanInput) -> dict[str, Any]:
-    """The scan's layout and size, the settings that it lacks, and the memory and time that it takes on this
-    CPU.
-    """
+    """The scan's layout and size, the settings that it lacks, and its memory and time on this CPU."""
     raw, config = source.raw, source.config
     missing = config.geometry.missing_keys(has_angles=raw.angles_deg is not None)
     angles = (
@@ -164,7 +162,7 @@ def describe_scan(source: ScanInput) -> dict[str, Any]:
 
 
 def _with_stand_ins(config: Config, shape: tuple[int, int, int], missing: list[str]) -> Config:
-    """A usual geometry for what is missing: the default volume's size hardly depends on it."""
+    """The config with typical values for missing geometry, on which the volume's size hardly depends."""
     known = config.geometry
     orbit = known.source_to_axis_mm or (known.source_to_detector_mm or 1000.0) / 2
     distance = known.source_to_detector_mm or 2 * orbit
@@ -181,7 +179,7 @@ def _with_stand_ins(config: Config, shape: tuple[int, int, int], missing: list[s
 
 
 def describe_other(path: Path) -> dict[str, Any] | None:
-    """A volume, a result, or a settings file without its frames. None for anything else."""
+    """Describe a volume, a result, or a vendor's settings file without its frames. None for anything else."""
     if path.suffix.lower() == ".xtekct":
         nikon = read_nikon_settings(path)
         described = {

@@ -1,15 +1,15 @@
-"""How a job is cut to fit the memory, and how long it will take."""
+"""Cuts a job into slabs that fit the memory, and estimates its time."""
 
 import logging
 import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from cbct_mbir.correct.stored_geometry import stored_scanner
+from cbct_mbir.correct.upright import Upright
 from cbct_mbir.errors import InputError
-from cbct_mbir.prepare.first_look import AIR_PIXELS, AIR_VIEWS
-from cbct_mbir.prepare.selection import Selection, stored_scanner
-from cbct_mbir.prepare.survey import kept_bytes
-from cbct_mbir.prepare.upright import Upright
+from cbct_mbir.estimate.frames.defects import AIR_PIXELS, AIR_VIEWS
+from cbct_mbir.estimate.frames.survey import kept_bytes
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon import Task
 from cbct_mbir.recon.duration import estimated_seconds, voxel_views
@@ -18,29 +18,30 @@ from cbct_mbir.runtime.arrays import FLOAT_BYTES
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.runtime.memory import available_bytes, machine_bytes
 from cbct_mbir.scan import RawScan
+from cbct_mbir.selection import Selection
 from cbct_mbir.settings import Config
 
 log = logging.getLogger(__name__)
 
-FRAME_WORK_BYTES = 40  # for each pixel of one stored frame: the flat, dark, masks and temporaries
-FIRST_LOOK_BYTES = 16  # for each pixel of the views in which air and faults are sought
-USUAL_SHARE = 0.85  # of a machine's memory; the system and its file cache need the rest
+FRAME_WORK_BYTES = 40  # bytes per pixel of one stored frame: flat, dark, masks and temporaries
+DEFECT_SEARCH_BYTES = 16  # bytes per pixel of the views that are searched for air and defects
+USUAL_SHARE = 0.85  # the share of memory to aim for; the system and its file cache need the rest
 LONG_JOB = 1e10  # voxel-views; a smaller one is over before a plan is worth reading
 
 
 @dataclass(frozen=True, kw_only=True)
 class Planner:
-    """The sizes of a job, beside the memory that each of its processes has."""
+    """Plans a job's slabs from its sizes and the memory that each process has."""
 
     raw: RawScan
     work: Workload
     available: int  # bytes
-    comfortable: float  # what it keeps to, if it can
-    held: int = 0  # by the caller, all through the job
+    comfortable: float  # the bytes to stay within, if possible
+    held: int = 0  # the bytes that the caller holds throughout the job
 
     @classmethod
     def of(cls, raw: RawScan, config: Config, ranks: Communicator = SINGLE_PROCESS) -> Self:
-        """From the scan's shape alone. Every rank plans on the memory of the one that has least."""
+        """Plan from the scan's shape alone. Every rank plans on the memory of the one that has least."""
         scanner = Selection.of(raw.shape, config.scan).scanner(stored_scanner(raw, config.geometry))
         work = Workload(
             scanner=Upright.of(scanner, config.geometry).scanner, config=config, rank_count=ranks.size
@@ -50,11 +51,11 @@ class Planner:
         return cls(raw=raw, work=work, available=available, comfortable=min(available, usual))
 
     def knowing(self, task: Task) -> Self:
-        """With what calibration has found. A method that was left open still counts as the larger."""
+        """The planner updated with the calibrated scan. An `auto` method counts as the larger one."""
         config = task.scan.config.updated("reconstruction", method=self.work.config.reconstruction.method)
         if config.reconstruction.is_iterative != task.scan.config.reconstruction.is_iterative:
             config = task.scan.config
-        overhang = task.method.outline.truncation.columns
+        overhang = task.method.extent.truncation.columns
         return replace(
             self, work=replace(self.work, scanner=task.scan.scanner, config=config, overhang_columns=overhang)
         )
@@ -71,17 +72,20 @@ class Planner:
         )
 
     @property
-    def _first_look_bytes(self) -> int:
+    def _defect_search_bytes(self) -> int:
         frame = math.prod(self.raw.shape[1:])
-        return LIBRARIES + FIRST_LOOK_BYTES * min(AIR_VIEWS * frame, max(AIR_PIXELS, frame))
+        return LIBRARIES + DEFECT_SEARCH_BYTES * min(AIR_VIEWS * frame, max(AIR_PIXELS, frame))
 
     def bytes_needed(self, slabs: list[slice] | None = None) -> int:
-        """For each process, in these slabs or else in one piece."""
+        """The memory that each process needs, for these slabs or else for the volume in one piece."""
         slabs = [slice(0, self.work.visible.shape[0])] if slabs is None else slabs
-        return self._besides + max([self._first_look_bytes, *map(self.work.bytes_needed, slabs)])
+        return self._besides + max([self._defect_search_bytes, *map(self.work.bytes_needed, slabs)])
 
     def slabs(self, first: int = 0, begun: slice | None = None) -> list[slice] | None:
-        """For the slices from `first` on, if any fit. A slab whose solve has `begun` is kept, if it fits."""
+        """The slabs for the slices from `first` on, or None if none fit.
+
+        `begun` is a slab whose solve has a checkpoint. It is kept as the first slab if it fits.
+        """
         if begun and begun.start == first and self.bytes_needed([begun]) <= self.available:
             rest = self.slabs(begun.stop)
             return None if rest is None else [begun, *rest]
@@ -100,9 +104,9 @@ class Planner:
         return replace(self, work=replace(work, rank_count=self.work.rank_count), held=held)
 
     def refusal(self, *, in_slabs: bool = True) -> InputError:
-        """For a job that does not fit. It names a binning at which it would."""
+        """The error for a job that does not fit, which names a binning at which it would."""
         advice, (_, rows, columns) = "Ask for a smaller volume.shape", self.raw.shape
-        if self._first_look_bytes + self._besides - self.held > self.available:
+        if self._defect_search_bytes + self._besides - self.held > self.available:
             advice = "No smaller volume would fit: the program and a few of these frames take more"
         # Binned to one row, a cone-beam scan would be another kind of job.
         for binning in range(2, min(rows // 2 + 1 if rows > 1 else columns, columns, 65)):
@@ -119,13 +123,13 @@ class Planner:
         )
 
     def checked_slabs(self, first: int = 0, begun: slice | None = None) -> list[slice]:
-        """`slabs`, or a refusal."""
+        """Plan the slabs as `slabs` does, and refuse the job if none fit."""
         if (slabs := self.slabs(first, begun)) is None:
             raise self.refusal()
         return slabs
 
     def check_fits_whole(self) -> None:
-        """For work that is not done in slabs."""
+        """Refuse work that cannot be done in slabs, and does not fit in one piece."""
         if self.bytes_needed() > self.available:
             raise self.refusal(in_slabs=False)
 

@@ -1,33 +1,90 @@
-"""From a scan as it is stored to a volume in memory."""
+"""The one driver of a reconstruction: from a scan as it is stored to a volume, in a file or in memory."""
 
 import math
 import time
-import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
+from cbct_mbir.calibration import Calibration
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.scans import ScanInput
+from cbct_mbir.estimate import Request, calibrate
+from cbct_mbir.estimate.recognition import identify
+from cbct_mbir.geometry import Grid
+from cbct_mbir.io.scans.opening import ScanInput
 from cbct_mbir.jobs.plan import Planner
-from cbct_mbir.prepare import prepare_scan
-from cbct_mbir.projector import Backend
+from cbct_mbir.jobs.requests import request_for
 from cbct_mbir.projector.backends import select_backend
-from cbct_mbir.recon import Reconstruction, Task
+from cbct_mbir.recon import Outcome, Task
+from cbct_mbir.recon.sink import MemorySink, Sink
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
-from cbct_mbir.settings import Config
 
 
-def check_ranks_agree(source: ScanInput, ranks: Communicator) -> None:
-    """A path may lead to another file on another node, and the ranks would then blend two scans."""
+class Output(Protocol):
+    """The destination of a reconstruction, with any stopped run's work. All ranks make the same calls."""
+
+    checkpointer: Checkpointer
+
+    def check(self, source: ScanInput) -> None:
+        """Refuse, before any work, an output that must not be written."""
+
+    def reserve(self, grid: Grid) -> int:
+        """Refuse a volume that has no room, and give the bytes of memory that holding it takes."""
+
+    def recall(self, request: Request) -> tuple[Request, Calibration | None]:
+        """The request with a stopped run's choices, and the calibration that the stopped run saved."""
+
+    def slabs(self, planner: Planner, task: Task) -> list[slice]:
+        """The slabs that are still to be made."""
+
+    def writing(
+        self, task: Task, calibration: Calibration, slabs: list[slice], summary: dict[str, Any]
+    ) -> AbstractContextManager[Sink]:
+        """The sink for these slabs. `summary` is the job's, as far as it is known."""
+
+    def finish(self, outcome: Outcome) -> None:
+        """Complete the output with its record. Only rank 0 calls it, within `writing`."""
+
+
+class MemoryOutput(Output):
+    """Keeps the volume in an array, for the Python API."""
+
+    def __init__(self) -> None:
+        self.checkpointer = Checkpointer()
+
+    def check(self, source: ScanInput) -> None:
+        pass
+
+    def reserve(self, grid: Grid) -> int:
+        return FLOAT_BYTES * math.prod(grid.shape)
+
+    def recall(self, request: Request) -> tuple[Request, Calibration | None]:
+        return request, None
+
+    def slabs(self, planner: Planner, task: Task) -> list[slice]:
+        return planner.checked_slabs()
+
+    @contextmanager
+    def writing(
+        self, task: Task, calibration: Calibration, slabs: list[slice], summary: dict[str, Any]
+    ) -> Iterator[Sink]:
+        self.sink = MemorySink(task.requested)
+        yield self.sink
+
+    def finish(self, outcome: Outcome) -> None:
+        pass
+
+
+def _check_ranks_agree(source: ScanInput, request: Request, ranks: Communicator) -> None:
+    """Refuse a path that leads to another file on another node, since the ranks would blend two scans."""
     if ranks.size == 1:
         return
     raw = source.raw
-    frames = [raw.read(slice(view, view + 1)) for view in (0, raw.shape[0] // 2, raw.shape[0] - 1)]
-    arrays = (*frames, raw.angles_deg, raw.flat, raw.dark)
-    data = raw.shape, [array is not None and zlib.crc32(array.tobytes()) for array in arrays]
-    for what, value in (("scans", data), ("settings", source.config.model_dump_json())):
+    data = identify(raw), None if raw.angles_deg is None else raw.angles_deg.tobytes()
+    for what, value in (("scans", data), ("settings", (request.config.model_dump_json(), request.digest()))):
         values = ranks.allgather(value)
         if others := [str(rank) for rank, each in enumerate(values) if each != values[0]]:
             raise InputError(
@@ -36,28 +93,60 @@ def check_ranks_agree(source: ScanInput, ranks: Communicator) -> None:
             )
 
 
-def prepare_task(
-    source: ScanInput, config: Config, backend: Backend, ranks: Communicator, *, auto: bool
-) -> Task:
-    """Correct the frames, and settle the method."""
-    needs_gain = config.reconstruction.method != "fdk"
-    scan = prepare_scan(source.raw, config, ranks, needs_gain=needs_gain, auto=auto, for_volume=True)
-    return Task.of(scan, backend, ranks)
+def _verdict(warnings: Sequence[str], ranks: Communicator) -> dict[str, Any]:
+    """The warnings of all the ranks, and whether there are any."""
+    texts = list(dict.fromkeys(text for share in ranks.allgather(list(warnings)) for text in share))
+    return {"warnings": texts, "verdict": "check" if texts else "sound"}
 
 
-def job_summary(task: Task, started: float) -> dict[str, Any]:
-    """What a job adds to its method's summary."""
-    return {**task.scan.report, "ranks": task.ranks.size, "seconds": time.monotonic() - started}
+def reconstruct_scan(
+    source: ScanInput,
+    output: Output,
+    warnings: Sequence[str],
+    *,
+    auto: bool = False,
+    backend: str = "auto",
+    device: int | None = None,
+    ranks: Communicator = SINGLE_PROCESS,
+) -> Outcome | None:
+    """Check that the job can be done, calibrate the scan, and reconstruct it, in slabs if need be.
 
-
-def reconstruct_scan(source: ScanInput, backend: str = "auto", *, auto: bool = False) -> Reconstruction:
-    """In slabs, if the volume fits in memory but the work on it does not."""
-    started, planner = time.monotonic(), Planner.of(source.raw, source.config)
-    planner = replace(planner, held=FLOAT_BYTES * math.prod(planner.work.requested.shape))
+    `warnings` is the list of a `collected_warnings` block that began before the scan was opened. Only rank 0
+    gets the outcome.
+    """
+    started, needs_gain = time.monotonic(), source.config.reconstruction.method != "fdk"
+    output.check(source)
+    request = request_for(source, auto=auto, needs_gain=needs_gain, for_volume=True)
+    planner = Planner.of(source.raw, request.config, ranks)
     planner.checked_slabs()
-    chosen = select_backend(backend)
-    task = prepare_task(source, source.config, chosen, SINGLE_PROCESS, auto=auto)
+    if held := output.reserve(planner.work.requested):
+        planner = replace(planner, held=held)
+        planner.checked_slabs()
+    _check_ranks_agree(source, request, ranks)
+    chosen = select_backend(backend, device, ranks)
+
+    request, saved = output.recall(request)
+    calibration, scan = calibrate(request, ranks, saved)
+    calibration = calibration.without_evidence()
+    task = Task.of(scan, chosen, ranks)
     planner = planner.knowing(task)
-    planner.announce(slabs := planner.checked_slabs(), chosen)
-    result = task.in_memory(slabs, Checkpointer())
-    return replace(result, summary={**result.summary, **job_summary(task, started)})
+    slabs = output.slabs(planner, task)
+
+    def summary() -> dict[str, Any]:
+        timing = {"ranks": ranks.size, "seconds": time.monotonic() - started}
+        return {
+            **scan.report,
+            **timing,
+            "findings": calibration.described_findings(),
+            **_verdict(warnings, ranks),
+        }
+
+    with output.writing(task, calibration, slabs, summary()) as sink:
+        if ranks.rank == 0:
+            planner.announce(slabs, chosen)
+        outcome, last = task.run(slabs, sink, output.checkpointer), summary()
+        if ranks.rank:
+            return None
+        outcome = replace(outcome, summary={**outcome.summary, **last})
+        output.finish(outcome)
+    return outcome

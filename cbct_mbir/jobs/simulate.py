@@ -1,6 +1,6 @@
-"""From settings to a simulated scan, or to calibration frames."""
+"""Simulates a scan, or calibration frames, from a config."""
 
-from cbct_mbir.io.phantoms import phantom_shapes
+from cbct_mbir.io.configs.phantoms import phantom_shapes
 from cbct_mbir.jobs.frames import FrameStream
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.settings import Config, SimulationSettings
@@ -8,7 +8,7 @@ from cbct_mbir.simulate.acquisition import Acquisition
 
 
 def simulate(config: Config) -> FrameStream:
-    """What the `simulation` section describes, on the scanner of the other sections."""
+    """Simulate the frames that the `simulation` section describes, on the other sections' scanner."""
     settings = config.simulation or SimulationSettings()
     acquisition = Acquisition(config, phantom_shapes(settings), CpuBackend())
     shape = acquisition.scanner.frames_shape

@@ -1,6 +1,5 @@
 """Noise against resolution at a disc, as beta varies: the paper's figures 5, 7 and 8."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -10,12 +9,16 @@ from typing import Any
 import h5py
 import numpy as np
 
+from cbct_mbir.calibration import Finding
 from cbct_mbir.choices import SWEPT_METHODS
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.scans import ScanInput
-from cbct_mbir.io.sweep import PointStore, store_point
+from cbct_mbir.estimate import calibrate
+from cbct_mbir.estimate.recognition import identify
+from cbct_mbir.io.resume.sweep_points import PointStore, StoredCalibration, store_point
+from cbct_mbir.io.scans.opening import ScanInput
 from cbct_mbir.jobs.plan import Planner
 from cbct_mbir.jobs.report import Report, require_positive
+from cbct_mbir.jobs.requests import request_for
 from cbct_mbir.metrics.edge import measure_edge
 from cbct_mbir.metrics.noise import measure_noise
 from cbct_mbir.metrics.regions import Point, crop
@@ -28,7 +31,6 @@ from cbct_mbir.metrics.tradeoff import (
     reaching_further,
 )
 from cbct_mbir.plots.quality import plot_tradeoff
-from cbct_mbir.prepare import prepare_scan
 from cbct_mbir.projector import Backend
 from cbct_mbir.projector.batch import run_batched
 from cbct_mbir.recon import Reconstruction, reconstruct
@@ -36,19 +38,18 @@ from cbct_mbir.recon.solve.resolution import nominal_width_mm
 from cbct_mbir.recon.support.field_of_view import requested_grid
 from cbct_mbir.recon.tuning.method import choose_threshold
 from cbct_mbir.runtime.progress import Progress
+from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config
 from cbct_mbir.settings.reconstruction import Method
 
-log = logging.getLogger(__name__)
-
-WIDTH_FACTORS = (0.8, 0.95, 1.15, 1.4, 1.75, 2.2)  # of the width that the sampling and the blur suggest
+WIDTH_FACTORS = (0.8, 0.95, 1.15, 1.4, 1.75, 2.2)  # multiples of the width that sampling and blur suggest
 MOST_EXTENSIONS = 3  # points added at each end of a curve, to reach the matched ones
 
 
 @dataclass(frozen=True, kw_only=True)
 class DiscStudy:
-    """Width from the noise-free scan, if any; variance from the noisy one, in the disc's inner half."""
+    """Measures a disc: its edge in the noise-free scan, if any, and the noisy one's variance within it."""
 
     noisy: Scan
     clean: Scan | None
@@ -66,7 +67,7 @@ class DiscStudy:
         """Reconstruct at one setting, and measure the disc."""
         noisy = self._solve(self.noisy, self.noisy.config.updated("reconstruction", **vars(setting)), backend)
         beta = noisy.summary["beta"]
-        # The noise-free scan would choose otherwise, so it takes all that the noisy one chose.
+        # The noise-free scan would tune itself differently, so it takes the noisy scan's settings.
         chosen = noisy.config.updated("reconstruction", beta=beta, resolution_mm=None)
         clean = self._solve(self.clean, chosen, backend) if self.clean else noisy
         edge = measure_edge(clean.volume, clean.grid, self.center_mm, self.radius_mm)
@@ -84,9 +85,31 @@ class DiscStudy:
 
 
 def _held_in_memory(scan: Scan) -> Scan:
-    """Read once, for many solves that may run at the same time."""
+    """The scan with its frames read once, for many solves that may run at the same time."""
     frames = scan.transmission(slice(0, scan.scanner.views))
     return replace(scan, transmission=lambda views: frames[views].copy())
+
+
+def _corrected_scans(sources: Sequence[ScanInput], folder: Path | None) -> list[Scan]:
+    """The noisy scan and any noise-free one, in memory. Their calibrations are kept in the `folder`.
+
+    The noise-free scan takes what was found from the noisy one, so that both are reconstructed alike.
+    """
+    scans, findings = list[Scan](), dict[str, Finding]()
+    for source in sources:
+        # The noise-free scan has no noise to estimate its gain from.
+        request = request_for(source, needs_gain=not scans).answered_by(findings)
+        Planner.of(source.raw, request.config).check_fits_whole()
+        stored = folder and StoredCalibration(
+            folder, f"{request.digest()}-{identify(source.raw).views_checksum:08x}"
+        )
+        saved = stored.load() if stored else None
+        calibration, scan = calibrate(request, saved=saved)
+        if stored and calibration.frames and not (saved and calibration.frames is saved.frames):
+            stored.save(calibration)
+        scans.append(_held_in_memory(scan))
+        findings = dict(calibration.findings)
+    return scans
 
 
 def _first_settings(
@@ -121,17 +144,13 @@ class Sweep:
         folder: Path | None,
         backend: Backend,
     ) -> None:
-        """`sources` are the noisy scan and, if there is one, the same without noise."""
+        """Calibrate and load the `sources`: the noisy scan, and optionally the same scan without noise."""
         if not methods or not set(methods) <= set(SWEPT_METHODS):
             raise InputError(f"The methods must be some of {', '.join(SWEPT_METHODS)}, not {list(methods)}.")
         require_positive(
             radius_mm=radius_mm, beta=min(betas, default=None), resolution_mm=min(widths, default=None)
         )
-        scans: list[Scan] = []
-        for source in sources:
-            Planner.of(source.raw, source.config).check_fits_whole()
-            # The noise-free scan has no noise to estimate its gain from.
-            scans.append(_held_in_memory(prepare_scan(source.raw, source.config, needs_gain=not scans)))
+        scans = _corrected_scans(sources, folder)
         scans[0] = choose_threshold(scans[0])  # once, for every point and for the noise-free scan too
         # The noise is what a sweep measures, so it must not decide when the solves end.
         scans[0] = scans[0].with_settings(
@@ -155,7 +174,7 @@ class Sweep:
         return (job(setting, self.backend) for setting in settings)
 
     def measure(self, settings: Sequence[PointSetting], *, with_images: bool = False) -> list[PointResult]:
-        """These points, solving whichever are not yet finished."""
+        """Give these points, solving whichever are not yet finished."""
         stored = {setting: self.store and self.store.load(setting, with_images) for setting in settings}
         points = {setting: point for setting, point in stored.items() if point}
         with Progress("Points", len(stored), len(points)) as progress:
@@ -180,9 +199,7 @@ class Sweep:
         return first, second
 
     def report(self, variance: float | None, *, solve_matched: bool) -> Report:
-        """The curves, and the gain of the first method over the second at `variance`; by default, at
-        FDK's.
-        """
+        """The curves, and the first method's gain over the second at `variance`, or else at FDK's."""
         require_positive(variance=variance)
         scores = [point.score for point in self.measure(self.settings)]
         variance = variance or next(score.variance for score in scores if score.method == "fdk")
@@ -192,7 +209,7 @@ class Sweep:
             ]
         matched = matched_points(*self._curves(scores), variance)
         if len(self.methods) > 1 and len(matched) < 3:
-            log.warning(
+            warn(
                 "The curves do not reach every matched point. Add --resolution-mm points, or set --variance."
             )
         solved = {}

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from cbct_mbir.calibration.alignment import Alignment
-from cbct_mbir.calibration.edge import EdgeResponse
-from cbct_mbir.calibration.noise import NoiseEstimate
-from cbct_mbir.calibration.spot import Pinhole, SpotProfile
+from cbct_mbir.estimate.blur.noise_in_air import NoiseEstimate
+from cbct_mbir.estimate.geometry.axis_search import Alignment
 from cbct_mbir.physics.blur import gaussian
 from cbct_mbir.plots.style import plain, saved_figure
 from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.test_objects.edge import EdgeResponse
+from cbct_mbir.test_objects.spot import Pinhole, SpotProfile
 
 AT_SOURCE = "frequency at the source, 1/mm"
 
@@ -126,7 +126,7 @@ def draw_alignment(axes: Axes, found: Alignment, columns: Array, axis_column: fl
 
 
 def plot_alignment(path: Path, found: Alignment, columns: Array, axis_column: float, title: str) -> None:
-    """`draw_alignment`, on its own."""
+    """Save the plot of `draw_alignment` as a picture of its own."""
     with saved_figure(path, figsize=(7, 4.2)) as figure:
         draw_alignment(figure.subplots(), found, columns, axis_column)
         figure.suptitle(plain(title))

@@ -9,15 +9,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
 
-from cbct_mbir.calibration.evidence import Evidence
-from cbct_mbir.calibration.object_edges import ERF_SCALE
-from cbct_mbir.calibration.shading import ShadingEstimate
-from cbct_mbir.calibration.shifts import ShiftEstimate
-from cbct_mbir.calibration.source_blur import SourceBlurEstimate
-from cbct_mbir.calibration.uniform_regions import smoothed_slices
+from cbct_mbir.calibration import SPOT_WIDTH_KEYS, Calibration, evidence_of
+from cbct_mbir.estimate.blur.focal_spot import SourceBlurEstimate
+from cbct_mbir.estimate.blur.object_edges import ERF_SCALE
+from cbct_mbir.estimate.geometry.shift_matching import ShiftEstimate
+from cbct_mbir.estimate.shading.flattening import ShadingEstimate
+from cbct_mbir.estimate.shading.uniform_regions import smoothed_slices
 from cbct_mbir.plots.calibration import draw_alignment, draw_noise_power
 from cbct_mbir.plots.style import grey_window, plain, saved_figure, show_slice
 from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.settings.acquisition import SHADING_KEYS
 
 PROFILE_BINS = 40
 
@@ -38,7 +39,7 @@ def _draw_frame(axes: Axes, frame: Array) -> None:
 
 
 def _draw_slice(axes: Axes, edges: SourceBlurEstimate) -> None:
-    """The slice that gave the most edges, with their places."""
+    """Draw the slice that gave the most edges, and mark their places."""
     heights = [stretch.height for stretch in edges.narrowest] or [len(edges.slices) // 2]
     height = int(np.bincount(heights).argmax())
     image = edges.slices[height]
@@ -129,11 +130,10 @@ def _draw_shading(panels: Array, found: ShadingEstimate | None) -> None:
     profile.legend(loc="lower center")
 
 
-def _draw_gains(axes: Axes, gains: Array | None) -> None:
-    if gains is None or not np.ptp(gains):
-        _say(
-            axes, "Rings were not sought." if gains is None else "No pixel's gain stands out from the noise."
-        )
+def _draw_gains(axes: Axes, calibration: Calibration) -> None:
+    if (gains := calibration.ring_gains) is None:
+        was_sought = calibration.findings["suppress_rings"].was_sought
+        _say(axes, "No pixel's gain stands out from the noise." if was_sought else "Rings were not sought.")
         return
     percent = 100 * (gains - 1)
     if len(gains) == 1:
@@ -159,38 +159,42 @@ def _draw_shifts(axes: Axes, shifts: Array, found: ShiftEstimate | None) -> None
 
 def plot_evidence(
     path: Path,
-    evidence: Evidence,
+    calibration: Calibration,
     summary: Mapping[str, Any],
     frame: Array,
-    columns: Array,
-    shifts: Array,
-    pixel_mm: tuple[float, float],
     title: str,
 ) -> None:
-    """`frame` is a corrected view, and `columns` the stored ones at which the axis was tried."""
+    """Draw the evidence of a calibration's findings, beside its `summary` and one corrected `frame`."""
+    findings, geometry = calibration.findings, calibration.config.geometry
+    rays, slices = evidence_of(findings, "axis_column"), evidence_of(findings, "direction")
+    air = evidence_of(findings, "photons_per_count", "detector_blur_fwhm_mm")
     with saved_figure(path, figsize=(14, 15)) as figure:
         cells = figure.add_gridspec(2, height_ratios=(5, 1))
         above, last = (figure.add_subfigure(cells[index]) for index in range(2))
         (view, alignment, noise), below, bottom = above.subplots(3, 3)
-        _draw_shifts(last.subplots(), shifts, evidence.shifts)
+        _draw_shifts(
+            last.subplots(), np.array(geometry.shifts_px or [], float), evidence_of(findings, "shifts_px")
+        )
         _draw_frame(view, frame)
         view.set_title(f"The first view, with air at {summary['air_level']:.5g}")
-        if evidence.alignment:
-            draw_alignment(alignment, evidence.alignment, columns, summary["axis_column"] or np.nan)
+        if rays:
+            draw_alignment(alignment, rays, rays.columns, summary["axis_column"] or np.nan)
         else:
             _say(alignment, "The axis is given view by view, or opposite rays do not tell it.")
-        direction = f"Direction {summary['direction']}" + ", not certain" * (not evidence.tells_direction)
-        sharpness = evidence.sharpness and f"; reversed has {evidence.sharpness.ratio:.2f} of the detail"
+        direction = f"Direction {summary['direction']}" + ", not certain" * (
+            not summary["direction_is_certain"]
+        )
+        sharpness = slices and f"; reversed has {slices.ratio:.2f} of the detail"
         alignment.set_title(direction + (sharpness or ""))
-        if evidence.noise:
-            draw_noise_power(noise, evidence.noise, pixel_mm)
+        if air:
+            draw_noise_power(noise, air, geometry.pitch_mm())
             noise.set_title("Noise in air")
         else:
             _say(
                 noise,
                 "The noise was not measured: gain and blur were given, or there is too little noisy air.",
             )
-        _draw_source_blur(below, evidence.source_blur, summary["focal_spot_fwhm_mm"])
-        _draw_shading(bottom[:2], evidence.shading)
-        _draw_gains(bottom[2], evidence.gains)
+        _draw_source_blur(below, evidence_of(findings, *SPOT_WIDTH_KEYS), summary["focal_spot_fwhm_mm"])
+        _draw_shading(bottom[:2], evidence_of(findings, *SHADING_KEYS))
+        _draw_gains(bottom[2], calibration)
         figure.suptitle(plain(title))

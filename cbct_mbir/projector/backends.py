@@ -1,4 +1,4 @@
-"""Chooses the back end, and says why."""
+"""Chooses the CPU or CUDA back end, and logs the reason."""
 
 import logging
 
@@ -7,6 +7,7 @@ from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.projector.interface import Backend
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.runtime.cuda.driver import CudaUnavailable, GpuUnusable, device_index
+from cbct_mbir.runtime.warnings import warn
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +21,10 @@ def cuda_backend(device: int | None = None, local_rank: int = 0) -> Backend:
 
 
 def select_backend(name: str, device: int | None = None, ranks: Communicator = SINGLE_PROCESS) -> Backend:
-    """Without a `device`, a machine's ranks take its GPUs in turn. Those on one GPU divide its memory."""
+    """Choose the back end called `name` (auto, cpu or cuda), and log the choice.
+
+    Without a `device`, the ranks on a machine take its GPUs in turn. Ranks on one GPU divide its memory.
+    """
     if name not in ("auto", "cpu", "cuda"):
         raise InputError(f"The back end must be auto, cpu or cuda, not {name!r}.")
     if name == "cpu" and device is not None:
@@ -45,5 +49,5 @@ def select_backend(name: str, device: int | None = None, ranks: Communicator = S
         if prefix:
             log.info("%s%s", prefix, description)
         if trouble:
-            log.warning("%s%s", prefix, trouble)
+            warn("%s%s", prefix, trouble)
     return backend

@@ -1,6 +1,5 @@
-"""From transmission to line integrals: equations 4 and 6."""
+"""Deblurring, which takes transmission to line integrals: equations 4 and 6."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -14,27 +13,26 @@ from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.recon.objective.pwls import line_integrals, thresholded_inverse
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.threads import fill
+from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.scan import Scan
 
-log = logging.getLogger(__name__)
-
-# Rows further off than this have next to no say in a deblurred row.
+# A row further away than this has a negligible effect on a deblurred row.
 CONTEXT_ROWS = 64
-# Of the scatter that was taken off. It is not known so well that a fainter primary could be believed.
+# A share of the subtracted scatter, which is too uncertain for a fainter primary to be believed.
 FAINTEST_PRIMARY = 0.1
 
 
 def note_blur(scan: Scan) -> None:
-    """Warn if there is no blur to model, or one that this method cannot follow."""
+    """Warn if no blur is configured, or if the method ignores the focal spot's variation (system.anode)."""
     system = scan.system
     widths = (system.detector_blur_fwhm_mm, system.source_blur_fwhm_mm, system.focal_spot_fwhm_mm)
     if not scan.blur and widths == (None, None, None):  # a zero, given or found, is no oversight
-        log.warning(
+        warn(
             "No blur is configured, so none is removed and the noise is taken as uncorrelated. "
             "--auto finds the blur from the scan, and `cbct-mbir characterize` from test objects."
         )
     elif scan.system.anode and scan.config.reconstruction.method != "one-stage":
-        log.warning("Only the one-stage method follows system.anode; the central ray's focal spot is used.")
+        warn("Only the one-stage method follows system.anode; the central ray's focal spot is used.")
 
 
 def _under_scatter(scan: Scan) -> float:
@@ -42,12 +40,15 @@ def _under_scatter(scan: Scan) -> float:
 
 
 def lowest_transmission(scan: Scan) -> float:
-    """The floor before the log."""
+    """The floor to which transmission is clipped before the log."""
     return max(float(np.exp(-scan.config.deblur.max_line_integral)), _under_scatter(scan))
 
 
 def faintest_transmission(scan: Scan) -> float:
-    """The floor for a smoothed reading. However few photons are assumed, they never raise it above 1%."""
+    """The floor for a smoothed transmission: half a photon, or a share of the subtracted scatter if more.
+
+    Half a photon counts as at most 1% of air, however few photons are assumed.
+    """
     return max(min(FEWEST_PHOTONS / scan.air_photons, 0.01), _under_scatter(scan))
 
 
@@ -60,12 +61,12 @@ def integral_reader(scan: Scan) -> Callable[[slice], Floats]:
 class Restoration:
     """Filters that undo the blur. One acts on transmission, and another may act on its logarithm."""
 
-    reach: Transfer  # how far they spread, which sets the padding
-    before_log: Callable[[PaddedFrame], Array]  # each gives its table for a padded frame
+    reach: Transfer  # a transfer function that spreads as far as they do, which sets the padding
+    before_log: Callable[[PaddedFrame], Array]  # each gives its filter's table for a padded frame
     after_log: Callable[[PaddedFrame], Array] | None = None
 
     def on(self, scanner: Scanner, floor: float) -> Callable[[Floats], Floats]:
-        """A function from this scanner's transmission frames to restored ones."""
+        """Return a function that restores this scanner's transmission frames. `floor` guards the log."""
         padding = PaddedFrame.around(scanner, self.reach)
         first = Filter(padding, self.before_log(padding))
         if self.after_log is None:
@@ -77,12 +78,12 @@ class Restoration:
 
 
 def thresholded_restoration(blur: Blur, threshold: float) -> Restoration:
-    """C' of equation 6."""
+    """The paper's deblurring filter, C' of equation 6."""
     return Restoration(blur.total, lambda padding: thresholded_inverse(padding.sample(blur.total), threshold))
 
 
 def with_context(scan: Scan, rows: slice) -> tuple[Scan, slice]:
-    """The scan of the rows that deblurring these takes, and their place among those."""
+    """The scan cut to `rows` plus the margin that deblurring needs, and the place of `rows` in it."""
     first, stop, _ = rows.indices(scan.scanner.shape[0])
     margin = min(first, CONTEXT_ROWS)
     return scan.select_rows(slice(first - margin, stop + CONTEXT_ROWS)), slice(margin, margin + stop - first)

@@ -1,4 +1,4 @@
-"""The two kinds of method, each ready to make any slab of one volume."""
+"""The two kinds of method, FDK and model-based, each of which reconstructs a volume slab by slab."""
 
 import math
 from functools import cached_property
@@ -15,13 +15,13 @@ from cbct_mbir.recon.analytic.shadow import sample_profiles
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.recon.deblur import deblurred, integral_reader, restored
 from cbct_mbir.recon.misfit import Misfit
-from cbct_mbir.recon.overview import Overview
 from cbct_mbir.recon.problem import Problem, set_up
+from cbct_mbir.recon.shared_setup import SharedSetup
 from cbct_mbir.recon.slab import Record, Slab
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.solve.stopping import NoiseAt
 from cbct_mbir.recon.support.field_of_view import rows_seeing
-from cbct_mbir.recon.support.region import Outline, find_support, overlapped
+from cbct_mbir.recon.support.region import ObjectExtent, find_support, overlapped
 from cbct_mbir.recon.tuning.wiener import design_for_fdk
 from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.runtime.communicator import Communicator
@@ -30,16 +30,16 @@ from cbct_mbir.scan import Scan
 
 
 class SlabMethod(Protocol):
-    """All that it finds from the scan, it finds once, for the whole volume."""
+    """A method that reconstructs any slab of one volume. What it estimates, it estimates once for all."""
 
-    outline: Outline
+    extent: ObjectExtent
 
     def slab(self, slices: slice, checkpointer: Checkpointer) -> Slab:
-        """These slices of the visible grid. Every rank calls it."""
+        """Reconstruct these slices of the visible grid. Every rank must call it."""
 
 
 class FilteredBackprojection(SlabMethod):
-    """FDK, of frames that may be deblurred. A slab is exactly that part of the whole volume."""
+    """FDK, of frames that may be deblurred. A slab equals the same slices of a whole reconstruction."""
 
     def __init__(self, scan: Scan, visible: Grid, backend: Backend, ranks: Communicator) -> None:
         self.visible, self.backend, self.ranks = visible, backend, ranks
@@ -55,13 +55,13 @@ class FilteredBackprojection(SlabMethod):
             seen = deblurred(scan, rows) if settings.method == "deblurred-fdk" else scan.select_rows(rows)
         profiles = sample_profiles(seen.scanner, integral_reader(seen), ranks)
         self.seen, self.record = seen, Record(settings=settings, summary=summary)
-        self.outline = Outline(Truncation.measure(seen.scanner, profiles), is_enclosed=False)
+        self.extent = ObjectExtent(Truncation.measure(seen.scanner, profiles), is_enclosed=False)
 
     def slab(self, slices: slice, checkpointer: Checkpointer) -> Slab:
         grid, seen = self.visible.slices(slices), self.seen
         if grid != self.visible and is_upright(seen.scanner):  # a tilted frame is weighted by its middle row
             seen = seen.select_rows(rows_seeing(seen.scanner, grid, self.radius_mm))
-        ramp = RampFilter(seen.scanner, self.outline.truncation, self.record.settings.window)
+        ramp = RampFilter(seen.scanner, self.extent.truncation, self.record.settings.window)
         volume = fdk(ramp, integral_reader(seen), grid, self.radius_mm, self.backend, self.ranks)
         return Slab(volume=volume, grid=grid, record=self.record)
 
@@ -84,13 +84,13 @@ def _iterate(problem: Problem, checkpointer: Checkpointer) -> dict[str, Any]:
         "resolution_mm": problem.resolution_mm,
         "resumed_from": problem.resumed_from,
         "misfit": None,
-        "metal": problem.doubted is not None,
+        "metal": problem.metal_rays is not None,
         **huber,
     }
 
 
 class ModelBased(SlabMethod):
-    """A solve. That of a slab reaches past the slices that it keeps, until its borders no longer show."""
+    """Iterative reconstruction. Each slab is solved with extra slices around it, so that no seam shows."""
 
     def __init__(
         self,
@@ -103,16 +103,16 @@ class ModelBased(SlabMethod):
     ) -> None:
         """With `noise_at`, the tolerance follows from the volume's noise."""
         self.scan, self.requested, self.visible, self.noise_at = scan, requested, visible, noise_at
-        self.backend, self.ranks, self.outline = backend, ranks, Outline.of(scan, visible, ranks)
+        self.backend, self.ranks, self.extent = backend, ranks, ObjectExtent.of(scan, visible, ranks)
 
     @cached_property
-    def _overview(self) -> Overview:
-        return Overview.of(self.scan, self.visible, self.outline, self.backend, self.ranks)
+    def _shared(self) -> SharedSetup:
+        return SharedSetup.of(self.scan, self.visible, self.extent, self.backend, self.ranks)
 
     def _misfit(self, problem: Problem, slices: slice) -> Misfit:
-        """In the rows of these slices. The others cross the slab's borders, and are another's to judge."""
+        """The misfit in the detector rows of these slices. The other rows are judged with other slabs."""
         scan, visible = self.scan, self.visible
-        rows = find_support(scan, self.requested, visible, self.outline).rows
+        rows = find_support(scan, self.requested, visible, self.extent).rows
         misfit = Misfit.of(scan, problem, self.ranks, rows.stop - rows.start)
         low, high = visible.slices(slices).bounds_mm(0)
         return misfit.between(
@@ -121,20 +121,20 @@ class ModelBased(SlabMethod):
 
     def slab(self, slices: slice, checkpointer: Checkpointer) -> Slab:
         scan, ranks, kept = self.scan, self.ranks, self.visible.slices(slices)
-        overview = None if kept == self.visible else self._overview
-        checkpointer.begin_slab(slices if overview else None)
+        shared = None if kept == self.visible else self._shared
+        checkpointer.begin_slab(slices if shared else None)
         support = find_support(
-            scan, self.requested, overlapped(scan.scanner, self.visible, slices), self.outline
+            scan, self.requested, overlapped(scan.scanner, self.visible, slices), self.extent
         )
         problem = set_up(
             scan,
             support,
-            self.outline.truncation,
+            self.extent.truncation,
             kept,
             self.backend,
             ranks,
             checkpointer,
-            overview,
+            shared,
             self.noise_at,
         )
         summary, state = _iterate(problem, checkpointer), problem.state

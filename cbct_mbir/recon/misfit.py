@@ -1,10 +1,9 @@
-"""How well a volume explains its data: a guard against faults that nothing else looks for.
+"""The misfit, or how well a volume explains its data: a guard against faults that no other check finds.
 
 The residual is averaged over blocks wider than the blur, where the noise is known best and the penalty
-removes next to nothing. Over that noise, its mean square is 1 if the model is right.
+removes almost nothing. Divided by that noise, its mean square is 1 if the model is right.
 """
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,22 +23,22 @@ from cbct_mbir.runtime.arrays import Array, Doubles
 from cbct_mbir.runtime.chunks import stacked_views, views_per_chunk
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.threads import equal_parts, fill
+from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.scan import Scan
 
-log = logging.getLogger(__name__)
-
-BLOCK_PIXELS = 4  # along each axis
-BLOCK_EDGES = 2.5  # and at least this many times the width of an edge, or smoothing would count
+BLOCK_PIXELS = 4  # a block's least side
+BLOCK_EDGES = 2.5  # a block also spans this many edge widths, or smoothing would count as misfit
 MOST_BLOCKS = 96  # across the frame; larger frames get larger blocks
 JUDGED_PIXELS, FEWEST_JUDGED_VIEWS = 1 << 23, 48  # a large scan is judged by some of its views
-CHUNK_SHARE = 4  # times fewer views at once than elsewhere, since the solve's arrays are still held
-# A warning takes both: a residual this far above the noise, and this large against the line integrals. At a
-# high dose the first is met by the voxels' own coarseness.
+CHUNK_SHARE = 4  # chunks hold this many times fewer views than usual, as the solve's arrays are still held
+# A warning needs both a residual this far above the noise, and this large relative to the line integrals. At
+# a high dose, the voxels' finite size alone meets the first.
 HIGH_MISFIT, HARMFUL_RESIDUAL = 2.0, 0.01
-USUAL_SHADING = 0.03  # with no clear pattern it takes this much, since every real beam hardens
-SMOOTHING_RESIDUAL = 0.2  # times an edge's width over the field's radius: what a strong penalty leaves
-CLEAR_SHARE = 0.3  # of the residual's energy, that a pattern must explain to be named
-EXPOSURE_SHARE = 0.6  # more for exposure, since hardening also shifts whole views, by up to half of it
+USUAL_SHADING = 0.03  # replaces HARMFUL_RESIDUAL if the likely cause is shading: every real beam hardens
+# The relative residual that a strong penalty leaves is this times the edge width over the field's radius.
+SMOOTHING_RESIDUAL = 0.2
+CLEAR_SHARE = 0.3  # a pattern is named as the cause if it explains this share of the residual's energy
+EXPOSURE_SHARE = 0.6  # higher for exposure, since hardening also shifts whole views and can explain half
 
 EXPOSURE = "an exposure that changes between views. Give flats, and keep air in the frames"
 PIXELS = "bad pixels, or an uneven beam that no flats correct. See scan.mask and scan.suppress_rings"
@@ -52,11 +51,11 @@ ROW_AXES = {
     "heights_mm": 0,
     "surplus": 0,
     "signal": 0,
-}  # of `Misfit`
+}  # the axis of detector rows in each array of `Misfit`
 
 
 def _blocks(frames: Array, size: tuple[int, int]) -> Doubles:
-    """The mean of each whole block, of [view, row, column]."""
+    """Average [view, row, column] frames over blocks of this size, dropping partial blocks."""
     rows, columns = frames.shape[1] // size[0], frames.shape[2] // size[1]
     whole = frames[:, : rows * size[0], : columns * size[1]]
     return np.asarray(
@@ -65,16 +64,16 @@ def _blocks(frames: Array, size: tuple[int, int]) -> Doubles:
 
 
 def _block_noise(sample: FrameSample, size: tuple[int, int], edge_mm: float) -> tuple[float, float]:
-    """The variance of a block's mean residual, in photons: for each photon of its signal, and for none."""
+    """The variance of a block's mean residual: quantum noise for each photon of signal, and readout noise."""
     scanner, noise, across = sample.scan.scanner, sample.noise, midpoints(0.5)  # in cycles a pixel
     down = 0 * across if scanner.is_fan_beam else across
     kept = np.outer(*((np.sinc(n * f) / np.sinc(f)) ** 2 for n, f in zip(size, (down, across), strict=True)))
-    # The volume fits part of the noise: the harmonics over the views that an object could have made, as far
-    # as the penalty lets it.
+    # The volume fits part of the noise: the angular harmonics that an object could have made, as far as the
+    # penalty allows.
     radius = np.hypot(down[:, None], across)
     possible = np.minimum(np.pi * scanner.shape[1] * across / scanner.views_per_voxel, 0.5)
     kept *= 1 - possible * gaussian(radius, edge_mm / scanner.pixel_at_axis_mm[1])
-    # The noise was measured at high frequencies. A known gain tells the lowest better.
+    # The noise was measured at high frequencies. At low ones, a known gain predicts it better.
     measured = 1.0 if sample.scan.gain_is_assumed else np.minimum(2 * radius, 1) ** 2
     quantum = quantum_noise_power(
         sample.scan.blur, scanner.pixel_mm, down / scanner.pixel_mm[0], across / scanner.pixel_mm[1]
@@ -84,12 +83,12 @@ def _block_noise(sample: FrameSample, size: tuple[int, int], edge_mm: float) -> 
 
 
 def _view_blocks(scan: Scan, problem: Problem, views: Array, own: Array, size: tuple[int, int]) -> Doubles:
-    """The blocks of the measured, the predicted, G, the trust and the scatter.
+    """Block means of five stacks: measured and predicted transmission, G, the trust and the scatter.
 
-    `own` are this rank's own indices of the `views`.
+    `views` index the whole scan, and `own` are the same views counted within this rank's.
     """
     model, scanner, extended = problem.model, scan.scanner, problem.model.detector.scanner
-    projections = model.select_views(own).project(problem.state.volume)  # which takes every rank
+    projections = model.select_views(own).project(problem.state.volume)  # every rank must take part
     if not len(own):
         return np.zeros((5, 0, scanner.shape[0] // size[0], scanner.shape[1] // size[1]))
     predicted = np.exp(-np.clip(scan.hardening.measured(projections), -1, 30))
@@ -101,8 +100,8 @@ def _view_blocks(scan: Scan, problem: Problem, views: Array, own: Array, size: t
             again = Filter.of(scanner, scan.blur.total)
             fill(measured, lambda part: again.forward(measured[part]))
     trust: Array = np.ones(1) if scan.beam.trust is None else scan.beam.trust
-    if problem.doubted is not None:
-        trust = trust * ~problem.doubted[own]
+    if problem.metal_rays is not None:
+        trust = trust * ~problem.metal_rays[own]
     scatter = stacked_views(scan.scatter.of_views, views) if scan.scatter else np.float32(0)
     maps = (np.broadcast_to(each, measured.shape) for each in (scan.beam.of_views(views), trust, scatter))
     return np.array(
@@ -112,22 +111,23 @@ def _view_blocks(scan: Scan, problem: Problem, views: Array, own: Array, size: t
 
 @dataclass(frozen=True, kw_only=True)
 class Misfit:
-    """The residual of some views, in blocks as [view, row, column]."""
+    """A solve's residual in a sample of views, averaged over blocks, as [view, row, column]."""
 
     views: Array
     block: tuple[int, int]  # pixels
-    whitened: Doubles  # over its noise; NaN where nothing was measured
-    integrals: Doubles  # as predicted
+    whitened: Doubles  # the residual over its noise; NaN where the readings are not fully trusted
+    integrals: Doubles  # the predicted line integrals
     heights_mm: Doubles  # of each row of blocks, where its rays pass the axis
-    surplus: Doubles  # in each such row, the residual's energy beyond its noise
-    signal: Doubles  # and that of the line integrals
+    surplus: Doubles  # in each row of blocks, the residual's energy beyond its noise
+    signal: Doubles  # in each row of blocks, the line integrals' energy
     smoothing: float  # how much `excess` the penalty alone may have caused
 
     @classmethod
     def of(cls, whole: Scan, problem: Problem, ranks: Communicator, height: int) -> Self:
-        """Of the problem's present volume, in the rows of the scan that it uses.
+        """Measure the misfit of the problem's current volume, in the detector rows that it fits.
 
-        `height` counts those of all the slabs, which are to be judged on the same views and blocks.
+        `height` is the number of rows that all slabs use together, so that each is judged on the same views
+        and blocks.
         """
         sample, scan, edge_mm = (
             FrameSample.take(whole),
@@ -157,7 +157,7 @@ class Misfit:
         quantum, readout = _block_noise(sample, size, edge_mm)
         variance = (quantum * air * (predicted + scatter) + readout) / air**2 + 1e-12
         whitened = np.where(trust > 0.99, (measured - predicted) / np.sqrt(variance), np.nan)
-        # Rays count by their signal, so that a few starved ones do not decide.
+        # Rays are weighted by their transmission, so that a few photon-starved ones do not dominate.
         integrals = -np.log(predicted)
         heights = scanner.height_mm + scanner.rows_mm[: rows // size[0] * size[0]] / scanner.magnification
         return cls(
@@ -172,7 +172,7 @@ class Misfit:
         )
 
     def between(self, low_mm: float, high_mm: float) -> Self:
-        """Of the rows whose rays pass the axis at these heights."""
+        """Keep only the rows whose rays pass the axis between these heights."""
         rows = (low_mm <= self.heights_mm) & (self.heights_mm < high_mm)
         return replace(
             self, **{name: getattr(self, name).compress(rows, axis) for name, axis in ROW_AXES.items()}
@@ -180,7 +180,7 @@ class Misfit:
 
     @staticmethod
     def joined(parts: Sequence["Misfit"]) -> "Misfit":
-        """From those of slabs, lowest first."""
+        """Join the misfits of several slabs, given lowest first."""
         arrays: dict[str, Any] = {
             name: np.concatenate([getattr(p, name) for p in parts[::-1]], axis)
             for name, axis in ROW_AXES.items()
@@ -194,13 +194,13 @@ class Misfit:
 
     @property
     def value(self) -> float:
-        """1 where the model explains the data down to their noise."""
+        """The mean square of the whitened residual: 1 if the model explains the data down to their noise."""
         judged = self.whitened[np.isfinite(self.whitened)]
         return float(np.mean(judged**2)) if judged.size else 1.0
 
     @cached_property
     def cause(self) -> str:
-        """What the residual's pattern suggests."""
+        """The likely cause of the misfit, judged from the residual's pattern, as text for the warning."""
         residual, signal = np.nan_to_num(self.whitened), np.exp(-self.integrals / 2)
         energy = max(float(np.sum(residual**2)) - residual.size, 1e-12)
 
@@ -226,10 +226,10 @@ class Misfit:
         return SHADING
 
     def warn_if_high(self) -> None:
-        """Warn if the data hold much that no volume explains."""
+        """Warn if the residual is both well above the noise and large enough to matter."""
         least = USUAL_SHADING if self.cause == SHADING else HARMFUL_RESIDUAL
         if self.value > HIGH_MISFIT and self.excess > max(least, self.smoothing):
-            log.warning(
+            warn(
                 "The misfit is %.3g, where 1 is right: %.1f%% of the line integrals is not explained. Its "
                 "pattern suggests %s.",
                 *(self.value, 100 * self.excess, self.cause),

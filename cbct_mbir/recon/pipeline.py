@@ -1,12 +1,10 @@
-"""From a corrected scan to a volume, by the method that its config names."""
+"""Reconstructs a corrected scan by the method that its config names."""
 
 import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
-
-import numpy as np
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
@@ -15,6 +13,7 @@ from cbct_mbir.recon.analytic.redundancy import warn_of_missing_arc
 from cbct_mbir.recon.deblur import note_blur
 from cbct_mbir.recon.methods import FilteredBackprojection, ModelBased, SlabMethod
 from cbct_mbir.recon.misfit import Misfit
+from cbct_mbir.recon.sink import MemorySink, Sink
 from cbct_mbir.recon.slab import Record
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.support.field_of_view import requested_grid, visible_grid
@@ -22,6 +21,7 @@ from cbct_mbir.recon.tuning.method import choose_method
 from cbct_mbir.recon.tuning.strength import tuned
 from cbct_mbir.runtime.arrays import Doubles, Floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
+from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config, VolumeSettings
 from cbct_mbir.settings.reconstruction import THRESHOLD_METHODS, Method
@@ -43,30 +43,30 @@ class Outcome:
     """The record of what made a volume."""
 
     grid: Grid
-    config: Config  # resolved
+    config: Config  # includes every choice and estimate
     summary: dict[str, Any]
     history: dict[str, Doubles]  # one value an iteration
-    misfit: Misfit | None = None  # of a solve
+    misfit: Misfit | None = None  # only a solve has one
 
-    def warn_of_doubts(self) -> None:
-        """Once for all the slabs, if a solve did not converge, or does not explain its data."""
+    def warn_if_unsound(self) -> None:
+        """Warn, once for all the slabs, if a solve did not converge or does not explain its data."""
         settings, iterations = self.config.reconstruction, self.summary["iterations"]
         if settings.tolerance and settings.solver == "preconditioned" and not self.summary["converged"]:
             message = RAN_OUT if iterations >= settings.max_iterations else STALLED
-            log.warning(message, iterations, self.summary["estimated_error"] or math.inf, settings.tolerance)
+            warn(message, iterations, self.summary["estimated_error"] or math.inf, settings.tolerance)
         if self.misfit:
             self.misfit.warn_if_high()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reconstruction(Outcome):
-    """With the volume itself."""
+    """A volume in memory, with its record."""
 
     volume: Floats  # [z, y, x] in 1/mm
 
 
 def _method_in_effect(scan: Scan) -> Method:
-    """What the volume amounts to, given what was done to the frames before."""
+    """The method that the volume amounts to, given what was done to the frames before."""
     method, was_wiener = scan.config.reconstruction.method, scan.config.deblur.method == "wiener"
     if scan.deblurred and method == "wiener-fdk" and not was_wiener:
         raise InputError("wiener-fdk does its own deblurring. Give it the scan before `deblur`.")
@@ -74,7 +74,7 @@ def _method_in_effect(scan: Scan) -> Method:
         note_blur(scan)
     elif scan.deblurred and (scan.blur or was_wiener):
         method = "wiener-fdk" if was_wiener else "deblurred-fdk"
-        log.warning("The input is already deblurred, so fdk gives the result of %s.", method)
+        warn("The input is already deblurred, so fdk gives the result of %s.", method)
     return method
 
 
@@ -85,18 +85,18 @@ def _blur_summary(scan: Scan) -> dict[str, Any]:
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
-    """A scan whose grid, method and strength are settled. Every rank makes it, and calls it, alike."""
+    """A reconstruction whose grid, method and strength are settled. All ranks make the same calls."""
 
     scan: Scan
     requested: Grid
-    visible: Grid  # the part of it that the detector sees, whose slices the slabs count
+    visible: Grid  # the part of `requested` that the detector sees; slabs index its slices
     method: SlabMethod
     ranks: Communicator
-    summary: dict[str, Any]  # as far as it is known
+    summary: dict[str, Any]  # the summary's fields that are known before the run
 
     @classmethod
     def of(cls, scan: Scan, backend: Backend, ranks: Communicator = SINGLE_PROCESS) -> Self:
-        """It reads only a few views."""
+        """Choose the grid, method and strength for a scan. Reads only a few views."""
         scanner = scan.scanner
         if scanner.views < ranks.size:
             raise InputError(f"There are {ranks.size} ranks but only {scanner.views} views to share out.")
@@ -105,7 +105,7 @@ class Task:
         visible = visible_grid(scanner, requested)
         if visible.shape[0] < requested.shape[0]:
             unseen = requested.shape[0] - visible.shape[0]
-            log.warning("%d slices lie above or below what the detector sees, and are left at zero.", unseen)
+            warn("%d slices lie above or below what the detector sees, and are left at zero.", unseen)
 
         scan = choose_method(scan)
         summary = {"method": _method_in_effect(scan), "backend": backend.name}
@@ -120,7 +120,7 @@ class Task:
         )
 
     def outcome(self, slabs: Sequence[Record]) -> Outcome:
-        """From the slabs' records, lowest first."""
+        """Join the slabs' records, lowest first, into the volume's."""
         record, grid = Record.joined(slabs), self.requested
         volume = VolumeSettings(shape=grid.shape, voxel_mm=grid.voxel_mm, center_mm=grid.center_mm)
         sizes = {"shape": list(grid.shape), "voxel_mm": list(grid.voxel_mm), "slabs": len(slabs)}
@@ -132,20 +132,30 @@ class Task:
             misfit=record.misfit,
         )
 
-    def in_memory(self, slabs: Sequence[slice], checkpointer: Checkpointer) -> Reconstruction:
-        """The whole volume, which only rank 0 fills."""
-        volume, records = np.zeros(self.requested.shape, np.float32), []
-        for slices in slabs:
+    def run(self, slabs: Sequence[slice], sink: Sink, checkpointer: Checkpointer) -> Outcome:
+        """Reconstruct these slabs of the visible grid into the sink. Only rank 0's sink receives slices."""
+        is_one_piece = len(slabs) == 1 and not sink.records
+        for number, slices in enumerate(slabs, 1):
+            if not is_one_piece:
+                log.info("Slab %d of %d: slices %d to %d.", number, len(slabs), slices.start, slices.stop - 1)
             slab = self.method.slab(slices, checkpointer)
+            sink.begin_slab(slab)
             for first, values in slab.presented(
                 self.requested, self.scan.scanner.field_radius_mm, self.ranks
             ):
-                volume[first : first + len(values)] = values
-            records.append(slab.record)
-            del slab  # before the next is made
-        outcome = self.outcome(records)
-        outcome.warn_of_doubts()
-        return Reconstruction(volume=volume, **vars(outcome))
+                sink.write(first, values)
+            sink.end_slab(slab)
+            del slab  # free its memory before the next is made
+            self.ranks.allgather(None)  # no rank saves the next slab's solve before this one is safe
+        # Only rank 0 knows the slabs of a run that was resumed.
+        outcome = self.outcome(self.ranks.from_root(lambda: sink.records))
+        outcome.warn_if_unsound()
+        return outcome
+
+    def in_memory(self, slabs: Sequence[slice], checkpointer: Checkpointer) -> Reconstruction:
+        """Reconstruct these slabs as `run` does, into an array."""
+        sink = MemorySink(self.requested)
+        return Reconstruction(volume=sink.volume, **vars(self.run(slabs, sink, checkpointer)))
 
 
 def reconstruct(
@@ -154,6 +164,6 @@ def reconstruct(
     ranks: Communicator = SINGLE_PROCESS,
     checkpointer: Checkpointer | None = None,
 ) -> Reconstruction:
-    """In one piece, and in memory."""
+    """Reconstruct a corrected scan in one piece, and in memory."""
     task = Task.of(scan, backend, ranks)
     return task.in_memory([slice(0, task.visible.shape[0])], checkpointer or Checkpointer())

@@ -1,6 +1,4 @@
-"""Sets up a model-based solve, step by step: support, measurements, noise model, first image and
-objective.
-"""
+"""Sets up a model-based solve: support, measurements, noise model, first image and objective."""
 
 import zlib
 from dataclasses import dataclass, replace
@@ -16,7 +14,7 @@ from cbct_mbir.recon.measurements import read_measurements
 from cbct_mbir.recon.memory import solver_ops
 from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
 from cbct_mbir.recon.objective.pwls import Objective
-from cbct_mbir.recon.overview import Overview
+from cbct_mbir.recon.shared_setup import SharedSetup
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.solve.conjugate_gradients import ConjugateGradients
 from cbct_mbir.recon.solve.first_image import first_image
@@ -44,8 +42,8 @@ class Problem:
     solver: ConjugateGradients
     state: SolverState
     model: ForwardModel
-    rows: slice  # of the detector, that are fitted
-    doubted: Array | None  # the rays of this rank's views and those rows that metal has taken weight from
+    rows: slice  # the detector rows that are fitted
+    metal_rays: Array | None  # a mask of the rays downweighted for metal, in this rank's views and `rows`
     settings: ReconstructionSettings  # with what was chosen filled in
     beta: float
     resolution_mm: float  # the edge width predicted for that beta
@@ -61,13 +59,13 @@ def _starting_volume(first: Floats, saved: SolverState | None, settings: Reconst
 
 
 def _watched(
-    scanner: Scanner, working: Grid, kept: Grid, overview: Overview | None, ops: ArrayOps
+    scanner: Scanner, working: Grid, kept: Grid, shared: SharedSetup | None, ops: ArrayOps
 ) -> WatchedVoxels:
     along_y, along_x, along_z = working.place_of(kept)
     columns = np.zeros(working.native_shape[:2], bool)
     columns[along_y, along_x] = kept.radii_mm() <= scanner.field_radius_mm
     own, count = columns[ops.own_planes(len(columns)), :, None], max(int(columns.sum()), 1) * kept.shape[0]
-    return WatchedVoxels(ops.put(own), along_z, count, overview.image_rms if overview else None)
+    return WatchedVoxels(ops.put(own), along_z, count, shared.image_rms if shared else None)
 
 
 def _metal(
@@ -75,12 +73,12 @@ def _metal(
     surroundings: Floats | None,
     support: Support,
     model: ForwardModel,
-    overview: Overview | None,
+    shared: SharedSetup | None,
 ) -> Metal | None:
     images = [(support.working, first)]
     if surroundings is not None and support.surroundings:
         images.append((support.surroundings, surroundings))
-    level = overview.host_level if overview else host_level(images, model.ranks)
+    level = shared.host_level if shared else host_level(images, model.ranks)
     return Metal.find(images, level, model) if level else None
 
 
@@ -92,13 +90,13 @@ def set_up(
     backend: Backend,
     ranks: Communicator,
     checkpointer: Checkpointer,
-    overview: Overview | None = None,
+    shared: SharedSetup | None = None,
     noise_at: NoiseAt | None = None,
 ) -> Problem:
-    """The problem that the scan's config describes, at its first image or at the checkpoint.
+    """Set up the solve that the scan's config describes, starting at the first image or the checkpoint.
 
-    `kept` are the voxels that the user gets from it. If they are one slab of several, there is an `overview`.
-    With `noise_at`, the tolerance follows from the volume's noise.
+    `kept` is the part of the working grid that goes to the output. The slabs of one volume pass the same
+    `shared` set-up. With `noise_at`, the tolerance follows from the volume's noise.
     """
     if scan.config.reconstruction.method == "one-stage":
         check_anode(scan.scanner, scan.system.anode)
@@ -107,30 +105,30 @@ def set_up(
     checkpointer.identify(scan.config, {"checksum": measured.checksum, "angles": angles})
     scan, grid = measured.scan, support.working
 
-    noise = NoiseModel(scan, overview.levels if overview else PhotonLevels.measure(measured.readings, ranks))
+    noise = NoiseModel(scan, shared.levels if shared else PhotonLevels.measure(measured.readings, ranks))
     spectrum = noise.spectrum(grid.voxel_mm)
-    settings, beta = (overview.settings, overview.beta) if overview else choose_beta(scan, spectrum)
+    settings, beta = (shared.settings, shared.beta) if shared else choose_beta(scan, spectrum)
 
     first, surroundings = first_image(measured, spectrum, beta, support, truncation, backend, ranks)
     model = ForwardModel.of(scan, support, surroundings, backend, ranks)
-    metal = _metal(first, surroundings, support, model, overview) if settings.treats_metal else None
+    metal = _metal(first, surroundings, support, model, shared) if settings.treats_metal else None
     del surroundings  # as large as a volume, and only its projections are needed
     model, projections = model.continued_from(first)
     readings = model.complete(measured, projections)
-    del measured  # on the bare detector
+    del measured  # `readings` replaces it, on the extended detector
 
     frame_ops = solver_ops(backend, model.projector.plan, scan, ranks.size)
     ops = split_over(ranks, frame_ops, grid.shape[1])
-    watched = _watched(scan.scanner, grid, kept, overview, ops)
+    watched = _watched(scan.scanner, grid, kept, shared, ops)
     if noise_at:
         tolerance = tolerance_for(noise_at(beta), watched.image_rms or watched.rms(ops.put(first), ops))
         settings = settings.model_copy(update={"tolerance": tolerance})
         noise = replace(noise, scan=scan.with_settings("reconstruction", tolerance=tolerance))
-    sample = (lambda: overview.planes) if overview else partial(sampled_planes, first, grid, kept, ranks)
+    sample = (lambda: shared.planes) if shared else partial(sampled_planes, first, grid, kept, ranks)
     regularization = PENALTIES[settings.penalty](settings, beta, sample, metal, ops)
     penalties = list(regularization.penalties)
     if settings.extend_grid and not (scan.scanner.is_fan_beam or scan.scanner.is_helical):
-        penalties.append(MissingCone(spectrum, grid, first, ops, overview.working if overview else None))
+        penalties.append(MissingCone(spectrum, grid, first, ops, shared.working if shared else None))
     preconditioner = Preconditioner(ops)
     if settings.solver == "preconditioned":
         weights = weight_map(
@@ -141,8 +139,8 @@ def set_up(
         )
 
     if metal:
-        readings = metal.doubting(readings)
-    saved = checkpointer.restore(grid.native_shape)  # only now, when set-up's own volumes are gone
+        readings = metal.downweighted(readings)
+    saved = checkpointer.restore(grid.native_shape)  # restored last, once set-up's own volumes are freed
     start = _starting_volume(first, saved, settings)
     projections = projections if start is first else model.project(start)
     del first, sample
@@ -158,7 +156,7 @@ def set_up(
         solver=solver,
         model=model,
         rows=support.rows,
-        doubted=None if readings.trust is None else model.detector.measured(readings.trust) < 0.99,
+        metal_rays=None if readings.trust is None else model.detector.measured(readings.trust) < 0.99,
         state=saved.placed(ops) if saved else SolverState.at(start, ops),
         settings=regularization.settings,
         beta=beta,

@@ -1,15 +1,26 @@
 """What the C++ in kernels/cpu offers for arrays on the host, besides projections."""
 
 import math
+import os
 
 import numpy as np
 from scipy import fft
 
+from cbct_mbir.errors import InputError
 from cbct_mbir.runtime import _cpu
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.threads import thread_count
 
-KERNELS = _cpu.kernel_names()  # the instruction sets that this processor runs, the fastest first
+
+def _usable_kernels() -> list[str]:
+    """The fastest first, unless CBCT_MBIR_KERNELS names another to go before it."""
+    names, asked = _cpu.kernel_names(), os.environ.get("CBCT_MBIR_KERNELS")
+    if asked and asked not in names:
+        raise InputError(f"CBCT_MBIR_KERNELS is {asked}, but this processor runs only {', '.join(names)}.")
+    return sorted(names, key=lambda name: name != asked)
+
+
+KERNELS = _usable_kernels()  # the instruction sets that this processor runs; the first is the one in use
 
 
 def is_compiled_for(array: Array) -> bool:

@@ -32,12 +32,12 @@ class PixelMask(Section):
 
     @classmethod
     def of(cls, bad: Array) -> Self:
-        """From an image whose non-zero pixels are bad."""
+        """Pack an image whose non-zero pixels are bad."""
         packed = base64.b64encode(zlib.compress(np.packbits(bad != 0).tobytes())).decode()
         return cls(shape=(bad.shape[0], bad.shape[1]), packed=packed)
 
     def pixels(self) -> Array:
-        """True where a pixel is bad."""
+        """The mask as a boolean image, true where a pixel is bad."""
         count = self.shape[0] * self.shape[1]
         try:
             data = zlib.decompressobj().decompress(base64.b64decode(self.packed), -(-count // 8))
@@ -47,7 +47,7 @@ class PixelMask(Section):
 
 
 class RawLayout(Section):
-    """How a file with no header of a known kind holds its values."""
+    """The layout of a raw file: its shape, its number type and the bytes of header to skip."""
 
     shape: tuple[Count, Count] | tuple[Count, Count, Count]  # of a frame, or of the whole stack
     dtype: str = "<u2"
@@ -117,14 +117,14 @@ class ScanSettings(Section):
         """Whether the rows, and the columns, are stored backwards."""
         return "rows" in (self.flip or ()), "columns" in (self.flip or ())
 
-    def upright(self, frames: Array) -> Array:
-        """The last two axes with `rotation_axis`, and then `flip`, undone."""
+    def reoriented(self, frames: Array) -> Array:
+        """Undo `rotation_axis`, and then `flip`, on the last two axes of `frames`."""
         turned = np.swapaxes(frames, -1, -2) if self.rotation_axis == "horizontal" else frames
         return np.flip(turned, tuple(np.flatnonzero(self.flipped) - 2))
 
     @property
     def lacks_scatter_width(self) -> bool:
-        """Whether there is scatter, given or sought, of no given width."""
+        """Whether `scatter` is set, to a ratio or to `auto`, while `scatter_fwhm_mm` is not."""
         return bool(self.scatter) and not self.scatter_fwhm_mm
 
 

@@ -61,11 +61,17 @@ def test_every_operator_has_its_true_transpose(frame, name):
 
 @pytest.mark.every_backend
 def test_the_projector_gives_exact_chords_in_the_manuals_axes(pytestconfig):
-    grid = Grid(shape=(36, 40, 44), voxel_mm=(0.25, 0.25, 0.25), center_mm=(1.0, -2.0, 3.0))
-    exact, config = described((30, 52), volume=vars(grid))
     ball = [(3.3, -2.2, 1.2, 4.0, 0.02)]
-    projector = operators.projector(config, exact.shape, backend=pytestconfig.getoption("backend"))
-    assert relative_error(projector(voxelised(grid, ball)), oracle.line_integrals(exact, ball)) < 0.01
+
+    def error(parts):
+        shape = tuple(parts * length for length in (36, 40, 44))
+        grid = Grid(shape=shape, voxel_mm=(0.25 / parts,) * 3, center_mm=(1.0, -2.0, 3.0))
+        exact, config = described((30, 52), volume=vars(grid))
+        projector = operators.projector(config, exact.shape, backend=pytestconfig.getoption("backend"))
+        return relative_error(projector(voxelised(grid, ball)), oracle.line_integrals(exact, ball, 8))
+
+    # What is left is the voxels' own coarseness, so it shrinks with them.
+    assert error(2) < min(error(1) / 2, 0.005)
 
 
 def test_the_blur_is_both_blurs():

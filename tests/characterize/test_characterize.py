@@ -3,9 +3,8 @@ import numpy as np
 import pytest
 import tifffile
 
-from cbct_mbir.io.config_files import load_config
 from tests import oracle
-from tests.builders import relative_error
+from tests.builders import load_config, relative_error
 from tests.characterize import exact
 from tests.scans import AIR, volume_in, write_config
 
@@ -110,15 +109,9 @@ def test_reconstruct_estimates_the_gain_from_the_air_in_a_scan(cli, tmp_path, sh
     assert (summary["gain_estimated"], summary["photons_per_count"]) == (True, pytest.approx(7, rel=0.05))
 
 
-@pytest.mark.parametrize(
-    ("degrees", "shift", "tilt", "sign"),
-    [
-        (np.arange(0, 360, 3.0), 0.4, 1.0, 1),
-        (np.arange(0, 360, 3.0), -6.3, -0.4, -1),
-        (np.arange(0, 360, 3.0), 20.2, 0, 1),
-    ],
-)
-def test_axis_tilt_and_direction_fed_back_give_a_sharp_image(cli, tmp_path, degrees, shift, tilt, sign):
+@pytest.mark.parametrize(("shift", "tilt", "sign"), [(0.4, 1.0, 1), (-6.3, -0.4, -1), (20.2, 0, 1)])
+def test_axis_tilt_and_direction_fed_back_give_a_sharp_image(cli, tmp_path, shift, tilt, sign):
+    degrees = np.arange(0, 360, 5.0)
     scanner = oracle.Scanner(100.0, 200.0, (72, 96), (0.6, 0.55), degrees, (0, shift))
     settings = {"reconstruction": {"method": "fdk"}, "volume": {"shape": [48, 60, 60], "voxel_mm": 0.35}}
     for name, turned, angles in (("scan", tilt, sign * degrees), ("level", 0, degrees)):

@@ -7,9 +7,8 @@ import pytest
 import yaml
 
 import cbct_mbir
-from cbct_mbir.calibration.direction import Sharpness
-from cbct_mbir.calibration.scout import Scout
-from cbct_mbir.runtime.communicator import SINGLE_PROCESS
+from cbct_mbir.estimate.bands import BandSinograms
+from cbct_mbir.estimate.geometry.direction import Sharpness
 from tests import oracle
 from tests.builders import relative_error, scan_of
 from tests.discs import TISSUE, Discs
@@ -63,12 +62,12 @@ def test_it_says_when_it_cannot_tell(scan, doubt):
     assert any(words in summary["focal_spot_doubt"] for words in doubt.split("|"))
 
 
-def test_one_step_finds_everything_and_its_yaml_repeats_auto(cli, tmp_path):
+def test_one_step_finds_everything_and_its_yaml_repeats_auto(cli, drawing_cli, tmp_path):
     scan = Discs(columns=224, shift=3.3, photons=2e4)
     oracle.write_scan(tmp_path / "s.h5", scan.frames / 4, -scan.exact.degrees)
     (tmp_path / "job.yaml").write_text(yaml.safe_dump({"geometry": DISTANCES}))
     job = [tmp_path / "s.h5", "-c", tmp_path / "job.yaml"]
-    found = cli.summary("characterize", "scan", *job, "-o", tmp_path / "scanner.h5")
+    found = drawing_cli.summary("characterize", "scan", *job, "-o", tmp_path / "scanner.h5")
     assert (found["axis_column"], found["direction"]) == (pytest.approx(114.8, abs=0.1), "reversed")
     assert found["air_level"] == pytest.approx(5e3, rel=0.005)
     truths = {"photons_per_count": 4, "detector_blur_fwhm_mm": 0.34, "focal_spot_fwhm_mm": 0.7}
@@ -96,7 +95,8 @@ def test_auto_goes_on_without_what_the_scan_cannot_tell(caplog, tmp_path):
         "geometry": {**DISTANCES, "angles_deg": scan.exact.degrees[:40]},
         "reconstruction": {"method": "fdk"},
     }
-    assert cbct_mbir.reconstruct(scan.frames[:40], config, auto=True).summary["axis_column"] == 79.5
+    spot = {"system": {"source_blur_fwhm_mm": 0.7}}  # the search for it is slow here, and the report makes it
+    assert cbct_mbir.reconstruct(scan.frames[:40], config | spot, auto=True).summary["axis_column"] == 79.5
     assert "Cannot tell geometry.axis_column" in caplog.text
     report = cbct_mbir.characterize.scan(scan.frames[:40], config)
     report.write(tmp_path / "r.h5")
@@ -117,7 +117,7 @@ def test_structure_away_from_the_orbits_plane_tells_the_direction(sign):
         True,
     )
     sharpness = Sharpness.of(
-        Scout.take(scan_of(replace(exact, degrees=sign * exact.degrees), frames, 1e4), SINGLE_PROCESS)
+        BandSinograms.of(scan_of(replace(exact, degrees=sign * exact.degrees), frames, 1e4))
     )
     assert sharpness.direction == sign
 

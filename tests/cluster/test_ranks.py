@@ -36,7 +36,8 @@ def ranks(count):
 )
 def test_ranks_give_the_single_runs_volume(cli, tmp_path, count, settings):
     cli.summary(*small_job(tmp_path, "alone.h5", **settings))
-    done = run_process(*small_job(tmp_path, **settings), "--json", launcher=ranks(count))
+    draws = count == 2 and not settings  # the residual in the picture is gathered from the ranks
+    done = run_process(*small_job(tmp_path, **settings), "--json", launcher=ranks(count), draws=draws)
     assert json.loads(done.stdout)["ranks"] == count, done.stderr
     assert done.stderr.count("Back end") == 1
     assert relative_error(volume_in(tmp_path / "volume.h5"), volume_in(tmp_path / "alone.h5")) < 1e-4
@@ -105,6 +106,7 @@ def test_ranks_share_a_helix_whose_detector_wanders(cli, tmp_path):
     config = orbits.config_of(
         {"vectors": vectors.reshape(-1, 12).tolist()}, method="correlated", tolerance=0, max_iterations=3
     )
+    config["volume"] = {"shape": [16, 32, 32], "voxel_mm": 2 * orbits.VOXEL}
     (tmp_path / "job.yaml").write_text(yaml.safe_dump(config))
     job = ["reconstruct", tmp_path / "scan.h5", "-c", tmp_path / "job.yaml", "-o"]
     cli.summary(*job, tmp_path / "alone.h5")

@@ -15,14 +15,13 @@ import SimpleITK
 
 import cbct_mbir
 from cbct_mbir.api.values import opened
-from cbct_mbir.io.growing_volume import GrowingVolume
-from cbct_mbir.io.hdf5 import FrameStack
-from cbct_mbir.jobs.reconstruct import prepare_task
+from cbct_mbir.estimate import Request, calibrate
+from cbct_mbir.io.formats.hdf5 import FrameStack
+from cbct_mbir.io.volumes.growing import GrowingVolume
 from cbct_mbir.projector.cpu import CpuBackend
-from cbct_mbir.recon import methods
-from cbct_mbir.recon.memory import Workload
+from cbct_mbir.recon import Task, methods
+from cbct_mbir.recon.memory import LIBRARIES, Workload
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
-from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from cbct_mbir.runtime.threads import equal_parts
 from tests import oracle, orbits
 from tests.builders import relative_error
@@ -43,7 +42,9 @@ def tall_frames():
 
 def whole_and_in_slabs(frames, config, count=4):
     with opened(frames, config) as source:
-        task = prepare_task(source, source.config, CpuBackend(), SINGLE_PROCESS, auto=False)
+        needs_gain = source.config.reconstruction.method != "fdk"
+        scan = calibrate(Request.of(source.raw, source.config, needs_gain=needs_gain, for_volume=True))[1]
+        task = Task.of(scan, CpuBackend())
         return [task.in_memory(equal_parts(task.visible.shape[0], n), Checkpointer()) for n in (1, count)]
 
 
@@ -70,7 +71,9 @@ def tall_config(**sections):
     ],
 )
 def test_fdk_in_slabs_is_exact(sections, monkeypatch):
-    monkeypatch.setattr("cbct_mbir.prepare.survey.KEPT_BYTES", 48 * 400)  # the repairs, and not the frames
+    monkeypatch.setattr(
+        "cbct_mbir.estimate.frames.survey.KEPT_BYTES", 48 * 400
+    )  # the repairs, and not the frames
     frames = tall_frames()[1].copy()
     frames[:, 19:21, 12], frames[5, 40, 20], frames[7, 60] = 0, 1e5, np.nan
     sections = {**sections, "reconstruction": {"method": "fdk", **sections.get("reconstruction", {})}}
@@ -112,7 +115,6 @@ def test_a_solve_in_slabs_shows_no_seam(settings, binning, caplog):
 @pytest.fixture
 def in_three_slabs(monkeypatch):
     monkeypatch.setattr(Workload, "slabs", three_slabs)
-    monkeypatch.setattr("cbct_mbir.plots.slices.plot_slices", lambda *_: None)
 
 
 @pytest.mark.parametrize(
@@ -131,7 +133,8 @@ def test_slabs_go_to_every_format(cli, tmp_path, in_three_slabs, monkeypatch, ou
     assert np.abs(stored.values - expected.values).max() < 2e-5
     assert stored.origin_mm == pytest.approx(expected.origin_mm)
     assert (summary["slabs"], stored.summary["seconds"]) == (3, summary["seconds"])
-    assert {path.name for path in tmp_path.iterdir()} == {"scan.h5", "config.yaml", output}
+    preview = output.partition(".")[0] + ".png"
+    assert {path.name for path in tmp_path.iterdir()} == {"scan.h5", "config.yaml", output, preview}
     if output.count(".") == 1:
         assert inodes == [(tmp_path / output).stat().st_ino]  # so it was never copied
     if output in ("v.nii", "v.nrrd", "v.mha"):
@@ -140,7 +143,7 @@ def test_slabs_go_to_every_format(cli, tmp_path, in_three_slabs, monkeypatch, ou
 
 
 def test_a_record_that_outgrows_its_room_is_kept_whole(cli, tmp_path, in_three_slabs, monkeypatch):
-    monkeypatch.setattr("cbct_mbir.io.growing_volume.SPARE_BYTES", 0)
+    monkeypatch.setattr("cbct_mbir.io.volumes.growing.SPARE_BYTES", 0)
     summary = cli.summary(*small_job(tmp_path, "v.nrrd", method="fdk"))
     assert cbct_mbir.read_volume(tmp_path / "v.nrrd").summary["seconds"] == summary["seconds"]
     cli.summary(*small_job(tmp_path, "v.h5", method="fdk"))
@@ -150,7 +153,7 @@ def test_a_record_that_outgrows_its_room_is_kept_whole(cli, tmp_path, in_three_s
 
 
 def test_a_slab_reads_only_its_rows(cli, tmp_path, in_three_slabs, monkeypatch):
-    monkeypatch.setattr("cbct_mbir.prepare.survey.KEPT_BYTES", 48 * 400)
+    monkeypatch.setattr("cbct_mbir.estimate.frames.survey.KEPT_BYTES", 48 * 400)
     oracle.write_scan(tmp_path / "scan.h5", tall_frames()[1], TALL.degrees)
     heights, read, slab = [], FrameStack.read, methods.FilteredBackprojection.slab
     monkeypatch.setattr(
@@ -185,10 +188,11 @@ def test_a_kill_between_slabs_loses_only_the_slab_at_work(cli, tmp_path, monkeyp
     assert not list(tmp_path.glob("v.nrrd.*"))
 
 
-def test_a_kill_within_a_slab_goes_on_from_its_checkpoint(cli, tmp_path, in_three_slabs):
+def test_a_kill_within_a_slab_goes_on_from_its_checkpoint(cli, drawing_cli, tmp_path, in_three_slabs):
     job = small_job(tmp_path, tolerance=0, max_iterations=4)
     kill("ConjugateGradients.iterate", 7, [*job, "--checkpoint-every", 0])
-    resumed, unbroken = cli.summary(*job, "--resume"), cli.summary(*job[:-1], tmp_path / "unbroken.h5")
+    resumed = drawing_cli.summary(*job, "--resume")
+    unbroken = cli.summary(*job[:-1], tmp_path / "unbroken.h5")
     assert (resumed["resumed_from"], resumed["iterations"], resumed["slabs"]) == (2, 4, 3)
     assert resumed["misfit"] == pytest.approx(unbroken["misfit"], rel=1e-3)
     assert relative_error(volume_in(tmp_path / "volume.h5"), volume_in(tmp_path / "unbroken.h5")) < 1e-4
@@ -197,14 +201,14 @@ def test_a_kill_within_a_slab_goes_on_from_its_checkpoint(cli, tmp_path, in_thre
 
 def test_a_disk_without_room_is_refused_first(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=1 << 30, free=100_000))
-    monkeypatch.setattr("cbct_mbir.jobs.reconstruct.prepare_scan", None)
+    monkeypatch.setattr("cbct_mbir.jobs.reconstruct.calibrate", None)
     assert "GiB free" in cli.refusal(*small_job(tmp_path))
 
 
 def peak_gib(*arguments):
     """With the summary. The process in between keeps this one's own memory out of the figure."""
     watch = "import os, subprocess, sys; print(os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2].ru_maxrss)"
-    line = [sys.executable, "-c", watch, *command_line(*arguments, "--json")]
+    line = [sys.executable, "-c", watch, *command_line(*arguments, "--json", draws=True)]
     summary, peak = subprocess.run(line, capture_output=True, text=True, check=True).stdout.splitlines()
     return json.loads(summary), int(peak) / (2**30 if sys.platform == "darwin" else 2**20)
 
@@ -223,9 +227,13 @@ def test_a_volume_larger_than_the_cap_is_made_converted_and_measured_within_it(c
     ]
     summary, peak = peak_gib("reconstruct", *job, "--backend", "cpu", "-o", tmp_path / "v.nrrd")
     plan = cli.summary("inspect", *job)["plan"]
-    assert peak < plan["memory_gib"] <= 0.28
+    # How much of the shared libraries counts as resident is the system's affair, and differs between them.
+    least = peak_gib("reconstruct", *job, "--set=volume.shape=[1, 1, 1]", "-o", tmp_path / "one.h5")[1]
+    beyond_plan = max(least - LIBRARIES / 2**30, 0)
+    assert peak - beyond_plan < plan["memory_gib"] <= 0.28
+    assert peak - least < plan["memory_gib"] - LIBRARIES / 2**30
     assert summary["slabs"] == plan["slabs"] > 1 and plan["estimated_seconds"] > 0
-    assert peak_gib("convert", tmp_path / "v.nrrd", "-o", tmp_path / "v.h5")[1] < 0.28
+    assert peak_gib("convert", tmp_path / "v.nrrd", "-o", tmp_path / "v.h5")[1] - beyond_plan < 0.28
     measured, peak = peak_gib(
         "evaluate",
         "noise",
@@ -239,7 +247,7 @@ def test_a_volume_larger_than_the_cap_is_made_converted_and_measured_within_it(c
         "-o",
         tmp_path / "n.h5",
     )
-    assert peak < 0.28 and measured["voxels"] > 1000
+    assert peak - beyond_plan < 0.28 and measured["voxels"] > 1000
     one_slice = {
         "volume": {**volume, "shape": [1, 500, 500], "center_mm": [2.81, 0, 0]},
         "reconstruction": {"method": "fdk"},

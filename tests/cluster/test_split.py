@@ -14,7 +14,7 @@ from tests.scans import MPIEXEC, run_process, small_job, volume_in
 KILLED = """
 import os, sys
 from cbct_mbir.cli import main
-from cbct_mbir.io import checkpoint_parts
+from cbct_mbir.io.resume import checkpoint_parts
 store = checkpoint_parts.store_volumes
 def dying(file, state):
     store(file, state)

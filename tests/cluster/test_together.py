@@ -58,7 +58,7 @@ def test_two_formats_share_a_folder_and_a_crop_keeps_its_place(cli, tmp_path):
 def test_any_name_can_be_written_and_drawn(tmp_path):
     job = small_job(tmp_path, os.fsdecode(b"x\xf6.h5"))
     job[1] = shutil.copy("scan.h5", "\u9aa8.h5")
-    done = run_process(*job, FDK, PYTHONIOENCODING="utf-8:strict")
+    done = run_process(*job, FDK, draws=True, PYTHONIOENCODING="utf-8:strict")
     assert done.returncode == 0 and "Warning" not in done.stderr
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from cbct_mbir.api.values import opened
+from cbct_mbir.estimate import Request, calibrate
 from cbct_mbir.geometry import Grid
-from cbct_mbir.prepare import prepare_scan
 from cbct_mbir.projector import Plan
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.projector.cuda.projector import CudaProjector
@@ -60,7 +60,7 @@ def scan_for(case):
         config["geometry"] = {"vectors": vectors._replace(column_step=vectors.column_step + rise).table()}
     config = {name: {**keys, **sections.get(name, {})} for name, keys in config.items()}
     with opened(photons, config, None, None) as source:
-        return prepare_scan(source.raw, source.config)
+        return calibrate(Request.of(source.raw, source.config))[1]
 
 
 def counts():

@@ -93,8 +93,8 @@ def test_matched_points_on_power_laws():
     ]
 
 
-def test_a_sweep_splits_resumes_and_shows_the_gain(cli, tmp_path):
-    exact = oracle.Scanner(600.0, 1200.0, (1, 170), (0.14, 0.14), np.arange(0, 360, 2.0))
+def test_a_sweep_splits_resumes_and_shows_the_gain(cli, drawing_cli, tmp_path):
+    exact = oracle.Scanner(600.0, 1200.0, (1, 170), (0.14, 0.14), np.arange(0, 360, 3.0))
     integrals = oracle.line_integrals(exact, [(0, 0, 0, 5, 0.02), (0.3, 0, 0, 2.2, 0.01)])
     for name, frames in zip(
         ("clean", "noisy"), oracle.detect(integrals, exact.pixel, 0.34, 0.7), strict=True
@@ -118,7 +118,7 @@ def test_a_sweep_splits_resumes_and_shows_the_gain(cli, tmp_path):
         tmp_path / "t.h5",
     ]
     assert cli.summary(*job, "--shard", 1, 2) == {"solved": 7}
-    summary = cli.summary(*job, "--solve-matched")
+    summary = drawing_cli.summary(*job, "--solve-matched")
     assert summary["solved"] == 7 + 3
     assert summary["width_reduction"] > 0.3
     assert summary["variance_ratio"] > 8

@@ -3,7 +3,7 @@ import pytest
 
 import cbct_mbir
 from cbct_mbir.geometry import Grid
-from cbct_mbir.io.phantoms import phantom_shapes
+from cbct_mbir.io.configs.phantoms import phantom_shapes
 from cbct_mbir.projector import Plan
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.settings.simulation import Shape, SimulationSettings

@@ -46,8 +46,7 @@ class Bench:
 
 
 @pytest.fixture
-def bench(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("cbct_mbir.plots.slices.plot_slices", lambda *_: None)  # most of a tiny job's time
+def bench(cli, tmp_path):
     return Bench(cli, tmp_path)
 
 

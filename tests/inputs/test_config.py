@@ -11,8 +11,8 @@ from cbct_mbir.config.dump import dump_config
 from cbct_mbir.config.layers import Layer
 from cbct_mbir.config.validation import validate
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.config_files import load_config
 from cbct_mbir.settings import Config
+from tests.builders import load_config
 
 ROOT = Path(__file__).parents[2]
 TEXT = "# Größe\ngeometry:\n  pixel_mm: 0.388\n  axis_column: 010\nreconstruction:\n  beta: 1e6\n"

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.readers.nikon import read_nikon_settings
-from cbct_mbir.io.scans import open_scan
+from cbct_mbir.io.scans.nikon import read_nikon_settings
+from cbct_mbir.io.scans.opening import open_scan
 from tests.builders import relative_error
 from tests.scans import AIR, EXACT, small_frames
 
@@ -264,10 +264,10 @@ def test_a_truncated_file_is_refused_or_read_whole(tmp_path, name, keep):
         assert name in str(error)
 
 
-def huge(path):
+def huge(path, rows=4096):
     with h5py.File(path, "w") as file:
-        data = file.create_dataset("exchange/data", (1800, 4096, 4096), "u2", chunks=(1, 64, 64))
-        data[1799, 4095, 4095] = 7
+        data = file.create_dataset("exchange/data", (1800, rows, 4096), "u2", chunks=(1, 64, 64))
+        data[-1, -1, -1] = 7
         file["exchange/theta"] = np.arange(1800) / 5
     return path
 
@@ -290,7 +290,8 @@ def test_a_job_too_large_for_its_cgroup_is_refused_before_reading(
     for name in ("PROC", "CGROUPS"):
         monkeypatch.setattr(f"cbct_mbir.runtime.memory.{name}", tmp_path)
     geometry = {"pixel_mm": 0.01, "axis_column": None, "central_row": None}
-    message = bench.refusal(huge(tmp_path / "a.h5"), geometry=geometry, reconstruction={"method": "auto"})
+    scan = huge(tmp_path / "a.h5", rows=128)
+    message = bench.refusal(scan, geometry=geometry, reconstruction={"method": "auto"})
     assert "2.0 GiB is available" in message
     assert "scan.binning=" in message
 

@@ -31,8 +31,8 @@ def written(cli, tmp_path_factory):
     return folder
 
 
-def test_hdf5_records_what_made_it(cli, tmp_path):
-    summary = cli.summary(*small_job(tmp_path), *GRID)
+def test_hdf5_records_what_made_it(cli, drawing_cli, tmp_path):
+    summary = drawing_cli.summary(*small_job(tmp_path), *GRID)
     assert summary.keys() >= {"method", "backend", "beta", "iterations", "converged", "seconds"}
     with h5py.File(tmp_path / "volume.h5") as file:
         assert (file["volume"].dtype, file["volume"].shape, file.attrs["format_version"]) == (
@@ -88,10 +88,17 @@ def test_nothing_is_replaced_by_accident(cli, tmp_path):
     cli.summary(*job, "--force")
 
 
-def test_a_name_like_a_formula_stays_text(cli, tmp_path):
+def test_a_name_like_a_formula_stays_text(drawing_cli, tmp_path):
     job = small_job(tmp_path, method="fdk")
     job[1] = job[1].rename(tmp_path / r"$\frac{ 5% _^$.h5")
-    assert cli.summary(*job)["converged"]
+    assert drawing_cli.summary(*job)["converged"]
+
+
+@pytest.mark.parametrize(("method", "shape"), [("correlated", [1, 30, 30]), ("fdk", [1, 1, 1])])
+def test_a_single_row_is_drawn(drawing_cli, tmp_path, method, shape):
+    row = ["--set=scan.rows=[8, 9]", "--set=geometry.central_row=8", f"--set=volume.shape={shape}"]
+    drawing_cli.summary(*small_job(tmp_path, method=method), *row)
+    assert Image.open(tmp_path / "volume.png").width > 500
 
 
 @pytest.mark.parametrize("method", ["deblurred-fdk", "correlated"])
@@ -111,8 +118,8 @@ def test_deblurring_first_gives_the_same_volume(cli, tmp_path, method, changes):
 @pytest.mark.parametrize("command", ["deblur", "reconstruct"])
 def test_fdk_and_deblur_never_hold_the_whole_scan(bench, monkeypatch, command):
     monkeypatch.setattr("cbct_mbir.runtime.chunks.CHUNK_PIXELS", 1 << 14)
-    monkeypatch.setattr("cbct_mbir.prepare.survey.KEPT_BYTES", 0)
-    monkeypatch.setattr("cbct_mbir.prepare.estimates.NOISE_VIEWS", 8)
+    monkeypatch.setattr("cbct_mbir.estimate.frames.survey.KEPT_BYTES", 0)
+    monkeypatch.setattr("cbct_mbir.estimate.blur.detector.NOISE_VIEWS", 8)
 
     def peak(repeats):
         scan = bench.write(np.repeat(small_frames(), repeats, axis=0), np.repeat(EXACT.degrees, repeats))

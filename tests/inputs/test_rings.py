@@ -46,21 +46,19 @@ def volume(orbit, measured, rings=None, method="fdk", **options):
     return cbct_mbir.reconstruct(measured, config, backend="cpu", **options)
 
 
+@cache
+def clean_with_wire(orbit, method):
+    return volume(orbit, frames(orbit, wire=0.25), False, method)
+
+
 def ring_amplitude(image, clean):
     return np.sqrt(np.mean((image.values - clean.values)[:, INSIDE] ** 2))
 
 
 @pytest.mark.parametrize(("orbit", "method"), [*((orbit, "fdk") for orbit in ORBITS), ("full", "correlated")])
 def test_rings_fall_five_times_and_a_wire_on_the_axis_stays(orbit, method):
-    measured = frames(orbit, wire=0.25)
-    clean, ringed, mended = (
-        volume(orbit, each, rings, method)
-        for each, rings in (
-            (measured, False),
-            (measured * gains(orbit), False),
-            (measured * gains(orbit), True),
-        )
-    )
+    clean, measured = clean_with_wire(orbit, method), frames(orbit, wire=0.25) * gains(orbit)
+    ringed, mended = (volume(orbit, measured, rings, method) for rings in (False, True))
     assert ring_amplitude(mended, clean) < ring_amplitude(ringed, clean) / 5
     assert mended.values[:, WIRE].mean() - MU == pytest.approx(clean.values[:, WIRE].mean() - MU, rel=0.1)
     assert mended.summary["gain_error"] == pytest.approx(0.01, rel=0.15)
@@ -68,7 +66,7 @@ def test_rings_fall_five_times_and_a_wire_on_the_axis_stays(orbit, method):
 
 @pytest.mark.parametrize("orbit", ORBITS)
 def test_a_clean_scan_moves_by_under_a_hundredth(orbit):
-    clean, judged = (volume(orbit, frames(orbit, wire=0.25), rings) for rings in (False, "auto"))
+    clean, judged = clean_with_wire(orbit, "fdk"), volume(orbit, frames(orbit, wire=0.25), "auto")
     assert ring_amplitude(judged, clean) < 0.01 * MU
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cbct_mbir
-from cbct_mbir.io.scans import open_scan
+from cbct_mbir.io.scans.opening import open_scan
 from tests import vendors
 from tests.orbits import VOXEL, assert_spheres
 from tests.scans import small_frames

@@ -1,6 +1,7 @@
 """C-arms, helices and unsteady views, from exact scans of spheres."""
 
 import logging
+from functools import cache
 
 import numpy as np
 import pytest
@@ -15,6 +16,11 @@ HELIX = {**CIRCLE, "angles_deg": {"step": 3}, "feed_mm_per_turn": orbits.FEED}
 
 def reconstruct(frames, geometry, backend="cpu", auto=False, **settings):
     return cbct_mbir.reconstruct(frames, config_of(geometry, **settings), backend=backend, auto=auto)
+
+
+@cache
+def on_a_circle(method):
+    return reconstruct(frames_of("circle"), {**CIRCLE, "angles_deg": TURN}, method=method, resolution_mm=0.9)
 
 
 def edge_mm(volume):
@@ -47,11 +53,10 @@ def test_other_methods_do_too_and_keep_their_resolution(orbit, method):
     geometry = HELIX if orbit == "helix" else as_given(ORBITS[orbit][0])
     volume = reconstruct(frames_of(orbit), geometry, method=method, resolution_mm=0.9)
     assert_spheres(volume)
-    assert volume.summary["converged"] and volume.summary["iterations"] <= 15
-    on_a_circle = reconstruct(
-        frames_of("circle"), {**CIRCLE, "angles_deg": TURN}, method=method, resolution_mm=0.9
-    )
-    assert edge_mm(volume) == pytest.approx(edge_mm(on_a_circle), rel=0.08)
+    rival = on_a_circle(method)
+    # The preconditioner is made for a circle. It must serve the other orbits nearly as well.
+    assert volume.summary["converged"] and volume.summary["iterations"] <= 2 * rival.summary["iterations"]
+    assert edge_mm(volume) == pytest.approx(edge_mm(rival), rel=0.08)
 
 
 def test_a_helix_has_the_field_of_view_that_its_source_travels():

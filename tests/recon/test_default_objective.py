@@ -16,7 +16,7 @@ from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
 from cbct_mbir.recon.solve.first_image import first_image
 from cbct_mbir.recon.support.extrapolation import ExtendedDetector
 from cbct_mbir.recon.support.missing_cone import MissingCone
-from cbct_mbir.recon.support.region import Outline, find_support
+from cbct_mbir.recon.support.region import ObjectExtent, find_support
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from tests import oracle
 from tests.builders import Recorder, assert_never_rises, dense, native, relative_error, scan_of
@@ -71,8 +71,8 @@ def test_the_default_solve_minimises_its_dense_objective(backend, case):
     recorder = Recorder()
     result = reconstruct(scan, backend, checkpointer=recorder)
 
-    outline = Outline.of(scan, result.grid, SINGLE_PROCESS)
-    support, truncation = find_support(scan, result.grid, result.grid, outline), outline.truncation
+    extent = ObjectExtent.of(scan, result.grid, SINGLE_PROCESS)
+    support, truncation = find_support(scan, result.grid, result.grid, extent), extent.truncation
     grid, measured = support.working, read_measurements(scan, support.rows, SINGLE_PROCESS)
     spectrum = NoiseModel(measured.scan, PhotonLevels.measure(measured.readings, SINGLE_PROCESS)).spectrum(
         grid.voxel_mm

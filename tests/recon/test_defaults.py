@@ -58,7 +58,7 @@ def test_the_strength_does_not_depend_on_the_part_that_is_asked_for():
 def test_huber_tunes_itself_to_beat_the_linear_methods(photons):
     scan = Discs(photons=photons)
     huber = scan.reconstruct(penalty="huber")
-    linear = min(scan.error(scan.reconstruct(method=method).values) for method in ("auto", "wiener-fdk"))
+    linear = min(scan.error(scan.image(method=method)) for method in ("auto", "wiener-fdk"))
     assert huber.summary["converged"] and scan.error(huber.values) < 0.9 * linear
 
 

@@ -9,7 +9,7 @@ from cbct_mbir.projector.batch import run_batched
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
 from tests import oracle
-from tests.builders import relative_error, scan_of
+from tests.builders import Recorder, relative_error, scan_of
 
 EXACT = oracle.Scanner(600.0, 1200.0, (1, 900), (0.14, 0.14), np.arange(360.0))
 TABLE = [
@@ -41,10 +41,10 @@ def measurements(scenario):
     return oracle.detect(oracle.line_integrals(EXACT, oracle.DISCS), EXACT.pixel, *oracle.SCENARIOS[scenario])
 
 
-def job(scenario, noise, **settings):
+def job(scenario, noise, side=500, **settings):
     detector, source = oracle.SCENARIOS[scenario]
     system = {"detector_blur_fwhm_mm": detector, "source_blur_fwhm_mm": source, "readout_noise_photons": 1.9}
-    volume = {"shape": (1, 500, 500), "voxel_mm": 0.1}
+    volume = {"shape": (1, side, side), "voxel_mm": 50 / side}
     scan = scan_of(
         EXACT, measurements(scenario)[noise], system=system, volume=volume, reconstruction=settings
     )
@@ -59,14 +59,21 @@ def run_all(jobs):
 
 
 @pytest.fixture(scope="module")
-def images():
+def recorder():
+    return Recorder()
+
+
+@pytest.fixture(scope="module")
+def images(recorder):
+    """All in one batch, in which eight cost as much as two alone. The longest goes first."""
     jobs = {
+        "limit": partial(job("d", NOISY, beta=3e5, tolerance=0, max_iterations=25), checkpointer=recorder)
+    }
+    jobs |= {
         (*row[:3], noise): job(row[0], noise, method=row[1], beta=row[2]) for row in TABLE for noise in (0, 1)
     }
     jobs |= {(method, width): job("d", CLEAN, method=method, resolution_mm=width) for method, width in WIDTHS}
     jobs["one-stage"] = job("d", CLEAN, method="one-stage", beta=3e5)
-    for count in (10, 15, 40):
-        jobs[count] = job("d", NOISY, beta=3e5, tolerance=0, max_iterations=count)
     return run_all(jobs)
 
 
@@ -81,11 +88,12 @@ def test_resolution_mm_is_delivered(images, method, width):
     assert oracle.disc_fwhm(images[method, width]) == pytest.approx(width, rel=0.1)
 
 
-@pytest.mark.parametrize(
-    "key", [10, 15, ("d", "correlated", 3e5, NOISY)], ids=["10", "15", "default tolerance"]
-)
-def test_within_a_thousandth_of_converged(images, key):
-    assert relative_error(images[key], images[40]) < 1e-3
+def test_within_a_thousandth_of_converged(images, recorder):
+    """After 10 iterations, after 15, and at the default tolerance."""
+    errors = [relative_error(volume, recorder.volumes[-1]) for volume in recorder.volumes]
+    assert errors[20] < 1e-4  # so the last is as good as the minimum
+    assert max(errors[10], errors[15]) < 1e-3
+    assert relative_error(images["d", "correlated", 3e5, NOISY], images["limit"]) < 1e-3
 
 
 def test_one_stage_matches_correlated_at_the_papers_dose(images):
@@ -93,12 +101,13 @@ def test_one_stage_matches_correlated_at_the_papers_dose(images):
     assert oracle.disc_fwhm(images["one-stage"]) == pytest.approx(correlated, rel=0.05)
 
 
-def test_a_batched_solve_equals_one_run_alone(images):
-    alone = job("d", NOISY, beta=3e5, tolerance=0, max_iterations=10)(CpuBackend())
+def test_a_batched_solve_equals_one_run_alone():
+    jobs = {count: job("d", NOISY, 100, beta=3e5, tolerance=0, max_iterations=count) for count in (3, 10, 12)}
+    alone = jobs[10](CpuBackend())
     assert alone.summary["iterations"] == 10
-    assert relative_error(images[10], alone.volume[0]) < 1e-4
+    assert relative_error(run_all(jobs)[10], alone.volume[0]) < 1e-4
 
 
 def test_a_failing_job_ends_the_batch_with_its_error():
     with pytest.raises(ZeroDivisionError):
-        run_all({"good": job("d", CLEAN, method="fdk"), "bad": lambda backend: 1 / 0})
+        run_all({"good": job("d", CLEAN, 100, method="fdk"), "bad": lambda backend: 1 / 0})

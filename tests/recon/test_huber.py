@@ -12,8 +12,9 @@ from cbct_mbir.recon import reconstruct
 from cbct_mbir.recon.problem import set_up
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
+from cbct_mbir.recon.solve.preconditioner import Preconditioner
 from cbct_mbir.recon.solve.state import SolverState
-from cbct_mbir.recon.support.region import Outline
+from cbct_mbir.recon.support.region import ObjectExtent
 from cbct_mbir.runtime import threads
 from cbct_mbir.runtime.array_ops import HOST
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS
@@ -26,12 +27,12 @@ DISCS = [
 ]
 
 
-def solver(rows):
+def solver(rows, views=120):
     scan = cbct_mbir.simulate_scan(
         {
             "geometry": {"source_to_axis_mm": 600, "source_to_detector_mm": 1200, "pixel_mm": 0.2},
             "system": {"detector_blur_fwhm_mm": 0.34, "source_blur_fwhm_mm": 0.7},
-            "simulation": {"detector_shape": [rows, 128], "views": 120, "photons": 2e4, "phantom": DISCS},
+            "simulation": {"detector_shape": [rows, 128], "views": views, "photons": 2e4, "phantom": DISCS},
         }
     )
 
@@ -42,19 +43,27 @@ def solver(rows):
     return solve
 
 
+def leave_it_to_the_filter(monkeypatch):
+    """The rival: each direction comes from the quadratic penalty's preconditioner, without the ADMM steps."""
+    monkeypatch.setattr(HuberPreconditioner, "at", Preconditioner.at)
+
+
 @pytest.mark.parametrize("method", ["correlated", "one-stage"])
-def test_it_converges_in_tens_of_iterations_and_within_its_tolerance(method):
+def test_it_ends_within_its_tolerance_while_the_filter_alone_is_far_off(monkeypatch, method):
+    """Rounding moves the count of iterations, so it is judged by what the rival does in as many."""
     solve = solver(rows=1)
-    result, limit = (
-        solve(method=method, tolerance=1e-3),
-        solve(method=method, tolerance=0, max_iterations=120),
-    )
-    assert result.summary["converged"] and result.summary["iterations"] <= 50
+    result = solve(method=method, tolerance=1e-3)
+    assert result.summary["converged"]  # within the default max_iterations
+    count = result.summary["iterations"]
+    limit = solve(method=method, tolerance=0, max_iterations=2 * count)
     assert relative_error(result.values, limit.values) < 1e-3
+    leave_it_to_the_filter(monkeypatch)
+    rival = solve(method=method, tolerance=0, max_iterations=count)
+    assert relative_error(rival.values, limit.values) > 1e-2
 
 
 def test_the_directions_do_not_depend_on_how_the_volume_is_cut_up(monkeypatch):
-    solve, volumes = solver(rows=4), []
+    solve, volumes = solver(rows=4, views=40), []
     for elements in (1 << 30, 5000):
         monkeypatch.setattr(threads, "BLOCK_ELEMENTS", elements)
         volumes.append(solve(tolerance=0, max_iterations=4).values)
@@ -94,10 +103,10 @@ def test_no_iteration_raises_the_objective(method):
     result = reconstruct(scan, CpuBackend(), checkpointer=recorder)
 
     def cost(volume):
-        outline = Outline.of(scan, result.grid, SINGLE_PROCESS)
-        support = outline.support(scan.scanner, result.grid)
+        extent = ObjectExtent.of(scan, result.grid, SINGLE_PROCESS)
+        support = extent.support(scan.scanner, result.grid)
         problem = set_up(
-            scan, support, outline.truncation, result.grid, CpuBackend(), SINGLE_PROCESS, StartingAt(volume)
+            scan, support, extent.truncation, result.grid, CpuBackend(), SINGLE_PROCESS, StartingAt(volume)
         )
         steps = np.abs(np.concatenate([np.diff(volume.astype(float), axis=axis).ravel() for axis in (0, 1)]))
         return problem.solver.objective.data.value + 2e5 * special.huber(5e-4, steps).sum()
@@ -119,9 +128,13 @@ def small_cone_scan(**settings):
     )
 
 
-def test_with_nothing_set_it_converges_in_three_dimensions():
-    summary = reconstruct(small_cone_scan(), CpuBackend()).summary
-    assert summary["converged"] and summary["iterations"] <= 25
+def test_with_nothing_set_it_converges_in_three_dimensions_long_before_the_filter_alone(monkeypatch):
+    result = reconstruct(small_cone_scan(), CpuBackend())
+    assert result.summary["converged"]
+    leave_it_to_the_filter(monkeypatch)
+    rival = reconstruct(small_cone_scan(max_iterations=2 * result.summary["iterations"]), CpuBackend())
+    assert not rival.summary["converged"] and rival.history["cost"][-1] > result.history["cost"][-1]
+    assert relative_error(rival.volume, result.volume) > 3 * result.summary["tolerance"]
 
 
 def test_a_solve_that_is_saved_amid_the_inner_steps_goes_on_alike(monkeypatch):

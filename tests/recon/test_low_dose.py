@@ -28,7 +28,10 @@ def test_noisy_deblurring_is_warned_of_with_a_threshold_that_removes_the_bias(ca
         return reconstruct(scan, CpuBackend()).volume[0, 110:190, 110:190].mean()
 
     assert attenuation(1e6) == pytest.approx(0.08, rel=0.01) and not caplog.text
-    assert attenuation(2e3) < 0.97 * 0.08
+    biased = attenuation(2e3)
     advised = float(re.search(r"deblur.threshold to ([\d.]+)", caplog.text)[1])
-    assert attenuation(2e3, advised) == pytest.approx(0.08, rel=0.01) and not caplog.text
+    mended = attenuation(2e3, advised)
+    assert mended == pytest.approx(0.08, rel=0.01) and not caplog.text
+    # The warning is true: the attenuation was too low, by more than is allowed here and than is left.
+    assert 0.08 - biased > max(0.01 * 0.08, 3 * abs(mended - 0.08))
     assert attenuation(2e3, "auto") == pytest.approx(0.08, rel=0.01) and "WARNING" not in caplog.text

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -18,6 +19,11 @@ BOTH = {"beam_hardening": "auto", "scatter": "auto"}
 THIN = MU * SHARES @ PLASTIC  # the attenuation that the unhardened beam sees
 
 
+@cache
+def uncorrected(ball):
+    return ball.reconstruct().values
+
+
 @pytest.mark.parametrize(
     ("ball", "scan", "level"),
     [
@@ -32,7 +38,7 @@ THIN = MU * SHARES @ PLASTIC  # the attenuation that the unhardened beam sees
     ],
 )
 def test_cupping_is_taken_out_in_cone_beam(ball, scan, level):
-    before, after = ball.reconstruct().values, ball.reconstruct(scan).values
+    before, after = uncorrected(ball), ball.reconstruct(scan).values
     assert ball.cupping(before) > 0.08
     assert abs(ball.cupping(after)) < 0.02
     if level:

@@ -8,7 +8,7 @@ import pytest
 from cbct_mbir.physics.beam import Beam
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
-from cbct_mbir.recon.solve.stopping import tolerance_for
+from cbct_mbir.recon.solve.stopping import PRECISION, tolerance_for
 from tests import oracle
 from tests.builders import scan_of
 
@@ -35,11 +35,19 @@ def test_the_default_leaves_about_a_tenth_of_the_noise(rows, penalty):
     noise = np.linalg.norm(fine.volume - other.volume) / np.sqrt(2)
     assert result.summary["converged"] and result.summary["iterations"] < 0.6 * fine.summary["iterations"]
     assert np.linalg.norm(result.volume - fine.volume) < 0.15 * noise
-    assert result.summary["tolerance"] == chosen.tolerance > 1e-3 and fine.summary["tolerance"] == 2e-4
+    assert (
+        result.summary["tolerance"] == chosen.tolerance > tolerance_for(0, 1)
+        and fine.summary["tolerance"] == 2e-4
+    )
 
 
 def test_it_is_bounded_for_no_noise_for_nothing_but_noise_and_for_no_image():
-    assert [tolerance_for(*case) for case in ((0, 0.02), (0.02, 0.02), (1e-3, 0))] == [1e-3, 0.1, 1e-3]
+    finest, *rising, coarsest = (tolerance_for(share * 0.02, 0.02) for share in (0, 0.01, 0.1, 10))
+    assert PRECISION < finest < rising[0] < rising[1] < coarsest < 1  # within reach, and worth a solve
+    assert finest == tolerance_for(1e-9, 0.02) == tolerance_for(1e-3, 0)
+    assert coarsest == tolerance_for(0.02, 0.02)
+    assert rising[1] == pytest.approx(10 * rising[0], rel=0.1)  # between the bounds, it follows the noise
+    assert tolerance_for(0.1, 1) == rising[1]  # in any unit
 
 
 def test_a_border_that_is_left_out_does_not_hold_up_the_solve():

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 RELEASES = sorted(path.parent for path in Path(__file__).parents[1].glob("formats/*/*/surface.json"))
+OLDER = {"9bac8d0"}  # all but the newest; `make test-releases` replays their commands
 
 
 def recorded(release, name):

@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from tests.builders import relative_error
-from tests.released.releases import RELEASES, recorded, runs_of
+from tests.released.releases import OLDER, RELEASES, recorded, runs_of
 from tests.released.surface import layout_of
 from tests.scans import volume_in
 
@@ -18,8 +18,11 @@ pytestmark = pytest.mark.usefixtures("in_copy")
 
 
 def for_runs(runs):
-    names = [f"{release.name}-{name}" for release, name, *_ in runs]
-    return pytest.mark.parametrize(("release", "name", "line", "summary"), runs, ids=names)
+    def case(release, name, *rest):
+        marks = [pytest.mark.older_release] * (release.name in OLDER)
+        return pytest.param(release, name, *rest, id=f"{release.name}-{name}", marks=marks)
+
+    return pytest.mark.parametrize(("release", "name", "line", "summary"), [case(*run) for run in runs])
 
 
 def assert_has_fields(now, then):

@@ -1,5 +1,6 @@
 """The C++ for the work between projections, against matrices and against the NumPy that a GPU runs."""
 
+import json
 from functools import partial
 from types import SimpleNamespace
 
@@ -13,6 +14,14 @@ from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
 from cbct_mbir.runtime.array_ops import HOST, Halo
 from cbct_mbir.runtime.compiled import KERNELS, cosine_transform
 from tests.builders import relative_error
+from tests.scans import run_process
+
+
+def test_the_environment_chooses_the_kernels():
+    done = run_process("doctor", "--json", CBCT_MBIR_KERNELS=KERNELS[-1])
+    assert f" {KERNELS[-1]} kernels" in json.loads(done.stdout)["backends"]["cpu"]["description"]
+    done = run_process("doctor", CBCT_MBIR_KERNELS="MMX")
+    assert done.returncode == 2 and all(name in done.stderr for name in ("MMX", *KERNELS))
 
 
 def cosine_matrix(length):

@@ -1,10 +1,9 @@
-"""How much each ray counts in FDK, for any set of angles and any place of the axis on the detector.
+"""Redundancy weights for FDK, for any set of angles and any position of the axis on the detector.
 
-A ray and its opposite share their weight in proportion to a smooth window on each. The one rule serves short
-scans, offset detectors and helices alike.
+A ray and its opposite share their weight in proportion to a smooth window on each. This one rule covers short
+scans, offset detectors and helices.
 """
 
-import logging
 import math
 from typing import cast
 
@@ -13,11 +12,10 @@ import numpy as np
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.geometry.coverage import Coverage
 from cbct_mbir.runtime.arrays import Doubles, Floats, as_floats
-
-log = logging.getLogger(__name__)
+from cbct_mbir.runtime.warnings import warn
 
 ARC_TAPER_DEG = 25.0  # at each end of a short scan: the ramp filter turns an abrupt end into streaks
-ROW_TAPER = 0.2  # of a helix's feed: the height over which one half turn hands over to the next
+ROW_TAPER = 0.2  # a share of a helix's feed: the height over which one half turn blends into the next
 
 
 def _rise(fraction: Doubles) -> Doubles:
@@ -25,7 +23,7 @@ def _rise(fraction: Doubles) -> Doubles:
 
 
 def _window(coverage: Coverage, angles: Doubles, across_mm: Doubles, *, is_helical: bool = False) -> Doubles:
-    """Positive where a ray was measured, and falling smoothly to zero where the data end."""
+    """A window that is positive where a ray was measured, and falls smoothly to zero where the data end."""
     window = np.ones(np.broadcast_shapes(angles.shape, across_mm.shape))
     if coverage.is_short or is_helical:
         into = angles - coverage.start if is_helical else np.mod(angles - coverage.start, 360)
@@ -51,9 +49,9 @@ def _circular_shares(scanner: Scanner, views: slice, across_mm: Doubles) -> Doub
 
 
 def _row_window_mm(scanner: Scanner) -> tuple[float, float]:
-    """Half the height at the axis that is used of a helix's views, and that over which it fades out.
+    """The window on a helical scan's rows: its half height and the height of its taper, both at the axis.
 
-    In Tam's window, of an odd number of half turns, a ray's share is right all along it.
+    In a Tam window of an odd number of half turns, a ray's weight is right along its whole length.
     """
     feed, pitch = abs(scanner.feed_mm), scanner.pixel_at_axis_mm[0]
     whole = scanner.shape[0] * pitch / 2
@@ -65,7 +63,10 @@ def _row_window_mm(scanner: Scanner) -> tuple[float, float]:
 
 
 def _helical_shares(scanner: Scanner, views: slice, across_mm: Doubles, heights_mm: Floats) -> Floats:
-    """A ray shares with those of each half turn that cross it where it is nearest to the axis."""
+    """Each ray's share of the weight in a helical scan.
+
+    It shares with the rays of other half turns that cross it at its closest approach to the axis.
+    """
     coverage, feed = scanner.coverage, scanner.feed_mm
     angles, fan = coverage.angles[views, None], _fan_deg(scanner, across_mm)
     half, taper = _row_window_mm(scanner)
@@ -89,10 +90,11 @@ def _helical_shares(scanner: Scanner, views: slice, across_mm: Doubles, heights_
 def redundancy_weights(
     scanner: Scanner, views: slice, across_mm: Doubles, heights_mm: Floats | None = None
 ) -> Floats:
-    """[view, row or 1, column]: the view's angle in radians, shared out between the rays along one line.
+    """Each ray's weight, as [view, row or 1, column]: its view's angular step, shared among redundant rays.
 
-    `across_mm` is each column's distance from the axis on the detector, in all views or in each. A helix
-    needs that in each, and the z at which each ray is nearest to the axis.
+    The step is in radians. `across_mm` is each column's distance from the axis on the detector, for all views
+    or for each. A helix needs it for each view, and also `heights_mm`, the z at which each ray passes closest
+    to the axis.
     """
     shares = (
         as_floats(_circular_shares(scanner, views, across_mm))
@@ -103,7 +105,7 @@ def redundancy_weights(
 
 
 def _arc_seen_deg(scanner: Scanner) -> float:
-    """Over which a voxel on the axis is seen."""
+    """The arc over which a voxel on the axis is seen."""
     if not scanner.is_helical:
         return scanner.coverage.arc
     return min(
@@ -112,7 +114,7 @@ def _arc_seen_deg(scanner: Scanner) -> float:
 
 
 def missing_arc_deg(scanner: Scanner) -> float:
-    """By how much the views fall short of half a turn plus the fan."""
+    """The angle by which the views fall short of half a turn plus the fan."""
     coverage = scanner.coverage
     fan = 2 * np.degrees(np.arctan(coverage.long_mm / scanner.source_to_detector_mm))
     return max(float(180 + fan - _arc_seen_deg(scanner)), 0.0)
@@ -124,13 +126,13 @@ def warn_of_missing_arc(scanner: Scanner) -> None:
     if arc > 360 - 1e-3:
         return
     if (missing := missing_arc_deg(scanner)) > 0.5:
-        log.warning(
+        warn(
             "The views%s cover %.1f degrees, but half a turn plus the fan is %.1f: an arc of %.1f degrees "
             "is missing. Expect streaks and lost edges.",
             *(" that see a slice of this helix" * scanner.is_helical, arc, arc + missing, missing),
         )
     elif coverage.is_offset:
-        log.warning(
+        warn(
             "With an offset detector only a full turn covers the whole field: an arc of %.1f degrees is "
             "missing beyond %.3g mm from the axis.",
             *(360 - arc, scanner.ray_offset_mm(coverage.short_mm)),

@@ -1,6 +1,5 @@
-"""Between beta and the width of an edge, by way of the predicted transfer function."""
+"""Converts between beta and the width of an edge, through the predicted transfer function."""
 
-import logging
 import math
 
 import numpy as np
@@ -10,8 +9,7 @@ from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur, gaussian
 from cbct_mbir.recon.objective.spectrum import ZERO, DataSpectrum
 from cbct_mbir.runtime.arrays import Doubles
-
-log = logging.getLogger(__name__)
+from cbct_mbir.runtime.warnings import warn
 
 SAMPLES = 1024  # frequencies in the integral over an edge's spectrum
 # beta is sought between these multiples of `DataSpectrum.unit_beta`.
@@ -19,14 +17,14 @@ WEAKEST, STRONGEST = 1e-5, 1e7
 
 
 def fitted_width_mm(frequency: Doubles, kept: Doubles) -> float:
-    """FWHM of the error function that best fits an edge of which each frequency is `kept` so far.
+    """The FWHM of the Gaussian blur whose edge best fits that of the transfer function `kept`.
 
     The frequencies are the midpoints of equal steps from zero, and nothing is kept beyond them.
     """
     highest = frequency[-1] + frequency[0]
 
     def misfit(log_width: float) -> float:
-        """By Parseval, the squared difference of the two edges."""
+        """The squared difference of the two edges, by Parseval."""
         width = np.exp(log_width)
         within = np.mean(((kept - gaussian(frequency, width)) / frequency) ** 2) * highest
         # The Gaussian's tail beyond `highest`, where the image has nothing.
@@ -46,7 +44,7 @@ def edge_width_mm(spectrum: DataSpectrum, beta: float) -> float:
     highest = 0.5 / min(voxel, spectrum.scanner.pixel_at_axis_mm[1])
     frequency = (np.arange(SAMPLES) + 0.5) / SAMPLES * highest
     kept, held = spectrum.passed(beta, ZERO, frequency)[0], frequency * voxel <= 0.5
-    # A voxel holds the mean over its box. Past the grid's limit that is all there is to go by.
+    # A voxel holds the mean over its box. Past the grid's Nyquist frequency, only that aperture varies.
     return fitted_width_mm(frequency, np.where(held, kept, kept[held][-1]) * np.sinc(frequency * voxel))
 
 
@@ -62,7 +60,7 @@ def beta_for(spectrum: DataSpectrum, width_mm: float) -> float:
     finest, coarsest = 1.03 * edge_width_mm(spectrum, np.exp(low)), edge_width_mm(spectrum, np.exp(high))
     if not finest <= width_mm < coarsest:
         reachable = min(max(width_mm, finest), 0.99 * coarsest)
-        log.warning(
+        warn(
             "reconstruction.resolution_mm of %.3g is out of reach of these pixels, voxels and blur; "
             "using %.3g.",
             *(width_mm, reachable),
@@ -72,7 +70,7 @@ def beta_for(spectrum: DataSpectrum, width_mm: float) -> float:
 
 
 def nominal_width_mm(scanner: Scanner, voxel_mm: float, blur: Blur) -> float:
-    """One and a half samples, or a little finer than the blur if that is wider."""
+    """The nominal edge width: 1.5 voxels, 1.5 pixels or 0.7 of the blur's FWHM, whichever is widest."""
     frequency = np.linspace(0, 1 / scanner.pixel_mm[1], SAMPLES)
     halved = frequency[np.abs(blur.total(ZERO, frequency)[0]) < 0.5]
     blur_mm = 2 * np.log(2) / (np.pi * halved[0] * scanner.magnification) if len(halved) else 0.0

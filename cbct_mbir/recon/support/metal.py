@@ -1,7 +1,7 @@
-"""Metal in the first image, and the rays that cross it.
+"""Finds metal in the first image, and downweights the rays that cross it.
 
 No polynomial undoes the hardening of two materials at once, and behind metal every small error in the blur or
-the scatter is large beside what gets through. So those rays are less sure than their photons suggest.
+the scatter is large beside what gets through. So those rays are less certain than their photons suggest.
 """
 
 import logging
@@ -24,19 +24,20 @@ from cbct_mbir.runtime.threads import fill
 
 log = logging.getLogger(__name__)
 
-# Times the attenuation of the matter around it. Bone has up to 5 times that of tissue, and titanium 15.
+# Multiples of the attenuation of the host, the material around the metal. Bone has up to 5 times that of
+# tissue, and titanium 15.
 METAL_BEGINS, SURELY_METAL = 6.0, 10.0
 HOST_MASS = 0.25  # at least this share of the object's attenuation is not metal's
-MOST_METAL = 0.1  # of the object's voxels; with more, it is the object, and the rest is its packing
-LEAST_METAL_PATH = 0.5  # as a line integral; a speck that takes less does no harm
+MOST_METAL = 0.1  # a share of the object's voxels; with more, metal is the object and not an insert
+LEAST_METAL_PATH = 0.5  # a line integral; a speck that attenuates less does no harm
 SAMPLED_VOXELS = 1 << 21
 SKIN_VOXELS = 4  # the depth to which the first image smears a metal's edge
-PATH_ERROR = 0.03  # of a ray's line integral through metal
-LEAST_WEIGHT = 0.1  # over what its photons suggest. Less gains nothing, and slows the solve.
+PATH_ERROR = 0.03  # the relative error of a ray's line integral through metal
+LEAST_WEIGHT = 0.1  # a share of a ray's usual weight; less gains nothing, and slows the solve
 
 
 def _level_at(values: Doubles, volumes: Doubles, share: float) -> float:
-    """The attenuation, of these in rising order, below which that share of their mass lies.
+    """The attenuation below which `share` of the mass (attenuation times volume) lies. `values` are sorted.
 
     Noise in air cancels, since it has both signs.
     """
@@ -45,9 +46,9 @@ def _level_at(values: Doubles, volumes: Doubles, share: float) -> float:
 
 
 def host_level(images: list[tuple[Grid, Floats]], ranks: Communicator) -> float | None:
-    """The usual attenuation of whatever would hold any metal, from this rank's planes of some grids.
+    """The typical attenuation of the material around any metal, from this rank's planes of some images.
 
-    None if the densest matter is too much of the object to be an insert.
+    None if the densest material is too much of the object to be an insert.
     """
     step = sum(math.prod(grid.shape) for grid, _ in images) // SAMPLED_VOXELS * 2 + 1
 
@@ -82,29 +83,30 @@ def _eroded(share: Array, ops: ArrayOps) -> Array:
 
 
 def _metal_share(image: Floats, level: float) -> Floats:
-    """From 0 to 1, and gradual, so that rounding cannot tip a voxel over."""
+    """How surely each voxel is metal, from 0 to 1. It is gradual, so that rounding cannot flip a voxel."""
     return as_floats(
         np.clip((image / np.float32(level) - METAL_BEGINS) / (SURELY_METAL - METAL_BEGINS), 0, 1)
     )
 
 
 def _metal_alone(image: Floats, level: float) -> Floats:
-    """What the metal adds to its host, in place."""
+    """Replace the image, in place, by the metal's attenuation in excess of its host's."""
     return fill(image, lambda part: (image[part] - np.float32(level)) * _metal_share(image[part], level))
 
 
 @dataclass(frozen=True)
 class Metal:
-    """Its outer voxels in this rank's planes of the working grid, and its line integrals in its views."""
+    """The metal in a volume: its skin, or outer voxels, and the line integrals through it."""
 
-    skin: Array  # from 0 to 255
-    paths: Floats
+    skin: Array  # from 0 to 255, in this rank's planes of the working grid
+    paths: Floats  # in this rank's views
 
     @classmethod
     def find(cls, images: list[tuple[Grid, Floats]], level: float, model: ForwardModel) -> Self | None:
-        """In the first image of the working grid, and of any surroundings, which it may overwrite.
+        """Find metal in the first image. Returns None if there is too little to matter.
 
-        `level` is the host's.
+        `images` holds the working grid's image, then that of any surroundings, which may be overwritten.
+        `level` is the host's attenuation.
         """
         ranks, (working, first) = model.ranks, images[0]
         densest = max(float(image.max(initial=0)) for _, image in images)
@@ -125,12 +127,12 @@ class Metal:
         fill(share, lambda part: np.rint(255 * _metal_share(first[part], level)))
         return cls(share - _eroded(share, split_over(ranks, HOST, working.shape[1])), paths)
 
-    def doubting(self, readings: Readings) -> Readings:
+    def downweighted(self, readings: Readings) -> Readings:
         """The readings, with the error of each path through metal added to its variance."""
         weights = readings.weights()
 
         def trust(part: slice) -> Array:
-            doubt = np.maximum(weights[part], 0) * (PATH_ERROR * self.paths[part]) ** 2
-            return np.asarray(np.sqrt(LEAST_WEIGHT + (1 - LEAST_WEIGHT) / (1 + doubt)))
+            relative_variance = np.maximum(weights[part], 0) * (PATH_ERROR * self.paths[part]) ** 2
+            return np.asarray(np.sqrt(LEAST_WEIGHT + (1 - LEAST_WEIGHT) / (1 + relative_variance)))
 
         return replace(readings, trust=fill(np.empty_like(weights), trust))

@@ -27,9 +27,9 @@ from cbct_mbir.recon.support.field_of_view import (
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.scan import Scan
 
-GRID_MARGIN = 6  # voxels or pixels, whichever are larger: room for the border's errors to die away
-OVERLAP = 6  # likewise, by which a slab's solve reaches past its slices, besides the rise of the rays
-NEAREST_TO_SOURCE = 0.9  # of the orbit's radius; closer still, a voxel's footprint grows without bound
+GRID_MARGIN = 6  # in voxels or pixels, whichever are larger: room for the border's errors to die away
+OVERLAP = 6  # in the same unit: how far a slab's solve reaches past its slices, besides the rays' rise
+NEAREST_TO_SOURCE = 0.9  # a share of the orbit's radius; nearer the source, a footprint grows without bound
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,12 +43,12 @@ class Support:
 
 
 def exact_support(scanner: Scanner, requested: Grid) -> Support:
-    """Equation 12 on the requested grid and no more."""
+    """The support for equation 12 as it stands: the requested grid with no margin, and all the rows."""
     return Support(working=requested, surroundings=None, radius_mm=math.inf, rows=slice(0, scanner.shape[0]))
 
 
 def margins_mm(scanner: Scanner, grid: Grid) -> list[float]:
-    """By which a solve reaches past this grid, along z, y and x."""
+    """The margins by which a solve reaches past this grid, along z, y and x."""
     axial, transaxial = scanner.pixel_at_axis_mm
     return [
         GRID_MARGIN * max(sizes) for sizes in zip(grid.voxel_mm, (axial, transaxial, transaxial), strict=True)
@@ -58,8 +58,11 @@ def margins_mm(scanner: Scanner, grid: Grid) -> list[float]:
 def extended_support(
     scanner: Scanner, visible: Grid, overhang_columns: int, *, encloses_object: bool = False
 ) -> Support:
-    """Where the grid is known to enclose the object sideways, the air around it is left out. With few
-    views, unknowns there would soak up fine detail."""
+    """The support for these voxels: a working grid with margins, its surroundings, and the rows that see it.
+
+    With `encloses_object`, the grid is known to enclose the object sideways, and the air around it is left
+    out. With few views, unknowns there would soak up fine detail.
+    """
     axial, transaxial = scanner.pixel_at_axis_mm
     pixel, voxel = (axial, transaxial, transaxial), visible.voxel_mm
     margins = margins_mm(scanner, visible)
@@ -113,7 +116,7 @@ def extended_support(
 
 
 def overlapped(scanner: Scanner, visible: Grid, slices: slice) -> Grid:
-    """These slices, with those around them that their solve takes in, so that slabs meet without a seam.
+    """The grid of these slices plus the overlap that their solve needs, so that slabs meet without a seam.
 
     Slanted rays tie a slice to others, as far as they rise between the axis and the rim.
     """
@@ -125,15 +128,15 @@ def overlapped(scanner: Scanner, visible: Grid, slices: slice) -> Grid:
 
 
 @dataclass(frozen=True)
-class Outline:
-    """What the object's shadow in a few views shows of its width."""
+class ObjectExtent:
+    """How wide the object is, judged from its shadow in a few views."""
 
     truncation: Truncation
-    is_enclosed: bool  # by the grid, sideways
+    is_enclosed: bool  # whether the grid encloses the object sideways
 
     @classmethod
-    def of(cls, scan: Scan, visible: Grid, ranks: Communicator) -> "Outline":
-        """In the rows that see this grid."""
+    def of(cls, scan: Scan, visible: Grid, ranks: Communicator) -> "ObjectExtent":
+        """Measure the object's extent in the detector rows that see this grid."""
         seen = rows_for_method(scan, rows_seeing(scan.scanner, visible, scan.scanner.field_radius_mm))
         profiles = sample_profiles(seen.scanner, integral_reader(seen), ranks)
         inscribed = min(min(-low, high) for low, high in map(visible.bounds_mm, (1, 2)))
@@ -141,12 +144,12 @@ class Outline:
         return cls(Truncation.measure(seen.scanner, profiles), is_enclosed)
 
     def support(self, scanner: Scanner, visible: Grid) -> Support:
-        """What to solve for, to get these voxels."""
+        """The support that a solve needs to reconstruct these voxels of this object."""
         return extended_support(scanner, visible, self.truncation.columns, encloses_object=self.is_enclosed)
 
 
-def find_support(scan: Scan, requested: Grid, visible: Grid, outline: Outline) -> Support:
-    """That which the scan's config asks for."""
+def find_support(scan: Scan, requested: Grid, visible: Grid, extent: ObjectExtent) -> Support:
+    """The support that the scan's config asks for: extended, or exactly the requested grid."""
     if scan.config.reconstruction.extend_grid:
-        return outline.support(scan.scanner, visible)
+        return extent.support(scan.scanner, visible)
     return exact_support(scan.scanner, requested)

@@ -1,4 +1,4 @@
-"""Which method, and which deblurring threshold, a scan can bear."""
+"""Chooses the method and the deblurring threshold that are safe for a scan."""
 
 import logging
 from collections.abc import Callable
@@ -10,12 +10,13 @@ from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.recon.deblur import thresholded_restoration
 from cbct_mbir.recon.tuning.safety import Risk
 from cbct_mbir.recon.tuning.sample import FrameSample
+from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings.reconstruction import PAPER_THRESHOLD, THRESHOLD_METHODS, Method
 
 log = logging.getLogger(__name__)
 
-# Tried in turn. Past the last, more is lost to ringing and blur than is won from noise.
+# Tried in turn. Above the last, ringing and blur cost more than the lower noise gains.
 THRESHOLDS = (PAPER_THRESHOLD, 0.02, 0.03, 0.05, 0.1)
 
 
@@ -24,7 +25,7 @@ def _risk(sample: FrameSample, threshold: float) -> Risk:
 
 
 def _safest_threshold(sample: FrameSample) -> tuple[float, Risk]:
-    """The lowest that is safe, or else the highest that changes anything."""
+    """The lowest safe threshold and its risk. If none is safe, the highest, unless it would cut nothing."""
     scanner = sample.scan.scanner
     weakest = np.abs(PaddedFrame.around(scanner, sample.scan.blur.total).sample(sample.scan.blur.total)).min()
     for threshold in THRESHOLDS if weakest < THRESHOLDS[-1] else THRESHOLDS[:1]:
@@ -65,7 +66,7 @@ def _threshold(sample: FrameSample) -> float:
             log.info("Even so, %s. The one-stage method needs no deblurring.", left.cause)
         return safest
     if safest > given:
-        log.warning(
+        warn(
             "After deblurring, %s, which gives streaks and too low an attenuation. Set deblur.threshold "
             "to %g or auto, or use reconstruction.method one-stage.",
             *(risk.cause, safest),
@@ -74,14 +75,14 @@ def _threshold(sample: FrameSample) -> float:
 
 
 def choose_threshold(scan: Scan) -> Scan:
-    """The scan with a number for `deblur.threshold`, for deblurring it."""
+    """Return the scan with a number chosen for `deblur.threshold`."""
     is_moot = scan.deblurred or not scan.blur
     threshold = scan.config.deblur.cutoff if is_moot else _threshold(FrameSample.take(scan))
     return scan.with_settings("deblur", threshold=threshold)
 
 
 def choose_method(scan: Scan) -> Scan:
-    """The scan with `reconstruction.method` and `deblur.threshold` settled. It reads a few views."""
+    """Return the scan with `reconstruction.method` and `deblur.threshold` chosen. Reads at most 48 views."""
     method, uses_wiener = scan.config.reconstruction.method, scan.config.deblur.method == "wiener"
     if method == "auto":
         method, reason = _method(scan, lambda: FrameSample.take(scan))

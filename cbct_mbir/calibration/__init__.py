@@ -1,1 +1,0 @@
-"""A scanner's blur, noise and alignment, from its own images."""

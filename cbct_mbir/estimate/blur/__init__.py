@@ -1,0 +1,1 @@
+"""Finds the gain, the detector's blur and the focal spot."""

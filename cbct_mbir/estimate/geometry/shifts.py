@@ -1,0 +1,136 @@
+"""Finds each view's shift, or the signs of the shifts that the scanner recorded."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from cbct_mbir.calibration import Calibration, Finding, Findings, rms_length
+from cbct_mbir.correct.upright import Upright
+from cbct_mbir.errors import InputError
+from cbct_mbir.estimate.geometry.alignment import match_opposite_rays, tilt_finding
+from cbct_mbir.estimate.geometry.shift_matching import ShiftEstimate, best_signs
+from cbct_mbir.estimate.request import Request
+from cbct_mbir.estimate.sample import Sample
+from cbct_mbir.recon.analytic.redundancy import missing_arc_deg
+from cbct_mbir.runtime.arrays import Doubles
+from cbct_mbir.runtime.warnings import warn
+from cbct_mbir.scan import Scan
+from cbct_mbir.settings import GeometrySettings
+
+log = logging.getLogger(__name__)
+
+FEWEST_ANGLES, FEWEST_COLUMNS, MOST_MISSING_ARC_DEG = 16, 16, 30.0
+NEGLIGIBLE_PIXELS = 0.1  # RMS; smaller shifts are dropped unless `shifts_px` is set to `auto`
+
+
+def _doubt(scan: Scan) -> str:
+    """The reason that this scan cannot tell shifts, or an empty string if it can."""
+    if len(set(scan.scanner.angles_deg)) < FEWEST_ANGLES or scan.scanner.shape[1] < FEWEST_COLUMNS:
+        return f"it has fewer than {FEWEST_ANGLES} angles or {FEWEST_COLUMNS} columns"
+    return "too much of the arc is missing" if missing_arc_deg(scan.scanner) > MOST_MISSING_ARC_DEG else ""
+
+
+def _stored(found: ShiftEstimate, sample: Sample, geometry: GeometrySettings) -> Doubles:
+    """The shifts of every stored view, in stored pixels."""
+    frames = sample.frames
+    kept = (
+        Upright.of(frames.scanner(geometry), geometry).stored_shifts(found.shifts) * frames.selection.binning
+    )
+    views = np.arange(frames.raw.shape[0])
+    return np.column_stack([np.interp(views, frames.correction.views, part) for part in kept.T])
+
+
+def _table(shifts: Doubles) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, np.round(shifts, 3).tolist()))
+
+
+def _roughly_aligned(request: Request, sample: Sample, known: Calibration) -> list[Scan]:
+    """The sample with a rough axis, found despite the jitter, once for each direction that may be right."""
+    if known.config.geometry.axis_column is None:
+        found = match_opposite_rays(sample, known.config.geometry, fits_tilt=False)[0]
+        axis = request.raw.stated_axis_column
+        if not isinstance(found, str):
+            axis = sample.frames.selection.stored_column(found.axis_column)
+        known = known.with_findings({"axis_column": Finding(axis)})
+    directions = (
+        ("as-given", "reversed") if request.seeks("direction") else (known.config.geometry.direction,)
+    )
+    return [sample.scan(known.with_findings({"direction": Finding(each)})) for each in directions]
+
+
+def find_recorded_shifts(request: Request, sample: Sample, known: Calibration) -> Findings:
+    """The shifts in the scan's file, with the signs that fit the data. Empty if no sign does."""
+    recorded, is_open = request.raw.recorded_shifts, known.findings["shifts_px"].source == "default"
+    if (
+        recorded is None
+        or not is_open
+        or "shifts_px" in request.insisted
+        or known.config.geometry.orbit_key
+        or np.ptp(recorded, axis=0).max() < NEGLIGIBLE_PIXELS
+    ):
+        return {}
+    scans = _roughly_aligned(request, sample, known)
+    if doubt := _doubt(scans[0]):
+        warn(
+            "The recorded shifts are not applied, since this scan cannot tell their sign: %s. Give them as "
+            "geometry.shifts_px.",
+            doubt,
+        )
+        return {}
+    kept = recorded[sample.frames.correction.views] / sample.frames.selection.binning
+    signs = min((best_signs(scan, kept) for scan in scans), key=lambda found: found[1])[0]
+    if not signs.any():
+        log.info(
+            "The recorded shifts are not applied: the frames fit better without them, as if steadied already."
+        )
+        return {}
+    log.info(
+        "geometry.shifts_px are the recorded shifts, with the signs that fit the data: %+d for rows and "
+        "%+d for columns.",
+        *signs,
+    )
+    return {"shifts_px": Finding(_table(recorded * signs), "file")}
+
+
+def _tilt_once_steady(sample: Sample, geometry: GeometrySettings, shifts: Doubles) -> Finding | None:
+    """The detector roll in the frames with these shifts undone, if they tell it."""
+    steadied = geometry.model_copy(update={"shifts_px": _table(shifts), "tilt_deg": 0.0})
+    found, scanner = match_opposite_rays(sample, steadied, fits_tilt=True)
+    return None if isinstance(found, str) else tilt_finding(found, scanner, sample)
+
+
+def find_shifts(request: Request, sample: Sample, known: Calibration) -> Findings:
+    """Estimate each view's shift, unless those in the scan's file have been taken.
+
+    Jitter misleads the estimates of the axis and the roll, so those are revised if they are sought.
+    """
+    if not request.seeks("shifts_px") or known.config.geometry.shifts_px:
+        return {}
+    is_insisted, geometry = "shifts_px" in request.insisted, known.config.geometry
+    if doubt := _doubt(scan := sample.scan(known)):
+        if is_insisted:
+            raise InputError(f"geometry.shifts_px cannot be found from this scan: {doubt}.")
+        return {"shifts_px": known.findings["shifts_px"].untold(doubt)}
+    found, findings = ShiftEstimate.of(scan, was_asked=is_insisted), {}
+    if rms_length(found.shifts) * sample.pixel_ratio <= (0 if is_insisted else NEGLIGIBLE_PIXELS):
+        log.info("The views show no jitter or drift.")
+        return {"shifts_px": Finding(None, evidence=found)}
+    if request.seeks("tilt_deg") and not geometry.feed_mm_per_turn:
+        tilt = _tilt_once_steady(sample, geometry, _stored(found, sample, geometry))
+        if tilt and tilt.value != geometry.tilt_deg:
+            log.info("With the views steadied, geometry.tilt_deg is estimated as %g.", tilt.value)
+            known = known.with_findings(findings := {"tilt_deg": tilt})
+            found = ShiftEstimate.of(sample.scan(known), was_asked=True)
+    shifts = _stored(found, sample, known.config.geometry)
+    if request.seeks("axis_column") and isinstance(geometry.axis_column, float):
+        shared = round(float(shifts[:, 1].mean()), 3)
+        # The error of the match of opposite rays was mostly the jitter's, and says nothing of this value.
+        axis, shifts = round(geometry.axis_column + shared, 3), shifts - [0, shared]
+        findings["axis_column"] = replace(known.findings["axis_column"], value=axis, uncertainty=None)
+    log.info(
+        "geometry.shifts_px is estimated, since shifts explain %.0f%% of the misfit at edges: up to %.2f "
+        "rows and %.2f columns.",
+        *(100 * found.explained, *np.abs(shifts).max(axis=0)),
+    )
+    return findings | {"shifts_px": Finding(_table(shifts), evidence=found)}

@@ -1,0 +1,109 @@
+"""Runs the estimates in order. Each sees the sample as corrected by all that came before it.
+
+docs/auto.md describes the order for users.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+from cbct_mbir.calibration import SPOT_WIDTH_KEYS, Calibration
+from cbct_mbir.correct import corrected
+from cbct_mbir.correct.stored_geometry import angle_step_deg, stored_scanner
+from cbct_mbir.estimate.bands import BandSinograms
+from cbct_mbir.estimate.blur.detector import find_gain_and_blur
+from cbct_mbir.estimate.blur.focal_spot import find_focal_spot
+from cbct_mbir.estimate.full_resolution import second_pass
+from cbct_mbir.estimate.geometry.alignment import find_alignment
+from cbct_mbir.estimate.geometry.direction import find_direction
+from cbct_mbir.estimate.geometry.shifts import find_recorded_shifts, find_shifts
+from cbct_mbir.estimate.geometry.stated import warn_if_mirrored
+from cbct_mbir.estimate.recognition import identify, resumed
+from cbct_mbir.estimate.request import Request
+from cbct_mbir.estimate.rings.gains import find_ring_gains, with_ring_gains
+from cbct_mbir.estimate.sample import Sample, take_sample
+from cbct_mbir.estimate.shading.hardening_and_scatter import find_shading, with_scatter_scale
+from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
+from cbct_mbir.runtime.warnings import collected_warnings, warn
+from cbct_mbir.scan import RawScan, Scan
+from cbct_mbir.settings import Config
+
+
+def _with_geometry_and_noise(request: Request, sample: Sample, found: Calibration) -> Calibration:
+    with collected_warnings() as warnings:
+        if not request.is_geometry_checked:
+            # The shifts that the scanner recorded come first, since the axis is hard to find without them.
+            found = found.with_findings(find_recorded_shifts(request, sample, found))
+            found = found.with_findings(find_alignment(request, sample, found))
+        # The gain sets the floor under the line integrals of all that follows.
+        found = found.with_findings(find_gain_and_blur(request, sample, found))
+        found = found.with_findings(find_direction(request, sample, found))
+        found = found.with_findings(find_shifts(request, sample, found))
+    return replace(found, geometry_warnings=(*found.geometry_warnings, *warnings))
+
+
+def _from_sample(request: Request, sample: Sample, found: Calibration) -> Calibration:
+    """Make the estimates from the sample. A binned sample leaves rings and the spot to the second pass."""
+    found = _with_geometry_and_noise(request, sample, found)
+    if request.seeks("suppress_rings"):
+        if not sample.is_binned:
+            found = with_ring_gains(found, find_ring_gains(request, sample.scan(found)))
+        elif request.seeks_shading and (gains := find_ring_gains(request, sample.scan(found))) is not None:
+            found = replace(found, ring_gains=sample.enlarged(gains))  # provisional, for the shading fit
+    found = found.with_findings(find_shading(request, sample, found))
+    if found.config.scan.scatter and not found.scatter_scale:
+        found = with_scatter_scale(sample.scan(found), found)
+    if request.seeks(*SPOT_WIDTH_KEYS) and not sample.is_binned:
+        found = found.with_findings(find_focal_spot(BandSinograms.of(sample.scan(found)), found))
+    return found
+
+
+def _repeat_warnings(known: Calibration) -> None:
+    """Repeat a stored calibration's warnings, since the checks that raised them are not run again."""
+    for text in (*(known.frames.warnings if known.frames else ()), *known.geometry_warnings):
+        warn(text)
+
+
+def calibrate(
+    request: Request, ranks: Communicator = SINGLE_PROCESS, saved: Calibration | None = None
+) -> tuple[Calibration, Scan]:
+    """Estimate what the request seeks. Returns the calibration and the corrected scan.
+
+    `saved` is what a stopped run of the same job found. Rank 0 makes the estimates, so they do not depend on
+    the number of ranks.
+    """
+    raw, config = request.raw, request.config
+    if config.scan.deblurred:
+        found = request.known
+        if isinstance(config.scan.scatter, float) and config.scan.scatter:
+            found = ranks.from_root(lambda: with_scatter_scale(corrected(raw, request.known), request.known))
+        return found, corrected(raw, found)
+    warn_if_mirrored(stored_scanner(raw, config.geometry), config.geometry)  # also refuses a bad geometry
+    if answer := resumed(request, saved, ranks):
+        _repeat_warnings(answer)
+        return answer, corrected(raw, answer)
+
+    _repeat_warnings(request.known)
+    sample, start = take_sample(request, ranks)
+    found = ranks.from_root(partial(_from_sample, request, sample, start))
+    frames, mean_frame, is_binned = sample.full, sample.mean_frame, sample.is_binned
+    del sample  # its memory serves the second pass
+    if is_binned:
+        found = second_pass(request, frames, mean_frame, found, ranks)
+    scan = found.scan or ranks.from_root(lambda: identify(raw))
+    found = replace(
+        found, scan=scan, angle_step_deg=angle_step_deg(raw, config.geometry), request_digest=request.digest()
+    )
+    return found, corrected(frames, found)
+
+
+def with_recorded_shifts(raw: RawScan, config: Config) -> Config:
+    """Copy the shifts that the scan's file records into the config, with the signs that fit the data.
+
+    They would otherwise be lost when the frames are taken out of that file.
+    """
+    lacks_geometry = config.geometry.missing_keys(has_angles=raw.angles_deg is not None)
+    if raw.recorded_shifts is None or config.geometry.shifts_px is not None or lacks_geometry:
+        return config
+    request = Request.of(raw, config, needs_gain=False)
+    shifts = find_recorded_shifts(request, *take_sample(request, SINGLE_PROCESS))
+    return config.updated("geometry", **{key: finding.value for key, finding in shifts.items()})

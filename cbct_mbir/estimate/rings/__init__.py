@@ -1,0 +1,1 @@
+"""Finds the errors in the pixels' gains, which draw rings."""

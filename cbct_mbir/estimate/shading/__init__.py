@@ -1,0 +1,1 @@
+"""Finds beam hardening and scatter."""

@@ -1,0 +1,207 @@
+"""Beam hardening and scatter from the scan alone: the correction that makes uniform regions flattest.
+
+The fit is Gauss-Newton, on FDK slices of `ShadingBands`. The regions are found again at each step, since they
+grow as they flatten. Both effects only ever lower a line integral, so neither may be negative.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import optimize
+
+from cbct_mbir.estimate.shading.thin_bands import ShadingBands
+from cbct_mbir.estimate.shading.uniform_regions import UniformRegions
+from cbct_mbir.physics.hardening import Hardening
+from cbct_mbir.physics.scatter import usual_width_mm
+from cbct_mbir.recon.analytic.redundancy import missing_arc_deg
+from cbct_mbir.recon.analytic.shadow import longest_path
+from cbct_mbir.recon.analytic.slices import FanSlices, slice_grid
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
+from cbct_mbir.settings import ScanSettings
+
+# The unknowns: the polynomial's curvature for the shortest and the longest path, each times that path; the
+# scatter-to-primary ratio; and the logarithm of the scatter's width, over its usual width.
+THIN, THICK, RATIO, WIDTH = range(4)
+LOWEST, HIGHEST = np.array([0, 0, 0, -1.4]), np.array([20, 20, 5, 1.2])
+PROBE = 0.05  # the step in each unknown that gives its derivative
+FIRST_WIDTHS = (-0.7, 0.0, 0.7)  # tried side by side while there is no scatter, and so no slope in the width
+WIDTH_PRIOR = 0.003  # the RMS ripple that a factor of e in the width must save
+# The RMS ripple that a unit difference of the two curvatures must save. Short paths set the scale, and lie in
+# edges that are not judged.
+CURVATURE_PRIOR = 0.001
+PRIORS = np.array([[CURVATURE_PRIOR, -CURVATURE_PRIOR, 0, 0], [0, 0, 0, WIDTH_PRIOR]])
+MOST_STEPS, HALVINGS, REWEIGHTINGS = 7, 3, 6
+SETTLED = 1e-3  # a step that changes the slices by less than this share of their level is the last
+OUTLIER_RIPPLE = 3.0  # median ripples: beyond it a voxel is taken for faint structure, and loses weight
+
+INNER_FIELD = 0.95  # the share of the field's radius that is judged
+FAINTEST_READING = 1e-4
+LEAST_UNIFORM_SHARE = 0.1  # the least share of the object's voxels that must be uniform
+MOST_CUT_OFF = 0.15  # the line integral at the detector's side, over the longest; truncation cups too
+MOST_MISSING_ARC_DEG = 10.0
+NEGLIGIBLE_SHADING = 0.004  # RMS, over the object's level: about 1.5% of cupping
+UNEXPLAINED_SHARE = 0.8  # if more of the shading is left, it is the object's own, or another fault's
+CLEARLY_FLAT = 0.01  # RMS, over the object's level; in less even regions, finding nothing proves nothing
+NEGLIGIBLE_UNKNOWN = 0.025  # a fitted hardening or scatter this small is dropped
+FITTED_RANGE = 1.2  # how far the polynomial is trusted, as a multiple of the longest path
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.4g}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShadingCorrection:
+    """The settings that undo hardening and scatter."""
+
+    hardening: Hardening
+    scatter: float
+    scatter_fwhm_mm: float
+
+
+class _Slices:
+    """Reconstructs the bands for any value of the unknowns. Values that the settings give stay fixed."""
+
+    def __init__(self, bands: ShadingBands, settings: ScanSettings) -> None:
+        self.bands, self.settings = bands, settings
+        self.measured = as_floats(-np.log(np.maximum(bands.transmission, FAINTEST_READING)))
+        self.longest = longest_path(self.measured)
+        self.fdk = FanSlices.suiting(bands.scanner, self.measured)
+        self.field = slice_grid(bands.scanner).radii_mm() < INNER_FIELD * bands.scanner.field_radius_mm
+        self.free = [THIN, THICK] * (settings.beam_hardening == "auto")
+        self.free += [RATIO] * (settings.scatter == "auto") + [WIDTH] * settings.lacks_scatter_width
+
+    def correction(self, unknowns: Doubles) -> ShadingCorrection:
+        settings, (thin, thick, ratio, width) = self.settings, unknowns.tolist()
+        terms = (1, thin / (2 * self.longest), (thick - thin) / (6 * self.longest**2))
+        found = Hardening(tuple(map(_rounded, terms)), _rounded(FITTED_RANGE * self.longest))
+        usual = usual_width_mm(self.bands.cells.scanner)
+        return ShadingCorrection(
+            hardening=(found if thin or thick else Hardening.of(settings)),
+            scatter=_rounded(ratio) if settings.scatter == "auto" else settings.scatter or 0.0,
+            scatter_fwhm_mm=settings.scatter_fwhm_mm or _rounded(usual * math.exp(width)),
+        )
+
+    def _integrals(self, unknowns: Doubles) -> Floats:
+        correction = self.correction(unknowns)
+        primary = self.bands.primary(correction.scatter, correction.scatter_fwhm_mm)
+        return correction.hardening.corrected(-np.log(np.maximum(primary, np.float32(FAINTEST_READING))))
+
+    def at(self, *trials: Doubles) -> list[Floats]:
+        """The slices [y, x, band] for each set of unknowns, backprojected together to fill the SIMD lanes."""
+        return np.split(
+            self.fdk.of(np.concatenate(list(map(self._integrals, trials)), axis=1)), len(trials), axis=2
+        )
+
+    def doubt(self) -> str:
+        """The reason that these slices cannot tell hardening or scatter, or an empty string if they can."""
+        coverage = self.bands.scanner.coverage
+        sides = self.measured[..., [-1 if coverage.long_side > 0 else 0] if coverage.is_offset else [0, -1]]
+        if missing_arc_deg(self.bands.scanner) > MOST_MISSING_ARC_DEG:
+            return "the missing arc shades the slices too"
+        if self.longest <= 0:
+            return "there is no object"
+        if sides.mean() > MOST_CUT_OFF * self.longest:
+            return "the object runs past the detector's sides, which shades the slices too"
+        return ""
+
+
+def _robust_step(ripples: Doubles, slopes: Doubles, bounds: Array, priors: Array) -> Doubles:
+    """The step within `bounds` that flattens `ripples`, by Cauchy's weights. `priors` are further rows."""
+    weights = np.ones(len(ripples))
+    for _ in range(REWEIGHTINGS):
+        # Reduced to a triangle first, which makes the bounded solve cheap.
+        rows = np.column_stack([slopes, -ripples]) * (weights / math.sqrt(len(ripples)))[:, None]
+        reduced = np.asarray(np.linalg.qr(np.vstack([rows, priors]), mode="r"))
+        step = optimize.lsq_linear(reduced[:, :-1], reduced[:, -1], (bounds[0], bounds[1]), method="bvls").x
+        left = ripples + slopes @ step
+        weights = 1 / np.hypot(1, left / (OUTLIER_RIPPLE * np.median(np.abs(left)) + 1e-12))
+    return np.asarray(step)
+
+
+def _proposal(slices: _Slices, regions: UniformRegions, unknowns: Doubles, ripples: Doubles) -> Doubles:
+    """The unknowns at which the ripples would be least, if they were linear in them."""
+    seeks_width = {RATIO, WIDTH} <= set(slices.free) and unknowns[RATIO] == 0
+    free = [index for index in slices.free if index < RATIO or not seeks_width]
+    probes = [unknowns + PROBE * np.eye(4)[index] for index in free]
+    if seeks_width:
+        probes += [np.array([*unknowns[:RATIO], PROBE, width]) for width in FIRST_WIDTHS]
+    moved = free + [RATIO] * (len(probes) - len(free))
+    slopes = np.column_stack([(regions.ripples(images) - ripples) / PROBE for images in slices.at(*probes)])
+    priors = np.column_stack([PRIORS[:, moved], -PRIORS @ unknowns])
+    step = _robust_step(ripples, slopes, np.array([LOWEST - unknowns, HIGHEST - unknowns])[:, moved], priors)
+    proposal = unknowns + np.bincount(moved, step, 4)
+    if seeks_width and proposal[RATIO] > 0:
+        proposal[WIDTH] = np.dot(FIRST_WIDTHS, step[len(free) :]) / proposal[RATIO]
+    return np.asarray(np.clip(proposal, LOWEST, HIGHEST))
+
+
+def _flattened(slices: _Slices, images: Floats) -> tuple[Doubles, Floats, UniformRegions]:
+    """The unknowns, their slices, and the regions that they were last judged in."""
+    unknowns = np.zeros(4)
+    for _ in range(MOST_STEPS):
+        regions = UniformRegions.find(images, slices.field)
+        if regions.share < LEAST_UNIFORM_SHARE:
+            break
+        ripples = regions.ripples(images)
+        proposal = _proposal(slices, regions, unknowns, ripples)
+        for _ in range(HALVINGS):
+            (tried,) = slices.at(proposal)
+            if np.abs(left := regions.ripples(tried)).mean() < np.abs(ripples).mean():
+                break
+            proposal = (proposal + unknowns) / 2
+        else:
+            break
+        unknowns, images = proposal, tried
+        if np.std(left - ripples) < SETTLED:
+            break
+    return unknowns, images, regions
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShadingEstimate:
+    """The correction, with the slices as [y, x, band] before and after it. With a `doubt` there is none."""
+
+    correction: ShadingCorrection | None
+    doubt: str = ""
+    voxel_mm: float
+    before: Floats
+    after: Floats
+    regions: UniformRegions | None = None
+    shading: Sequence[float] = ()  # the regions' RMS unevenness, before and after
+
+    @classmethod
+    def of(cls, bands: ShadingBands, settings: ScanSettings) -> Self:
+        """Fit the hardening and scatter that the settings leave `auto`, and a scatter's missing width."""
+        slices, nothing = _Slices(bands, settings), np.zeros(4)
+        voxel = bands.scanner.pixel_at_axis_mm[1]
+        if doubt := slices.doubt():
+            before = slices.fdk.of(slices.measured)
+            return cls(correction=None, doubt=doubt, voxel_mm=voxel, before=before, after=before)
+        (before,) = slices.at(nothing)
+        unknowns, after, regions = _flattened(slices, before)
+        if regions.share < LEAST_UNIFORM_SHARE:
+            doubt = "too little of the object is uniform"
+            return cls(
+                correction=None, doubt=doubt, voxel_mm=voxel, before=before, after=before, regions=regions
+            )
+
+        was, left = regions.shading(before), regions.shading(after)
+        if left > UNEXPLAINED_SHARE * was or was**2 - left**2 < NEGLIGIBLE_SHADING**2:
+            if was > CLEARLY_FLAT:
+                doubt = f"its plainest parts vary by {was:.1%} in a way that neither explains"
+            unknowns, after, left = nothing, before, was
+        unknowns[:RATIO] *= unknowns[:RATIO].sum() > NEGLIGIBLE_UNKNOWN
+        unknowns[RATIO] *= unknowns[RATIO] > NEGLIGIBLE_UNKNOWN
+        return cls(
+            correction=None if doubt else slices.correction(unknowns),
+            doubt=doubt,
+            voxel_mm=voxel,
+            before=before,
+            after=after,
+            regions=regions,
+            shading=(was, left),
+        )

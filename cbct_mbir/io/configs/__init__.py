@@ -1,0 +1,1 @@
+"""Config files, and the tables and images that they name."""

@@ -1,0 +1,49 @@
+"""Text files that list each view's angle."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.io.configs.tables import number_table, read_text, starts_with_a_counter
+from cbct_mbir.runtime.arrays import Doubles
+
+ANGLE_FILE = re.compile(r".*(angle|theta).*\.(txt|csv|dat)|.*\.(ang|tlt|rawtlt)", re.I)
+
+
+def _has_decimal_commas(text: str) -> bool:
+    """Whether the commas in an angle file are decimal commas.
+
+    They are if no number has a decimal point, and either another separator is in use, or lines such as `12,5`
+    do not read as a counter and an angle.
+    """
+    pairs = np.array(re.findall(r"(?m)^\s*(-?\d+),(\d+)\s*$", text), float).reshape(-1, 2)
+    is_counted = len(pairs) > 2 and (np.diff(pairs[:, 0]) == 1).all() and np.ptp(pairs[:, 1]) > 0
+    is_separated = re.search(r"\d[;\t ]+-?\d+,\d|\d,\d+[;\t]", text)
+    return not re.search(r"\d\.\d", text) and bool(is_separated or (len(pairs) and not is_counted))
+
+
+def read_angles(path: Path) -> Doubles:
+    """Read the view angles from a text file, and return them in degrees.
+
+    The file has one angle a line, or all on one line. It may have a heading and a counter column. Its angles
+    are in radians if the heading says so.
+    """
+    text = read_text(path)
+    table, heading = number_table(path, text, "angles", has_decimal_commas=_has_decimal_commas(text))
+    names = re.split(r"\s*[,;\t]\s*", heading.strip())
+    named = [column for column, name in enumerate(names) if re.search("angle|theta", name, re.I)]
+    if len(table) == 1:
+        angles = table[0]
+    elif len(named) == 1 and len(names) == table.shape[1]:
+        angles = table[:, named[0]]
+    elif table.shape[1] == 1 and len(names) > 1 and named:
+        raise InputError(f"{path} has a heading of {len(names)} columns, but only one of numbers.")
+    elif table.shape[1] == 1 or starts_with_a_counter(table):
+        angles = table[:, min(table.shape[1] - 1, 1)]
+    else:
+        raise InputError(
+            f"{path} has {table.shape[1]} columns. Head the right one with `angle`, or keep only that."
+        )
+    return np.asarray(np.degrees(angles) if re.search(r"\brad(ians?)?\b", heading, re.I) else angles)

@@ -1,0 +1,93 @@
+"""Text files with a line of numbers for each view."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from cbct_mbir.config.yaml_text import MOST_BYTES, decode
+from cbct_mbir.errors import InputError
+from cbct_mbir.io.reading import reading
+from cbct_mbir.runtime.arrays import Doubles
+
+COLUMNS_FIRST = re.compile(
+    r"(col|(\b|_|\bd)x(\b|_)).*(row|(\b|_|\bd)y(\b|_))", re.I
+)  # matches the heading of a shift table that lists columns (x) before rows (y)
+
+
+def read_text(path: Path) -> str:
+    """Read a text file in UTF-8, UTF-16 or UTF-32. One that is too large is refused."""
+    with reading(path), path.open("rb") as file:
+        data = file.read(4 * MOST_BYTES + 1)
+    if len(data) > 4 * MOST_BYTES:
+        raise InputError(f"{path} is larger than the {4 * MOST_BYTES >> 20} MiB that such a file may be.")
+    return decode(data)
+
+
+def _fields(line: str, *, has_decimal_commas: bool) -> list[str]:
+    line = line.partition("#")[0].replace("\u2212", "-").replace("\u00b0", "")
+    return re.findall(r"[^\s:;,\"'\[\]]+", line.replace(",", ".") if has_decimal_commas else line)
+
+
+def number_table(path: Path, text: str, what: str, *, has_decimal_commas: bool) -> tuple[Doubles, str]:
+    """Parse the last run of lines that hold only numbers. Returns the table and the heading above it."""
+    rows: list[list[float]] = []
+    heading = ""
+    for number, line in enumerate(text.splitlines(), 1):
+        if not (fields := _fields(line, has_decimal_commas=has_decimal_commas)):
+            continue
+        try:
+            rows.append(list(map(float, fields)))
+        except ValueError:
+            if len(rows) > 2:
+                raise InputError(f"{path}, line {number}: {line.strip()[:40]!r} is not a number.") from None
+            rows, heading = [], line
+    if not rows or len(set(map(len, rows))) != 1:
+        raise InputError(f"{path} does not list {what}: that takes a line of numbers for each view.")
+    return np.array(rows), heading
+
+
+def starts_with_a_counter(table: Doubles) -> bool:
+    """Whether the table's first column counts its lines, from 0 or from 1."""
+    return bool((np.diff(table[:, 0]) == 1).all() and table[0, 0] in (0, 1))
+
+
+def _by_view(table: Doubles, count: int, line_length: int) -> Doubles | None:
+    if table.shape[1] == count + 1 and starts_with_a_counter(table):
+        return table[:, 1:]
+    return (
+        table.reshape(-1, count)
+        if table.shape[1] in (count, line_length) and not table.size % count
+        else None
+    )
+
+
+def _with_either_comma(path: Path, what: str, count: int, line_length: int) -> tuple[Doubles, str]:
+    """Read a table and its heading. Commas are decimal commas if that gives `count` numbers a view."""
+    if not re.search(r"\d\.\d", text := read_text(path)):
+        with suppress(InputError):
+            table, heading = number_table(path, text, what, has_decimal_commas=True)
+            if _by_view(table, count, line_length) is not None:
+                return table, heading
+    return number_table(path, text, what, has_decimal_commas=False)
+
+
+def read_view_table(path: Path, what: str, count: int, line_length: int) -> Doubles:
+    """Read a table as [view, count], from a text or .npy file.
+
+    In text, a view is one line, perhaps after a counter, or several lines of `line_length` numbers. `what`
+    names the table in errors.
+    """
+    if path.suffix.lower() == ".npy":
+        with reading(path):
+            stored = np.load(path, mmap_mode="r")
+            table, heading = np.array(stored, float).reshape(len(stored), -1), ""
+    else:
+        table, heading = _with_either_comma(path, what, count, line_length)
+    if (views := _by_view(table, count, line_length)) is None:
+        raise InputError(
+            f"{path} has {len(table)} lines of {table.shape[1]} numbers, but {what} take a line of {count} "
+            f"for each view.{' Is it transposed?' * (len(table) == count)}"
+        )
+    return views[:, ::-1] if count == 2 and COLUMNS_FIRST.search(heading) else views

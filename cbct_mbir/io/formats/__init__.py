@@ -1,0 +1,1 @@
+"""File formats that scans and volumes have in common."""

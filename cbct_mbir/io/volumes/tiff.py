@@ -1,0 +1,81 @@
+"""Volumes as ImageJ stacks."""
+
+import warnings
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import tifffile
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.io.formats.images import TIFF_SUFFIXES
+from cbct_mbir.io.reading import MM_PER_UNIT, reading
+from cbct_mbir.io.volumes.raw import write_raw
+from cbct_mbir.io.volumes.volume import StoredVolume, read_notes
+from cbct_mbir.runtime.lazy_volume import LazyVolume, Voxels
+from cbct_mbir.runtime.warnings import warn
+
+ORIGINS = ("zorigin", "yorigin", "xorigin")
+
+
+def lay_out(file: IO[bytes], volume: StoredVolume, padding: int) -> int:
+    """Write all of the ImageJ TIFF but the voxel values, and return their offset.
+
+    The scale is in mm, and the record is in the Info property.
+    """
+    dz, dy, dx = volume.grid.voxel_mm
+    notes = volume.notes() + " " * (padding // 2)  # it is stored as UTF-16
+    metadata = {"axes": "ZYX", "spacing": dz, "unit": "mm", "Info": notes}
+    # The origin is in voxels. ImageJ shows coordinates relative to it, and updates it when it crops.
+    metadata |= dict(zip(ORIGINS, np.divide(volume.grid.origin_mm, (-dz, -dy, -dx)).tolist(), strict=True))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # past 4 GiB it indexes one page only, as ImageJ itself does
+        options: dict[str, Any] = {"resolution": (1 / dx, 1 / dy), "metadata": metadata, "byteorder": "<"}
+        place = tifffile.imwrite(
+            file, shape=volume.grid.shape, dtype="<f4", imagej=True, returnoffset=True, **options
+        )
+    assert place
+    return place[0]
+
+
+def write(path: Path, volume: StoredVolume) -> None:
+    """Write a volume as a float32 ImageJ TIFF."""
+    write_raw(path, volume, lay_out)
+
+
+def _values(file: tifffile.TiffFile, path: Path) -> Voxels:
+    series = file.series[0]
+    is_whole = series.dataoffset is not None and series.dataoffset + series.nbytes <= path.stat().st_size
+    return LazyVolume.of(tifffile.memmap(path, mode="r")) if is_whole and series.ndim == 3 else file.asarray()
+
+
+def read(path: Path) -> StoredVolume:
+    """Read any ImageJ stack that has a spatial scale."""
+    with tifffile.TiffFile(path) as file:
+        metadata = file.imagej_metadata or {}
+        unit = str(metadata.get("unit")).replace("\\u00B5", "u")  # ImageJ escapes the micro sign
+        if not (to_mm := 1.0 if unit == "unknown" else MM_PER_UNIT.get(unit)):
+            raise InputError(
+                f"{path} has no scale. Set one in Fiji (Image > Properties), in mm, and save it again."
+            )
+        across, down = file.pages.first.resolution
+        voxel = np.array([metadata.get("spacing", 1.0), 1 / down, 1 / across]) * to_mm
+        notes = read_notes(str(metadata.get("Info")), path)
+        origin = notes.get("origin_mm")
+        if origin and metadata.keys() & set(ORIGINS):
+            moved = -voxel * [metadata.get(name, 0.0) for name in ORIGINS]
+            origin = origin if np.allclose(moved, origin, rtol=0, atol=1e-3 * voxel.min()) else moved.tolist()
+        volume = StoredVolume.checked(path, _values(file, path), voxel, origin, notes)
+    recorded = volume.summary.get("shape", volume.grid.shape)
+    placed = slice(1, None) if metadata.keys() & set(ORIGINS) else slice(0)
+    if np.delete(np.not_equal(recorded, volume.grid.shape), placed).any():
+        warn("%s was cropped or resized since it was written, so its origin may be wrong.", path)
+    return volume
+
+
+def has_record(path: Path) -> bool:
+    """Whether this is a TIFF volume that the product wrote."""
+    if not path.is_file() or path.suffix.lower() not in TIFF_SUFFIXES:
+        return False
+    with reading(path), tifffile.TiffFile(path) as file:
+        return "origin_mm" in read_notes(str((file.imagej_metadata or {}).get("Info")), path)

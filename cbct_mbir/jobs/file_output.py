@@ -1,0 +1,127 @@
+"""Writes a reconstruction to disk, at any size and from any number of ranks, and resumes a stopped one."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cbct_mbir.calibration import Calibration
+from cbct_mbir.estimate import Request
+from cbct_mbir.estimate.sample import coarsening_to_fit
+from cbct_mbir.geometry import Grid
+from cbct_mbir.io.resume.checkpoint import FileCheckpointer, checkpoint_path
+from cbct_mbir.io.resume.finished_slabs import FinishedSlabs
+from cbct_mbir.io.resume.identity import Identity
+from cbct_mbir.io.scans.opening import ScanInput
+from cbct_mbir.jobs.file_sink import Destination, FileSink
+from cbct_mbir.jobs.plan import Planner
+from cbct_mbir.jobs.reconstruct import Output
+from cbct_mbir.recon import Outcome, Task
+from cbct_mbir.recon.sink import Sink
+from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.chunks import own_chunks
+from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.scan import Scan
+
+
+def _checksums(scan: Scan, ranks: Communicator) -> dict[str, int]:
+    """The checksums of a scan's frames and angles. Frames that `deblur` wrote are read through for it."""
+    if (frames := scan.checksum) is None:
+        chunks = map(scan.transmission, own_chunks(scan.scanner.frames_shape, ranks))
+        own = np.array(
+            [zlib.crc32(np.ascontiguousarray(frame).data) for chunk in chunks for frame in chunk], "<u4"
+        )
+        frames = zlib.crc32(np.concatenate(ranks.allgather(own)).data)
+    return {"checksum": frames, "angles": zlib.crc32(scan.scanner.packed_angles())}
+
+
+def _with_old_estimates(request: Request, identity: Identity) -> Request:
+    """Adopt the estimates of stopped work that an earlier release saved without a calibration.
+
+    This is needed only if the sample is binned, since estimating again would then give other values.
+    """
+    selection, asked_rows = request.rows_to_read()
+    views = len(range(0, request.raw.shape[0], selection.view_step))
+    if not request.needs_sample or coarsening_to_fit(views, selection.shape, asked_rows) == (1, 1):
+        return request
+    return request.answered_by(identity.estimates())
+
+
+class FileOutput(Output):
+    """A volume file or a folder of slices. Rank 0 writes it, and every rank saves its part of a solve."""
+
+    def __init__(self, destination: Destination, ranks: Communicator, *, checkpoint_every: float) -> None:
+        self.destination, self.ranks = destination, ranks
+        self.checkpointer: FileCheckpointer = FileCheckpointer(
+            checkpoint_path(destination.path),
+            ranks,
+            every_seconds=checkpoint_every,
+            resume=destination.resume,
+        )
+        self.earlier: FinishedSlabs | None = None  # a stopped run's slabs; only rank 0 loads them
+        self.first_slice = 0
+
+    @property
+    def sections(self) -> list[Floats]:
+        """The middle slice along z, y and x, on rank 0."""
+        return self.sink.finished.sections
+
+    def check(self, source: ScanInput) -> None:
+        if self.ranks.rank == 0:
+            self.destination.check(source.files)
+
+    def reserve(self, grid: Grid) -> int:
+        if self.ranks.rank == 0:
+            self.destination.check_space(grid)
+        return 0
+
+    def _saved_work(self) -> tuple[Identity, Calibration | None] | None:
+        if earlier := self.earlier:
+            return earlier.identity, earlier.calibration
+        return self.checkpointer.saved_work()
+
+    def recall(self, request: Request) -> tuple[Request, Calibration | None]:
+        if self.destination.resume and self.ranks.rank == 0:
+            self.earlier = FinishedSlabs.load(self.destination.path)
+        earlier = self.earlier
+        stated = self.checkpointer.recall(request.known.stated)
+        stated = self.ranks.from_root(lambda: earlier.identity.recalled_into(stated) if earlier else stated)
+        request = replace(request, known=replace(request.known, stated=stated))
+        self.first_slice = self.ranks.from_root(lambda: earlier.slices if earlier else 0)
+        is_of_use = self.first_slice or stated.reconstruction.is_iterative  # FDK never opens a checkpoint
+        if not (is_of_use and (saved := self.ranks.from_root(self._saved_work))):
+            return request, None
+        identity, calibration = saved
+        return (request, calibration) if calibration else (_with_old_estimates(request, identity), None)
+
+    def slabs(self, planner: Planner, task: Task) -> list[slice]:
+        begun = None
+        if self.checkpointer.is_resuming and task.scan.config.reconstruction.is_iterative:
+            begun = self.checkpointer.saved_slab() or slice(0, task.visible.shape[0])
+        return self.ranks.from_root(lambda: planner.checked_slabs(self.first_slice, begun))
+
+    @contextmanager
+    def writing(
+        self, task: Task, calibration: Calibration, slabs: list[slice], summary: dict[str, Any]
+    ) -> Iterator[Sink]:
+        checksums = _checksums(task.scan, self.ranks) if self.first_slice or len(slabs) > 1 else {}
+        self.checkpointer.calibration = calibration
+        if self.ranks.rank:
+            yield Sink()
+            return
+        identity = Identity.of(task.scan.config, checksums, self.checkpointer.chosen)
+        finished = FinishedSlabs.of(
+            self.destination.path, identity, calibration, task.requested, self.earlier
+        )
+        self.sink = FileSink(self.destination, task, finished, summary, self.checkpointer)
+        with self.sink.cleaning_up():
+            yield self.sink
+
+    def finish(self, outcome: Outcome) -> None:
+        self.sink.finish(outcome)
+        is_spent = self.destination.force or outcome.config.reconstruction.is_iterative
+        if is_spent and not self.checkpointer.is_kept:
+            self.checkpointer.discard()

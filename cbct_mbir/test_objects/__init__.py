@@ -1,0 +1,1 @@
+"""Measures blur from images of test objects: slanted edges and pinholes."""
