@@ -3,15 +3,30 @@
 import difflib
 import re
 import reprlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pydantic import ValidationError
 
+from cbct_mbir.config.forms import forms_of, in_words, keys_in
 from cbct_mbir.config.layers import Layer, merge
 from cbct_mbir.config.yaml_text import Key
 from cbct_mbir.errors import InputError
 from cbct_mbir.settings import Config
+
+# Words for pydantic's errors about a value that has the right form but is out of bounds.
+FAULTS = {
+    "greater_than": "too small",
+    "greater_than_equal": "too small",
+    "less_than": "too large",
+    "less_than_equal": "too large",
+    "finite_number": "not finite",
+    "int_from_float": "not whole",
+    "missing": "too short",
+    "too_short": "too short",
+    "too_long": "too long",
+}
+UNKNOWN_KEY = ("extra_forbidden", "invalid_key")
 
 
 def _follow(values: Any, path: Key) -> tuple[Key, Any]:
@@ -36,40 +51,74 @@ def _dotted(key: Key) -> str:
 
 
 def _nearest(key: Key) -> str:
-    schema = Config.model_json_schema()
-    known: list[str] = list(schema["properties"])
-    for section, described in schema["properties"].items():
-        (model,) = re.findall(r"#/\$defs/(\w+)", str(described))
-        known += [f"{section}.{name}" for name in schema["$defs"][model]["properties"]]
     if len(key) > 2:
-        known = [
-            _dotted((*key[:-1], name)) for model in schema["$defs"].values() for name in model["properties"]
-        ]
+        known = [_dotted((*key[:-1], name)) for name in keys_in(key[:-1])]
+    else:
+        known = keys_in(())
+        known += [f"{section}.{name}" for section in known for name in keys_in((section,))]
     name, wanted = str(key[-1]).lower(), _dotted(key).lower()
     moved = [candidate for candidate in known if candidate.rpartition(".")[2] == name]
     return (moved or difflib.get_close_matches(wanted, known, 1, cutoff=0))[0]
 
 
-def _explain(error: ValidationError, values: dict[str, Any], layers: list[Layer]) -> str:
-    problems = [(*_follow(values, problem["loc"]), problem) for problem in error.errors()]
-    # A key that allows several forms fails once for each. The deepest failure is the form that was meant.
-    rivals = [found for found in problems if found[0][:2] == problems[0][0][:2]]
-    key, value, problem = max(
-        rivals, key=lambda found: (len(found[0]), not found[2]["type"].endswith("_type"))
+def _other_kinds(setting: Key, value: Any) -> list[str]:
+    """The names of a setting's mapping forms, except the form that shares most keys with the value."""
+    if not isinstance(value, dict):
+        return []
+    kinds = [form for form in forms_of(setting) if "title" in form and "properties" in form]
+    kinds.sort(key=lambda form: -len(value.keys() & form["properties"]))
+    return [form["title"] for form in kinds[1:]]
+
+
+def _meant(error: ValidationError, values: dict[str, Any]) -> Mapping[str, Any]:
+    """Pick the failure of the form that the user meant: the deepest, since pydantic reports one per form."""
+    problems = error.errors()
+    setting = problems[0]["loc"][:2]
+    others = _other_kinds(*_follow(values, setting))
+    rivals = [
+        problem
+        for problem in problems
+        if problem["loc"][:2] == setting and not any(kind in str(problem["loc"][2:3]) for kind in others)
+    ]
+    return max(
+        rivals or problems,
+        key=lambda problem: (
+            len(_follow(values, problem["loc"])[0]),
+            problem["type"] in (*FAULTS, "value_error"),
+        ),
     )
-    where, name = _origin(layers, key), _dotted(key)
-    if problem["type"] == "extra_forbidden":
-        return f"{where}: {name} is not a setting. Did you mean {_nearest(key)}?"
-    if problem["type"] == "missing" and isinstance(value, dict):
-        return f"{where}: {name} needs {problem['loc'][-1]}."
-    if problem["type"] == "value_error":
-        return f"{where}: in {name}, {problem['msg'].removeprefix('Value error, ')}."
-    advice = {"missing": "The list is too short", "model_type": "It should hold keys and values"}.get(
-        problem["type"]
-    )
+
+
+def _choice(key: Key) -> str:
+    """A sentence that lists a setting's forms, to add to an error. Empty if it has only one form."""
+    return f" {_dotted(key)} takes {in_words(key)}." if len(forms_of(key)) > 1 else ""
+
+
+def _wrong_value(key: Key, value: Any, fault: str | None = None) -> str:
+    found = f"{_dotted(key)} is {reprlib.repr(value)}"
+    if len(key) < 2:
+        return f"{found}. It should hold keys and values."
     if isinstance(value, str) and re.fullmatch(r"[-+]?[\d.]+,[\d,.]+", value):
-        advice = "Write numbers with a decimal point and no commas, and lists in [brackets]"
-    return f"{where}: {name} is {reprlib.repr(value)}. {advice or problem['msg']}."
+        found += ". Write numbers with a decimal point and no commas, and lists in [brackets]"
+    elif fault and not isinstance(value, bool):
+        found += f", which is {fault}"
+    return f"{found}. It takes {in_words(key)}."
+
+
+def _explain(error: ValidationError, values: dict[str, Any], layers: list[Layer]) -> str:
+    problem = _meant(error, values)
+    key, value = _follow(values, problem["loc"])
+    where, name, kind = _origin(layers, key), _dotted(key), problem["type"]
+    if kind == "missing" and isinstance(value, dict):
+        return f"{where}: {name} needs {problem['loc'][-1]}.{_choice(key)}"
+    if kind == "value_error":
+        return f"{where}: in {name}, {problem['msg'].removeprefix('Value error, ')}."
+    if kind in UNKNOWN_KEY and key[-1] not in keys_in(key[:-1]):
+        return f"{where}: {name} is not a setting. Did you mean {_nearest(key)}?{_choice(key[:-1])}"
+    # The mapping mixes the keys of two forms, or has one that passes for the name of a type.
+    if kind in UNKNOWN_KEY or not forms_of(key):
+        key, value = _follow(values, key[:2])
+    return f"{where}: {_wrong_value(key, value, FAULTS.get(kind))}"
 
 
 def _yes_or_no_as_numbers(given: Any, taken: Any, key: Key = ()) -> Iterator[Key]:
@@ -88,5 +137,6 @@ def validate(layers: list[Layer]) -> Config:
     except ValidationError as error:
         raise InputError(_explain(error, values, layers)) from None
     for key in _yes_or_no_as_numbers(values, config.model_dump()):
-        raise InputError(f"{_origin(layers, key)}: {_dotted(key)} needs a number, not yes or no.")
+        choice = f" It takes {in_words(key)}."
+        raise InputError(f"{_origin(layers, key)}: {_dotted(key)} needs a number, not yes or no.{choice}")
     return config
