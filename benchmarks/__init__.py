@@ -1,1 +1,1 @@
-"""Speed, as ratios within one run. `make bench` runs it."""
+"""Benchmarks of speed and memory, mostly as ratios within one run. `make bench` runs them."""

@@ -56,7 +56,7 @@ def run(name: str) -> None:
 
 print("| Measure | Figure |\n| --- | --- |", flush=True)
 for name in options.measures or USUAL:
-    # A process each, so that none inherits another's peak memory.
+    # Each measure has its own process, so that none inherits another's peak memory.
     process = multiprocessing.get_context("fork").Process(target=run, args=(name,))
     process.start()
     process.join()

@@ -1,4 +1,4 @@
-"""Whole processes: over threads and ranks, and over the size of the scan."""
+"""Measures how whole processes scale with threads, MPI ranks and the number of views."""
 
 import json
 import os

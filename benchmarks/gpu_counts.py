@@ -1,4 +1,4 @@
-"""Instructions a voxel-view of the CUDA kernels, counted from their machine code. It needs no GPU.
+"""Counts the CUDA kernels' instructions per voxel and view, from their machine code. It needs no GPU.
 
 Each instruction belongs to the innermost loop around it, and counts as often as that loop's body runs at the
 paper's bench geometry. Lanes that are idle, beyond the volume or the detector, count too. Subroutines, which
@@ -25,11 +25,11 @@ ISSUE_SHARE = 0.5  # assumed: an A100 has half as many floating-point lanes as i
 
 
 def loop_sizes(listing: str) -> list[int]:
-    """The instructions at each depth of a kernel whose loops lie one within another."""
+    """Count a kernel's instructions at each depth of loop. Its loops must form a single nest."""
     addresses, branches, end = [], [], None
     for address, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?);", listing):
         addresses.append(here := int(address, 16))
-        if text.split()[0] == "EXIT":  # with no predicate; subroutines follow the last
+        if text.split()[0] == "EXIT":  # an unconditional exit; only subroutines follow the last one
             end = here
         if (target := re.search(r"\bBRA\b.*0x([0-9a-f]+)", text)) and int(target[1], 16) < here:
             branches.append((int(target[1], 16), here))
@@ -40,7 +40,7 @@ def loop_sizes(listing: str) -> list[int]:
 
 
 def shadows(plan: Plan, angle: float) -> tuple[np.ndarray, np.ndarray]:
-    """The first detector column of each voxel column, and the one after its last, as [y, x]."""
+    """The (start, stop) detector columns of each voxel column's shadow at this angle, each as [y, x]."""
     scanner, grid = plan.scanner, plan.grid
     y, x = np.ix_(grid.centres_mm(1), grid.centres_mm(2))
     cosine, sine = math.cos(angle), math.sin(angle)
@@ -54,7 +54,7 @@ def shadows(plan: Plan, angle: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def trips(plan: Plan) -> dict[str, list[float]]:
-    """How often a lane runs the code at each depth, for each voxel-view."""
+    """How often a lane runs the code at each depth of loop, per voxel and view, for each kernel."""
     (slices, side, _), (rows, columns) = plan.grid.shape, plan.scanner.shape
     taps = float(
         np.mean([np.subtract(*shadows(plan, angle)[::-1]) for angle in np.radians(np.arange(1, 90, 4))])
@@ -65,9 +65,9 @@ def trips(plan: Plan) -> dict[str, list[float]]:
 
     back = [lanes(slices) / slices * n for n in (1 / VIEWS_PER_LAUNCH, 1 / WARP, 1, taps)]
 
-    # A warp takes as many rounds over a stretch of its wedge as the widest place needs: at most one more than
-    # the mean. Every turn of the innermost loop is counted in full, though those beyond the wedge are
-    # skipped.
+    # A warp crosses the wedge of voxels that its detector column sees, one stretch at a time. A stretch takes
+    # as many rounds as its widest place needs: at most one more than the mean. Every turn of the innermost
+    # loop is counted in full, though those beyond the wedge are skipped.
     stretches = columns * math.ceil(side / WARP)
     rounds = stretches * math.ceil(taps * side / columns)
     forward = [lanes(rows) / (side**2 * slices) * n for n in (columns, stretches, rounds, rounds * WARP)]

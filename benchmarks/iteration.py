@@ -1,4 +1,4 @@
-"""Prints the seconds of a solve's quickest iteration, on so many threads and on any ranks."""
+"""Prints the seconds of a solve's quickest iteration: [mpiexec] python -m benchmarks.iteration THREADS"""
 
 import sys
 from dataclasses import replace

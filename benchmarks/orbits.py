@@ -1,4 +1,4 @@
-"""What an orbit that is not a circle costs."""
+"""Measures the projector's time on orbits that are not exact circles, relative to a circle."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -29,7 +29,7 @@ def orbits(options: Namespace) -> Rows:
     ]
     volume, projectors = np.ones(circle.grid.native_shape, np.float32), map(CpuBackend().projector, plans)
     pairs = [lambda each=each: each.adjoint(each.forward(volume)) for each in projectors]
-    # In turn, so that a change in the machine's load falls on all alike.
+    # The orbits take turns, so that a change in the machine's load affects all alike.
     first, *seconds = np.min([[timed(pair, 1) for pair in pairs] for _ in range(options.repeats + 1)], axis=0)
     for name, each in zip(others, seconds, strict=True):
         yield f"3D pair with {name}, over the circle's time", f"{each / first:.2f}"

@@ -1,4 +1,4 @@
-"""The product, set up for the workloads."""
+"""Sets up cbct-mbir's own projector and solver for the benchmark workloads."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -53,7 +53,10 @@ def ball_scan(work: Workload, **settings: object) -> Scan:
 
 
 def contender(work: Workload, backend: Backend) -> Contender:
-    """FDK is the whole pipeline, from transmission to the volume in the order that users get."""
+    """Wrap our operators as a `Contender`.
+
+    FDK is the whole pipeline, from transmission to the volume in the axis order that users get.
+    """
     projector, scan = backend.projector(plan_of(work)), ball_scan(work, method="fdk")
 
     def fdk(_: np.ndarray) -> np.ndarray:
@@ -63,7 +66,7 @@ def contender(work: Workload, backend: Backend) -> Contender:
 
 
 class Stopwatch(Checkpointer, CpuBackend):
-    """As a solve's back end and checkpointer, it notes when each iteration ends, and the solve's grid."""
+    """Records when each iteration ends, and the solve's grid. Pass it as both back end and checkpointer."""
 
     def __init__(
         self,

@@ -65,7 +65,7 @@ def _mbirjax_model(work: Workload) -> object:
 
 
 def mbirjax_whole(counts: np.ndarray) -> np.ndarray:
-    """With the weights of transmission, and all else as it comes."""
+    """Reconstruct with mbirjax, using transmission weights and otherwise its defaults."""
     transmission = counts / AIR_PHOTONS
     volume, _ = _mbirjax_model(WHOLE).recon(
         -np.log(transmission), weights=transmission, logfile_path=None, print_logs=False
@@ -106,7 +106,7 @@ def astra_line(work: Workload) -> Contender:
 PEERS = {"itk-rtk": (rtk, CONE), "mbirjax": (mbirjax, CONE), "astra-toolbox": (astra_line, FAN)}
 
 if __name__ == "__main__":
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # JAX sizes its pool by this
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # JAX sizes its thread pool by this
     name, repeats = sys.argv[1], int(sys.argv[2])
     if name == "mbirjax-whole":
         print(json.dumps(measure_whole(mbirjax_whole, repeats)))

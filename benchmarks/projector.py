@@ -1,4 +1,4 @@
-"""The projector: beside the peers, and over sizes."""
+"""Measures the projector's speed: against other packages (the peers), and at several sizes."""
 
 import json
 import subprocess
@@ -23,7 +23,7 @@ def _pair(seconds: dict[str, float]) -> float:
 
 
 def _pair_rate(work: Workload, repeats: int, images: int = 1) -> float:
-    """Giga voxel-views a CPU-second through the forward and back pair, counting both."""
+    """Billions of voxel-views per CPU-second, over one projection and one backprojection, counting both."""
     plan = plan_of(work)
     projector, volume = CpuBackend().projector(plan), np.ones(plan.volume_shape(images), np.float32)
     return 2e-9 * images * work.updates / timed(lambda: projector.adjoint(projector.forward(volume)), repeats)
@@ -35,7 +35,7 @@ def _peer(options: Namespace, name: str) -> dict:
 
 
 def whole(options: Namespace) -> Rows:
-    """Each at its own defaults, from frames in memory to a volume in memory."""
+    """Time our reconstruction and mbirjax's, each at its defaults, from frames to a volume in memory."""
     geometry = {
         "source_to_axis_mm": WHOLE.source_to_axis,
         "source_to_detector_mm": WHOLE.source_to_detector,
@@ -58,7 +58,7 @@ def whole(options: Namespace) -> Rows:
 
 
 def instruction_sets(options: Namespace) -> Rows:
-    """They take turns, so that a change in the machine's load meets them all."""
+    """Time each instruction set's kernels. They take turns, so that a change in load affects all alike."""
     plan, seconds = plan_of(replace(CONE, views=32)), dict.fromkeys(KERNELS, np.inf)
     volume = np.ones(plan.volume_shape(1), np.float32)
     for name in KERNELS * 3 * options.repeats:
@@ -102,7 +102,10 @@ def peers(options: Namespace) -> Rows:
 
 
 def _multiply_adds(ratio: float) -> float:
-    """For a voxel and view: the rows that it overlaps, and then the columns for each row of its height."""
+    """The multiply-adds per voxel and view, for voxels `ratio` times the pixel at the axis.
+
+    It counts the detector rows that a voxel overlaps, and then the columns for each row of its height.
+    """
     return (1 + ratio) + ratio * (1 + 4 / np.pi * ratio)
 
 

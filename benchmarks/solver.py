@@ -1,4 +1,4 @@
-"""The solver: its iterations, and a batch of solves."""
+"""Measures how fast the solver converges, and what batching several solves saves."""
 
 import time
 from argparse import Namespace
@@ -31,7 +31,10 @@ def _disc_scan(**settings: object) -> Scan:
 
 
 def _approach(scan: Scan, kept: int, limit: np.ndarray | None = None) -> tuple[list, list, np.ndarray]:
-    """The error and the CPU-seconds after each of the first iterations. By default the limit is the last."""
+    """Solve, and return the error and CPU seconds after each of the first `kept` iterations, and `limit`.
+
+    Errors are relative to the image `limit`, which by default is the solve's own result.
+    """
     images = []
 
     def keep(state: SolverState) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Workload:
-    """A full turn with a centred flat detector. Lengths are in mm."""
+    """A test geometry: a full turn around a ball, with a centred flat detector. Lengths are in mm."""
 
     width: int
     slices: int
@@ -53,7 +53,7 @@ AIR_PHOTONS = 10_000
 
 @dataclass(frozen=True)
 class Contender:
-    """Operators from array to array. `axes` transposes [z, y, x] to its own volume layout."""
+    """One package's operators, from array to array. `axes` transposes [z, y, x] to its volume layout."""
 
     forward: Callable | None = None
     back: Callable | None = None
@@ -66,7 +66,7 @@ def _centres(count: int, step: float) -> np.ndarray:
 
 
 def timed(work: Callable[[], object], repeats: int, clock: Callable[[], float] = time.process_time) -> float:
-    """The best of the runs. The caller has warmed it up."""
+    """The seconds of the fastest of `repeats` runs of `work`. The caller must warm it up first."""
     seconds = []
     for _ in range(repeats):
         start = clock()
@@ -78,7 +78,7 @@ def timed(work: Callable[[], object], repeats: int, clock: Callable[[], float] =
 def measure(
     contender: Contender, work: Workload, repeats: int, clock: Callable[[], float] = time.process_time
 ) -> dict[str, float]:
-    """Seconds for each operator, once it has given the right answer for a ball."""
+    """Check that each of a contender's operators is right for a ball, and return the seconds of each."""
 
     def native(volume: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(volume.transpose(contender.axes))
@@ -106,7 +106,10 @@ def measure(
 
 
 def measure_whole(reconstruct: Callable[[np.ndarray], np.ndarray], repeats: int) -> dict[str, float]:
-    """From the counts of a noisy scan of nested balls, with no blur, to a volume [z, y, x]."""
+    """Time a whole reconstruction of nested balls, and measure its relative error.
+
+    `reconstruct` takes the counts of a noisy scan with no blur, and returns a volume [z, y, x].
+    """
     balls = [
         (replace(WHOLE, ball_radius=radius), step) for radius, step in ((4.2, 0.1), (3, -0.05), (1.2, 0.1))
     ]

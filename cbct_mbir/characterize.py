@@ -1,4 +1,4 @@
-"""A scanner's blur, noise and alignment: `cbct-mbir characterize`, for Python.
+"""Measures a scanner's blur, noise and alignment: the Python form of `cbct-mbir characterize`.
 
 Frames are an array [frame, row, column], a `Projections` or a path, as for `reconstruct`. Each function gives
 a `Report`, whose `config` holds the settings that it found.
@@ -46,7 +46,10 @@ def spot_edges(
 def pinhole(
     frames: Frames, config: Settings | None = None, *, magnification: float, gaussian: bool = False
 ) -> Report:
-    """The focal spot, from a pinhole. `magnification` is pinhole to detector, over source to pinhole."""
+    """The focal spot, from a pinhole image.
+
+    `magnification` is the pinhole-to-detector distance over the source-to-pinhole distance.
+    """
     with opened(frames, config) as source:
         return characterize_pinhole(source, magnification, gaussian_only=gaussian)
 
@@ -58,6 +61,6 @@ def noise(frames: Frames, config: Settings | None = None, *, dark: Frames | None
 
 
 def geometry(frames: Frames, config: Settings | None = None) -> Report:
-    """The rotation axis, the detector's tilt and the direction of rotation, from a scan."""
+    """The rotation axis, the detector roll (`tilt_deg`) and the direction of rotation, from a scan."""
     with opened(frames, config) as source:
         return characterize_geometry(source)

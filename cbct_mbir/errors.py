@@ -6,16 +6,16 @@ class InputError(ValueError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C, or a scheduler's SIGTERM."""
+    """The run was stopped by Ctrl-C, or by a scheduler's SIGTERM."""
 
     def __init__(self, signal_number: int, *, is_agreed: bool = False) -> None:
-        """`is_agreed` if every rank raises it at the same point, so that none is left waiting."""
+        """Set `is_agreed` if every rank raises this at the same point, so that none is left waiting."""
         super().__init__()
         self.signal_number, self.is_agreed = signal_number, is_agreed
 
 
 def explain(error: BaseException) -> tuple[str, int] | None:
-    """The message and exit status for an error that is no fault of the program's."""
+    """The message and exit status for an error that is not a bug in the program. None for any other."""
     if isinstance(error, KeyboardInterrupt):
         return "Interrupted.", 128 + getattr(error, "signal_number", 2)
     if isinstance(error, MemoryError):

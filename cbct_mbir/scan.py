@@ -21,20 +21,20 @@ from cbct_mbir.settings import Config, SystemSettings
 class RawScan:
     """Frames as the scanner stored them."""
 
-    name: str  # for messages
+    name: str  # shown in messages
     shape: tuple[int, int, int]  # views, rows, columns
     read: Callable[[slice], Array]  # some views, as [view, row, column] in their stored type
     angles_deg: Doubles | None = None
-    places: Array | None = None  # of each view in the sequence, if some frames are missing from it
+    places: Array | None = None  # each view's index in the acquisition, if some frames are missing
     flat: Floats | None = None  # averaged, [row, column]
     dark: Floats | None = None
-    timed_flats: tuple[tuple[float, Floats], ...] = ()  # if taken at several places among the views
-    # What a vendor's file records. No sign of these is known for sure, so the data have the last word.
+    timed_flats: tuple[tuple[float, Floats], ...] = ()  # (view position, flat field), if there are several
+    # Values from a vendor's file. Their sign conventions are uncertain, so they are checked against the data.
     recorded_shifts: Doubles | None = None  # [view, (rows, columns)], in pixels
     stated_axis_column: float | None = None
 
     def rearranged(self, move: Callable[[Array], Array]) -> "RawScan":
-        """With every frame flipped or transposed by `move`, which acts on the last two axes."""
+        """The scan with every frame flipped or transposed by `move`, which acts on the last two axes."""
         rows, columns = move(np.broadcast_to(0, self.shape[1:])).shape
         return replace(
             self,
@@ -50,16 +50,16 @@ class RawScan:
 class Scan:
     """Corrected frames on an untilted detector, with everything that was estimated filled in."""
 
-    scanner: Scanner  # of the frames as `transmission` returns them
-    system: SystemSettings  # likewise, so adjusted for binning
+    scanner: Scanner  # the geometry of the frames that `transmission` returns
+    system: SystemSettings  # the gain and noise of those frames, adjusted for binning
     air_photons: float  # a pixel's unattenuated signal
-    beam: Beam = field(default_factory=Beam)  # how that varies
+    beam: Beam = field(default_factory=Beam)  # how that signal varies by view and pixel
     transmission: Callable[[slice], Floats]  # the primary, as a fresh finite array that is 1 in air
     scatter: Scatter | None = None  # already taken off, but its noise remains
-    gain_is_assumed: bool = False  # so `air_photons` does not tell the noise
+    gain_is_assumed: bool = False  # if true, `air_photons` does not tell the noise
     deblurred: bool = False
-    checksum: int | None = None  # of all the frames, if they have been read through
-    config: Config = field(default_factory=Config)  # resolved: repeats this run on the same input
+    checksum: int | None = None  # covers all the frames; None unless all have been read
+    config: Config = field(default_factory=Config)  # includes every finding, so it repeats this run
     report: Mapping[str, Any] = field(default_factory=dict)  # estimates and repairs, for the summary
 
     @property
@@ -69,7 +69,7 @@ class Scan:
 
     @cached_property
     def hardening(self) -> Hardening:
-        """Not yet undone in `transmission`: the blur acts on the hardened beam, and must go first."""
+        """The beam hardening still in `transmission`. It is corrected later, since deblurring comes first."""
         return Hardening.of(self.config.scan)
 
     def select_rows(self, rows: slice) -> "Scan":

@@ -1,4 +1,7 @@
-"""What the corrections leave of hardening, scatter, rings and metal: python -m experiments.attenuation OUT"""
+"""Measures what the corrections leave of beam hardening, scatter, rings and metal artefacts.
+
+Usage: python -m experiments.attenuation OUT
+"""
 
 import sys
 from pathlib import Path
@@ -31,7 +34,7 @@ def rod(size_mm: float, attenuation: float, material: str, y: float = 0, x: floa
 
 
 def unhardened(material: str, attenuation: float, spectrum: dict[str, Any] | None) -> float:
-    """The attenuation that the beam sees in a thin piece."""
+    """The attenuation of a piece of this material that is too thin to harden the beam."""
     thin = [rod(100, attenuation * 1e-3, material)]
     frames = scan_with(phantom=thin, spectrum=spectrum, noise=False, photons=1, views=2).frames
     return float(-np.log(frames[0, 16, 120]) / 0.1)
@@ -87,7 +90,7 @@ def metal(out: Path) -> None:
         ("The default", {}),
     ):
         volume = cbct_mbir.reconstruct(scan, {"reconstruction": settings})
-        # Against the water's own level nearby, since cupping is not the metal's doing.
+        # Errors are relative to the local level of the water, since the metal does not cause the cupping.
         sums, counts = (
             ndimage.gaussian_filter(each * zones[2], 30) for each in (volume.values.mean(axis=0), 1.0)
         )

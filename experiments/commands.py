@@ -38,7 +38,7 @@ def setting(section: str, **values: object) -> list[str]:
 
 
 def report(path: Path, header: list[str], rows: list[list[Any]]) -> None:
-    """Print a Markdown table, and keep it."""
+    """Print a Markdown table, and write it to `path`."""
     cells = [[f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
     table = "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *cells))
     path.write_text(table)

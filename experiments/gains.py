@@ -39,7 +39,10 @@ def _simulated_row(blur: str, photons: float) -> list[object]:
     truth = true_discs(config)
 
     def measured(settings: dict[str, str]) -> tuple[np.ndarray, float, float]:
-        """The edge is that of the noise-free scan, with the settings that the noisy one chose."""
+        """Return the image, its edge width and its noise.
+
+        The edge is measured on the noise-free scan, with the settings that the noisy one chose.
+        """
         noisy = cbct_mbir.reconstruct(scan, {"reconstruction": settings})
         edge = cbct_mbir.evaluate.edge(cbct_mbir.reconstruct(clean, noisy.config), DISC, 5).summary["fwhm_mm"]
         return noisy.values[0], edge, cbct_mbir.evaluate.noise(noisy, DISC, 2.5).summary["variance"] ** 0.5
@@ -97,12 +100,12 @@ def cylinder(out: Path, folder: Path) -> None:
 
 
 def pepper(out: Path, folder: Path) -> None:
-    """Each dose against ramp FDK of the other, whose noise is independent."""
+    """Compare the pepper at each dose with ramp FDK of the other dose, whose noise is independent."""
     side = 560
     inside = np.hypot(*np.mgrid[:side, :side] - (side - 1) / 2) < 0.48 * side
 
     def volume(dose: str, slices: int, settings: dict[str, str]) -> np.ndarray:
-        turn = {"start": -3.9 if dose == "low" else 0, "step": 1}  # it was turned between the scans
+        turn = {"start": -3.9 if dose == "low" else 0, "step": 1}  # the pepper was turned between scans
         geometry = {
             "source_to_axis_mm": 410.66,
             "source_to_detector_mm": 553.74,

@@ -15,11 +15,11 @@ Ladders = Mapping[
 Loss = Callable[[dict[str, Any]], float]
 
 RMSE = itemgetter("rmse")
-# Diagonals too: beta times Huber's threshold sets the strength at edges, so valleys run that way.
+# Moves include a diagonal: beta times Huber's threshold sets the strength at edges, so valleys run that way.
 MOVES = {1: [(1,), (-1,)], 2: [(1, 0), (-1, 0), (1, -1), (-1, 1), (0, 1), (0, -1)]}
-WORTHWHILE = 0.995  # a smaller fall in the error ends the walk
+WORTHWHILE = 0.995  # a move must bring the loss below this share of its present value
 
-BETAS = [float(f"{10 ** (step / 3):.1g}") for step in range(3, 28)]  # 1, 2, 5, 10, ...
+BETAS = [float(f"{10 ** (step / 3):.1g}") for step in range(3, 28)]  # 10, 20, 50, 100, ...
 HUBER_THRESHOLDS = [1e-4, 2e-4, 5e-4, 1e-3, 2e-3, 5e-3, 1e-2, 2e-2]
 WINDOWS = {"reconstruction.window": (["ramp", "shepp-logan", "cosine", "hamming", "hann"], "cosine")}
 
@@ -27,7 +27,10 @@ WINDOWS = {"reconstruction.window": (["ramp", "shepp-logan", "cosine", "hamming"
 def best_of(
     name: Path, job: list[object], ladders: Ladders, against: list[object], loss: Loss = RMSE
 ) -> dict[str, Any]:
-    """The summaries of the setting with the least loss. `against` is the reference, and any region."""
+    """Walk along `ladders` to the setting with the least loss, and return its summary and scores.
+
+    `job` holds the arguments of `reconstruct`. `against` is the reference volume, and any region options.
+    """
 
     def trial(rungs: tuple[int, ...]) -> dict[str, Any]:
         values = {key: ladders[key][0][rung] for key, rung in zip(ladders, rungs, strict=True)}

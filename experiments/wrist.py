@@ -9,7 +9,7 @@ from experiments.commands import CONFIGS, cbct, make, report, setting
 UNIFORM_MM = (0, -14, 8)  # soft tissue
 UNIFORM_RADIUS_MM = 3
 FIRST_TRY_MM = {"uncorrelated": 0.75, "correlated": 0.45}
-BONE = ("--center-mm", 0, 3, -10, "--size-mm", 6, 22, 28)  # the end of the radius
+BONE = ("--center-mm", 0, 3, -10, "--size-mm", 6, 22, 28)  # the end of the radius bone
 
 
 def variance(volume: Path) -> float:
@@ -18,7 +18,10 @@ def variance(volume: Path) -> float:
 
 
 def matching_beta(scan: Path, method: str, target: float) -> float:
-    """By the secant method in logarithms, on a small region, which is far cheaper than the whole."""
+    """Find the beta at which `method` has the `target` variance.
+
+    It uses the secant method on logarithms, in a small region, which is far cheaper than the whole volume.
+    """
     region = setting("volume", shape=[8, 48, 48], center_mm=UNIFORM_MM)
     choice, tried = {"resolution_mm": FIRST_TRY_MM[method]}, []
     for trial in range(6):

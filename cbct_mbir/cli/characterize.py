@@ -33,7 +33,8 @@ def scan(
     """Start here: all that an ordinary scan shows of its scanner.
 
     The axis, tilt, direction, shifts, air level, gain, both blurs, hardening, scatter and rings, as far as
-    they are not given. These are the estimates of `reconstruct --auto`.
+    they are not given. These are the estimates of `reconstruct --auto`. The output holds the whole
+    calibration, for `reconstruct --calibration`.
     """
     from cbct_mbir.jobs.characterize_scan import characterize_scan
     from cbct_mbir.jobs.report import PICTURE_AND_CONFIG

@@ -9,7 +9,7 @@ from cbct_mbir.settings import Config
 
 
 class _Dumper(yaml.SafeDumper):
-    """Sections as blocks and lists in brackets. Text is quoted where it could be read as anything else."""
+    """Writes sections as blocks and lists in brackets, and quotes text that could be read as another type."""
 
 
 _Dumper.add_representer(
@@ -29,9 +29,10 @@ def dump_yaml(values: Mapping[str, Any]) -> str:
 
 
 def config_values(config: Config) -> dict[str, Any]:
-    """Every setting that has a value, defaults too, so that a later default cannot change its meaning.
+    """Every setting that has a value, as plain data.
 
-    A key that was set to null stays, since it may undo one that the scan carries.
+    Defaults are included, so that a release with other defaults reads the result the same way. A key that the
+    user set to null stays, since it may override a value that the scan carries.
     """
     values = config.model_dump(mode="json", exclude_none=True)
     for name, section in config:
@@ -42,5 +43,5 @@ def config_values(config: Config) -> dict[str, Any]:
 
 
 def dump_config(config: Config) -> str:
-    """`config_values`, as YAML."""
+    """The config as YAML text, with the keys that `config_values` gives."""
     return dump_yaml(config_values(config))

@@ -1,4 +1,4 @@
-"""YAML as people save and type it, with the line of every key."""
+"""A YAML parser that accepts text as people save and type it, and records the line of every key."""
 
 import codecs
 import re
@@ -36,7 +36,7 @@ MARKS = (
 
 
 def decode(data: bytes) -> str:
-    """Bytes of a legacy code page become U+FFFD, which does no harm in a comment."""
+    """Decode UTF-8, UTF-16 or UTF-32. Bytes of a legacy code page become U+FFFD, harmless in a comment."""
     encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -44,7 +44,7 @@ def decode(data: bytes) -> str:
 
 
 def _scalar(node: yaml.ScalarNode) -> Any:
-    """PyYAML itself would read 1e6 as text, 010 as eight and 1:30 as ninety."""
+    """The value of a YAML scalar. PyYAML itself would read 1e6 as text, 010 as eight and 1:30 as ninety."""
     text = node.value
     if node.style:
         return text
@@ -65,7 +65,7 @@ class Document:
         return InputError(f"{self.name}, line {node.start_mark.line + 1}: {cause}")
 
     def parse(self, text: str) -> Any:
-        """The text's plain values."""
+        """Parse the text into plain dicts, lists and scalars."""
         text = text.replace("\xa0", " ").replace("\u2212", "-")  # as pasted from a web page
         text = re.sub(r"[ \t]+(?=\r?$)", "", text, flags=re.MULTILINE)
         try:

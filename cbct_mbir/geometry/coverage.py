@@ -6,17 +6,17 @@ import numpy as np
 
 from cbct_mbir.errors import InputError
 
-# The axis counts as centred within this share of the detector's width, which ordinary misalignment stays
-# under.
+# A detector counts as offset if the axis is off its middle by more than this share of its width. Ordinary
+# misalignment is smaller.
 OFFSET_FRACTION = 0.025
 
 
 class Coverage:
-    """The arc and the width that a scan covers. `Scanner.coverage` makes it.
+    """The arc and the width that a scan covers. Get it from `Scanner.coverage`.
 
-    A short scan, or a helix, runs for `arc` degrees from `start`. `radians` is the angle that each view
-    stands for. The detector reaches `short_mm` and `long_mm` from the axis, and `long_side` is +1 if the
-    longer reach is to the right.
+    A short scan, or a helix, runs for `arc` degrees from `start`. `radians` is each view's share of the arc.
+    The detector reaches `short_mm` to one side of the axis and `long_mm` to the other, and `long_side` is +1
+    if the longer reach is to the right.
     """
 
     def __init__(
@@ -34,7 +34,7 @@ class Coverage:
                 f"0 to {columns - 1}. The middle of the object would never be seen."
             )
         self.angles = np.asarray(angles_deg, float) if is_helical else np.mod(angles_deg, 360.0)
-        # Repeated angles, such as a last view on the first, share one angle's weight.
+        # Repeated angles, such as 0 and 360 degrees, share one angle's weight.
         rounded = np.round(self.angles, 4)
         distinct, which, repeats = np.unique(
             rounded if is_helical else rounded % 360, return_inverse=True, return_counts=True

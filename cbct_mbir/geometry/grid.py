@@ -23,7 +23,7 @@ class Grid:
 
     @property
     def native_shape(self) -> tuple[int, int, int]:
-        """(y, x, z): projectors and solvers keep z fastest."""
+        """The shape as (y, x, z), the native order of projectors and solvers, which keep z fastest."""
         return (self.shape[1], self.shape[2], self.shape[0])
 
     def centres_mm(self, axis: int) -> Doubles:
@@ -31,7 +31,7 @@ class Grid:
         return self.origin_mm[axis] + np.arange(self.shape[axis], dtype=float) * self.voxel_mm[axis]
 
     def bounds_mm(self, axis: int) -> tuple[float, float]:
-        """The box's outer faces."""
+        """The positions of the box's two outer faces along one axis."""
         half = self.shape[axis] * self.voxel_mm[axis] / 2
         return (self.center_mm[axis] - half, self.center_mm[axis] + half)
 
@@ -41,30 +41,30 @@ class Grid:
 
     @property
     def radius_range_mm(self) -> tuple[float, float]:
-        """The least and the greatest of `radii_mm`, without making it."""
+        """The least and the greatest of `radii_mm`, found without building that array."""
         y, x = (np.abs(self.centres_mm(axis)) for axis in (1, 2))
         return float(np.hypot(y.min(), x.min())), float(np.hypot(y.max(), x.max()))
 
     def window(self, first: tuple[int, ...], stop: tuple[int, ...]) -> "Grid":
-        """The voxels from `first` up to `stop` on the same lattice, which may lie outside this box."""
+        """The grid of voxels from index `first` up to `stop`, on the same lattice. It may reach outside."""
         nz, ny, nx = (b - a for a, b in zip(first, stop, strict=True))
         z, y, x = (self.origin_mm[a] + (first[a] + stop[a] - 1) / 2 * self.voxel_mm[a] for a in range(3))
         return Grid(shape=(nz, ny, nx), voxel_mm=self.voxel_mm, center_mm=(z, y, x))
 
     def planes(self, along_y: slice) -> "Grid":
-        """The voxels of these planes of constant y."""
+        """The part of the grid that holds these planes of constant y."""
         if (along_y.start, along_y.stop) == (0, self.shape[1]):
             return self
         return self.window((0, along_y.start, 0), (self.shape[0], along_y.stop, self.shape[2]))
 
     def slices(self, along_z: slice) -> "Grid":
-        """The voxels of these slices."""
+        """The part of the grid that holds these slices of constant z."""
         if (along_z.start, along_z.stop) == (0, self.shape[0]):
             return self
         return self.window((along_z.start, 0, 0), (along_z.stop, *self.shape[1:]))
 
     def place_of(self, part: "Grid") -> tuple[slice, slice, slice]:
-        """Where a box that this one contains lies, as (y, x, z) slices for a native volume."""
+        """The (y, x, z) slices that cut `part`, a box inside this grid, out of a volume in native order."""
 
         def along(axis: int) -> slice:
             first = round((part.bounds_mm(axis)[0] - self.bounds_mm(axis)[0]) / self.voxel_mm[axis])

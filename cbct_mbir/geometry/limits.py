@@ -1,4 +1,4 @@
-"""Refuses vectors that are in the wrong units or order, or that the projector does not model well."""
+"""Refuses geometry vectors in the wrong units or order, and orbits that the projector models poorly."""
 
 import numpy as np
 
@@ -7,21 +7,21 @@ from cbct_mbir.geometry.orbits import rolls_deg
 from cbct_mbir.geometry.poses import UP, Vectors, dot, length, unit
 from cbct_mbir.runtime.arrays import Array
 
-SHORTEST_MM, WIDEST_PIXEL_MM = 5.0, 20.0  # from source to detector; and of any real detector
-LEAST_MAGNIFICATION, MOST_MAGNIFICATION = 0.1, 1000.0  # of matrices, whose detector the pitch places
-PITCH_TOLERANCE = 0.03  # between views, or against geometry.pixel_mm
-MOST_SKEW_DEG = 5.0  # of the rows against the columns
+SHORTEST_MM, WIDEST_PIXEL_MM = 5.0, 20.0  # the least source-to-detector distance; the largest real pixel
+LEAST_MAGNIFICATION, MOST_MAGNIFICATION = 0.1, 1000.0  # for matrices, where the pitch places the detector
+PITCH_TOLERANCE = 0.03  # how far the pitch may differ between views, or from geometry.pixel_mm
+MOST_SKEW_DEG = 5.0  # how far the rows may be from perpendicular to the columns
 # A separable footprint takes a voxel's top and bottom as seen edge-on, and FDK filters along the rows.
 MOST_ELEVATION_DEG = 15.0
-MOST_DETECTOR_TURN_DEG = 30.0  # away from facing the source
+MOST_DETECTOR_TURN_DEG = 30.0  # how far the detector may be from facing the source
 MOST_ROLL_DEG, MOST_ROLL_WANDER_DEG = 45.0, 10.0
-MOST_RADIUS_CHANGE = 0.25  # of the usual distance from the source to the axis
+MOST_RADIUS_CHANGE = 0.25  # as a share of the median distance from the source to the axis
 UNITS = {
     1e-3: "metres",
     1e-1: "centimetres",
     1 / 25.4: "inches",
     1e3: "micrometres",
-}  # by a mm's size in them
+}  # keyed by the length of 1 mm in that unit
 ORDERS = {
     "vectors": "The order is source, detector centre, column step, row step, each as x y z",
     "matrices": "Each is 3 x 4, in order by rows, from (x, y, z, 1) in mm to (w column, w row, w)",
@@ -75,7 +75,7 @@ def _unit_fault(vectors: Vectors, pitch_mm: tuple[float, float] | None, *, is_fr
 
 
 def _axis_fault(vectors: Vectors, shape: tuple[int, int]) -> str:
-    # The central rays are all square to the axis, or all at one angle to it.
+    # The central rays all make one angle with the rotation axis, so they vary least along it.
     looks = unit(vectors.centre - vectors.source)
     spreads, directions = np.linalg.eigh(np.cov(looks.T) if len(looks) > 2 else np.diag([1.0, 1.0, 0.0]))
     if spreads[1] > 1e-3 and (nearest := int(np.abs(directions[:, 0]).argmax())) != 2:
@@ -127,7 +127,10 @@ def _beyond_the_model(vectors: Vectors, shape: tuple[int, int]) -> str:
 def check_vectors(
     vectors: Vectors, shape: tuple[int, int], pitch_mm: tuple[float, float] | None, key: str
 ) -> None:
-    """For frames of this shape. `key` is the setting that they came from, without its section."""
+    """Raise `InputError` if the vectors are in the wrong order or units, or beyond the projector's limits.
+
+    `shape` is the frames' (rows, columns). `key` is the `geometry` setting that the vectors came from.
+    """
     order = ORDERS[key.removesuffix("_mm")]
     if fault := _order_fault(vectors):
         raise InputError(f"In geometry.{key}, {fault}. {order}.")

@@ -1,4 +1,4 @@
-"""From vectors, matrices or shifts to a `Scanner`: the circle or helix that they follow, and their poses."""
+"""Builds a `Scanner` from per-view vectors, matrices or shifts: its poses and its nearest circle or helix."""
 
 from dataclasses import replace
 
@@ -9,20 +9,20 @@ from cbct_mbir.geometry.poses import UP, Vectors, dot, length, unit
 from cbct_mbir.geometry.scanner import Scanner
 from cbct_mbir.runtime.arrays import Array, Doubles
 
-# Of the detector's height at the axis. A source that rises less over the whole scan only wanders.
+# An orbit is a helix if the source rises, over the scan, by this share of the detector's height at the axis.
 HELICAL_RISE = 0.5
-WANDER_PIXELS = 4.0  # a larger shift that the views share moves the axis, and the field of view with it
+WANDER_PIXELS = 4.0  # a median shift larger than this moves the axis, and the field of view with it
 
 
 def counting_turns(degrees: Doubles) -> Doubles:
-    """Angles that start again at each turn, made to go on. Angles in any other order are left."""
+    """Unwrap angles that restart at each turn. Angles that do not then run one way are returned unchanged."""
     unwrapped = np.unwrap(degrees, period=360)
     steps = np.diff(unwrapped)
     return unwrapped if (steps >= 0).all() or (steps <= 0).all() else degrees
 
 
 def rises_like_a_helix(scanner: Scanner) -> bool:
-    """Whether its feed is too large to be taken for wander."""
+    """Whether the source rises far enough to count as a helix, rather than a circle that wanders."""
     low, high = scanner.source_heights_mm
     return (
         not scanner.is_fan_beam and high - low > HELICAL_RISE * scanner.shape[0] * scanner.pixel_at_axis_mm[0]
@@ -30,13 +30,13 @@ def rises_like_a_helix(scanner: Scanner) -> bool:
 
 
 def turned_shifts(shifts: Array, tilt_deg: float, pitch_mm: tuple[float, float]) -> Doubles:
-    """[rows, columns] on a detector with this tilt, as they are once it is undone."""
+    """Convert [rows, columns] shifts on a detector rolled by `tilt_deg` to shifts with the roll undone."""
     cosine, sine = np.cos(np.radians(tilt_deg)), np.sin(np.radians(tilt_deg))
     return np.asarray((shifts * pitch_mm) @ [[cosine, sine], [-sine, cosine]] / pitch_mm)
 
 
 def shifted(scanner: Scanner, pixels: Array) -> Scanner:
-    """With each view's image off its place by these [rows, columns]."""
+    """The scanner with each view's image displaced on the detector by its [rows, columns] in `pixels`."""
     usual = np.median(pixels, axis=0)
     rows, columns = (usual * (np.abs(usual) > WANDER_PIXELS)).tolist()
     nearest = replace(
@@ -46,7 +46,11 @@ def shifted(scanner: Scanner, pixels: Array) -> Scanner:
 
 
 def vectors_of_matrices(table: Array, shape: tuple[int, int], column_pitch_mm: float, key: str) -> Vectors:
-    """A matrix has any scale, so the pitch places the detector. The origin lies before the source."""
+    """Convert 3 x 4 projection matrices to vectors.
+
+    A matrix has an arbitrary scale, so the column pitch sets the distance to the detector. The origin is
+    taken to lie in front of the source.
+    """
     matrices = np.reshape(table, (-1, 3, 4))
     sizes = np.prod(length(matrices[..., :3]), axis=1)
     if (np.abs(np.linalg.det(matrices[..., :3])) <= 1e-9 * sizes).any() or not matrices[:, 2, 3].all():
@@ -72,7 +76,7 @@ def flips(vectors: Vectors) -> tuple[bool, bool]:
 
 
 def rolls_deg(vectors: Vectors) -> Doubles:
-    """Each detector's turn in its own plane, as `tilt_deg` counts it, once any flip is undone."""
+    """The detector roll of each view: its turn in its own plane, signed as `tilt_deg`, ignoring any flip."""
     rightward = unit(np.cross(vectors.normal, UP))
     upward = np.cross(rightward, vectors.normal)
     along = dot(vectors.column_step, rightward)
@@ -82,7 +86,7 @@ def rolls_deg(vectors: Vectors) -> Doubles:
 
 
 def _on_the_axis(vectors: Vectors, rays: Doubles) -> Doubles:
-    """[view, 3]: the points of the axis that these rays from the source pass nearest to."""
+    """The point on the rotation axis that each view's ray from the source passes nearest to, as [view, 3]."""
     level = rays * (1 - UP)
     return np.asarray(
         (vectors.source - rays * (dot(vectors.source, level) / dot(level, level))[:, None]) * UP
@@ -90,7 +94,10 @@ def _on_the_axis(vectors: Vectors, rays: Doubles) -> Doubles:
 
 
 def scanner_of_vectors(vectors: Vectors, shape: tuple[int, int]) -> Scanner:
-    """Each of the nearest circle's numbers is the median over the views. Its rows always run downwards."""
+    """Build a scanner from per-view vectors, by fitting the nearest circle or helix to them.
+
+    Each of the circle's parameters is the median over the views. Its rows always run downwards.
+    """
     source, centre, column_step, row_step = vectors
     pitch = float(np.median(length(row_step))), float(np.median(length(column_step)))
     radii, aimed = length(source[:, :2]), _on_the_axis(vectors, centre - source)

@@ -11,22 +11,25 @@ UP = np.array([0.0, 0.0, 1.0])
 
 
 def dot(a: Array, b: Array) -> Doubles:
-    """Along the last axis."""
+    """The dot product along the last axis."""
     return np.asarray(np.sum(a * b, axis=-1))
 
 
 def length(vectors: Array) -> Doubles:
-    """Along the last axis."""
+    """The Euclidean length along the last axis."""
     return np.asarray(np.linalg.norm(vectors, axis=-1))
 
 
 def unit(vectors: Array) -> Doubles:
-    """Along the last axis. A zero vector stays zero."""
+    """The vectors scaled to length 1 along the last axis. A zero vector stays zero."""
     return np.asarray(vectors / np.maximum(length(vectors), 1e-300)[..., None])
 
 
 class Vectors(NamedTuple):
-    """As a config gives them, each [view, 3]. The steps lead from one column, or row, to the next."""
+    """The source and detector of every view, as a config gives them. Each field is [view, 3].
+
+    `centre` is the middle of the detector. The steps lead from one column, or row, to the next.
+    """
 
     source: Doubles
     centre: Doubles
@@ -35,16 +38,16 @@ class Vectors(NamedTuple):
 
     @classmethod
     def of(cls, table: ArrayLike) -> "Vectors":
-        """From 12 numbers a view."""
+        """Make the vectors from a table with 12 numbers for each view."""
         return cls(*np.moveaxis(np.reshape(np.asarray(table, float), (-1, 4, 3)), 1, 0))
 
     def table(self) -> Doubles:
-        """12 numbers a view."""
+        """The vectors as a table with 12 numbers for each view."""
         return np.concatenate(self, axis=1)
 
     @property
     def normal(self) -> Doubles:
-        """The detector's, away from the source."""
+        """The detector's unit normal in each view, pointing away from the source."""
         normal = unit(np.cross(self.column_step, self.row_step))
         return np.asarray(normal * np.sign(dot(normal, self.centre - self.source))[:, None])
 
@@ -54,27 +57,33 @@ class Vectors(NamedTuple):
         return bool(np.median(dot(np.cross(self.column_step, self.row_step), self.centre - self.source)) < 0)
 
     def rays(self, shape: tuple[int, int]) -> Doubles:
-        """[view, 3, 3]: from (column, row, 1) of frames of this shape to the ray from the source."""
+        """Matrices [view, 3, 3] that map a pixel's (column, row, 1) to its ray from the source.
+
+        `shape` is the frames' (rows, columns).
+        """
         first = self.centre - (shape[1] - 1) / 2 * self.column_step - (shape[0] - 1) / 2 * self.row_step
         return np.stack([self.column_step, self.row_step, first - self.source], axis=2)
 
     def landings(self, points: Array, shape: tuple[int, int]) -> Doubles:
-        """[view, point, (row, column)], of points as [point, 3] or [view, point, 3]."""
+        """Project points onto the detector, giving [view, point, (row, column)].
+
+        `points` is [point, 3] or [view, point, 3], and `shape` is the frames' (rows, columns).
+        """
         scaled = (points - self.source[:, None]) @ np.linalg.inv(self.rays(shape)).swapaxes(1, 2)
         return np.asarray(scaled[..., 1::-1] / scaled[..., 2:])
 
     def shifted(self, pixels: Array) -> "Vectors":
-        """So that each view's image lies off its place by these [rows, columns]."""
+        """Move each detector so that its image is displaced by that view's [rows, columns] in `pixels`."""
         return self._replace(
             centre=self.centre - pixels[:, :1] * self.row_step - pixels[:, 1:] * self.column_step
         )
 
 
 class Poses:
-    """A frozen table of [view, 4, 3]: the source; the point of the detector at a scanner's `central_row` and
-    `axis_column`; and the directions along a row and down a column, for each mm of its pitch.
+    """The source and detector of every view, in a form that cropping, padding and binning do not change.
 
-    None of these changes when frames are cropped, padded or binned.
+    It is a frozen table [view, 4, 3] of: the source; the detector's point at the scanner's `central_row` and
+    `axis_column`; and the column step and the row step, each divided by its pitch.
     """
 
     def __init__(self, values: ArrayLike) -> None:

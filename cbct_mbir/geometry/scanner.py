@@ -35,8 +35,8 @@ class Scanner:
     angles_deg: tuple[float, ...]
     axis_column: float
     central_row: float
-    height_mm: float = 0.0  # of the source; for a helix, at mid-scan
-    feed_mm: float = 0.0  # a helix's rise for each +360 degrees. Its angles then count every turn.
+    height_mm: float = 0.0  # the source's z; for a helix, at mid-scan
+    feed_mm: float = 0.0  # a helix's rise for each +360 degrees; a helix's angles do not wrap at 360
     poses: Poses | None = None
 
     def __post_init__(self) -> None:
@@ -50,12 +50,12 @@ class Scanner:
 
     @property
     def views(self) -> int:
-        """How many there are."""
+        """The number of views."""
         return len(self.angles_deg)
 
     @property
     def frames_shape(self) -> tuple[int, int, int]:
-        """(views, rows, columns)."""
+        """The shape of the scan: (views, rows, columns)."""
         return (self.views, *self.shape)
 
     @property
@@ -65,7 +65,7 @@ class Scanner:
 
     @property
     def magnification(self) -> float:
-        """From the rotation axis to the detector."""
+        """The magnification of an object at the rotation axis."""
         return self.source_to_detector_mm / self.source_to_axis_mm
 
     @property
@@ -92,39 +92,39 @@ class Scanner:
 
     @property
     def is_helical(self) -> bool:
-        """Whether each view sees only a part of the volume's height."""
+        """Whether the orbit is a helix, so that each view sees only a part of the volume's height."""
         return bool(self.feed_mm)
 
     @property
     def orbit_name(self) -> str:
-        """For people."""
+        """The kind of orbit, for logs and summaries: circle, near-circle or helix."""
         return "helix" if self.is_helical else "near-circle" if self.poses else "circle"
 
     @cached_property
     def steady_heights_mm(self) -> Doubles:
-        """The source's in each view, apart from any wander."""
+        """The source's height in each view on the ideal circle or helix, ignoring any wander."""
         return np.asarray(
             self.height_mm + self.feed_mm * (np.asarray(self.angles_deg) - _middle(self.angles_deg)) / 360
         )
 
     @property
     def source_heights_mm(self) -> tuple[float, float]:
-        """The lowest and the highest of those."""
+        """The lowest and the highest of `steady_heights_mm`."""
         return (float(self.steady_heights_mm.min()), float(self.steady_heights_mm.max()))
 
     @property
     def views_per_voxel(self) -> float:
-        """How many see a voxel on the axis."""
+        """How many views see a voxel on the axis: all of them, except in a helix."""
         low, high = self.source_heights_mm
         return self.views / max((high - low) / (self.shape[0] * self.pixel_at_axis_mm[0]), 1)
 
     def _from_middle(self) -> tuple[float, float]:
-        """From the frame's middle to `axis_column` and to `central_row`, in pixels."""
+        """The offsets from the frame's middle to `axis_column` and to `central_row`, in pixels."""
         return self.axis_column - (self.shape[1] - 1) / 2, self.central_row - (self.shape[0] - 1) / 2
 
     @cached_property
     def vectors(self) -> Vectors:
-        """Of each view, for any orbit."""
+        """The source and detector vectors of each view, for any orbit."""
         if self.poses:
             source, anchor, across, down = np.moveaxis(self.poses.values, 1, 0)
         else:
@@ -141,7 +141,7 @@ class Scanner:
         return Vectors(source, anchor - columns * column_step - rows * row_step, column_step, row_step)
 
     def with_vectors(self, vectors: Vectors) -> Self:
-        """The scanner whose views are these, and whose nearest circle is still this one."""
+        """A copy whose poses come from these vectors. The fields of its nearest circle do not change."""
         source, centre, column_step, row_step = vectors
         columns, rows = self._from_middle()
         anchor = centre + columns * column_step + rows * row_step
@@ -154,7 +154,7 @@ class Scanner:
 
     @cached_property
     def wander_pixels(self) -> tuple[float, float]:
-        """By how many rows and columns the field of view ever lands off its place on the steady orbit."""
+        """The largest shift, in (rows, columns), of the field of view's image from its `steady` position."""
         if self.poses is None:
             return (0.0, 0.0)
         steady, turn = self.steady().vectors, np.arange(8) * np.pi / 4
@@ -167,7 +167,7 @@ class Scanner:
 
     @cached_property
     def least_depth_mm(self) -> float:
-        """How near the axis comes to the source, along the detector's normal."""
+        """The least distance from the source to the axis in any view, along the detector's normal."""
         if self.poses is None:
             return self.source_to_axis_mm
         return float(-dot(self.vectors.source, unit(self.vectors.normal * (1 - UP))).max())
@@ -180,19 +180,21 @@ class Scanner:
         )
 
     def missing_cone_slope(self, grid: Grid) -> float:
-        """At the grid's furthest slice, no ray measures a frequency whose part in the plane is under this
-        times its axial part. A helix misses none.
+        """The slope of the cone of unmeasured frequencies, at the slice furthest from the source's plane.
+
+        No ray measures a frequency whose in-plane part is less than this times its axial part. It is zero for
+        a helix.
         """
         furthest = float(np.abs(grid.centres_mm(0) - self.height_mm).max())
         return 0.0 if self.is_helical else furthest / self.source_to_axis_mm
 
     def ray_density(self, voxel_mm: tuple[float, float, float]) -> float:
-        """The k for which A^T A passes k / |f| of a transaxial frequency f, before any aperture."""
+        """The constant k in A^T A's response k / |f| to a transaxial frequency f, ignoring apertures."""
         (dz, dy, dx), (dv, du) = voxel_mm, self.pixel_at_axis_mm
         return self.views_per_voxel * dx * dy / (math.pi * du) * (1 if self.is_fan_beam else dz / dv)
 
     def ray_offset_mm(self, across_mm: float) -> float:
-        """How far from the axis the ray to this place on the detector passes."""
+        """How far from the axis a ray passes, if it meets the detector `across_mm` from `axis_column`."""
         return self.source_to_axis_mm * across_mm / math.hypot(across_mm, self.source_to_detector_mm)
 
     def select_views(self, views: slice | ArrayLike) -> Self:
@@ -203,12 +205,12 @@ class Scanner:
         return replace(self, angles_deg=tuple(angles.tolist()), poses=poses, height_mm=self.height_mm + rise)
 
     def packed_angles(self) -> bytes:
-        """The angles and any poses, to a millionth, for a checksum that is the same on any machine."""
+        """The angles and any poses as bytes, for a checksum. Rounded to 1e-6, so that all machines agree."""
         poses = np.round(self.poses.values, 6) + 0.0 if self.poses else np.zeros(0)
         return np.round(self.angles_deg, 6).astype("<f8").tobytes() + poses.astype("<f8").tobytes()
 
     def reversed(self) -> Self:
-        """The circle that turns the other way."""
+        """The same circular orbit, turning the other way."""
         return replace(self, angles_deg=tuple(-angle for angle in self.angles_deg))
 
     def select_rows(self, rows: slice) -> Self:
@@ -217,7 +219,7 @@ class Scanner:
         return replace(self, shape=(stop - start, self.shape[1]), central_row=self.central_row - start)
 
     def binned(self, down: int, across: int) -> Self:
-        """The scanner whose pixels are groups of these. A remainder that fills no group is dropped."""
+        """The scanner with pixels binned `down` by `across`. Leftover rows and columns are dropped."""
         return replace(
             self,
             shape=(self.shape[0] // down, self.shape[1] // across),

@@ -1,1 +1,1 @@
-"""Reading and writing files. Nothing below this layer touches one."""
+"""Reading and writing files. No layer below this one touches a file."""

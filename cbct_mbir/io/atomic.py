@@ -1,4 +1,4 @@
-"""Outputs appear whole or not at all."""
+"""Checks of output paths, and atomic writes: an output appears whole or not at all."""
 
 import glob
 import os
@@ -16,7 +16,7 @@ ABANDONED_SECONDS = 3600  # a file that is still being written is touched far mo
 
 
 def beside(path: Path, suffix: str) -> Path:
-    """The picture or YAML that goes with an output."""
+    """The path of the picture or YAML file that goes with an output: the same stem, with `suffix`."""
     stem = Path(path.name.removesuffix(".gz")).stem
     if not stem or path.suffix.lower() == suffix:
         raise InputError(
@@ -56,7 +56,7 @@ def check_writable(path: Path) -> None:
 
 
 def check_disk_space(path: Path, size: int) -> None:
-    """Refuse to begin on an output for which so many bytes are not free."""
+    """Refuse an output of `size` bytes if its disk has less free space than that."""
     usage = shutil.disk_usage(folder := path.resolve().parent)
     if usage.total and size > usage.free:  # some network file systems report nothing
         raise InputError(
@@ -77,7 +77,7 @@ def temporary_name(path: Path) -> Path:
 
 
 def remove_abandoned(path: Path) -> None:
-    """Remove what an earlier run left when it was killed as it wrote."""
+    """Remove the temporary files and folders that a killed run left while it wrote `path`."""
     for partial in path.parent.glob(f".{glob.escape(path.name[:100])}.????????{PARTIAL}"):
         with suppress(OSError):
             if time.time() - partial.stat().st_mtime > ABANDONED_SECONDS:
@@ -86,7 +86,7 @@ def remove_abandoned(path: Path) -> None:
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """A temporary name to write to, which becomes `path` once the data are on the disk."""
+    """Yield a temporary path to write to, and rename it to `path` once the data are on the disk."""
     target = path.resolve()
     temporary = temporary_name(target)
     remove_abandoned(target)

@@ -25,7 +25,7 @@ _files_read: ContextVar[list[Path] | None] = ContextVar("files_read", default=No
 
 @contextmanager
 def recording_files() -> Iterator[list[Path]]:
-    """The list of every file that is read meanwhile, so that no output replaces one."""
+    """Yield a list that collects every file read within the block, so that no output replaces one."""
     files: list[Path] = []
     token = _files_read.set(files)
     try:
@@ -42,11 +42,14 @@ def note_files(*paths: Path) -> None:
 
 @contextmanager
 def reading(name: object) -> Iterator[None]:
-    """Surrounds the reading of a file. A damaged one makes the libraries raise almost anything."""
+    """Record a file as read, and turn any error within the block into an InputError that names it.
+
+    A damaged file makes the libraries raise almost anything.
+    """
     if isinstance(name, Path):
         note_files(name)
     try:
-        with np.errstate(over="ignore", invalid="ignore"):  # the refusal says it better
+        with np.errstate(over="ignore", invalid="ignore"):  # the InputError is clearer than NumPy's warning
             yield
     except (InputError, MemoryError):
         raise
@@ -57,7 +60,7 @@ def reading(name: object) -> Iterator[None]:
 
 
 def check_fits(name: object, size: int) -> None:
-    """Refuse to unpack `size` bytes if they would fill the memory. A damaged header may state any size."""
+    """Refuse to unpack more than half the available memory. A damaged header may state any `size`."""
     if size > available_bytes() // 2:
         raise InputError(
             f"{name} must be read whole, and its {size / 2**30:.3g} GiB are too large to unpack. Unless it "

@@ -28,7 +28,7 @@ def provenance(config: Config | str) -> dict[str, Any]:
 
 
 def check_format(attributes: Mapping[str, Any], name: object) -> bool:
-    """Whether this product wrote the file. One from a later release is refused."""
+    """Whether these attributes mark a file that this product wrote. A newer file format is refused."""
     if "cbct_mbir_version" not in attributes:
         return False
     if attributes.get("format_version", 0) > FORMAT_VERSION:
@@ -40,7 +40,10 @@ def check_format(attributes: Mapping[str, Any], name: object) -> bool:
 
 
 class _ForgivingFile(io.FileIO):
-    """Keeps a failed write to itself: HDF5 cannot close a file after one, and may crash."""
+    """A file that stores a write error in `failure` instead of raising it.
+
+    HDF5 cannot close a file after a failed write, and may crash.
+    """
 
     failure: OSError | None = None
 
@@ -76,6 +79,6 @@ def open_output(path: Path, config: Config | str) -> Iterator[h5py.File]:
 
 
 def store_summary(file: h5py.File, summary: Mapping[str, Any]) -> None:
-    """Whole as JSON, and its plain values as attributes too."""
+    """Store the summary in the file's attributes: all of it as JSON, and each number on its own too."""
     file.attrs["summary"] = json.dumps(summary, default=str)
     file.attrs.update({key: value for key, value in summary.items() if isinstance(value, int | float)})

@@ -1,1 +1,1 @@
-"""Each job, written once for the command line and the Python API alike."""
+"""The jobs, which the command line and the Python API share."""

@@ -25,7 +25,10 @@ def _version(package: str) -> str | None:
 
 
 def examine(*, benchmark: bool = False) -> dict[str, Any]:
-    """Versions and devices, each back end's errors against exact projections, and if asked its rates."""
+    """Report the versions, the GPUs, and each back end's errors against exact projections.
+
+    With `benchmark`, also measure each back end's speed.
+    """
     versions = {"python": platform.python_version(), **{package: _version(package) for package in PACKAGES}}
     try:
         driver = load_driver()

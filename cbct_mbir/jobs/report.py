@@ -1,4 +1,4 @@
-"""What `characterize` and `evaluate` find."""
+"""The `Report` that `characterize` and `evaluate` return."""
 
 import math
 import os
@@ -20,9 +20,7 @@ PICTURE, PICTURE_AND_CONFIG = (".png",), (".png", ".yaml")
 
 
 class Report:
-    """A measurement's `summary` of figures, its `curves` by name, and the `config` that carries it to other
-    jobs.
-    """
+    """A measurement: a `summary` of figures, `curves` by name, and a `config` for other jobs to use."""
 
     def __init__(
         self,
@@ -35,12 +33,12 @@ class Report:
         used: Config | None = None,
         store: Callable[[h5py.File], None] | None = None,
     ) -> None:
-        """`used` is the config that it was made with. `store` adds whatever else the file holds."""
+        """Hold a result that was made with the config `used`. `store` adds whatever else its file holds."""
         self.summary, self.curves, self.config = summary, dict(curves), config or {}
         self._draw, self._inputs, self._used, self._store = draw, inputs, used or Config(), store
 
     def write(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        """As HDF5, with a picture and any config beside it. Existing files are replaced only with `force`."""
+        """Write HDF5, with a picture and any config beside it. Only `force` replaces existing files."""
         path = Path(path)
         check_outputs(path, PICTURE_AND_CONFIG if self.config else PICTURE, force=force, inputs=self._inputs)
         with open_output(path, self._used) as file:
@@ -59,7 +57,7 @@ class Report:
 
 
 def storing_summary(summary: Mapping[str, Any]) -> Callable[[h5py.File], None]:
-    """For a file whose summary says more than the printed one."""
+    """A `store` for a report whose file holds a fuller summary than the printed one."""
     return lambda file: store_summary(file, summary)
 
 

@@ -9,7 +9,7 @@ from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.runtime.threads import split_range
 
 SSIM_WINDOW = 7  # voxels, as in scikit-image, so that figures can be compared
-SLICES_AT_ONCE = 16  # which bounds the memory
+SLICES_AT_ONCE = 16  # bounds the memory that SSIM takes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +23,10 @@ class Comparison:
 
 
 def structural_similarity(volume: Array, reference: Array) -> float | None:
-    """Wang and others (2004), with a uniform window along every axis that is long enough for one."""
+    """The mean SSIM (Wang and others, 2004), with a uniform window along every axis long enough for one.
+
+    None if no axis is long enough, or the reference is constant.
+    """
     window = [SSIM_WINDOW if length >= SSIM_WINDOW else 1 for length in volume.shape]
     count, span = int(np.prod(window)), float(np.ptp(reference))
     if count == 1 or not span:
@@ -48,7 +51,10 @@ def structural_similarity(volume: Array, reference: Array) -> float | None:
 
 
 def plate_thickness_mm(bone: Array, voxel_mm: tuple[float, float, float]) -> float | None:
-    """2 BV / BS, where BS / TV is twice the number of surfaces that a line crosses in a mm."""
+    """The mean thickness of a bone mask in the plate model, 2 BV / BS.
+
+    None if it has no surface. BS / TV is twice the number of surfaces that a line crosses in a mm.
+    """
     crossings = [
         np.diff(bone, axis=axis).mean() / voxel_mm[axis] for axis in range(3) if bone.shape[axis] > 1
     ]
@@ -58,7 +64,7 @@ def plate_thickness_mm(bone: Array, voxel_mm: tuple[float, float, float]) -> flo
 def compare(
     volume: Array, reference: Array, voxel_mm: tuple[float, float, float], bone_threshold: float
 ) -> Comparison:
-    """Bone is whatever lies above `bone_threshold`, in 1/mm."""
+    """Compare a volume with a reference. Voxels above `bone_threshold`, in 1/mm, count as bone."""
     bone, true_bone = volume > bone_threshold, reference > bone_threshold
     either = int(bone.sum()) + int(true_bone.sum())
     return Comparison(

@@ -12,9 +12,9 @@ from cbct_mbir.metrics.regions import Point, crop, distances_in_plane
 from cbct_mbir.runtime.arrays import Array, Doubles
 from cbct_mbir.runtime.lazy_volume import Voxels
 
-INNERMOST = 0.01  # of the outermost: the paper fits from 0.1 to 10 mm around a disc of 5 mm
+INNERMOST = 0.01  # of the fit's outer radius: the paper fits from 0.1 to 10 mm around a disc of 5 mm
 BINS_PER_VOXEL = 8  # a round edge crosses voxels at every offset, so it is sampled finely
-MTF_POINTS = 201  # up to the grid's highest frequency
+MTF_POINTS = 201  # up to the grid's Nyquist frequency
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +23,7 @@ class Edge:
 
     fwhm_mm: float
     radius_mm: float
-    contrast_per_mm: float  # inside less outside
+    contrast_per_mm: float  # inside minus outside
     distance_mm: Doubles
     profile: Doubles
     fitted: Doubles
@@ -32,7 +32,7 @@ class Edge:
 
 
 def frequency_at(frequency: Doubles, mtf: Doubles, level: float) -> float | None:
-    """Where the MTF first falls to this level."""
+    """The frequency at which the MTF first falls below `level`. None if it never does, or starts below."""
     below = np.flatnonzero(mtf < level)
     if not below.size or not below[0]:
         return None
@@ -41,7 +41,7 @@ def frequency_at(frequency: Doubles, mtf: Doubles, level: float) -> float | None
 
 
 def _error_function(distance: Array, level: float, step: float, position: float, width: float) -> Array:
-    """Equation 14, corrected so that `width` is the FWHM of its slope."""
+    """The edge model of the paper's equation 14, corrected so that `width` is the FWHM of its slope."""
     return np.asarray(level + step * special.erf(2 * np.sqrt(np.log(2)) * (distance - position) / width))
 
 
@@ -53,7 +53,7 @@ class _Fit(NamedTuple):
 
 
 def _fit(radii: Array, image: Array, expected: float, limit: float, voxel: float) -> _Fit | None:
-    """None unless a clear edge lies within the limit."""
+    """Fit the edge model to the voxels within the radius `limit`. None unless they show a clear edge."""
     near = (radii > INNERMOST * limit) & (radii < limit)
     distance, values = radii[near], image[near].astype(float)
     inside = distance < expected
@@ -82,7 +82,11 @@ def _fit(radii: Array, image: Array, expected: float, limit: float, voxel: float
 
 
 def measure_edge(volume: Voxels, grid: Grid, center_mm: Point, radius_mm: float) -> Edge:
-    """In the slice through the centre, out to twice the radius, or to the radius around a smaller disc."""
+    """Measure the edge of a disc, in the slice through its centre.
+
+    Fits out to twice `radius_mm`, and also out to `radius_mm` in case the disc is smaller. The better fit is
+    kept.
+    """
     image, part = crop(volume, grid, center_mm, (0, 2 * radius_mm, 2 * radius_mm))
     radii, voxel = distances_in_plane(part, center_mm), min(grid.voxel_mm[1:])
     fits = [_fit(radii, image[0], limit / 2, limit, voxel) for limit in (2 * radius_mm, radius_mm)]
@@ -104,7 +108,7 @@ def measure_edge(volume: Voxels, grid: Grid, center_mm: Point, radius_mm: float)
     offsets = np.arange(-reach, reach, pitch)
     spread = np.diff(np.interp(position + offsets, centres, means))
     middles = offsets[1:] - pitch / 2
-    # Flat over the inner half, so that ringing counts in full while the noise further out does not.
+    # The taper is flat over the inner half, so that ringing counts in full but noise further out does not.
     spread *= np.sin(np.pi / 2 * np.clip(2 - 2 * np.abs(middles) / reach, 0, 1)) ** 2
     frequency = np.linspace(0, 0.5 / voxel, MTF_POINTS)
     spectrum = (

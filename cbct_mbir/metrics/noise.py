@@ -27,13 +27,13 @@ class Noise:
 def measure_noise(
     volume: Voxels, grid: Grid, center_mm: Point, radius_mm: float, height_mm: float = 0.0
 ) -> Noise:
-    """In a cylinder along z. With no height, in the slice through its centre."""
+    """Measure the noise in a cylinder along z. With no height, uses the slice through its centre."""
     images, part = crop(volume, grid, center_mm, (height_mm / 2, radius_mm, radius_mm))
     radii = distances_in_plane(part, center_mm)
     values = images[:, radii < radius_mm].astype(float)
     if values.shape[1] < 8:
         raise InputError(f"A radius of {radius_mm:g} mm holds too few voxels to measure noise.")
-    # A hard rim would leak the strong frequencies into the weak.
+    # Without a taper, the rim would leak power from strong frequencies into weak ones.
     taper = np.sin(np.pi / 2 * np.clip((1 - radii / radius_mm) / 0.3, 0, 1)) ** 2
     _, dy, dx = grid.voxel_mm
     spectra = np.abs(fft.fft2((images - values.mean()) * taper)) ** 2

@@ -1,4 +1,4 @@
-"""Parts of a volume, named in mm."""
+"""Regions of a volume, specified in mm."""
 
 import numpy as np
 from scipy import ndimage
@@ -12,7 +12,7 @@ Point = tuple[float, float, float]
 
 
 def finite(values: Array) -> Array:
-    """The values, which are refused if any is NaN or infinite."""
+    """Return the values unchanged, or refuse them if any is NaN or infinite."""
     if not np.isfinite(values).all():
         raise InputError("The volume holds NaN or infinite values in the region to be measured.")
     return values
@@ -41,7 +41,7 @@ def distances_in_plane(grid: Grid, center_mm: Point) -> Doubles:
 
 
 def overlap(grid: Grid, other: Grid) -> Grid:
-    """The voxels of `grid` whose centres lie in the other box. Single slices always meet."""
+    """The part of `grid` whose voxel centres lie within `other`. Two single slices always overlap in z."""
     first, stop = [], []
     for axis in range(3):
         low, high = other.bounds_mm(axis)
@@ -57,7 +57,7 @@ def overlap(grid: Grid, other: Grid) -> Grid:
 
 
 def resample(volume: Voxels, grid: Grid, target: Grid) -> Array:
-    """Linear interpolation, which is a plain copy where the lattices agree."""
+    """Resample a volume onto `target` by linear interpolation. Where the lattices agree, it only crops."""
     scale = np.divide(target.voxel_mm, grid.voxel_mm)
     offset = np.subtract(target.origin_mm, grid.origin_mm) / grid.voxel_mm
     single = np.array(grid.shape) == 1

@@ -11,12 +11,12 @@ from cbct_mbir.metrics.noise import Noise
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.settings.reconstruction import Method
 
-BETA_STRIDE = 4  # from the end of a curve to a further point: about as far as the default points lie apart
+BETA_STRIDE = 4  # the factor in beta by which a curve is extended: about the default points' spacing
 
 
 @dataclass(frozen=True)
 class PointSetting:
-    """What is asked of one point: a method, and for an iterative one its beta or its resolution."""
+    """The settings of one point on a curve: a method and, if it is iterative, its beta or resolution."""
 
     method: Method
     beta: float | None = None
@@ -36,7 +36,7 @@ class Score:
 
 @dataclass(frozen=True, kw_only=True)
 class PointResult:
-    """All that is measured at one point."""
+    """The measurements at one point of a trade-off curve."""
 
     score: Score
     edge: Edge
@@ -46,7 +46,10 @@ class PointResult:
 
 
 def point_on(curve: Sequence[Score], key: str, value: float) -> Score | None:
-    """Where `fwhm_mm` or `variance` has this value, interpolated in logarithms. None if off the curve."""
+    """The point of a curve at which `key` (`fwhm_mm` or `variance`) has this value.
+
+    Interpolates in logarithms. None if the value is off the curve.
+    """
     usable = sorted((s for s in curve if s.beta and s.variance > 0), key=lambda score: getattr(score, key))
     along = [getattr(score, key) for score in usable]
     if len(usable) < 2 or not along[0] <= value <= along[-1]:
@@ -63,7 +66,10 @@ def point_on(curve: Sequence[Score], key: str, value: float) -> Score | None:
 
 
 def matched_points(first: Sequence[Score], second: Sequence[Score], variance: float) -> dict[str, Score]:
-    """The first curve at this variance, and the second at the same noise and at the same width."""
+    """The point of the first curve at this variance, and those of the second that match its noise or width.
+
+    A point that is off its curve is left out.
+    """
     reference = point_on(first, "variance", variance)
     points = {
         "reference": reference,
@@ -74,7 +80,7 @@ def matched_points(first: Sequence[Score], second: Sequence[Score], variance: fl
 
 
 def reaching_further(first: Sequence[Score], second: Sequence[Score], variance: float) -> list[PointSetting]:
-    """One more point at each end of a curve that stops short of a matched point."""
+    """The settings of further points, one for each end of a curve that stops short of a matched point."""
     reference = point_on(first, "variance", variance)
     goals = [(first, "variance", variance), (second, "variance", variance)]
     goals += [(second, "fwhm_mm", reference.fwhm_mm)] if reference else []

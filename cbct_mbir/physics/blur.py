@@ -23,7 +23,7 @@ def gaussian(frequency: Array, fwhm: float) -> Doubles:
 
 
 def _interpolate(mtf: Mtf, frequency: Array) -> Doubles:
-    """Beyond the last measured frequency the last value holds, so no false cut-off appears."""
+    """Interpolate a measured MTF. Past its last frequency the last value holds, to avoid a false cut-off."""
     return np.interp(np.abs(frequency), mtf.frequency_per_mm, mtf.values) / mtf.values[0]
 
 
@@ -48,14 +48,17 @@ def _widths(value: Widths | Auto | None) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Blur:
-    """B_d and B_s. A one-row scan is only ever asked for zero axial frequency."""
+    """The blurs of the scintillator (B_d) and the focal spot (B_s), as transfer functions.
+
+    A one-row scan is only ever evaluated at zero axial frequency.
+    """
 
     system: SystemSettings
     spot_scale: float  # a spot of size f blurs the detector by f (SDD - SAD) / SAD
 
     @classmethod
     def of(cls, system: SystemSettings, scanner: Scanner) -> "Blur":
-        """At this scanner's magnification."""
+        """The blur that these settings give at this scanner's magnification. Refuses any left as `auto`."""
         for key, value in system:
             if value == "auto":
                 raise InputError(
@@ -105,7 +108,7 @@ class Blur:
         return np.outer(gaussian(axial, self._source_fwhm[0]), gaussian(transaxial, self._source_fwhm[1]))
 
     def widths_mm(self) -> dict[str, Any]:
-        """Both blurs' FWHM at the detector, for a summary. A curve counts by where it halves."""
+        """Both blurs' FWHM at the detector, for a summary. An MTF or image gives its `halving_width_mm`."""
         system, source, detector = self.system, None, self._detector_fwhm or None
         if system.focal_spot_image or system.focal_spot_mtf:
             source = [halving_width_mm(self.source, axis) for axis in (0, 1)]
@@ -121,7 +124,7 @@ class Blur:
 
 
 def compact_spot(spot: SpotImage, most: int = 64) -> SpotImage:
-    """Binned to at most `most` samples a side, which is finer than any detector sees it."""
+    """Bin a focal-spot image to at most `most` samples a side, which is finer than any detector resolves."""
     image = np.array(spot.values)
     down, across = (-(-length // most) for length in image.shape)
     image = np.pad(image, ((0, -image.shape[0] % down), (0, -image.shape[1] % across)))

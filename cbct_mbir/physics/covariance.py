@@ -17,14 +17,14 @@ PRECISE_FACTOR = 10  # the paper takes 1000 plain steps for the data, and 100 th
 
 
 def _ratio(numerator: Array, denominator: Array, going: Array) -> Floats:
-    """For each view, and zero for those that have stopped."""
+    """Divide, view by view, giving zero for the views whose iteration has stopped."""
     return (np.where(going, numerator, 0) / np.where(going, denominator, 1)).astype(np.float32)
 
 
 def _conjugate_gradients(
     apply: Callable[[Floats], Floats], right: Floats, diagonal: Floats | float, steps: int, tolerance: float
 ) -> Floats:
-    """Solve each view's system apart, so that the answer does not depend on how views are grouped."""
+    """Solve each view's system by its own CG, so that the answer does not depend on how views are grouped."""
     solution, residual = np.zeros_like(right), right.copy()
     direction = residual / diagonal
     size = inner_per_view(residual, direction)
@@ -57,7 +57,7 @@ class Covariance:
         self.detector = detector
         self._use_whitener((detector**2 + (readout**2 / mean or floor)).astype(np.float32) ** -0.5)
         self.is_diagonal = readout == 0 or bool((detector == 1).all())
-        self.tolerance: float | None = None  # None takes the diagonal for the whole
+        self.tolerance: float | None = None  # of the inner solve; None uses only the diagonal
 
     def _use_whitener(self, whitener: Array) -> None:
         self.whitener = whitener
@@ -80,7 +80,7 @@ class Covariance:
         return (photons + self.readout_variance) * np.float32(1 / (1 + self.readout_variance / self.mean))
 
     def solve(self, padded: Floats, photons: Floats, *, precisely: bool = False) -> Floats:
-        """inv(S K_Y S) times the padded frames. Only a solver with a fixed count heeds `precisely`."""
+        """inv(S K_Y S) times the padded frames. Only `PlainCgCovariance` heeds `precisely`."""
         if self.tolerance is None:
             return padded / self.diagonal(photons)
         return self._iterate(padded, photons, self.tolerance)
@@ -96,7 +96,7 @@ class Covariance:
         self.tolerance = tolerance if shortcut_error > tolerance else None
 
     def shortcut_error(self, photons: Floats, band: Array) -> float:
-        """How wrong the diagonal is for one view, on noise passed through the filter `band`."""
+        """The relative error of the diagonal approximation in one view, on noise filtered by `band`."""
         if self.is_diagonal:
             return 0.0
         noise = np.random.default_rng(0).standard_normal(photons.shape, np.float32) * np.sqrt(photons)

@@ -27,12 +27,15 @@ class FrameOperator(Protocol):
 
 
 def conjugate_of(table: Array) -> Array:
-    """Of a constant table, which is its own conjugate if it is real."""
+    """The complex conjugate of a constant table. A real table is returned as it is."""
     return table if np.isrealobj(table) else constant(table.conj())
 
 
 class Filter(FrameOperator):
-    """crop(F^-1 table F extend(frames)). The padding makes it unsymmetric, so it has a true adjoint."""
+    """A convolution of padded frames: crop(F^-1 table F extend(frames)).
+
+    The padding makes it unsymmetric, so `adjoint` differs from `forward`.
+    """
 
     def __init__(self, padding: PaddedFrame, table: Array) -> None:
         self.padding, self.table = padding, constant(table)
@@ -72,7 +75,7 @@ def check_anode(scanner: Scanner, anode: Anode | None) -> None:
 
 
 class VaryingSpot(FrameOperator):
-    """sum_j D{window_j} B_j: blurs of a few spot lengths, interpolated across the detector."""
+    """A focal-spot blur that varies across the detector: sum_j D{window_j} B_j, over a few spot lengths."""
 
     def __init__(self, scanner: Scanner, blur: Blur, anode: Anode) -> None:
         size = np.maximum(apparent_spot_size(scanner, anode), 0)
@@ -107,6 +110,6 @@ class VaryingSpot(FrameOperator):
 
 
 def source_blur(scanner: Scanner, blur: Blur) -> FrameOperator:
-    """B_s, varying if the anode is described."""
+    """The focal-spot blur B_s as an operator. It varies across the detector if system.anode is set."""
     check_anode(scanner, anode := blur.system.anode)
     return VaryingSpot(scanner, blur, anode) if anode else Filter.of(scanner, blur.source)

@@ -9,7 +9,7 @@ from cbct_mbir.runtime.arrays import Doubles
 def quantum_noise_power(
     blur: Blur, pixel_mm: tuple[float, float], axial: Doubles, transaxial: Doubles
 ) -> Doubles:
-    """[axial, transaxial], at the detector's frequencies, for one photon a pixel. White noise would be 1.
+    """The quantum noise power spectrum for one photon a pixel, as [axial, transaxial]. White noise is 1.
 
     The scintillator spreads each photon's light, the pixel collects it, and sampling folds the higher
     frequencies back. The covariance of equation 9 leaves out the last two, which matters little to a fit but

@@ -16,7 +16,7 @@ WIDEST_PADDING = 256  # pixels, or twice the frame: a filter that reaches furthe
 
 
 def _reach(transfer: Transfer, axis: int, pitch: float) -> int:
-    """Pixels until the blur has all but died away, judged from where its transfer function halves."""
+    """The distance in pixels at which the blur has died away, judged from where its MTF halves."""
     frequency = np.linspace(0, 0.5 / pitch, 513)
     axes = (frequency, np.zeros(1)) if axis == 0 else (np.zeros(1), frequency)
     below = np.abs(transfer(*axes)).ravel() < 0.5
@@ -25,7 +25,10 @@ def _reach(transfer: Transfer, axis: int, pitch: float) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class PaddedFrame:
-    """The frame sits in the padded array's first rows and columns. Arrays are [view, row, column]."""
+    """Pads frames for filtering by FFT. Arrays are [view, row, column].
+
+    The frame sits in the padded array's first rows and columns.
+    """
 
     frame: tuple[int, int]
     shape: tuple[int, int]
@@ -33,7 +36,7 @@ class PaddedFrame:
 
     @classmethod
     def around(cls, scanner: Scanner, transfer: Transfer) -> "PaddedFrame":
-        """Padded so far that this blur does not wrap around."""
+        """The padding of this scanner's frames that keeps this blur from wrapping around."""
 
         def padded(axis: int) -> int:
             length = scanner.shape[axis]
@@ -82,7 +85,7 @@ class PaddedFrame:
 
     @cached_property
     def _fades(self) -> tuple[Floats, Floats]:
-        """How much of the last row and of the first each row of padding takes; then likewise for columns."""
+        """The weights of the last and the first row in each row of padding; then the same for columns."""
 
         def fade(count: int) -> Floats:
             # Flat for a quarter at each end, so that near the frame it is nearest-neighbour padding.

@@ -18,15 +18,15 @@ from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.rows import only_rows
 
 MOST_CELLS = 48  # along the frame's longer side
-RATIO_VIEWS = 48  # over which the ratio of scatter to primary is averaged
-USUAL_WIDTH = 0.6  # the FWHM over the frame's width, where nothing tells it: about the object's own size
-REFINEMENTS = 4  # of the primary, from which the scatter follows in turn. Each gains about a digit.
+RATIO_VIEWS = 48  # views over which the scatter-to-primary ratio is averaged
+USUAL_WIDTH = 0.6  # the default FWHM over the frame's width: about the object's own size
+REFINEMENTS = 4  # rounds of estimating the primary and its scatter in turn; each gains about a digit
 AIR_TRANSMISSION = 0.98  # a cell that is brighter than this in most views is air
 FAINTEST_CELL = 1e-6
 
 
 def ratio_views(count: int) -> Array:
-    """Those of a scan's views that define its scatter-to-primary ratio."""
+    """The indices of the views, out of `count`, that define a scan's scatter-to-primary ratio."""
     return np.unique(np.arange(RATIO_VIEWS) * count // RATIO_VIEWS)
 
 
@@ -36,7 +36,7 @@ def usual_width_mm(scanner: Scanner) -> float:
 
 
 class Cells:
-    """A frame cut into about square cells. `profile` is the beam's, if flats have evened it out."""
+    """A frame cut into roughly square cells. `profile` is the beam's, if the flat field divided it out."""
 
     def __init__(self, scanner: Scanner, profile: Floats | None = None) -> None:
         self.scanner, self.profile = scanner, profile
@@ -49,13 +49,13 @@ class Cells:
         self.beam = np.float32(1) if profile is None else self.means(profile)
 
     def means(self, frames: Floats) -> Floats:
-        """Of each cell, for one frame or a stack."""
+        """The mean in each cell, for one frame or a stack."""
         down, across = self.borders
         sums = np.add.reduceat(np.add.reduceat(frames, across[:-1], axis=-1), down[:-1], axis=-2)
         return as_floats(sums / np.outer(np.diff(down), np.diff(across)))
 
     def middle_of_shadow(self, transmission: Floats) -> Floats:
-        """Weights on the cells, for the axis at the mean height of the shadow in these views."""
+        """Weights on the cells that interpolate to the shadow's middle: on the axis, at its mean height."""
         heights = np.maximum(1 - transmission, 0).sum(axis=(0, 2), dtype=float) + 1e-12
         middle = (np.average(self.centres[0], weights=heights), self.scanner.axis_column)
         down, across = (
@@ -66,7 +66,7 @@ class Cells:
 
 
 class ScatterKernel:
-    """The spread of scatter from `cells`, at any strength."""
+    """The Gaussian that spreads scatter from `cells` over the detector, at unit strength."""
 
     def __init__(self, cells: Cells, fwhm_mm: float) -> None:
         self.cells, self.fwhm_mm = cells, fwhm_mm
@@ -74,7 +74,7 @@ class ScatterKernel:
         self.to_pixels = [self.shares(axis, np.arange(cells.scanner.shape[axis])) for axis in (0, 1)]
 
     def shares(self, axis: int, places: Array) -> Floats:
-        """[..., cell]: how much each cell along this axis sends to these rows or columns."""
+        """The share that each cell along this axis sends to these rows or columns, as [..., cell]."""
         sigma = SIGMA_PER_FWHM * self.fwhm_mm / self.cells.scanner.pixel_mm[axis]
         return as_floats(np.diff(special.ndtr((self.cells.borders[axis] - 0.5 - places[..., None]) / sigma)))
 
@@ -88,7 +88,7 @@ class ScatterKernel:
         return as_floats(self.to_cells[0] @ sources @ self.to_cells[1].T / self.cells.beam)
 
     def at_pixels(self, sources: Floats, rows: slice = slice(None)) -> Floats:
-        """The same in each pixel of these rows."""
+        """The scatter in each pixel of these rows, over the air's signal there."""
         frames = self.to_pixels[0][rows] @ sources @ self.to_pixels[1].T
         return as_floats(frames if self.cells.profile is None else frames / self.cells.profile[rows])
 
@@ -108,7 +108,7 @@ class ScatterModel:
 
     @classmethod
     def adding(cls, kernel: ScatterKernel, primary: Floats, ratio: float) -> Self:
-        """The model that gives this scatter-to-primary ratio, from the cells of the `ratio_views`."""
+        """The model that adds this scatter-to-primary ratio to `primary`, the cells of the `ratio_views`."""
         middle = kernel.cells.middle_of_shadow(primary)
         level = ratio * _in_the_middle(primary, middle)
         spread = _in_the_middle(kernel.at_cells(kernel.sources(primary)), middle)
@@ -116,7 +116,10 @@ class ScatterModel:
 
     @classmethod
     def within(cls, kernel: ScatterKernel, measured: Floats, ratio: float, *, has_air: bool) -> Self:
-        """The same, from cells that hold their scatter. With `has_air`, the air is brought back to 1."""
+        """The model for `measured` cells of the `ratio_views`, which already hold scatter at this ratio.
+
+        With `has_air`, the primary is rescaled so that air is 1 again.
+        """
         middle = kernel.cells.middle_of_shadow(measured)
         is_air = (np.median(measured, axis=0) > AIR_TRANSMISSION) & has_air
         level, primary, air = ratio / (1 + ratio) * _in_the_middle(measured, middle), measured, 1.0
@@ -130,11 +133,11 @@ class ScatterModel:
         return cls(kernel=kernel, strength=strength / air, level=level / air, air=air)
 
     def sources_of(self, primary: Floats) -> Floats:
-        """For the kernel, from the cells of some views."""
+        """What each cell scatters at the model's strength, from its primary transmission."""
         return as_floats(self.strength * self.kernel.sources(primary))
 
     def sources_within(self, measured: Floats) -> Floats:
-        """The same, from cells that hold their scatter."""
+        """What each cell scatters at the model's strength, from a transmission that includes scatter."""
         primary = total = measured / np.float32(self.air)
         for _ in range(REFINEMENTS - 1):
             primary = total - self.kernel.at_cells(self.sources_of(primary))
@@ -143,11 +146,11 @@ class ScatterModel:
 
 @dataclass(frozen=True)
 class Scatter:
-    """What was taken off a scan's readings, over the air's signal."""
+    """The scatter that was subtracted from a scan's readings, over the air's signal."""
 
     of_views: Callable[[slice], Floats]  # as [view, row, column]
     level: float  # in the middle of the shadow
 
     def select_rows(self, rows: slice) -> "Scatter":
-        """On these detector rows alone."""
+        """The scatter in these detector rows alone."""
         return Scatter(only_rows(self.of_views, rows), self.level)

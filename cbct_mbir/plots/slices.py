@@ -1,4 +1,4 @@
-"""The middle slices of a volume, and what it leaves unexplained."""
+"""A picture of a volume's middle slices, and of the solve's residual."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,11 +14,11 @@ from cbct_mbir.runtime.arrays import Array
 
 NAMES = "zyx"
 MOST_PIXELS = 640  # along a side of a panel
-THIN_SLAB = 0.03  # of its width; from the side, a thinner volume is only a line
+THIN_SLAB = 0.03  # height over width; seen from the side, a thinner volume is only a line
 
 
 def _reduced(image: Array) -> Array:
-    """Averaged down to what a panel can show, since Matplotlib takes many times an image's memory."""
+    """Average an image down to a panel's size, since Matplotlib takes many times an image's memory."""
     for axis, length in enumerate(image.shape):
         if length > MOST_PIXELS:
             borders = np.arange(MOST_PIXELS + 1) * length // MOST_PIXELS
@@ -27,7 +27,10 @@ def _reduced(image: Array) -> Array:
 
 
 def _draw_misfit(figure: SubFigure, misfit: Misfit) -> None:
-    """Motion shows in the sinogram's edges, exposure in whole views, and bad pixels in the mean."""
+    """Draw the misfit of each view, the residual sinogram, and the residual's mean over the views.
+
+    Exposure errors show in whole views, motion at the sinogram's edges, and bad pixels in the mean.
+    """
     by_view, sinogram, by_pixel = figure.subplots(1, 3)
     residual, views = np.ma.masked_invalid(misfit.whitened), misfit.views
     by_view.plot(views, (residual**2).mean(axis=(1, 2)), ".", markersize=3)
@@ -58,7 +61,7 @@ def _draw_misfit(figure: SubFigure, misfit: Misfit) -> None:
 def plot_slices(
     path: Path, sections: Sequence[Array], grid: Grid, title: str, misfit: Misfit | None = None
 ) -> None:
-    """The middle slices along z, y and x, in one grey scale, above a solve's residual."""
+    """Plot the middle slices along z, y and x in one grey scale, above the residual if there is one."""
     normals = (0,) if grid.shape[0] <= max(THIN_SLAB * grid.shape[2], 1) else (0, 1, 2)
     images = [_reduced(sections[normal]) for normal in normals]
     window = grey_window(*images)

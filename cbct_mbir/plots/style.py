@@ -25,17 +25,20 @@ STYLE: Any = {
 
 
 def plain(text: str) -> str:
-    """Users' text, safe from being read as a formula."""
+    """Escape a user's text, so that Matplotlib does not read it as a formula."""
     return text.encode(errors="replace").decode().replace("$", r"\$")
 
 
 @contextmanager
 def saved_figure(path: Path, **options: Any) -> Iterator[Figure]:
-    """Pass users' text through `plain`: formulas stay on, since logarithmic axes need them."""
+    """Yield a figure in the common style, and then save it atomically as a PNG.
+
+    Pass users' text through `plain`: formulas stay on, since logarithmic axes need them.
+    """
     with mpl.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", "Glyph .* missing|Matplotlib currently does not support"
-        )  # a box shows it
+        )  # a missing glyph is drawn as a box, which is warning enough
         figure = Figure(layout="constrained", **options)
         yield figure
         with atomic_path(path) as temporary:

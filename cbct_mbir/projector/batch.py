@@ -1,7 +1,7 @@
 """Runs several fan-beam jobs side by side, so that their projections share one pass over the geometry.
 
-Each job runs in a thread and sees an ordinary back end. When all of them are waiting for a projection, the
-largest group that wants the same one gets it, with their images in the vector lanes.
+Each job runs in a thread and sees an ordinary back end. When every job is waiting for a projection, the
+largest group that wants the same one is served in a single call, with one image in each SIMD lane.
 """
 
 import queue
@@ -19,10 +19,10 @@ from cbct_mbir.runtime.arrays import Floats
 
 T = TypeVar("T")
 
-LANES = 8  # the images that the kernels take in one pass
+LANES = 8  # how many images the kernels project in one pass
 
 Operation = Literal["forward", "adjoint", "fdk"]
-Work = tuple[Plan, Operation, tuple[int, int, int]]  # the last is the slice of views
+Work = tuple[Plan, Operation, tuple[int, int, int]]  # the triple is the views' (start, stop, step)
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class _BatchingBackend(Backend):
 
 
 def run_batched(jobs: Iterable[Callable[[Backend], T]], backend: Backend) -> Iterator[T]:
-    """The results of fan-beam jobs, in the order in which they finish."""
+    """Run fan-beam jobs, `LANES` at a time, and yield their results in the order in which they finish."""
     batcher = _BatchingBackend(backend)
     waiting: dict[Work, list[_Request]] = defaultdict(list)
     remaining, running = iter(jobs), 0
@@ -104,8 +104,8 @@ def run_batched(jobs: Iterable[Callable[[Backend], T]], backend: Backend) -> Ite
             if not running:
                 return
             if sum(map(len, waiting.values())) == running:
-                # Set-up goes first, so that newcomers soon join the others' iterations. A tie is not
-                # left to chance, since rounding differs with the size of a group.
+                # FDK starts a solve, so it goes first: a new job then soon joins the others' iterations.
+                # Ties are broken in a fixed order, since rounding depends on the size of a group.
                 work = max(waiting, key=lambda work: (work[1] == "fdk", len(waiting[work]), work[1:]))
                 batcher.serve(waiting[work])
                 del waiting[work]

@@ -52,7 +52,7 @@ class CpuProjector(Projector):
 
 
 class CpuBackend(Backend):
-    """With these of the `KERNELS`; by default the fastest."""
+    """Projects on the CPU. `kernels` names an instruction set in `KERNELS`; by default the fastest."""
 
     name = "cpu"
 

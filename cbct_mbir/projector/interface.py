@@ -1,4 +1,4 @@
-"""What every back end offers."""
+"""The interface that every back end implements, and the projector for tilted detectors."""
 
 import math
 from abc import ABC, abstractmethod
@@ -20,7 +20,10 @@ from cbct_mbir.runtime.chunks import own_chunks
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """One system matrix. Voxel columns whose centres lie beyond `radius_mm` of the axis take no part."""
+    """The geometry of one system matrix: a scanner and a grid.
+
+    Voxel columns whose centres lie beyond `radius_mm` of the axis are left out.
+    """
 
     scanner: Scanner
     grid: Grid
@@ -36,17 +39,17 @@ class Plan:
             )
 
     def takes_part(self) -> Array:
-        """Whether each voxel column does, as [y, x]."""
+        """A mask [y, x] of the voxel columns within `radius_mm` of the axis."""
         return self.grid.radii_mm() <= self.radius_mm
 
     def spans(self) -> np.ndarray[tuple[int, int], np.dtype[np.int32]]:
-        """For each y, the first x that takes part and the one after the last."""
+        """The range of x within `radius_mm` of the axis, as (start, stop) for each y."""
         inside = self.takes_part()
         first = inside.argmax(axis=1)
         return np.stack([first, first + inside.sum(axis=1)], axis=1).astype(np.int32)
 
     def views(self) -> Floats:
-        """`struct View` of kernels/footprint.h for each view, of a scanner whose detector is upright."""
+        """Each view's geometry, as `struct View` of kernels/footprint.h. The detector must be upright."""
         (rows, columns), (source, centre, column_step, row_step) = self.scanner.shape, self.scanner.vectors
         pitch, ray = (length(row_step), length(column_step[:, :2])), centre - source
         across = unit(column_step * (1 - UP))
@@ -64,12 +67,12 @@ class Plan:
         return as_floats(np.stack(parts, axis=1))
 
     def volume_shape(self, depth: int) -> tuple[int, int, int]:
-        """(y, x, z). In fan-beam the last is `depth`, the number of images in a batch."""
+        """A volume's shape, (y, x, z). In fan-beam, z is replaced by the `depth` images of a batch."""
         height, width, slices = self.grid.native_shape
         return (height, width, depth if self.scanner.is_fan_beam else slices)
 
     def frames_shape(self, depth: int) -> tuple[int, int, int]:
-        """(views, rows, columns). In fan-beam the rows are the `depth` images of a batch."""
+        """The frames' shape, (views, rows, columns). In fan-beam, rows are the `depth` images of a batch."""
         views, rows, columns = self.scanner.frames_shape
         return (views, depth if self.scanner.is_fan_beam else rows, columns)
 
@@ -97,10 +100,10 @@ class Plan:
 
 
 class Projector(ABC):
-    """A, in mm, between C-ordered float32 volumes [y, x, z] and frames [view, row, column].
+    """The system matrix A, in mm, from volumes [y, x, z] to frames [view, row, column].
 
-    In fan-beam the volume's last axis and the frames' rows hold any number of independent images. Arrays
-    are NumPy's, or all of the back end's `array_ops`.
+    Arrays are C-ordered float32: either all NumPy's, or all from the back end's `array_ops`. In fan-beam, the
+    volume's last axis and the frames' rows hold any number of independent images.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -108,78 +111,82 @@ class Projector(ABC):
 
     @abstractmethod
     def forward(self, volume: Floats) -> Floats:
-        """A x."""
+        """Project a volume: A x."""
 
     @abstractmethod
     def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None: ...
 
     def add_forward(self, volume: Floats, frames: Floats) -> None:
-        """frames += A x."""
+        """Add a volume's projection to `frames`: frames += A x."""
         frames += self.forward(volume)
 
     def adjoint(self, frames: Floats) -> Floats:
-        """A^T y."""
+        """Backproject frames: A^T y."""
         volume = zeros_beside(frames, self.plan.volume_shape(frames.shape[1]))
         self._add_back(frames, slice(None), volume, fdk=False)
         return volume
 
     def accumulate_fdk(self, frames: Floats, views: slice, volume: Floats) -> None:
-        """Add these views to `volume`, interpolated linearly and weighted by (SAD / depth)^2.
+        """Add FDK's backprojection of `frames`, which are the scan's `views`, to `volume`.
 
-        Columns beyond the detector count as zero; so do rows in a helix, and else they repeat the nearest.
+        Frames are interpolated linearly and weighted by (SAD / depth)^2. Columns beyond the detector are
+        zero. Rows beyond it are zero for a helix, and otherwise repeat the nearest row.
         """
         self._add_back(frames, views, volume, fdk=True)
 
 
 class Backend(ABC):
-    """Where projections are computed."""
+    """A device that computes projections: the CPU or one GPU."""
 
     name: str
 
     @property
     def identity(self) -> str:
-        """The same for all the ranks that share one device."""
+        """A name for the device, which is the same on all the ranks that share it."""
         return self.name
 
     @property
     def room(self) -> float:
-        """How many more floats its own memory can take, if it has any."""
+        """How many more floats fit in the device's memory. Infinite if it has no memory of its own."""
         return math.inf
 
     def claim_memory(self, sharers: int) -> None:  # noqa: B027
-        """Plan on an equal share of its own memory, among so many ranks."""
+        """Limit this process to an equal share of the device's memory, among `sharers` ranks."""
 
     def array_ops(self, held: float, smallest_block: int, temporaries: float) -> ArrayOps:
-        """For work that keeps `held` floats, and makes so many `temporaries` of each block: on the device if
-        that fits, and else on the host.
+        """Choose where a computation keeps its arrays: on the device if they fit, or else on the host.
+
+        The computation keeps `held` floats throughout, and makes `temporaries` copies of each block, which
+        has at least `smallest_block` elements.
         """
         return HOST
 
     @abstractmethod
     def describe(self) -> str:
-        """What runs, for the log."""
+        """A line for the log that describes the device."""
 
     @abstractmethod
     def upright_projector(self, plan: Plan) -> Projector:
-        """For a plan whose detector is upright in every view."""
+        """Make the projector for a plan whose detector is upright in every view (see `warp.is_upright`)."""
 
     def projector(self, plan: Plan) -> Projector:
-        """The system matrix of this plan."""
+        """Make the projector for any plan, whether its detector is upright or tilted."""
         return self.upright_projector(plan) if is_upright(plan.scanner) else TiltedProjector(plan, self)
 
 
 @dataclass(frozen=True)
 class _Chunk:
-    """Some views of the upright twin, and their projector."""
+    """The projector for some views of the upright twin."""
 
     projector: Projector
-    runs: list[tuple[slice, slice]]  # of neighbouring views: their place in the chunk, and in the scan
+    runs: list[tuple[slice, slice]]  # each run of consecutive views: its place in the chunk, and in the scan
 
 
 class TiltedProjector(Projector):
-    """Projects onto an upright twin of each detector, and carries the result to the real pixels.
+    """The projector for a detector that is not upright.
 
-    So it is the model that is resampled, and the data keep their own blur and noise.
+    It projects onto an upright twin of the detector, and resamples the result onto the real pixels. Only the
+    model is resampled, so the data keep their own blur and noise.
     """
 
     def __init__(self, plan: Plan, backend: Backend) -> None:
@@ -191,8 +198,9 @@ class TiltedProjector(Projector):
 
     @cached_property
     def _chunks(self) -> list[_Chunk]:
-        """So that the twin's frames are never held whole. Views a quarter turn apart stay together, since the
-        CPU's kernels work out one footprint for them all.
+        """The twin's views in chunks, so that its frames are never all in memory.
+
+        Views a quarter turn apart stay together, since the CPU kernels compute one footprint for them all.
         """
         scanner, chunks = self.twin.scanner, []
         order = np.argsort(np.round(np.mod(scanner.angles_deg, 90), 4) % 90, kind="stable")
@@ -213,7 +221,7 @@ class TiltedProjector(Projector):
             upright = chunk.projector.forward(volume)
             for place, views in chunk.runs:
                 frames[views] = warped(upright[place], self.matrices[views], shape[1:])
-            del upright  # before the next is made
+            del upright  # free it before the next is allocated
         return frames
 
     def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
@@ -225,7 +233,7 @@ class TiltedProjector(Projector):
                 carried = warped(frames[part], self.inverses[own], shape, repeats_rows=repeats)
                 self.upright._add_back(carried, own, volume, fdk=True)
             return
-        for chunk in self._chunks:  # the adjoint is always of all the views
+        for chunk in self._chunks:  # unlike FDK, the adjoint always takes all the views
             upright = zeros_beside(frames, (chunk.projector.plan.scanner.views, *shape))
             for place, own in chunk.runs:
                 upright[place] = warped_adjoint(frames[own], self.matrices[own], shape)

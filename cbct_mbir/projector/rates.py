@@ -10,12 +10,12 @@ from cbct_mbir.projector.interface import Backend, Plan
 from cbct_mbir.runtime.arrays import FLOAT_BYTES, Array
 from cbct_mbir.runtime.blocks import on_host
 
-SIDES = (32, 64, 128, 256, 512)  # of the cube; the first that takes long enough is used
+SIDES = (32, 64, 128, 256, 512)  # of the test cube, in voxels; the first that takes long enough is used
 VIEWS = 64
 
 
 def _plan(side: int) -> Plan:
-    """A cube whose voxels are the pixels' size at the axis."""
+    """A plan for a cube of `side` voxels each way, whose voxels are the size of a pixel at the axis."""
     scanner = Scanner(
         source_to_axis_mm=4.0 * side,
         source_to_detector_mm=8.0 * side,
@@ -31,7 +31,7 @@ def _plan(side: int) -> Plan:
 
 
 def _seconds(work: Callable[[], Array]) -> float:
-    """The better of two runs. Fetching one value waits for a device to finish."""
+    """Time `work`, as the faster of two runs. Fetching one value makes it wait for a GPU to finish."""
     times = []
     for _ in range(2):
         start = time.perf_counter()
@@ -41,7 +41,7 @@ def _seconds(work: Callable[[], Array]) -> float:
 
 
 def _rates(backend: Backend, side: int) -> tuple[dict[str, float], float]:
-    """The rates at this size, and the seconds that a projection took."""
+    """Measure the rates on a cube of this side. Also returns the seconds of one forward projection."""
     plan, ops = _plan(side), backend.array_ops(3 * side**3 + 3 * VIEWS * side**2, side**2, 8)
     projector, values = backend.projector(plan), np.ones(plan.grid.native_shape, np.float32)
     volume, frames = ops.put(values), ops.put(np.ones(plan.scanner.frames_shape, np.float32))
@@ -67,7 +67,10 @@ def _rates(backend: Backend, side: int) -> tuple[dict[str, float], float]:
 
 
 def measure_rates(backend: Backend, least_seconds: float = 0.15) -> dict[str, float]:
-    """On ever larger cubes, until a projection takes `least_seconds`."""
+    """Measure how fast a back end projects, transforms and copies arrays.
+
+    It tries ever larger cubes until a projection takes `least_seconds`, and returns the last one's rates.
+    """
     for side in SIDES:
         rates, seconds = _rates(backend, side)
         if seconds >= least_seconds:

@@ -1,7 +1,7 @@
-"""The projector for a volume that is divided over the ranks by planes of y, and frames that are by view.
+"""The projector for MPI, where the ranks divide the volume by planes of y and the frames by view.
 
-Every slab visits every rank in turn. So the traffic is that of one sum of the volume each way, and a rank
-holds one slab besides its own.
+Each rank's slab is sent to all the others in turn. So a projection or backprojection moves as much data as
+one sum of the volume over the ranks, and a rank holds only one slab besides its own.
 """
 
 from dataclasses import replace
@@ -13,12 +13,15 @@ from cbct_mbir.runtime.communicator import Communicator
 
 
 def split_projector(backend: Backend, plan: Plan, ranks: Communicator) -> Projector:
-    """From this rank's planes of the plan's grid to the plan's views, which are this rank's too."""
+    """Make the projector from this rank's planes of the volume to this rank's views.
+
+    `plan` has the whole grid, but only this rank's views.
+    """
     return SplitProjector(backend, plan, ranks) if ranks.size > 1 else backend.projector(plan)
 
 
 class SplitProjector(Projector):
-    """Every rank must make the same calls, even one that has no planes or no views."""
+    """A projector shared by the ranks. All must make the same calls, even one with no planes or no views."""
 
     def __init__(self, backend: Backend, plan: Plan, ranks: Communicator) -> None:
         super().__init__(plan)
@@ -38,7 +41,7 @@ class SplitProjector(Projector):
             self.ranks.broadcast(slab, owner)
             if projector:
                 projector.add_forward(slab, frames)
-            del slab  # before the next is made
+            del slab  # free it before the next is allocated
         return frames
 
     def adjoint(self, frames: Floats) -> Floats:

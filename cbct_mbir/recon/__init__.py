@@ -1,4 +1,4 @@
-"""Deblurring, FDK, objectives, solvers and preconditioners."""
+"""Reconstruction: deblurring, FDK, objectives, solvers and preconditioners."""
 
 from cbct_mbir.recon.pipeline import Outcome, Reconstruction, Task, reconstruct
 

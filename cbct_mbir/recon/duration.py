@@ -1,4 +1,4 @@
-"""About how long a reconstruction will take, from rates that are measured on the spot."""
+"""Estimates how long a reconstruction will take, from rates measured on the user's machine."""
 
 import math
 
@@ -12,11 +12,12 @@ from cbct_mbir.recon.memory import Workload
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 
 USUAL_ITERATIONS, HUBER_ITERATIONS = 10, 20  # simulations take half as many with the quadratic penalty
-# A small cube is slow for its size, so a job is worth a larger one for each so many voxel-views, within
-# limits.
+# The least and most time spent measuring rates, and a job's size that earns one second of it. A small test
+# volume is slow for its size, so a large job is worth a longer measurement.
 MEASURING_SECONDS, VOXEL_VIEWS_A_MEASURING_SECOND = (0.03, 0.2), 1e11
-# All else is counted in cosine transforms of as many values: reading and filtering a pixel, and an
-# iteration's work on a pixel and on a voxel. They are from profiles of the jobs in docs/speed.md.
+# The cost of work other than projection, in cosine transforms of as many values: reading and filtering a
+# pixel; an iteration's work on a pixel or voxel; and on a voxel with Huber's penalty. From profiles of the
+# jobs in docs/speed.md.
 READING, ITERATING, HUBER_ITERATING = 30, 10, 50
 
 
@@ -29,12 +30,12 @@ def _seen(work: Workload, grid: Grid | None, radius_mm: float) -> float:
 
 
 def voxel_views(work: Workload, slabs: list[slice]) -> float:
-    """Of one projection of each slab."""
+    """The voxels times views of one forward projection, summed over the slabs."""
     return sum(_seen(work, support.working, support.radius_mm) for support in map(work.support, slabs))
 
 
 def estimated_seconds(work: Workload, slabs: list[slice], backend: Backend) -> float:
-    """Calibration is left out, and a solve's iterations are a guess."""
+    """Estimate the reconstruction's run time. It leaves out calibration, and guesses the iterations."""
     measuring = float(np.clip(voxel_views(work, slabs) / VOXEL_VIEWS_A_MEASURING_SECOND, *MEASURING_SECONDS))
     rates, settings = measure_rates(backend, measuring), work.config.reconstruction
     forward, back, fdk = (

@@ -17,9 +17,9 @@ from cbct_mbir.scan import Scan
 
 @dataclass(frozen=True, kw_only=True)
 class Measurements:
-    """The readings, with the scan that they are of."""
+    """One rank's readings, with the scan that they came from."""
 
-    scan: Scan  # of these rows
+    scan: Scan  # cut to the rows in use
     readings: Readings
     checksum: int  # of all the ranks' views, before deblurring
 
@@ -36,11 +36,11 @@ def rows_for_method(scan: Scan, rows: slice) -> Scan:
 
 
 def read_readings(used: Scan, views: slice) -> Readings:
-    """These views of a scan that `rows_for_method` has made."""
+    """Read these views, in photons, from a scan that `rows_for_method` returned."""
 
     def in_photons(read: Callable[[slice], Floats], floor: float | None) -> Floats:
         frames = np.empty((views.stop - views.start, *used.scanner.shape), np.float32)
-        # Deblurring reads more rows than it gives.
+        # Deblurring also reads context rows, so the chunks are sized for those too.
         for part in own_chunks(
             (len(frames), frames.shape[1] + 2 * CONTEXT_ROWS * (frames.shape[1] > 1), frames.shape[2])
         ):

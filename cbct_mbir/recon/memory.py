@@ -1,4 +1,4 @@
-"""How much memory a reconstruction takes, known before any frame is read, and the slabs in which it fits."""
+"""Predicts a reconstruction's memory before any frame is read, and splits it into slabs that fit."""
 
 import math
 from dataclasses import dataclass
@@ -21,29 +21,29 @@ from cbct_mbir.settings import Config
 
 LIBRARIES = 190 << 20  # bytes: Python, NumPy, SciPy, HDF5 and Matplotlib
 SOLVE_EXTRAS = 60 << 20  # bytes: the samples of frames and voxels from which a solve makes its choices
-FEWEST_SOLVED_SLICES = 4  # in a slab; a thinner one takes as much memory, for its overlap
-CHUNK_COPIES = 5  # as read, corrected, deblurred, filtered and staged
-PASSING_COPIES = 3  # of the slices on their way to the output: the last ones, and these in parts and whole
+FEWEST_SOLVED_SLICES = 4  # in a slab; a thinner one saves no memory, because of its overlap
+CHUNK_COPIES = 5  # of a chunk of views: as read, corrected, deblurred, filtered and staged
+PASSING_COPIES = 3  # of a chunk of output slices: the previous one, and this one in parts and joined
 # A GPU cannot swap, so these are upper bounds.
 DEVICE_EXTRA_VOLUMES = 1  # for the missing cone, and for fetching the result
-DEVICE_TABLES = 24  # of the size of a frame or of a slice
-DEVICE_TEMPORARIES = 24  # of a padded block, in the covariance's inner solve
+DEVICE_TABLES = 24  # each the size of a frame or of a slice
+DEVICE_TEMPORARIES = 24  # copies of a padded block, in the covariance's inner solve
 
 
 def _held_by_solve(config: Config, volume: int, frames: int, *, on_device: bool = False) -> float:
-    """The floats that stay from one iteration to the next, for a volume and frames of so many."""
+    """Count the floats that a solve keeps between iterations. `volume` and `frames` are sizes in floats."""
     settings = config.reconstruction
     volume_copies = 4.25
-    if settings.penalty == "huber":  # its inner steps keep one for each axis, which the host packs into two
+    if settings.penalty == "huber":  # ADMM keeps a volume for each axis; the host packs them into two
         volume_copies += 3 if on_device else 2
     volume_copies += 0.25 * (settings.treats_metal + settings.non_negative)  # a mask of bytes for each
-    frame_copies = 5 if settings.method in ("one-stage", "auto") else 3  # auto may come to the larger
-    frame_copies += bool(config.scan.scatter or config.scan.beam_hardening)  # each reading's own trust
+    frame_copies = 5 if settings.method in ("one-stage", "auto") else 3  # auto may choose one-stage
+    frame_copies += bool(config.scan.scatter or config.scan.beam_hardening)  # each reading's trust
     return volume_copies * volume + frame_copies * frames
 
 
 def solver_ops(backend: Backend, plan: Plan, scan: Scan, rank_count: int) -> ArrayOps:
-    """Where a solve with this projector keeps its arrays: on the back end's device, if they fit there."""
+    """Choose where a solve keeps its arrays: on the back end's device if they fit, else on the host."""
     scanner, (planes, *plane) = plan.scanner, plan.grid.native_shape
     planes = math.ceil(planes / rank_count)
     frame, volume = math.prod(scanner.shape), planes * math.prod(plane)
@@ -53,7 +53,7 @@ def solver_ops(backend: Backend, plan: Plan, scan: Scan, rank_count: int) -> Arr
         DEVICE_EXTRA_VOLUMES + (rank_count > 1)
     ) * volume + scanner.views * frame * scan.config.reconstruction.treats_metal
     held += DEVICE_TABLES * (padded + volume // plane[1]) + min(COARSE_CELLS, planes) * math.prod(plane)
-    if scanner.poses:  # a chunk on the upright twin of the detector, which is larger
+    if scanner.poses:  # a chunk resampled onto the upright detector, which is larger
         held += 2 * min(views_per_chunk(scanner.shape), scanner.views) * frame
     smallest_block = max(frame, *(volume // length for length in (planes, plane[1]) if length > 1), 1)
     return backend.array_ops(held, smallest_block, DEVICE_TEMPORARIES * padded / frame)
@@ -61,12 +61,12 @@ def solver_ops(backend: Backend, plan: Plan, scan: Scan, rank_count: int) -> Arr
 
 @dataclass(frozen=True, kw_only=True)
 class Workload:
-    """The sizes of a reconstruction, for each of `rank_count` processes."""
+    """The grids and memory needs of a reconstruction, for each of `rank_count` processes."""
 
     scanner: Scanner
     config: Config
     rank_count: int = 1
-    overhang_columns: int = 0  # of an object that is wider than the detector, once that is known
+    overhang_columns: int = 0  # how far the object reaches past the detector's side, once that is known
 
     @cached_property
     def requested(self) -> Grid:
@@ -75,11 +75,11 @@ class Workload:
 
     @cached_property
     def visible(self) -> Grid:
-        """The part of it that is reconstructed."""
+        """The part of the requested grid that the detector sees, and so is reconstructed."""
         return visible_grid(self.scanner, self.requested)
 
     def support(self, slices: slice) -> Support:
-        """The voxels and rows that these slices of the visible grid take."""
+        """The voxels and detector rows needed to reconstruct these slices of the visible grid."""
         scanner, settings, radius = self.scanner, self.config.reconstruction, self.scanner.field_radius_mm
         if not settings.is_iterative:
             grid = self.visible.slices(slices)
@@ -99,13 +99,13 @@ class Workload:
         return min(views_per_chunk(shape), math.ceil(self.scanner.views / self.rank_count)) * math.prod(shape)
 
     def bytes_needed(self, slices: slice) -> int:
-        """To make these slices of the visible grid, and pass them on."""
+        """One rank's peak memory while it reconstructs these slices of the visible grid and outputs them."""
         scanner, settings, support = self.scanner, self.config.reconstruction, self.support(slices)
         volume, rows = self._own_voxels(support.working), support.rows.stop - support.rows.start
         output = (slices.stop - slices.start, *self.requested.shape[1:])
         passing = PASSING_COPIES * slices_per_chunk(output, self.rank_count) * output[1] * output[2]
         if not settings.is_iterative:
-            # Deblurring and a tilted detector take every row, whatever the slab.
+            # Deblurring and a tilted detector need every row, whatever the slab.
             is_whole = settings.method != "fdk" or not is_upright(scanner)
             views = self._chunk(rows) // (rows * scanner.shape[1])
             chunk = views * scanner.shape[1] * (scanner.shape[0] if is_whole else rows)
@@ -116,7 +116,7 @@ class Workload:
         is_extended = settings.extend_grid and len(set(scanner.angles_deg)) > 1
         detector = ExtendedDetector.around(seeing, support).scanner if is_extended else seeing
         frames = math.ceil(scanner.views / self.rank_count) * math.prod(detector.shape)
-        chunk, visiting = self._chunk(rows), self.rank_count > 1  # another rank's slab
+        chunk, visiting = self._chunk(rows), self.rank_count > 1  # room for another rank's planes
         starting = (
             (1 + visiting) * self._own_voxels(support.surroundings)
             + volume
@@ -145,11 +145,14 @@ class Workload:
         )
 
     def thinnest_slabs(self) -> list[slice]:
-        """Those that take the least memory."""
+        """Split the visible grid into the thinnest slabs allowed, which take the least memory."""
         return self._equal_slabs(0, self._least_thickness)
 
     def slabs(self, budget: float, first: int = 0) -> list[slice] | None:
-        """The fewest equal slabs, of the slices from `first` on, that each fit in so many bytes."""
+        """Split the slices from `first` on into the fewest equal slabs that each fit in `budget` bytes.
+
+        Returns None if even the thinnest do not fit.
+        """
         thickness = count = self.visible.shape[0] - first
         while thickness >= min(self._least_thickness, count):
             slabs = self._equal_slabs(first, thickness)

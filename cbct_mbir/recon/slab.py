@@ -1,4 +1,4 @@
-"""Some slices of a result, and the record of what made them."""
+"""A slab of reconstructed slices, and the record of how it was made."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -20,21 +20,21 @@ ITERATION_COUNTS = (
     "iterations",
     "estimated_error",
     "resumed_from",
-)  # of which the greatest stands for all slabs
+)  # summary keys for which the maximum over the slabs is reported
 
 
 @dataclass(frozen=True, kw_only=True)
 class Record:
-    """What a method tells of its work."""
+    """What a method reports about a slab: its settings, summary, history and misfit."""
 
     settings: ReconstructionSettings  # with what was chosen filled in
     summary: dict[str, Any]
     history: dict[str, Doubles] = field(default_factory=dict)  # one value an iteration
-    misfit: Misfit | None = None  # of a solve
+    misfit: Misfit | None = None  # None for FDK
 
     @classmethod
     def joined(cls, slabs: Sequence["Record"]) -> Self:
-        """Of all the slabs, lowest first. Their costs add up, and an iteration's longest step counts."""
+        """Merge the slabs' records, given lowest first. Costs are summed; each step is the slabs' longest."""
         summary = {**slabs[0].summary, "converged": all(slab.summary["converged"] for slab in slabs)}
         if not (misfits := [slab.misfit for slab in slabs if slab.misfit]):
             return cls(settings=slabs[0].settings, summary=summary)
@@ -62,7 +62,7 @@ class Record:
 
 @dataclass(frozen=True, kw_only=True)
 class Slab:
-    """Slices of the visible grid. The ranks' `volume`s, in their order, make up its planes of y."""
+    """Some slices of the visible grid. Each rank's `volume` holds its share of the y planes, in order."""
 
     volume: Floats  # [y, x, z]
     grid: Grid
@@ -71,8 +71,10 @@ class Slab:
     def presented(
         self, requested: Grid, field_radius_mm: float, ranks: Communicator
     ) -> Iterator[tuple[int, Floats]]:
-        """For rank 0, a few slices at a time, each with its first index: as [z, y, x] on the requested grid,
-        and zero outside the field of view. Every rank must run through it.
+        """Yield the slab on rank 0, a few slices at a time, as (index of the first slice, values).
+
+        The values are [z, y, x] on the requested grid, and zero outside the field of view. Every rank must
+        exhaust the iterator.
         """
         along_y, along_x, along_z = requested.place_of(self.grid)
         first_plane = sum(ranks.allgather(len(self.volume))[: ranks.rank])

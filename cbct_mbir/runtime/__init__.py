@@ -1,1 +1,1 @@
-"""Where arrays live and who works on them: threads, ranks, signals and progress."""
+"""The machinery under the computation: arrays, memory, threads, MPI ranks, signals and progress."""

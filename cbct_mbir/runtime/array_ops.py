@@ -1,8 +1,8 @@
 """The few operations through which a solve touches its volumes and frames.
 
 Arrays are cut into blocks along their first axis: planes of constant y for a volume, views for frames. Work
-is stated as a function of one block of each operand, in NumPy's terms and those of `runtime.blocks`, and
-never indexes a whole array. So where the blocks live is known only to the implementation of `ArrayOps`.
+is written as a function of one block of each operand, using NumPy and `runtime.blocks`, and never indexes a
+whole array. So only the implementation of `ArrayOps` knows where the blocks live.
 """
 
 from abc import ABC, abstractmethod
@@ -43,7 +43,7 @@ class HaloBlock(NamedTuple):
     own: slice  # the block's place in `planes`
 
     def pairs(self, axis: int) -> Floats:
-        """The planes that hold its pairs of neighbours along an axis: those whose first voxel is its own."""
+        """The planes that hold every pair of neighbours along `axis` whose first voxel is in this block."""
         return self.planes[self.own] if axis else self.planes[self.own.start :]
 
 
@@ -51,7 +51,7 @@ Operand = Array | Table | Halo
 
 
 def block_of(operand: Operand, part: slice) -> Array | HaloBlock:
-    """These planes of an operand."""
+    """The block of an operand that covers `part` of its first axis."""
     if isinstance(operand, Table):
         return operand.planes(part)
     if isinstance(operand, Halo):
@@ -66,15 +66,18 @@ def _shape(operand: Operand) -> tuple[int, ...]:
 
 
 class ArrayOps(ABC):
-    """Four operations to implement, and those that follow from them. The first operand is never a `Table`."""
+    """Block-wise operations on arrays, whether they live on the host, on a GPU or across ranks.
+
+    A subclass implements the four abstract methods. The first operand of a call is never a `Table`.
+    """
 
     @abstractmethod
     def put(self, array: Array) -> Array:
-        """A NumPy array, where these arrays live. It may be the same array."""
+        """Move a NumPy array to where these arrays live. The result may be the same array."""
 
     @abstractmethod
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
-        """A new array."""
+        """A new array of zeros."""
 
     @abstractmethod
     def for_blocks(
@@ -89,19 +92,20 @@ class ArrayOps(ABC):
         """The orthonormal DCT-II along these axes, or its inverse. It may overwrite its argument."""
 
     def own_planes(self, count: int) -> slice:
-        """Those of a volume's `count` planes that this process holds. Its tables need no others."""
+        """The part of a volume's `count` planes that this process holds. A `Table` needs no others."""
         return slice(0, count)
 
     def add_over_ranks(self, array: Array) -> None:  # noqa: B027
-        """Replace what this process's planes add to a small, contiguous array with what all planes do."""
+        """Sum a small, contiguous array in place over the ranks that share the volume's planes."""
 
     def zeros_like(self, array: Array, dtype: DTypeLike = np.float32) -> Array:
-        """A new array of the same shape."""
+        """A new array of zeros with the shape of `array`."""
         return self.zeros(array.shape, dtype)
 
     def map(self, function: Callable[..., Any], *operands: Operand, out: Array | None = None) -> None:
-        """Set each block of `out` to `function` of the operands' blocks. With no `out`, it changes them
-        itself.
+        """Call `function` on each block of the operands, and store the results in `out`.
+
+        With no `out`, `function` is expected to change its operands in place.
         """
 
         def work(part: slice) -> None:
@@ -113,7 +117,7 @@ class ArrayOps(ABC):
         self.for_blocks(work, _shape(operands[0]), touches_next=overlapping)
 
     def each(self, function: Callable[..., T], *operands: Operand) -> list[T]:
-        """What `function` gives for each block, in order."""
+        """Call `function` on each block of the operands, and return the results in order."""
         return self.for_blocks(
             lambda part: function(*(block_of(operand, part) for operand in operands)), _shape(operands[0])
         )
@@ -127,7 +131,7 @@ class ArrayOps(ABC):
         return self.sums(lambda *blocks: [block_inner(*blocks)], a, b)[0]
 
     def add_scaled(self, target: Floats, scale: float, values: Floats) -> None:
-        """target += scale * values."""
+        """Add in place: target += scale * values."""
         self.map(lambda total, more: add_scaled(total, scale, more), target, values)
 
 

@@ -13,12 +13,12 @@ FLOAT_BYTES = 4
 
 
 def as_floats(values: ArrayLike) -> Floats:
-    """Native, C-ordered float32, copied only if need be."""
+    """The values as a C-ordered float32 array in native byte order, copied only if need be."""
     return np.ascontiguousarray(values, dtype=np.float32)
 
 
 def constant(values: Array) -> Array:
-    """A copy that cannot be changed. A GPU keeps such a table, where it fetches any other at each use."""
+    """A read-only copy. A GPU uploads such an array once, whereas it uploads any other at each use."""
     table = np.array(values, order="C")
     table.flags.writeable = False
     return table

@@ -1,4 +1,4 @@
-"""What work on a block needs besides NumPy's functions. `runtime.cuda` registers each for its arrays."""
+"""Functions on blocks that NumPy's own do not cover. `runtime.cuda` registers a GPU version of each."""
 
 from functools import singledispatch
 from typing import Any
@@ -8,18 +8,19 @@ from scipy import fft
 
 from cbct_mbir.runtime.arrays import Array, Floats
 
-QUICK_LINES = range(16, 4097)  # long enough to pay for a call of BLAS, and short enough for single precision
+# Line lengths that are long enough to repay a call to BLAS, and short enough to sum in single precision.
+QUICK_LINES = range(16, 4097)
 
 
 @singledispatch
 def on_host(array: Any) -> Array:
-    """As a NumPy array, which is the array itself if it is one."""
+    """The array as a NumPy array, copied from the GPU if it is there."""
     return np.asarray(array)
 
 
 @singledispatch
 def zeros_beside(array: Array, shape: tuple[int, ...]) -> Floats:
-    """A new array, in the place where this one lives."""
+    """A new float32 array of zeros, on the same device as `array`."""
     return np.zeros(shape, np.float32)
 
 
@@ -33,31 +34,31 @@ def block_inner(a: Array, b: Array) -> float:
 
 @singledispatch
 def inner_per_view(a: Floats, b: Floats) -> Array:
-    """Likewise for each frame, as [view, 1, 1]."""
+    """The inner product of each pair of frames, accumulated in float64, as [view, 1, 1]."""
     return np.asarray(np.multiply(a, b).sum(axis=(1, 2), dtype=float, keepdims=True))
 
 
 @singledispatch
 def add_scaled(target: Floats, scale: float, values: Floats) -> None:
-    """target += scale * values."""
+    """Add in place: target += scale * values."""
     target += np.float32(scale) * values
 
 
 @singledispatch
 def look_up(places: Array, table: Floats) -> Floats:
-    """table[places], for whole numbers of any type."""
+    """Index a table: table[places]. The places are whole numbers of any dtype, and are clipped to it."""
     return table.take(places.astype(np.intp), axis=0, mode="clip")
 
 
 @singledispatch
 def real_fft(values: Floats, axes: int) -> Array:
-    """Along the last one or two axes."""
+    """The FFT of real values along their last `axes` axes, which is one or two."""
     return fft.rfftn(values, axes=range(-axes, 0))
 
 
 @singledispatch
 def inverse_real_fft(spectrum: Array, lengths: tuple[int, ...]) -> Floats:
-    """Back to these lengths of the last axes. It may overwrite its argument."""
+    """Invert `real_fft`, given the real `lengths` of the last axes. It may overwrite `spectrum`."""
     return np.asarray(
         fft.irfftn(spectrum, lengths, axes=range(-len(lengths), 0), overwrite_x=True), np.float32
     )

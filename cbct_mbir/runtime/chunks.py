@@ -1,4 +1,4 @@
-"""Views in groups, so that a scan is worked through without being held whole."""
+"""Divides a scan into chunks of views, so that it never has to be in memory whole."""
 
 import math
 from collections.abc import Callable
@@ -11,8 +11,8 @@ from cbct_mbir.runtime.memory import available_bytes
 from cbct_mbir.runtime.threads import split_range
 
 CHUNK_PIXELS = 1 << 24  # 64 MiB of float32
-BYTES_A_CHUNK_PIXEL = 256  # of the memory, so that a chunk's few copies take under a tenth of it
-QUICK_SLICES = 32  # taking fewer from a volume whose z is fastest wastes most of what is fetched from memory
+BYTES_A_CHUNK_PIXEL = 256  # memory required for each pixel, so that a chunk's few copies take under a tenth
+QUICK_SLICES = 32  # z is the fastest axis, so copying fewer slices wastes most of each fetch from memory
 FEWEST_CHUNK_VIEWS = 8  # each chunk of FDK walks the whole volume once
 
 
@@ -27,7 +27,7 @@ def views_per_chunk(frame_shape: tuple[int, int]) -> int:
 
 
 def slices_per_chunk(shape: tuple[int, int, int], rank_count: int) -> int:
-    """How many slices of a slab [z, y, x] go to the output at once: a small part of a rank's memory."""
+    """How many slices of a slab [z, y, x] to write at once, so as to use little of a rank's memory."""
     worthwhile = min(QUICK_SLICES, shape[0] // (QUICK_SLICES * rank_count))
     return min(max(chunk_pixels() // (rank_count * shape[1] * shape[2]), worthwhile, 1), shape[0])
 
@@ -35,12 +35,12 @@ def slices_per_chunk(shape: tuple[int, int, int], rank_count: int) -> int:
 def own_chunks(
     frames_shape: tuple[int, int, int], ranks: Communicator = SINGLE_PROCESS, most: int | None = None
 ) -> list[slice]:
-    """This rank's views of a stack of shape (views, rows, columns), a chunk at a time."""
+    """Cut this rank's share of the views into chunks, of at most `most` views if that is given."""
     own = ranks.own_part(frames_shape[0])
     parts = split_range(own.stop - own.start, most or views_per_chunk(frames_shape[1:]))
     return [slice(own.start + part.start, own.start + part.stop) for part in parts]
 
 
 def stacked_views(read: Callable[[slice], Floats], views: Array) -> Floats:
-    """The frames of these views, which need not follow each other."""
+    """Read the frames of these views, which need not be consecutive, into one stack."""
     return np.concatenate([read(slice(view, view + 1)) for view in views.tolist()])

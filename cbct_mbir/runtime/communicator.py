@@ -1,4 +1,4 @@
-"""The processes that share one reconstruction. One process alone is the simplest case."""
+"""Communication between the processes (ranks) that share one reconstruction."""
 
 from collections.abc import Callable, Mapping
 from typing import TypeVar
@@ -10,8 +10,9 @@ T = TypeVar("T")
 
 
 class Communicator:
-    """The part of MPI that is used, for one process. Every rank must make the same calls in the same
-    order.
+    """The MPI operations that the package uses, implemented here for a single process.
+
+    `MpiCommunicator` implements them for several. Every rank must make the same calls in the same order.
     """
 
     rank = 0
@@ -24,31 +25,31 @@ class Communicator:
         return equal_parts(count, self.size)
 
     def own_part(self, count: int) -> slice:
-        """This rank's."""
+        """This rank's part of `count` views or planes."""
         return self.parts(count)[self.rank]
 
     def allgather(self, value: T) -> list[T]:
-        """Everyone's small value, in rank order, for everyone."""
+        """Collect a small value from every rank, in rank order, on every rank."""
         return [value]
 
     def gather(self, value: T) -> list[T]:
-        """Everyone's value for rank 0, and none for the others."""
+        """Collect a value from every rank on rank 0. The other ranks get an empty list."""
         return [value]
 
     def allreduce(self, array: Array) -> None:
         """Replace a contiguous array with its sum over the ranks."""
 
     def reduce(self, array: Array, owner: int) -> None:
-        """The same, on one rank only."""
+        """Replace a contiguous array with its sum over the ranks, on rank `owner` only."""
 
     def broadcast(self, array: Array, owner: int) -> None:
-        """Replace a contiguous array with one rank's."""
+        """Replace a contiguous array, on every rank, with that of rank `owner`."""
 
     def exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
         """Send arrays to other ranks, and fill contiguous NumPy arrays with what they send."""
 
     def from_root(self, work: Callable[[], T]) -> T:
-        """What rank 0 works out, for everyone."""
+        """Call `work` on rank 0 only, and return its result on every rank."""
         return self.allgather([work()] if self.rank == 0 else [])[0][0]
 
     def sum(self, value: float) -> float:

@@ -12,19 +12,19 @@ from cbct_mbir.runtime.chunks import chunk_pixels
 from cbct_mbir.runtime.memory import release_pages
 from cbct_mbir.runtime.threads import split_range
 
-Box = tuple[slice, ...]  # each with a start and a stop
+Box = tuple[slice, ...]  # one slice for each axis, with an explicit start and stop
 
 
 @dataclass(frozen=True)
 class LazyVolume:
-    """Indexed by slices of step 1, it gives float32."""
+    """A volume that is read on demand. Indexing it with slices of step 1 gives a float32 array."""
 
     shape: tuple[int, ...]
     read: Callable[[Box], Array]
 
     @classmethod
     def of(cls, array: Array) -> Self:
-        """Of an array, which may be a mapped file."""
+        """Wrap an array, which may be a memory-mapped file."""
 
         def read(box: Box) -> Array:
             values = np.array(array[box], np.float32, order="C")
@@ -35,7 +35,7 @@ class LazyVolume:
 
     @classmethod
     def of_slices(cls, shape: tuple[int, ...], read_slice: Callable[[int], Array]) -> Self:
-        """Of slices that are stored apart."""
+        """Wrap slices that are stored separately. `read_slice` reads one, given its index."""
 
         def read(box: Box) -> Array:
             values = np.empty([part.stop - part.start for part in box], np.float32)
@@ -52,7 +52,7 @@ class LazyVolume:
         )
 
     def oriented(self, order: Sequence[int], flipped: Sequence[bool]) -> "LazyVolume":
-        """With its axes in this order, and then some of them reversed."""
+        """The volume with its axes transposed to `order`, and then reversed where `flipped` is true."""
         shape = tuple(self.shape[axis] for axis in order)
 
         def read(box: Box) -> Array:
@@ -70,6 +70,6 @@ Voxels = Array | LazyVolume
 
 
 def in_chunks(volume: Voxels) -> Iterator[Floats]:
-    """All the slices, a few at a time."""
+    """Yield all the slices of a volume, a few at a time."""
     for slices in split_range(volume.shape[0], chunk_pixels() // 4 // math.prod(volume.shape[1:])):
         yield as_floats(volume[slices])

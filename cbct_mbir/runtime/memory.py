@@ -16,7 +16,7 @@ _cap: int | None = None
 
 
 def _cgroup_limits(proc: Path, cgroups: Path) -> Iterator[int]:
-    """Of this process's group and of all above it: Slurm sets the job's limit on a parent."""
+    """Yield the memory limits of this process's cgroup and its ancestors. Slurm sets a job's on a parent."""
     with suppress(OSError):
         for line in (proc / "self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
@@ -33,26 +33,26 @@ def _cgroup_limits(proc: Path, cgroups: Path) -> Iterator[int]:
 
 @cache
 def _machine_bytes(proc: Path, cgroups: Path) -> int:
-    """The least of the physical memory, the cgroups' limits and the address space's."""
+    """The least of the physical memory, the cgroups' limits and the limit on address space."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_cgroup_limits(proc, cgroups)]
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     return min(limits + [address_space] * (address_space != resource.RLIM_INFINITY))
 
 
 def machine_bytes() -> int:
-    """What all the processes of this job on this machine may take."""
+    """The memory that this job's processes on this machine may use between them."""
     return _machine_bytes(PROC, CGROUPS)
 
 
 def available_bytes(sharers: int = 1) -> int:
-    """This process's share of the machine, or its cap if that is lower."""
+    """The memory that this process may use: its share among `sharers`, or its cap if that is lower."""
     share = machine_bytes() // sharers
     return min(share, _cap or share)
 
 
 @contextmanager
 def capped(gibibytes: float | None) -> Iterator[None]:
-    """Meanwhile, plan on no more than this."""
+    """Cap `available_bytes` at this many GiB inside the `with` block. None means no cap."""
     global _cap
     if gibibytes is not None and not gibibytes > 0:
         raise InputError(f"--memory must be a number of GiB above zero, not {gibibytes}.")
@@ -64,7 +64,10 @@ def capped(gibibytes: float | None) -> Iterator[None]:
 
 
 def release_pages(array: object) -> None:
-    """What was read of a mapped file would else count as this process's memory, until the system wants it."""
+    """Drop the loaded pages of the read-only mapped file behind `array`, if there is one.
+
+    Otherwise they count as this process's memory until the system reclaims them.
+    """
     while array is not None and not isinstance(array, mmap.mmap):
         array = getattr(array, "base", None) if not isinstance(array, memoryview) else array.obj
     if array is not None and memoryview(array).readonly:

@@ -25,7 +25,7 @@ LARGEST_MESSAGE = 1 << 21  # elements; counts are 32-bit, and MPI buffers what i
 
 
 class MpiCommunicator(Communicator):
-    """All the ranks that the launcher started."""
+    """A `Communicator` over MPI, for all the ranks that the launcher started."""
 
     def __init__(self, mpi: Any) -> None:
         self.mpi, self.world = mpi, mpi.COMM_WORLD
@@ -42,7 +42,10 @@ class MpiCommunicator(Communicator):
         return list(self.world.gather(value) or [])
 
     def _in_messages(self, array: Array, call: Callable[[Array], None], *, changes: bool) -> None:
-        """A GPU's array passes through the host, a message at a time."""
+        """Apply an MPI `call` to an array, one message-sized piece at a time.
+
+        A GPU array's pieces pass through the host, and are copied back if the call `changes` them.
+        """
         flat = array.reshape((array.size,))
         for part in threads.split_range(flat.size, LARGEST_MESSAGE):
             call(message := on_host(flat[part]))
@@ -79,7 +82,7 @@ def launched_ranks() -> int:
 
 def _join() -> Communicator:
     launched = launched_ranks()
-    pmix_rank = os.environ.get("PMIX_RANK")  # such launchers may not give the size
+    pmix_rank = os.environ.get("PMIX_RANK")  # PMIx launchers may not give the number of ranks
     if launched == 1 and (pmix_rank is None or any(name in os.environ for name in SIZE_VARIABLES)):
         return SINGLE_PROCESS
     try:
@@ -103,7 +106,10 @@ def _join() -> Communicator:
 
 @contextmanager
 def joined_ranks(thread_limit: int | None, *, alone: bool = False) -> Iterator[Communicator]:
-    """Only rank 0 logs. A failure on any rank ends them all, since the others would wait for it forever."""
+    """Join the other MPI ranks, if any, set the number of threads, and yield the communicator.
+
+    Only rank 0 logs. A failure on any rank aborts them all, since the others would wait for it forever.
+    """
     ranks = SINGLE_PROCESS if alone else _join()
     if not isinstance(ranks, MpiCommunicator):
         threads.set_threads(thread_limit)

@@ -13,7 +13,7 @@ SECONDS_BETWEEN_LINES = 5.0  # in a batch log
 
 
 class Progress:
-    """Counts up to `total`, within a `with` block."""
+    """A progress display that counts up to `total`. Use it in a `with` block."""
 
     def __init__(self, label: str, total: int, done: int = 0) -> None:
         self.label, self.total, self.done = label, total, done
@@ -22,7 +22,7 @@ class Progress:
         self.bar = tqdm(desc=label, total=total, initial=done, leave=False) if shown else None
 
     def advance(self, count: int = 1, note: str = "") -> None:
-        """Count some more as done, with a note to show."""
+        """Mark `count` more steps as done, and show `note` beside the count."""
         self.done += count
         if self.bar is not None:
             self.bar.set_postfix_str(note, refresh=False)

@@ -1,4 +1,4 @@
-"""Stacks of frames of which some rows can be read without the rest."""
+"""Readers of frames that can read some detector rows without the rest."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ Reader = Callable[[slice], Array]  # from views to [view, row, column]
 
 @dataclass(frozen=True)
 class ByRows:
-    """A `Reader` of these `rows`. `read` takes views and rows."""
+    """A `Reader` that reads only these detector `rows`. `read` takes a slice of views and a slice of rows."""
 
     read: Callable[[slice, slice], Array]
     rows: range
@@ -22,7 +22,7 @@ class ByRows:
 
 
 def only_rows(read: Reader, rows: slice) -> Reader:
-    """A reader of some of the rows. It reads no others, if that can be helped."""
+    """Restrict a reader to some of its rows. A `ByRows` skips the others; any other reads and drops them."""
     if isinstance(read, ByRows):
         return replace(read, rows=read.rows[rows])
     return lambda views: np.ascontiguousarray(read(views)[:, rows])

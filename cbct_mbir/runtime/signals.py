@@ -9,13 +9,16 @@ from cbct_mbir.errors import Interrupted
 
 
 def interrupt(signal_number: int) -> None:
-    """A handler that raises, so that temporary files are cleaned up."""
+    """A signal handler that raises `Interrupted`, so that temporary files are cleaned up."""
     raise Interrupted(signal_number)
 
 
 @contextmanager
 def on_stop_signals(handler: Callable[[int], None]) -> Iterator[None]:
-    """Handle SIGINT and SIGTERM. Python allows this in the main thread only; elsewhere it does nothing."""
+    """Send SIGINT and SIGTERM to `handler` inside the `with` block.
+
+    Python allows this in the main thread only, so in any other it does nothing.
+    """
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
     previous = [signal.signal(number, lambda received, _: handler(received)) for number in numbers]
     try:

@@ -13,16 +13,16 @@ from cbct_mbir.runtime.threads import split_range
 
 T = TypeVar("T")
 
-TRANSPOSED_VOXELS = 1 << 20  # that a rank takes at once, for the transform along y
+TRANSPOSED_VOXELS = 1 << 20  # how many voxels a rank gathers at once, for the transform along y
 
 
 def split_over(ranks: Communicator, local: ArrayOps, planes: int) -> ArrayOps:
-    """For volumes of so many planes, whose parts `local` works on."""
+    """Make the `ArrayOps` for volumes whose `planes` are divided over the ranks. Each rank uses `local`."""
     return SplitArrayOps(ranks, local, planes) if ranks.size > 1 else local
 
 
 class SplitArrayOps(ArrayOps):
-    """Every rank must make the same calls, even one that has no planes."""
+    """`ArrayOps` shared by the ranks. All must make the same calls, even one that has no planes."""
 
     def __init__(self, ranks: Communicator, local: ArrayOps, planes: int) -> None:
         self.ranks, self.local, self.planes = ranks, local, planes
@@ -52,13 +52,13 @@ class SplitArrayOps(ArrayOps):
         self.ranks.allreduce(array)
 
     def _passed(self, plane: Array, to: list[int], source: list[int]) -> list[Array]:
-        """Send a plane one way along the ranks, and return that which comes from the other side, if any."""
+        """Send a plane to the neighbour in `to`, and return the plane from that in `source`, if any."""
         arriving = {rank: np.empty(plane.shape, plane.dtype) for rank in source}
         self.ranks.exchange(dict.fromkeys(to, plane), arriving)
         return [self.put(each) for each in arriving.values()]
 
     def _with_neighbours(self, operand: Operand) -> Operand:
-        """A halo as a table, whose outermost blocks are copies that reach into the next ranks' planes."""
+        """Turn a `Halo` into a `Table` whose end blocks are copies that include the next ranks' planes."""
         if not isinstance(operand, Halo):
             return operand
         array = operand.array
@@ -119,7 +119,10 @@ class SplitArrayOps(ArrayOps):
         return list(np.asarray(sum(totals)).tolist())
 
     def _transform_along_y(self, volume: Floats, *, inverse: bool) -> None:
-        """Each rank takes some of the lines, whole, and gives them back transformed."""
+        """Apply the cosine transform along y, in place, although y is divided over the ranks.
+
+        Each rank gathers some whole lines, transforms them, and sends the pieces back.
+        """
         ranks, lines = self.ranks, volume.reshape((len(volume), volume.shape[1] * volume.shape[2]))
         others = [rank for rank in range(ranks.size) if rank != ranks.rank]
         for some in split_range(lines.shape[1], TRANSPOSED_VOXELS // self.planes * ranks.size):

@@ -48,12 +48,12 @@ def split_range(count: int, size: int) -> list[slice]:
 
 
 def equal_parts(count: int, parts: int) -> list[slice]:
-    """range(count) cut into so many slices. With more than `count`, some are empty."""
+    """range(count) cut into `parts` nearly equal slices. Some are empty if `parts` exceeds `count`."""
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
 
 def within(wanted: slice, part: slice) -> slice:
-    """What `part` has of the `wanted` indices, counted from its own start. It may be empty."""
+    """The overlap of `wanted` with `part`, counted from the start of `part`. It may be empty."""
     first, stop = (
         min(max(index, part.start), part.stop) - part.start for index in (wanted.start, wanted.stop)
     )
@@ -61,9 +61,10 @@ def within(wanted: slice, part: slice) -> slice:
 
 
 def map_blocks(work: Callable[[slice], T], shape: tuple[int, ...], *, touches_next: bool = False) -> list[T]:
-    """Call `work` on cache-sized slices of the first axis of `shape`. It must not call this again.
+    """Call `work`, in threads, on cache-sized slices of the first axis of `shape`.
 
-    If it writes into the next block too, the even blocks go first and then the odd.
+    `work` must not call `map_blocks` itself. Set `touches_next` if it also writes into the next block: the
+    even blocks then run first, and the odd ones after them.
     """
     parts = split_range(shape[0], BLOCK_ELEMENTS // max(math.prod(shape[1:]), 1))
     run = map if len(parts) <= 1 or thread_count() == 1 else _pool(thread_count()).map

@@ -26,7 +26,7 @@ __all__ = [
     "VolumeSettings",
 ]
 
-# Ways to say one thing. A layer of config that uses one drops the others from the layers below it.
+# Groups of keys that set the same thing. A layer that gives one drops the others from earlier layers.
 ALTERNATIVES = (
     ("geometry", ORBIT_KEYS),
     ("reconstruction", ("beta", "resolution_mm")),
@@ -55,13 +55,13 @@ class Config(Section):
         return self._undone
 
     def undoing(self, keys: Iterable[str]) -> Self:
-        """A copy that remembers these as `undone`."""
+        """A copy that records these keys as `undone`."""
         config = self.model_copy()
         config._undone = tuple(keys)
         return config
 
     def blur_checksum(self) -> str:
-        """Stands for the blur and the way that it is removed, and for any hardening and scatter."""
+        """A checksum of the blur, deblur, beam-hardening and scatter settings, which `deblur` uses."""
         blur = self.system.model_dump(
             exclude={"photons_per_count", "readout_noise_photons", "anode"}, exclude_none=True
         )

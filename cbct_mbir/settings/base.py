@@ -10,7 +10,7 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
 Length = Annotated[float, Field(ge=1e-7, le=1e7)]
-ScatterRatio = Annotated[float, Field(ge=0, le=10)]  # to the primary, in the middle of the shadow
+ScatterRatio = Annotated[float, Field(ge=0, le=10)]  # scatter over primary, in the middle of the shadow
 Auto = Literal["auto"]  # found from the scan
 
 
@@ -21,10 +21,10 @@ class Section(BaseModel):
 
 
 def pair(value: T | tuple[T, T]) -> tuple[T, T]:
-    """A setting that may be given once for both axes."""
+    """Expand a setting that may be given once for both axes into a pair."""
     return value if isinstance(value, tuple) else (value, value)
 
 
 def triple(value: T | tuple[T, T, T]) -> tuple[T, T, T]:
-    """A setting that may be given once for all three axes."""
+    """Expand a setting that may be given once for all three axes into a triple."""
     return value if isinstance(value, tuple) else (value, value, value)

@@ -45,7 +45,7 @@ class AngleSteps(Section):
 
 
 class GeometrySettings(Section):
-    """Describes the frames as stored, before cropping and binning."""
+    """The scan geometry. It describes the frames as stored, before cropping and binning."""
 
     source_to_axis_mm: Length | None = None
     source_to_detector_mm: Length | None = None
@@ -59,8 +59,8 @@ class GeometrySettings(Section):
     shifts_px: tuple[tuple[Pixels, Pixels], ...] | Auto | None = None
     vectors: ViewTable | None = None
     matrices: ViewTable | None = None
-    matrices_mm: ViewTable | None = None  # to mm on the detector, as RTK's are
-    first_pixel_mm: tuple[Bounded, Bounded] | None = None  # there, of the first row and the first column
+    matrices_mm: ViewTable | None = None  # these project to mm on the detector, as RTK's do
+    first_pixel_mm: tuple[Bounded, Bounded] | None = None  # its position, as `matrices_mm` measure it
     mirrored: bool | None = None
 
     @model_validator(mode="after")
@@ -99,7 +99,7 @@ class GeometrySettings(Section):
         return pair(self.pixel_mm)
 
     def angles(self, views: int, stored: Doubles | None) -> Doubles:
-        """One for each view, from the config or else the `stored` ones, before `direction` applies."""
+        """Each view's angle in degrees, from the config or else `stored`, before `direction` applies."""
         given = self.angles_deg
         if isinstance(given, AngleSteps):
             angles = given.start + given.step * np.arange(views, dtype=float)
@@ -118,7 +118,7 @@ class GeometrySettings(Section):
         return np.array(table, float)
 
     def _shifts(self, views: int) -> Array | None:
-        """In the frames as they are once `tilt_deg` is undone."""
+        """`shifts_px` as they are in the frames once the detector roll (`tilt_deg`) is undone, or None."""
         if not isinstance(self.shifts_px, tuple):
             return None
         tilt = 0.0 if self.tilt_deg == "auto" or self.orbit_key else self.tilt_deg
@@ -139,7 +139,7 @@ class GeometrySettings(Section):
         return vectors
 
     def _circle(self, shape: tuple[int, int], angles: Doubles) -> Scanner:
-        """Or the helix."""
+        """The scanner for a circular orbit, or for a helix if `feed_mm_per_turn` is set."""
         assert self.source_to_axis_mm and self.source_to_detector_mm
         angles = -angles if self.direction == "reversed" else angles
         circle = Scanner(
@@ -158,11 +158,14 @@ class GeometrySettings(Section):
         helix = replace(
             circle, angles_deg=tuple(counting_turns(angles).tolist()), feed_mm=self.feed_mm_per_turn
         )
-        # As poses, so that any of its views keep their heights.
+        # Stored as per-view poses, so that a subset of the views keeps its heights.
         return (helix if rises_like_a_helix(helix) else circle).with_vectors(helix.vectors)
 
     def standing_still(self, frame_shape: tuple[int, int]) -> Self:
-        """The usual distances and pitch alone, for frames that are not of a scan."""
+        """A copy without the per-view tables and the feed, for radiographs and calibration frames.
+
+        An orbit given view by view is replaced by its median distances and pitch.
+        """
         still = dict.fromkeys((*PER_VIEW_KEYS, "feed_mm_per_turn"))
         if key := self.orbit_key:
             usual = scanner_of_vectors(
@@ -175,7 +178,10 @@ class GeometrySettings(Section):
         return self.model_copy(update=still)
 
     def scanner(self, shape: tuple[int, int, int], stored_angles: Doubles | None = None) -> Scanner:
-        """For frames of shape (views, rows, columns). An axis that is not given is put in the middle."""
+        """Build the scanner for frames of shape (views, rows, columns).
+
+        An axis of rotation that is not given is put at the middle column.
+        """
         if missing := self.missing_keys(has_angles=stored_angles is not None):
             raise InputError(f"Missing settings: {', '.join(missing)}. Give them with -c FILE.yaml or --set.")
         views, frame, shifts = shape[0], shape[1:], self._shifts(shape[0])

@@ -10,13 +10,13 @@ Method = Literal["auto", "correlated", "uncorrelated", "one-stage", "fdk", "debl
 Window = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"]
 
 
-THRESHOLD_METHODS = ("correlated", "uncorrelated", "deblurred-fdk")  # they deblur by equation 6
+THRESHOLD_METHODS = ("correlated", "uncorrelated", "deblurred-fdk")  # they use the paper's equation 6
 PAPER_THRESHOLD = 0.01
 FINE_TOLERANCE = 1e-3  # for sweeps and noise-free scans. The first release had it for every solve.
 
 
 class DeblurSettings(Section):
-    """How equation 4 turns measurements into line integrals."""
+    """How the paper's equation 4 turns measurements into line integrals."""
 
     threshold: Annotated[float, Field(gt=0, lt=1)] | Literal["auto"] = "auto"
     max_line_integral: Annotated[float, Field(gt=0, le=40)] = 8.0  # about 40 cm of water
@@ -24,7 +24,7 @@ class DeblurSettings(Section):
 
     @property
     def cutoff(self) -> float:
-        """The threshold as a number: the paper's, until another is given or chosen."""
+        """The deblurring threshold as a number. While it is `auto`, this is the paper's value."""
         return PAPER_THRESHOLD if self.threshold == "auto" else self.threshold
 
 
@@ -68,10 +68,13 @@ class ReconstructionSettings(Section):
 
     @property
     def allowed_error(self) -> float:
-        """The tolerance as a number: the fine one, until another is given or chosen."""
+        """The tolerance as a number. While it is `auto`, this is `FINE_TOLERANCE`."""
         return FINE_TOLERANCE if self.tolerance == "auto" else self.tolerance
 
     @property
     def treats_metal(self) -> bool:
-        """The paper's own solver, and its own grid, are asked for to get equation 12 as it stands."""
+        """Whether metal gets special treatment in the solve.
+
+        Not with `nested-cg`, nor without `extend_grid`: those ask for the paper's equation 12 unchanged.
+        """
         return self.metal and self.extend_grid and self.solver != "nested-cg"

@@ -11,14 +11,14 @@ LOWEST_KEV, HIGHEST_KEV = 10.0, 300.0  # of the attenuation tables
 
 
 class Tube(Section):
-    """A tube's voltage, and its filter."""
+    """An X-ray tube's peak voltage, and its aluminium filter."""
 
     kvp: Annotated[float, Field(ge=2 * LOWEST_KEV, le=HIGHEST_KEV)]
     aluminium_mm: NonNegative = 2.5
 
 
 class SpectrumTable(Section):
-    """Some energies, and how much of the signal in air each brings."""
+    """A spectrum as a table: energies, and each one's share of the signal in air."""
 
     kev: tuple[Annotated[float, Field(ge=LOWEST_KEV, le=HIGHEST_KEV)], ...]
     shares: tuple[NonNegative, ...]
@@ -38,7 +38,7 @@ class Trabeculae(Section):
 
 
 class Shape(Section):
-    """Triples are (z, y, x). Attenuations add where shapes overlap."""
+    """One shape of a phantom. Triples are (z, y, x). Attenuations add where shapes overlap."""
 
     shape: Literal["ellipsoid", "cylinder", "box"]
     center_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)

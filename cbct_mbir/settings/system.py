@@ -48,14 +48,17 @@ class SpotImage(Section):
 
 
 class Anode(Section):
-    """The spot looks shorter from this side of the detector, and longer from the other."""
+    """The anode's angle and side.
+
+    The focal spot looks shorter from that side of the detector, and longer from the other.
+    """
 
     angle_deg: Annotated[float, Field(gt=0, lt=90)]
     side: Literal["left", "right", "top", "bottom"]
 
 
 class SystemSettings(Section):
-    """A measured curve or image wins over a width."""
+    """The system's blur and noise. A measured MTF or focal spot image wins over a width."""
 
     detector_blur_fwhm_mm: NonNegative | Auto | None = None
     detector_mtf: Mtf | None = None  # the scintillator's, without the pixel aperture

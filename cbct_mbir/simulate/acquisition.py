@@ -43,8 +43,9 @@ def _angles(config: Config, settings: SimulationSettings) -> tuple[float, ...]:
 
 
 class Acquisition:
-    """The scanner, object and detector that a config describes. `config` describes the frames that it
-    makes.
+    """A simulated acquisition: the scanner, phantom and detector that a config describes.
+
+    The attribute `config` describes the frames that it makes, and is stored with them.
     """
 
     def __init__(self, config: Config, shapes: Sequence[Shape], backend: Backend) -> None:
@@ -82,7 +83,7 @@ class Acquisition:
         return (self.phantom.truth(), self.grid) if self.phantom else None
 
     def chunks(self) -> Iterator[Floats]:
-        """The frames in counts, a few views at a time."""
+        """Yield the frames in counts, a few views at a time."""
         with Progress("Simulated views", self.scanner.views) as progress:
             for views in own_chunks(self.scanner.frames_shape):
                 mean, arriving = self._scan(self.phantom, views) if self.phantom else self._still(views)
@@ -90,7 +91,7 @@ class Acquisition:
                 progress.advance(len(mean))
 
     def _primary(self, phantom: Phantom, views: slice) -> Floats:
-        """The transmission, after the focal spot's blur."""
+        """The phantom's transmission without scatter, blurred by the focal spot."""
         spot = source_blur(self.scanner, self.blur)
         if self.settings.spectrum is None or not phantom.shapes:
             frames = phantom.line_integrals(views, self.backend)

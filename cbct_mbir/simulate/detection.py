@@ -10,7 +10,7 @@ from cbct_mbir.runtime.threads import fill
 from cbct_mbir.settings import SimulationSettings
 
 POISSON_BELOW = 100.0  # photons; above it the paper's Gaussian is as good, and faster
-GAIN_SEED = 2017  # the detector is the same whatever the noise's seed, so that flats can be simulated too
+GAIN_SEED = 2017  # fixed, so that flats simulated with another seed share the scan's pixel gains
 
 
 class Detector:
@@ -23,7 +23,10 @@ class Detector:
         self.gains = np.exp(np.float32(settings.gain_error) * errors)
 
     def _noise(self, arriving: Floats, view: int) -> Floats:
-        """Each view has its own stream, so that the result does not depend on how views are grouped."""
+        """One view's quantum noise, blurred by the scintillator, plus its readout noise, in photons.
+
+        Each view has its own random stream, so that the result does not depend on how views are grouped.
+        """
         rng = np.random.default_rng((self.settings.seed, view))
         padding = self.scintillator.padding
         # Photons that land just off the frame light it too.
@@ -38,7 +41,10 @@ class Detector:
         )
 
     def counts(self, mean: Floats, arriving: Floats, first_view: int) -> Floats:
-        """Readings, from the photons arriving at the scintillator and their mean after it."""
+        """The detector's readings, in counts.
+
+        `arriving` is the mean number of photons at the scintillator, and `mean` is that after its blur.
+        """
 
         def read(part: slice) -> Floats:
             frames = mean[part].copy()

@@ -20,7 +20,10 @@ TEXTURE_SEED = 2016
 
 
 class Phantom:
-    """Plain shapes give exact chords. Trabeculae are projected from a grid `oversampling` times finer."""
+    """A list of shapes, to be projected or sampled on a grid.
+
+    Plain shapes give exact chords. Trabeculae are projected from a grid `oversampling` times finer.
+    """
 
     def __init__(self, shapes: Sequence[Shape], scanner: Scanner, grid: Grid, oversampling: int) -> None:
         self.shapes, self.scanner, self.grid, self.oversampling = shapes, scanner, grid, oversampling
@@ -33,7 +36,7 @@ class Phantom:
         ]
 
     def _box_around(self, shape: Shape) -> tuple[list[int], list[int]]:
-        """First and stop indices on the volume's lattice."""
+        """The first and stop voxel indices of a shape's bounding box, which may reach beyond the volume."""
         first, stop = [], []
         for axis, half in enumerate(half_extent_mm(shape)):
             middle = shape.center_mm[axis] - self.grid.bounds_mm(axis)[0]
@@ -79,12 +82,12 @@ class Phantom:
             for n, count in zip(scanner.shape, (self.layers, self.oversampling), strict=True)
         )
         per_column, per_row, first = scanner.vectors.rays(scanner.shape)[view].T[..., None, None]
-        in_use = np.array([1, 1, not scanner.is_fan_beam])  # one row knows nothing of z
+        in_use = np.array([1, 1, not scanner.is_fan_beam])  # a fan beam ignores z
         rays = first + per_column * columns + per_row * rows[:, None]
         return scanner.vectors.source[view] * in_use, rays * in_use[:, None, None]
 
     def line_integrals(self, views: slice, backend: Backend, material: Material | None = None) -> Floats:
-        """Averaged over each pixel: of the shapes of one material, or of all."""
+        """The line integrals of these views, averaged over each pixel. With `material`, only its shapes."""
         scanner = self.scanner.select_views(views)
         rows, columns = scanner.shape
         up = self._sub_rays(scanner.rows_mm, -scanner.pixel_mm[0], self.layers)
@@ -118,7 +121,7 @@ class Phantom:
         return frames
 
     def truth(self) -> Floats:
-        """[z, y, x], averaged over each voxel."""
+        """The true attenuation as [z, y, x], averaged over each voxel."""
         volume = np.zeros(self.grid.shape, np.float32)
         for index, shape in enumerate(self.shapes):
             first, stop = self._box_around(shape)

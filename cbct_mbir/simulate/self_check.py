@@ -16,7 +16,7 @@ from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.phantom import Phantom
 
 BALL = Shape(shape="ellipsoid", center_mm=(1.0, -2.0, 3.0), size_mm=(14, 14, 14), attenuation_per_mm=0.02)
-# The first allows for the staircase of a ball made of voxels.
+# The limit on projection error allows for the staircase of a ball made of voxels.
 LIMITS = {"projection_error": 0.02, "adjoint_mismatch": 1e-5, "fdk_error": 0.01}
 
 
@@ -54,7 +54,10 @@ def _errors(backend: Backend, rows: int) -> list[float]:
 
 
 def check_backend(backend: Backend) -> dict[str, Any]:
-    """The worse of cone-beam and fan-beam. An error that is not finite is given as None."""
+    """Check a back end's projection, adjoint and FDK against `LIMITS`.
+
+    Returns `passed` and each error, the worse of cone beam and fan beam. An error that is not finite is None.
+    """
     errors = dict(
         zip(LIMITS, np.max([_errors(backend, 40), _errors(backend, 1)], axis=0).tolist(), strict=True)
     )

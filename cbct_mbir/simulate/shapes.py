@@ -7,18 +7,18 @@ from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.settings.simulation import Shape
 
-WAVES = 96  # enough for their sum to be Gaussian, which the fill relies on
+WAVES = 96  # enough for their sum to be Gaussian, which `trabeculae.fill` relies on
 
 
 def _to_unit(shape: Shape, z: Array, y: Array, x: Array) -> tuple[Array, Array, Array]:
-    """A displacement in the shape's own axes, in which it spans -1 to 1."""
+    """Convert a displacement to the shape's own axes, scaled so that the shape spans -1 to 1."""
     cosine, sine = np.cos(np.radians(shape.angle_deg)), np.sin(np.radians(shape.angle_deg))
     height, depth, width = shape.size_mm
     return 2 * z / height, 2 * (y * cosine - x * sine) / depth, 2 * (x * cosine + y * sine) / width
 
 
 def half_extent_mm(shape: Shape) -> tuple[float, float, float]:
-    """Half the size of the upright box around a shape, as (z, y, x)."""
+    """Half the size of a shape's axis-aligned bounding box, as (z, y, x)."""
     cosine, sine = np.abs([np.cos(np.radians(shape.angle_deg)), np.sin(np.radians(shape.angle_deg))])
     height, depth, width = (size / 2 for size in shape.size_mm)
     combine = np.add if shape.shape == "box" else np.hypot
@@ -26,7 +26,7 @@ def half_extent_mm(shape: Shape) -> tuple[float, float, float]:
 
 
 def _plates(shape: Shape, seed: tuple[int, int], z: Doubles, y: Doubles, x: Doubles) -> Array:
-    """Where a sum of random waves is near zero. It is the same on every grid."""
+    """The mask of trabecular plates: where a sum of random waves is near zero. Any grid sees one pattern."""
     assert shape.trabeculae
     rng = np.random.default_rng(seed)
     waves = rng.standard_normal((3, WAVES))
@@ -55,7 +55,7 @@ def rasterise(shape: Shape, seed: tuple[int, int], grid: Grid) -> Floats:
 
 
 def _within_slab(start: Array, step: Array) -> tuple[Array, Array]:
-    """When start + t step lies between -1 and 1."""
+    """The interval of t in which start + t * step lies between -1 and 1."""
     step = np.where(step == 0, 1e-30, step)
     middle, half = -start / step, 1 / np.abs(step)
     return middle - half, middle + half
@@ -76,7 +76,10 @@ def _run(mask: Array) -> slice:
 def add_chords(
     total: Floats, shape: Shape, scanner: Scanner, angle_deg: float, up: Doubles, across: Doubles
 ) -> None:
-    """Add mu times the share of each ray, from the source to [up, across] on the detector, that is inside."""
+    """Add to `total` the shape's attenuation times the fraction of each ray that lies inside it.
+
+    The rays run from the source, on a circular orbit, to the points [up, across] of the detector, in mm.
+    """
     cosine, sine = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
     orbit, distance = scanner.source_to_axis_mm, scanner.source_to_detector_mm
     source = np.array([0, -orbit * cosine, orbit * sine]) - shape.center_mm
@@ -102,7 +105,7 @@ def add_chords(
 
 
 def add_tilted_chords(total: Floats, shape: Shape, source: Doubles, rays: Doubles) -> None:
-    """The same for any `rays`, as [(x, y, z), row, column], which allow none of those shortcuts."""
+    """Like `add_chords`, for any source and `rays`, as [(x, y, z), row, column]. It tests every ray."""
     starts, steps = _to_unit(shape, *(source[::-1] - shape.center_mm)), _to_unit(shape, *rays[::-1])
     if shape.shape == "ellipsoid":
         parts = [_within_ball(starts, steps)]

@@ -1,4 +1,4 @@
-"""A polychromatic beam. Shapes give their attenuation at 60 keV, and their material how that varies."""
+"""A polychromatic beam. A shape gives its attenuation at 60 keV, and its material the energy dependence."""
 
 from collections.abc import Mapping
 
@@ -21,12 +21,12 @@ MASS_ATTENUATION: dict[Material, tuple[float, ...]] = {
 
 
 def mass_attenuation(material: Material, kev: Doubles | float) -> Doubles:
-    """Between the table's energies it follows a power law."""
+    """A material's mass attenuation in cm^2 / g, interpolated as a power law between the table's energies."""
     return np.asarray(np.exp(np.interp(np.log(kev), np.log(TABLE_KEV), np.log(MASS_ATTENUATION[material]))))
 
 
 class Spectrum:
-    """Some energies, and the share of the signal in air that each brings."""
+    """An X-ray spectrum: energies in keV, and each one's share of the signal in air."""
 
     def __init__(self, settings: Tube | SpectrumTable) -> None:
         if isinstance(settings, Tube):  # Kramers' law, as a detector that integrates energy reads it
@@ -40,7 +40,7 @@ class Spectrum:
         self.shares = shares / shares.sum()
 
     def transmission(self, integrals: Mapping[Material, Floats]) -> Floats:
-        """From each material's line integrals at the reference energy."""
+        """The polychromatic transmission, from each material's line integrals at the reference energy."""
         factors = {
             name: as_floats(mass_attenuation(name, self.kev) / mass_attenuation(name, REFERENCE_KEV))
             for name in integrals

@@ -10,7 +10,7 @@ from cbct_mbir.runtime.arrays import Doubles
 from cbct_mbir.runtime.threads import split_range
 from cbct_mbir.settings.simulation import EdgeSettings
 
-EDGE_SAMPLES = 32  # to a pixel
+EDGE_SAMPLES = 32  # samples per pixel
 PINHOLE_BACKGROUND = 0.05  # of the peak: what leaks through the pinhole's plate
 
 
@@ -37,7 +37,7 @@ def edge_image(scanner: Scanner, transfer: Transfer, edge: EdgeSettings) -> Doub
 
 
 def pinhole_image(scanner: Scanner, blur: Blur, magnification: float) -> Doubles:
-    """The focal spot, enlarged, with a peak of 1, on a gently domed background."""
+    """The mean pinhole image: the enlarged focal spot, with a peak of 1, on a gently domed background."""
     if not blur.has_source or not blur.spot_scale:
         raise InputError("A pinhole image needs a focal spot in the system section, and some magnification.")
     enlarge = magnification / blur.spot_scale

@@ -13,7 +13,7 @@ from cbct_mbir.runtime.cuda.ops import DeviceArrayOps
 
 
 class CudaBackend(Backend):
-    """`checked_backend` makes it."""
+    """Projects on one GPU. Get it from `checked_backend`, which first checks the kernels."""
 
     name = "cuda"
 
@@ -46,7 +46,7 @@ class CudaBackend(Backend):
 
 @cache
 def checked_backend(index: int) -> CudaBackend:
-    """The one back end of this GPU, once its kernels have agreed with the CPU's."""
+    """Open a GPU's back end, and check its kernels against the CPU's. Cached, so each GPU has only one."""
     backend = CudaBackend(open_gpu(index))
     check_against_cpu(backend, DeviceArrayOps(backend.gpu))
     return backend

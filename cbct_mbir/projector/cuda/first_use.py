@@ -26,7 +26,11 @@ def _noise(ops: ArrayOps, *shape: int) -> Array:
 
 
 def _plans() -> Iterator[tuple[str, Plan]]:
-    """One for each number of taps, a tilted detector, and columns tall enough to take a whole warp."""
+    """Tiny named plans that exercise every projector kernel.
+
+    They cover each number of taps, a fan beam, a tilted detector, and columns tall enough to fill a CUDA
+    warp.
+    """
     scanner = Scanner(
         source_to_axis_mm=60,
         source_to_detector_mm=120,
@@ -93,7 +97,7 @@ def _checks() -> Iterator[tuple[str, Work]]:
 
 
 def check_against_cpu(backend: Backend, ops: ArrayOps) -> None:
-    """Raise `GpuWrong` at the first check that fails."""
+    """Compare each GPU operation with the CPU's, and raise `GpuWrong` at the first that fails or differs."""
     for name, work in _checks():
         expected = work(CpuBackend(), HOST)
         try:

@@ -1,6 +1,7 @@
-"""Launches the projector's kernels.
+"""Launches the projector's CUDA kernels.
 
-Arrays that are on the GPU stay there. NumPy's are sent across, split by views and by slabs of y if need be.
+Arrays that are on the GPU stay there. NumPy arrays are copied to it, in chunks of views and slabs of y if
+they do not fit whole.
 """
 
 import math
@@ -25,7 +26,10 @@ VIEWS_PER_LAUNCH = 64  # keeps launches short, for Ctrl-C and for a display's wa
 
 
 def launch_shape(extent: Triple, each: int) -> tuple[Triple, Triple]:
-    """The grid and the block for (slowest, middle, fastest), with `each` of the fastest a thread."""
+    """The CUDA grid and block that cover `extent`, which is (slowest, middle, fastest).
+
+    One thread handles `each` elements of the fastest axis.
+    """
     slowest, middle, fastest = extent
     block = block_for(fastest, each, WARP)
     return (math.ceil(middle / block[1]), slowest, math.ceil(fastest / (block[0] * each))), block
@@ -34,24 +38,24 @@ def launch_shape(extent: Triple, each: int) -> tuple[Triple, Triple]:
 def _launch(
     name: str, extent: Triple, each: int, arrays: list[Strided], signature: str, *rest: object
 ) -> None:
-    """Pointers come first, because PyCUDA does not align a struct."""
+    """Launch a kernel on `arrays`. Their pointers come first, because PyCUDA does not align a struct."""
     addresses = [array.address for array in arrays]
     arrays[0].gpu.launch(name, "P" * len(arrays) + signature, *launch_shape(extent, each), *addresses, *rest)
 
 
 def _taps(widest: float, count: int) -> int:
-    """The kernel for outputs that cover at most `widest` of `count` inputs."""
+    """Choose the kernel's number of taps, where one output covers at most `widest` of `count` inputs."""
     taps = math.ceil(widest * (1 + 1e-6)) + 1
     return taps if taps <= min(MOST_FIXED_TAPS, count) else ANY_TAPS
 
 
 def kernel_names(plan: Plan) -> dict[str, str]:
-    """Of the variants of `forward`, `adjoint` and `fdk` that suit this plan."""
+    """The names of the `forward`, `adjoint` and `fdk` kernels that suit this plan."""
     if plan.scanner.is_fan_beam:
         return {name: f"{name}_{FAN_TAPS}" for name in ("forward", "adjoint", "fdk")}
     depth, focal_rows = plan.views()[:, [3, 6]].T.astype(float)
     reach, height = min(plan.radius_mm, plan.grid.radius_range_mm[1]), plan.grid.voxel_mm[0]
-    fewest_rows, most_rows = (height * focal_rows / (depth + side * reach) for side in (1, -1))  # to a slice
+    fewest_rows, most_rows = (height * focal_rows / (depth + side * reach) for side in (1, -1))  # per slice
     return {
         "forward": f"forward_{_taps(1 / fewest_rows.min(), plan.grid.shape[0])}",
         "adjoint": f"adjoint_{_taps(most_rows.max(), plan.scanner.shape[0])}",
@@ -60,7 +64,7 @@ def kernel_names(plan: Plan) -> dict[str, str]:
 
 
 class CudaProjector(Projector):
-    """Its results lie where its arguments do."""
+    """Projects on a GPU. NumPy arguments give NumPy results, and GPU arguments give GPU results."""
 
     def __init__(self, plan: Plan, gpu: Gpu) -> None:
         super().__init__(plan)
@@ -69,7 +73,8 @@ class CudaProjector(Projector):
         self.spans = placed(gpu, plan.spans().view(np.float32))  # only the kernels read them, as integers
         self.poses = placed(gpu, plan.views())
         nearest = plan.scanner.least_depth_mm - min(plan.radius_mm, plan.grid.radius_range_mm[1])
-        # A footprint is drawn for the ray through the voxel's centre, which differs from the wedge's edge.
+        # Widens the wedge of voxels that the forward kernel visits for a detector column. A footprint is
+        # computed along the ray through the voxel's centre, which is not parallel to the wedge's edge.
         self.slack = 1.02 / (1 - min(sum(plan.grid.voxel_mm[1:]) / (2 * nearest), 0.95))
 
     def parts(self, volume: Floats, frames: Floats, views: int) -> tuple[list[slice], list[slice]]:
@@ -80,13 +85,13 @@ class CudaProjector(Projector):
             raise ValueError("the arrays do not match the projector's geometry")
         is_resident, room = isinstance(volume, DeviceArray), self.gpu.room
         plane = 0 if is_resident else FLOAT_BYTES * volume[0].size
-        frame = FLOAT_BYTES * frames[0].size * (1 if isinstance(frames, DeviceArray) else 2)  # and staged
+        frame = FLOAT_BYTES * frames[0].size * (1 if isinstance(frames, DeviceArray) else 2)  # 2: staged too
         if room < plane + frame:
             raise InputError(
                 f"The GPU has {max(room, 0) / 2**20:.3g} MiB free, but one view and one row of voxels take "
                 f"{(plane + frame) / 2**20:.3g} MiB. Free it, or use --backend cpu."
             )
-        # The volume goes first: splitting it means sending data again for each slab.
+        # The volume gets memory first, since splitting it means sending the frames again for each slab.
         for_views = max(min(frame * views, room // 4), frame)
         planes = min((room - for_views) // plane if plane else len(volume), len(volume), LARGEST_GRID)
         planes = max(planes, 1)
@@ -111,7 +116,7 @@ class CudaProjector(Projector):
         _launch(name, extent, 1, [frames, staged, poses], "56si", *options)
 
     def project_slab(self, slab: Strided, planes: slice, staged: Strided, poses: Strided) -> None:
-        """Add these planes of the volume to staged frames."""
+        """Add the projection of a slab, the volume's `planes`, to staged frames [view, column, row]."""
         options = (self.plan.packed(slab.shape[2]), planes.start, planes.stop, self.slack)
         for views in split_range(len(staged), VIEWS_PER_LAUNCH):
             arrays = [slab, staged[views], self.spans, poses[views]]

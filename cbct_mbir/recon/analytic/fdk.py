@@ -18,26 +18,26 @@ from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.runtime.threads import equal_parts
 
-# On a GPU, in frames as wide as the filter pads them: for each view at work, and for the filter's tables.
+# GPU memory, in frames padded for the ramp filter: for each view in progress, and for the filter's tables.
 DEVICE_FRAMES, DEVICE_TABLES = 10, 2
-GEOMETRY_FLOATS = 16  # there, at most, for each view and for each plane
+GEOMETRY_FLOATS = 16  # of GPU memory, at most, for each view and for each plane
 
 
 def _placement(ramp: RampFilter, grid: Grid, backend: Backend) -> tuple[ArrayOps, int, int]:
-    """Where FDK runs, with how many planes of y and how many views at once."""
+    """Choose where FDK runs, and how many y planes and how many views it handles at once."""
     planes, plane = max(grid.shape[1], 1), grid.shape[0] * grid.shape[2]
     views, frame = views_per_chunk(ramp.scanner.shape), ramp.scanner.shape[0] * ramp.length
     room = backend.room - DEVICE_TABLES * frame - GEOMETRY_FLOATS * (ramp.scanner.views + planes)
     view = DEVICE_FRAMES * frame
     if not plane + view <= room < math.inf:
         return HOST, planes, views
-    # The volume comes first, since each part of it takes another pass over the scan.
+    # The volume gets memory first, since each further part of it costs another pass over the scan.
     planes = min(int(room - min(FEWEST_CHUNK_VIEWS * view, max(room / 8, view))) // plane, planes) or 1
     return backend.array_ops(0, 1, 1), planes, min(int(room - planes * plane) // view, views)
 
 
 def _sees(scanner: Scanner, views: slice, grid: Grid, radius_mm: float) -> bool:
-    """Whether these views add anything to the grid. Only those of a helix may not."""
+    """Whether these views contribute to the grid. Always true, except in a helical scan."""
     if not scanner.is_helical:
         return True
     heights, (bottom, top) = scanner.steady_heights_mm[views], grid.bounds_mm(0)
@@ -54,7 +54,7 @@ def _filtered_in_turn(
     ops: ArrayOps,
     ranks: Communicator,
 ) -> Iterator[tuple[slice, Floats]]:
-    """Every rank's chunks, for every rank. They all filter one at the same time, and then pass them round."""
+    """Yield all ranks' filtered chunks on every rank. Each filters one chunk, then they exchange them."""
     for turn in zip_longest(*chunks):
         own = turn[ranks.rank] and ramp.apply(integrals(turn[ranks.rank]), turn[ranks.rank], ops)
         for owner, views in enumerate(turn):
@@ -64,7 +64,7 @@ def _filtered_in_turn(
                 )
                 ranks.broadcast(frames, owner)
                 yield views, frames
-        own = frames = None  # before the next are made
+        own = frames = None  # free them before the next are made
 
 
 def fdk(
@@ -75,7 +75,10 @@ def fdk(
     backend: Backend,
     ranks: Communicator,
 ) -> Floats:
-    """This rank's planes of the volume, as a NumPy array [y, x, z]. Each rank asks only for its own views."""
+    """Reconstruct by FDK, and return this rank's planes as a NumPy array [y, x, z].
+
+    Each rank calls `integrals` only for its own views.
+    """
     scanner, own = ramp.scanner, grid.planes(ranks.own_part(grid.shape[1]))
     ops, most_planes, most_views = _placement(ramp, own, backend)
     passes = max(ranks.allgather(math.ceil(own.shape[1] / most_planes)))

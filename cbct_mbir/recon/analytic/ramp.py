@@ -26,7 +26,7 @@ WINDOWS: dict[Window, Callable[[Doubles], Doubles]] = {  # of frequency in cycle
 
 
 def _ramp(length: int) -> Doubles:
-    """|f| for unit pitch, from its sampled kernel: sampling |f| itself would shift the image's level."""
+    """The ramp |f| for unit pitch, from its sampled kernel: sampling |f| would offset the image's level."""
     distance = np.minimum(np.arange(length), length - np.arange(length))
     kernel = np.where(distance % 2 == 1, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.0)
     kernel[0] = 0.25
@@ -34,7 +34,7 @@ def _ramp(length: int) -> Doubles:
 
 
 class RampFilter:
-    """Filters onto a detector wide enough for the whole object, on both sides of the axis."""
+    """FDK's weighting and ramp filtering, onto a detector widened to see the whole object on both sides."""
 
     def __init__(self, scanner: Scanner, truncation: Truncation, window: Window) -> None:
         self.acquired, self.truncation = scanner, truncation
@@ -55,7 +55,7 @@ class RampFilter:
         self.response = constant(as_floats(response / scanner.pixel_at_axis_mm[1]))
 
     def _weights(self, views: slice, ops: ArrayOps) -> Floats:
-        """Of each ray: its share, and how fast the source moves across it."""
+        """Each ray's weight before filtering: its redundancy weight times FDK's cosine weight."""
         scanner = self.scanner
         if scanner.poses is None:
             return self.cosines * ops.put(redundancy_weights(self.acquired, views, scanner.columns_mm))
@@ -64,7 +64,7 @@ class RampFilter:
         down, across = np.arange(rows, dtype=np.float32)[:, None], np.arange(columns, dtype=np.float32)
 
         def along(directions: Array) -> Floats:
-            """Each pixel's ray, times these."""
+            """The dot product of each pixel's ray with its view's direction."""
             steps = ops.put(as_floats(np.einsum("vi,vij->jv", directions, rays)))[..., None, None]
             return cast(Floats, steps[2] + steps[0] * across + steps[1] * down)
 
@@ -74,7 +74,7 @@ class RampFilter:
             along(np.cross(inward, UP)),
             along(length(inward)[:, None] * UP),
         )
-        # The cosine of the cone and fan, with this view's distances over the usual ones.
+        # The cosine of the cone and fan angles, scaled by this view's distances over the nominal ones.
         scale = length(inward)[:, None, None] / scanner.source_to_axis_mm / scanner.source_to_detector_mm
         weights = along(unit(vectors.normal * (1 - UP))) * towards_axis * as_floats(scale)
         weights /= np.sqrt(towards_axis**2 + sideways**2 + upward**2)
@@ -86,7 +86,7 @@ class RampFilter:
         return weights * redundancy_weights(self.acquired, views, fan.astype(float), heights)
 
     def apply(self, integrals: Floats, views: slice, ops: ArrayOps = HOST) -> Floats:
-        """The line integrals of these views: continued past the edges, weighted and filtered."""
+        """Extrapolate these views' line integrals past the detector's sides, then weight and filter them."""
         start = views.indices(self.scanner.views)[0]
         width, padding = self.scanner.shape[1], self.truncation.padding
         first, stop = self.measured.start, self.measured.stop

@@ -1,4 +1,4 @@
-"""A quick look at the object's shadow in a few views."""
+"""Samples the object's shadow in a few views, to judge its width and thickness."""
 
 from collections.abc import Callable
 
@@ -8,14 +8,14 @@ from cbct_mbir.geometry import Scanner
 from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.communicator import Communicator
 
-SHADOW_VIEWS = 24  # 15 degrees apart, at which the widest shadow is missed by under 1%
-BANDS = 16  # of rows, each averaged to quiet its noise
+SHADOW_VIEWS = 24  # 15 degrees apart, which underestimates the widest shadow by less than 1%
+BANDS = 16  # bands of rows, each averaged to reduce its noise
 BLOCK = 8  # columns averaged, which also removes the ringing of deblurring
-FAINT, NEGLIGIBLE = 0.01, 0.001  # of the longest path: in one place, and on average
+FAINT, NEGLIGIBLE = 0.01, 0.001  # shares of the longest path that air may show: in any block, and on average
 
 
 def sample_profiles(scanner: Scanner, integrals: Callable[[slice], Floats], ranks: Communicator) -> Array:
-    """Line integrals as [view, band of rows, column]. Each rank reads only its own views."""
+    """Sample a few views' line integrals, as [view, band of rows, column]. Each rank reads only its own."""
     own = ranks.own_part(scanner.views)
     sampled = np.unique(np.linspace(0, scanner.views - 1, SHADOW_VIEWS).astype(int))
     bands = np.array_split(np.arange(scanner.shape[0]), min(scanner.shape[0], BANDS))
@@ -25,7 +25,7 @@ def sample_profiles(scanner: Scanner, integrals: Callable[[slice], Floats], rank
 
 
 def longest_path(profiles: Array) -> float:
-    """The line integral of the object's thickest parts, ignoring strays."""
+    """The line integral through the object's thickest parts, ignoring outliers."""
     return float(np.percentile(profiles, 99))
 
 

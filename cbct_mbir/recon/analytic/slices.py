@@ -1,6 +1,7 @@
-"""FDK of detector rows as if each were a fan-beam scan of its own, for estimates that need a quick look.
+"""Fan-beam FDK of single detector rows, for estimates that need a few quick slices.
 
-That is exact for whatever is upright. It always runs on the CPU, so that no estimate depends on the machine.
+It is exact for an object that does not vary along z. It always runs on the CPU, so that no estimate depends
+on the back end.
 """
 
 from dataclasses import replace
@@ -23,7 +24,7 @@ def one_row(scanner: Scanner) -> Scanner:
 
 
 def slice_grid(scanner: Scanner) -> Grid:
-    """The field of view, at the pixel's size there."""
+    """A one-slice grid over the field of view, with voxels the size of a pixel at the axis."""
     voxel = scanner.pixel_at_axis_mm[1]
     side = max(round(2 * scanner.field_radius_mm / voxel), 1)
     return Grid(shape=(1, side, side), voxel_mm=(voxel, voxel, voxel))
@@ -39,19 +40,19 @@ class FanSlices:
 
     @classmethod
     def suiting(cls, scanner: Scanner, sinograms: Floats) -> "FanSlices":
-        """For line integrals like these, as [view, row, column]."""
+        """Make one whose truncation correction is measured from these [view, row, column] line integrals."""
         return cls(scanner, Truncation.measure(scanner, sinograms[:: scanner.views // SHADOW_VIEWS + 1]))
 
     def empty(self, rows: int) -> Floats:
-        """Images to accumulate in."""
+        """Zeroed images for this many rows, to pass to `accumulate`."""
         return np.zeros(self.projector.plan.volume_shape(rows), np.float32)
 
     def accumulate(self, sinograms: Floats, views: slice, images: Floats) -> None:
-        """Add the line integrals of these views."""
+        """Filter these views' line integrals, and backproject them into `images`."""
         self.projector.accumulate_fdk(self.ramp.apply(sinograms, views), views, images)
 
     def of(self, sinograms: Floats) -> Floats:
-        """From all the views."""
+        """Reconstruct each row from the line integrals of all the views."""
         images = self.empty(sinograms.shape[1])
         for views in own_chunks(sinograms.shape):
             self.accumulate(sinograms[views], views, images)

@@ -1,4 +1,4 @@
-"""Continues projections that the detector cuts off, as if the object ended like a uniform cylinder.
+"""Truncation correction: extrapolates cut-off projections as if the object ended like a uniform cylinder.
 
 A cylinder's squared line integral is a parabola, p^2 = 4 mu^2 (R^2 - u^2). Each row continues with the value
 and slope that it has at the edge; the curvature comes from the steepest flanks in the scan.
@@ -15,7 +15,7 @@ from cbct_mbir.runtime.arrays import Array, Floats
 
 SLOPE_COLUMNS = 4  # averaged, so that noise does not set the slope
 SHORTEST_FADE = 6  # columns; even a slightly wrong air level would otherwise leave a step
-SIGNIFICANT = 0.05  # of the longest path; less than this at an edge is air
+SIGNIFICANT = 0.05  # a share of the longest path; less than this at the detector's edge is air
 
 
 def _edge(outward: Floats) -> tuple[Array, Array]:
@@ -40,7 +40,7 @@ class Truncation:
 
     @classmethod
     def measure(cls, scanner: Scanner, profiles: Array) -> "Truncation":
-        """From line integrals as [view, band of rows, column]."""
+        """Estimate the truncation from line integrals given as [view, band of rows, column]."""
         coverage = scanner.coverage
         signs = [coverage.long_side] if coverage.is_offset else [1, -1]
         outward = np.stack([profiles[..., ::sign] for sign in signs])
@@ -62,7 +62,7 @@ class Truncation:
         return self.columns + SHORTEST_FADE
 
     def continuation(self, outward: Floats) -> Floats:
-        """The `padding` columns after the last."""
+        """Extrapolate each row by `padding` columns past its last."""
         value, fall = (part[..., None] for part in _edge(outward))
         distance = np.arange(1, self.padding + 1, dtype=np.float32)
         chord = np.sqrt(np.maximum(value**2 - fall * distance - self.curvature * distance**2, 0))
@@ -71,4 +71,4 @@ class Truncation:
         return cast(Floats, np.where(value > 0, np.maximum(chord * closing, value * fade), value * fade))
 
 
-NO_TRUNCATION = Truncation(curvature=1e9, columns=0)  # for differences of frames, which only fade out
+NO_TRUNCATION = Truncation(curvature=1e9, columns=0)  # for differences of frames: rows just fade out

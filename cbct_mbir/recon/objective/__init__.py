@@ -1,1 +1,1 @@
-"""What is minimised. Start with pwls.py, which states the paper's equations."""
+"""The objectives that a solve minimises. Start with pwls.py, which states the paper's equations."""

@@ -21,8 +21,8 @@ from cbct_mbir.scan import Scan
 from cbct_mbir.settings import ReconstructionSettings, SystemSettings
 
 PROBED_VIEWS = 4  # a quarter turn apart, which shows the object's thick and thin sides
-# Of the solve's tolerance. An error in W moves the image by that fraction of its noise and blur, not of all
-# of it.
+# The inner tolerance over the solve's. An error in W changes only the image's noise and blur by that
+# fraction, not the whole image.
 INNER_SHARE = 0.3
 TIGHTEST_INNER_TOLERANCE = 1e-5  # single precision goes little further
 AVERAGED_COLUMNS = 8  # so that noise does not bias the typical level
@@ -53,9 +53,9 @@ def _level_sums(readings: Readings) -> Array:
 class PhotonLevels:
     """The signal that the noise model is tuned to, in photons a pixel."""
 
-    mean: float
-    typical: float  # each ray counted by how much of the object it crosses, and as if it had no scatter
-    slope: float = 1.0  # of the hardening's correction, for such a ray
+    mean: float  # over all rays, scatter included
+    typical: float  # weighted by each ray's path in the object, as the scatter-free signal of equal noise
+    slope: float = 1.0  # of the beam-hardening correction, for a typical ray
 
     @property
     def weight(self) -> float:
@@ -64,14 +64,14 @@ class PhotonLevels:
 
     @classmethod
     def measure(cls, readings: Readings | Iterable[Readings], ranks: Communicator) -> "PhotonLevels":
-        """Over all the ranks' views, which may come a few at a time."""
+        """Measure the levels over all ranks' views. `readings` may be an iterable of a few views each."""
         sums = sum(map(_level_sums, [readings] if isinstance(readings, Readings) else readings), np.zeros(5))
         count, total, path, useful, weight = np.sum(ranks.allgather(sums), axis=0)
         return cls(float(total / count), float(useful / path), float(np.sqrt(useful / weight)))
 
 
 def inner_tolerance(settings: ReconstructionSettings) -> float:
-    """How closely K_Y must be inverted."""
+    """The relative tolerance of the inner solve, which inverts K_Y."""
     return max(INNER_SHARE * settings.allowed_error, TIGHTEST_INNER_TOLERANCE)
 
 
@@ -82,7 +82,10 @@ def fit_inner_solve(
     tolerance: float,
     ranks: Communicator,
 ) -> None:
-    """Try the covariance's diagonal shortcut on a few of the `views`. `photons` gives this rank's."""
+    """Decide from a few views whether inverting K_Y needs an inner solve, or its diagonal is good enough.
+
+    `views` is the scan's number of views. `photons` reads this rank's, counted from its first.
+    """
     own, covariance = ranks.own_part(views), model.covariance
     probed_views = {views * index // PROBED_VIEWS for index in range(PROBED_VIEWS)}
     probed = [
@@ -94,7 +97,10 @@ def fit_inner_solve(
 
 
 def _least_squares(weighting: Weighting, readings: Readings, ops: ArrayOps) -> LeastSquares:
-    """With scatter or hardening, D{1 / C'y} in equation 5 is divided by the readings' sensitivity."""
+    """Build the two-stage methods' data term.
+
+    With scatter or hardening, D{1 / C'y} in equation 5 is divided by the readings' sensitivity.
+    """
     photons, beam = readings.photons, readings.beam
     trust: Operand | None = None
     if not readings.is_ideal or readings.trust is not None:
@@ -129,7 +135,7 @@ class NoiseModel:
     def data_term(
         self, scanner: Scanner, readings: Readings, ranks: Communicator, ops: ArrayOps = HOST
     ) -> DataTerm:
-        """It takes over the arrays of this rank's `readings`."""
+        """Build the data term of the scan's method. It may overwrite the arrays of this rank's `readings`."""
         model, settings = self._model(scanner), self.scan.config.reconstruction
         if isinstance(model, MeasurementModel) or (
             isinstance(model, CorrelatedWeighting) and settings.solver != "nested-cg"

@@ -19,15 +19,18 @@ from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.runtime.blocks import block_inner
 from cbct_mbir.runtime.threads import fill
 
-# With no readout noise given, K_Y is singular where the scintillator passes nothing. This much of the mean
-# signal stands in for it, which trusts the blur model down to 1%.
+# With no readout noise given, K_Y is singular where the scintillator passes nothing. This share of the mean
+# signal replaces the readout variance, which trusts the blur's transfer function down to 1%.
 UNKNOWN_READOUT = 1e-4
-READING_ROUNDING = 1e-6  # of a predicted reading, in single precision, after an exponential and two FFTs
+READING_ROUNDING = 1e-6  # the relative error of a predicted reading, after float32 exp and two FFTs
 LOWEST_EXPONENT = -10.0  # a trial step must not overflow
 
 
 class MeasurementModel:
-    """S B and inv(S K_Y S), where `mean_blur` makes B and `noise_blur` correlates the noise."""
+    """The one-stage method's blur S B and weight inv(S K_Y S), where S is the whitening filter.
+
+    `mean_blur` gives B, `noise_blur` correlates the noise, and `mean` is the mean of y.
+    """
 
     def __init__(self, scanner: Scanner, mean_blur: Blur, noise_blur: Blur, mean: float) -> None:
         self.mean_blur, self.noise_blur = mean_blur, noise_blur
@@ -68,14 +71,15 @@ class MeasurementModel:
 
 
 def estimate_variance(photons: Floats) -> Floats:
-    """Smoothed, since weights that follow the noise bias the fit where photons are few."""
+    """Estimate each reading's variance by smoothing: weights that follow the noise bias a low-dose fit."""
     return np.maximum(ndimage.gaussian_filter(photons, (0, 1, 1), mode="nearest", truncate=2), FEWEST_PHOTONS)
 
 
 class OneStage(DataTerm):
-    """r^T inv(K_Y) r / 2 for r = y - B (G exp(-l) + scatter), where l is A x as a hardened beam reads it.
+    """The one-stage data term, r^T inv(K_Y) r / 2 with r = y - B (G exp(-l) + scatter).
 
-    K_Y is estimated from y, scatter included. It takes over the arrays of `readings`.
+    l is A x as a hardened beam measures it. K_Y is estimated from y, scatter included. The term may overwrite
+    the arrays of `readings`.
     """
 
     def __init__(self, model: MeasurementModel, readings: Readings, ops: ArrayOps = HOST) -> None:
@@ -88,7 +92,7 @@ class OneStage(DataTerm):
             return estimate_variance(readings.total(part)) / readings.trusted(part) ** 2
 
         self.variance = ops.put(fill(np.empty_like(photons), variance))
-        # Scatter is too smooth for B to change it, so it can be taken to the side of y once and for all.
+        # Scatter is too smooth for B to change it, so it is subtracted from y once, beforehand.
         self.whitened = ops.put(photons)
         ops.map(
             lambda block, gain: model.whiten.forward(block * gain),
@@ -103,7 +107,7 @@ class OneStage(DataTerm):
         return air * np.exp(-np.maximum(integrals, np.float32(LOWEST_EXPONENT)))
 
     def _falling(self, projections: Floats, air: Floats) -> Floats:
-        """How fast those fall with A x."""
+        """Minus the derivative of `_arriving` with respect to A x."""
         if not self.hardening:
             return self._arriving(projections, air)
         integrals, slope = self.hardening.measured_with_slope(projections)
@@ -125,7 +129,7 @@ class OneStage(DataTerm):
         return self.residual
 
     def along(self, change: Floats) -> Parabola:
-        """The curvature is Gauss and Newton's."""
+        """The term along this change of the projections, with the Gauss-Newton curvature."""
 
         def in_block(
             block: Floats, projections: Floats, air: Floats, variance: Floats, gradient: Floats

@@ -14,22 +14,22 @@ from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.blocks import block_inner, look_up
 from cbct_mbir.runtime.compiled import is_compiled_for
 
-METAL_PENALTY_SHARE = 0.03  # of beta, that is left in the skin of metal
+METAL_PENALTY_SHARE = 0.03  # the share of beta that remains in the skin (the outer voxels) of metal
 SKIN_PENALTY_SHARES = METAL_PENALTY_SHARE ** (np.arange(256) / 255)  # for each value of the skin
 
 
 def _differences(block: HaloBlock) -> Iterator[Floats]:
-    """Along each axis in turn."""
+    """Yield the differences between neighbouring voxels, along each axis in turn."""
     return (
         np.diff(block.pairs(axis), axis=axis) for axis in range(3) if not axis or block.planes.shape[axis] > 1
     )
 
 
 class Roughness(Penalty):
-    """The sum over neighbours, for any potential psi that a subclass gives."""
+    """A roughness penalty, for any potential psi that a subclass gives."""
 
     def __init__(self, beta: float, ops: ArrayOps = HOST, huber_threshold: float | None = None) -> None:
-        """If psi is Huber's, its threshold lets the host take one pass of kernels/cpu/roughness.h instead."""
+        """If psi is Huber's, pass its threshold: the host then uses the one-pass kernels/cpu/roughness.h."""
         self.beta, self.ops, self.huber_threshold = beta, ops, huber_threshold
 
     @abstractmethod
@@ -38,12 +38,10 @@ class Roughness(Penalty):
 
     @abstractmethod
     def bound(self, differences: Floats, changes: Floats) -> Parabola:
-        """The sum of psi(differences + t changes) at t = 0, its slope, and the curvature of a parabola above
-        it.
-        """
+        """A parabola in t that touches the sum of psi(differences + t changes) at 0, and lies above it."""
 
     def add_to_block(self, block: HaloBlock, target: Floats) -> None:
-        """Add the gradient in the block's own planes."""
+        """Add the penalty's gradient in the block's own planes to `target`."""
         if self.huber_threshold and is_compiled_for(target):
             _cpu.add_roughness(block.planes, block.own.start, target, self.beta, self.huber_threshold)
             return
@@ -61,7 +59,7 @@ class Roughness(Penalty):
         target += total
 
     def bound_in_block(self, step: float, block: HaloBlock, moving: HaloBlock) -> Parabola:
-        """The `bound` of the block's own pairs, this far along a direction."""
+        """The `bound` over the block's own pairs of neighbours, at `step` along the direction `moving`."""
         if self.huber_threshold and is_compiled_for(block.planes):
             own = (block.own.start, block.own.stop)
             return Parabola(
@@ -84,7 +82,7 @@ class Roughness(Penalty):
 
 
 class HuberPenalty(Roughness):
-    """psi is t^2 / 2 up to `threshold`, in 1/mm, and straight beyond it, so that edges are smoothed less."""
+    """Huber's penalty: psi is t^2 / 2 up to `threshold` (1/mm) and linear beyond, which preserves edges."""
 
     is_quadratic = False
 
@@ -97,7 +95,7 @@ class HuberPenalty(Roughness):
 
     def bound(self, differences: Floats, changes: Floats) -> Parabola:
         pull = self.influence(differences)
-        # Huber's own bound: psi'(t) / t.
+        # Huber's curvature, psi'(t) / t, gives a parabola that lies above psi.
         curvature = self.threshold * block_inner(
             changes, changes / np.maximum(np.abs(differences), self.threshold)
         )
@@ -124,10 +122,10 @@ class QuadraticPenalty(Roughness):
 
 
 class MetalRelief(Penalty):
-    """Takes most of the quadratic penalty back, between neighbours in the `skin` of metal (0 to 255).
+    """Cancels most of the quadratic penalty in the `skin` of metal: its outer voxels, marked from 0 to 255.
 
-    A step of many times the tissue's attenuation would otherwise ring, and leave a black rim around it. Its
-    sum with that penalty is still convex.
+    A step of many times the tissue's attenuation would otherwise ring, and leave a black rim. The sum of the
+    two penalties is still convex.
     """
 
     def __init__(self, beta: float, skin: Array, ops: ArrayOps = HOST) -> None:
@@ -136,7 +134,7 @@ class MetalRelief(Penalty):
         self.relief = ops.put(as_floats(beta * (SKIN_PENALTY_SHARES - 1)))
 
     def _weights(self, skin: Array, axis: int) -> Floats:
-        """Of each pair along this axis. They are negative."""
+        """The weight of each pair of neighbours along this axis: negative in the skin, and zero elsewhere."""
         along = skin.swapaxes(0, axis)
         return look_up(np.maximum(along[1:], along[:-1]), self.relief).swapaxes(0, axis)
 

@@ -37,13 +37,13 @@ from cbct_mbir.runtime.blocks import block_inner
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.threads import fill
 
-# Without readout noise, K_Y is singular where the scintillator passes nothing. C is zero there too, so any
-# tiny share of the signal in its place keeps the arithmetic finite and changes nothing else.
+# Without readout noise, K_Y is singular where the scintillator passes nothing. C is zero there too, so a tiny
+# share of the signal as readout variance keeps the arithmetic finite and changes nothing else.
 NEGLIGIBLE_READOUT = 1e-12
 
 
 def line_integrals(transmission: Floats, floor: float, hardening: Hardening) -> Floats:
-    """Equation 4, in place, from C'y / G. Noise can take that below zero, so it is held at `floor`."""
+    """Equation 4: turn C'y / G into line integrals, in place. Noise can make it negative, hence `floor`."""
     return fill(
         transmission,
         lambda part: hardening.corrected(-np.log(np.maximum(transmission[part], np.float32(floor)))),
@@ -61,13 +61,13 @@ def thresholded(table: Array, threshold: float) -> Array:
 
 
 class CorrelatedWeighting(Weighting):
-    """Equation 8, which inverts equation 5 factor by factor, so that K_L itself is never formed.
+    """The weight W of equation 8, which inverts equation 5 factor by factor, so that K_L is never formed.
 
     It is evaluated as D{y} H^T inv(S K_Y S) H D{y}, where S is the covariance's whitening filter and H = S C
-    is `band`. `mean` is that of y. With `plain_steps`, K_Y is inverted as in the paper's algorithm 1.
+    is `band`. `mean` is the mean of y. With `plain_steps`, K_Y is inverted as in the paper's algorithm 1.
 
-    Frames are padded with zeros. Repeating the edge pixels would give them, the least sure after deblurring,
-    the most weight.
+    Frames are padded with zeros. Repeating the edge pixels would give them the most weight, though they are
+    the least certain after deblurring.
     """
 
     def __init__(
@@ -101,7 +101,7 @@ class CorrelatedWeighting(Weighting):
 class LeastSquares(DataTerm):
     """The first term of equation 10, for `photons` = C'y. It keeps W (A x - l), which is also its gradient.
 
-    Where l is less sure than its photons suggest, W becomes M W M, with the diagonal `trust` as M.
+    Where l is less certain than its photons suggest, W becomes M W M, with the diagonal `trust` as M.
     """
 
     def __init__(
@@ -130,7 +130,7 @@ class LeastSquares(DataTerm):
 
         self.value = self.ops.sums(weigh, projections, self.integrals, *self.statistics)[0] / 2
         self.weighted_residual = projections
-        del self.integrals  # not needed again, and what they come from may be as large as the scan
+        del self.integrals  # not needed again, and they hold on to readings as large as the scan
 
     def gradient(self) -> Floats:
         return self.weighted_residual
@@ -177,7 +177,7 @@ class Objective:
         return all(penalty.is_quadratic for penalty in self.penalties)
 
     def gradient(self, volume: Floats) -> Floats:
-        """At the present volume. It takes one backprojection."""
+        """The cost's gradient at the current volume. It takes one backprojection."""
         gradient = self.projector.adjoint(self.data.gradient())
         for penalty in self.penalties:
             penalty.add_gradient(volume, gradient)
@@ -190,7 +190,7 @@ class Objective:
         lines = [penalty.along(volume, direction) for penalty in self.penalties]
 
         def penalties(step: float) -> Parabola:
-            # All take one rank's figures, so that rounding cannot send them down different branches.
+            # All ranks use rank 0's values, so that rounding cannot send them down different branches.
             return self.ranks.allgather(Parabola.total(line(step) for line in lines))[0]
 
         def cost(step: float) -> float:

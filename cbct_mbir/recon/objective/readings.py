@@ -1,4 +1,4 @@
-"""What a data term fits, with all that decides how sure each reading is."""
+"""The readings that a data term fits, with everything that sets their weights."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -13,10 +13,10 @@ from cbct_mbir.runtime.threads import fill
 
 @dataclass(frozen=True, kw_only=True)
 class Readings:
-    """One rank's views, as [view, row, column]. The mean of y is B (G exp(-l) + scatter).
+    """One rank's readings, as [view, row, column]. The mean of y is B (G exp(-l) + scatter).
 
-    Photons are counted as if the beam were even, at `air_photons`; `beam` has G over that. Each method gives
-    its values for a block of the views.
+    Photons are scaled as if the beam were even, with `air_photons` in air; `beam` holds G over that level. A
+    method that takes `part` gives its values for that slice of the views.
     """
 
     photons: Floats  # less the scatter: y for the one-stage method, and for the others C'y, floored
@@ -24,7 +24,7 @@ class Readings:
     beam: Beam = field(default_factory=Beam)
     scatter: Floats | None = None
     hardening: Hardening = field(default_factory=Hardening)
-    trust: Floats | None = None  # of each reading, as `Beam.trust` is of each pixel
+    trust: Floats | None = None  # for each reading, what `Beam.trust` is for each pixel
 
     def total(self, part: slice) -> Floats:
         """All the photons that were counted, which set the noise."""
@@ -32,18 +32,18 @@ class Readings:
         return counted if self.beam.is_even else counted * self.beam.of_views(part)
 
     def integrals(self, part: slice) -> Floats:
-        """Equation 4, with the hardening undone. Only floored readings have them."""
+        """The line integrals of equation 4, corrected for hardening. `photons` must have been floored."""
         return self.hardening.corrected(-np.log(self.photons[part] / np.float32(self.air_photons)))
 
     def trusted(self, part: slice) -> Floats:
-        """From 0 to 1, in a shape that broadcasts. Squared, it scales a reading's weight."""
+        """Each reading's trust, from 0 to 1, in a shape that broadcasts. Its square scales the weight."""
         pixels = np.ones((1, 1), np.float32) if self.beam.trust is None else self.beam.trust
         return pixels if self.trust is None else pixels * self.trust[part]
 
     def sensitivity(self, part: slice) -> Floats:
-        """How fast a reading falls with the line integral, over that reading. It is 1 in equation 5.
+        """The relative fall of a reading for a unit rise of its line integral. Equation 5 takes it as 1.
 
-        Scatter is a part that does not fall, and a hardened beam falls more slowly.
+        It is lower with scatter, which does not fall, and with a hardened beam, which falls more slowly.
         """
         primary = np.maximum(self.photons[part], np.float32(1e-9 * self.air_photons))
         share = (
@@ -58,20 +58,20 @@ class Readings:
         return self.scatter is None and not self.hardening
 
     def weights(self) -> Floats:
-        """About the inverse variance of each line integral, trust aside. It may be `photons` itself."""
+        """The approximate inverse variance of each line integral, without trust. May be `photons` itself."""
         if self.is_ideal and self.beam.is_even:
             return self.photons
         return fill(np.empty_like(self.photons), lambda part: self.total(part) * self.sensitivity(part) ** 2)
 
     def trusted_weights(self) -> Floats:
-        """The same, with the pixels' trust."""
+        """The `weights`, scaled by the squared trust of each detector pixel (not that of each reading)."""
         return self.weights() if self.beam.trust is None else self.weights() * self.beam.trust**2
 
     def extended(self, photons: Floats, padding: tuple[tuple[int, int], tuple[int, int]]) -> Self:
-        """With these `photons` on a larger detector, over which all else is continued.
+        """The readings on a padded detector, with these `photons`. Beam and scatter repeat their edges.
 
-        Its new pixels are fully trusted, even beside a border that is not: at a fraction of the usual weight,
-        they would hold their voxels loosely, and slow the solve.
+        The new pixels are fully trusted, even beside a border that is not: with a fraction of the usual
+        weight, they would constrain their voxels weakly, and slow the solve.
         """
         trust = None if self.beam.trust is None else np.pad(self.beam.trust, padding, constant_values=1)
         beam = replace(self.beam, trust=None).with_maps(lambda pixels: np.pad(pixels, padding, "edge"))

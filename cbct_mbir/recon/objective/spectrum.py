@@ -1,4 +1,4 @@
-"""A^T W A + beta R as if it were a convolution: the basis of the preconditioner, start and resolution.
+"""Approximates A^T W A + beta R as a convolution, for the preconditioner, first image and resolution.
 
 For N views of weight w, A^T W A passes N w V / (pi |f| du dv) of frequency f, where V is the voxel's volume
 and du, dv the pixel at the axis, times W's own response and the squared apertures of pixel and voxel.
@@ -13,7 +13,7 @@ from cbct_mbir.physics.blur import Transfer
 from cbct_mbir.runtime.arrays import Array, Doubles
 
 ZERO = np.zeros(1)
-TABLE_SAMPLES = 2048  # of W's response, up to the detector's highest frequency
+TABLE_SAMPLES = 2048  # points in the table of W's response, up to the detector's Nyquist frequency
 
 
 def roughness(frequency: Doubles, voxel_mm: float) -> Doubles:
@@ -32,7 +32,7 @@ class DataSpectrum:
 
     @property
     def scale(self) -> float:
-        """A^T W A passes this over |f| of a low frequency f."""
+        """The k for which A^T W A is k / |f| at a low frequency f."""
         return self.photons * self.scanner.ray_density(self.voxel_mm)
 
     @property
@@ -42,7 +42,7 @@ class DataSpectrum:
 
     @property
     def lowest_frequency(self) -> float:
-        """Rays are only so long, which caps 1 / |f|."""
+        """The frequency at which 1 / |f| levels off, because rays have a finite length."""
         return 0.2 / self.scanner.field_radius_mm
 
     def _detected(self, frequency: Doubles, axis: int) -> Doubles:
@@ -57,13 +57,13 @@ class DataSpectrum:
         return np.asarray(np.interp(np.abs(cycles - np.round(cycles)), table, values) * np.sinc(cycles) ** 2)
 
     def radial(self, frequency: Doubles) -> Doubles:
-        """In the plane, without the voxel's aperture."""
+        """The transfer function at these transaxial frequencies, without the voxel's aperture."""
         return np.asarray(
             self.scale * self._detected(frequency, 1) / np.hypot(frequency, self.lowest_frequency)
         )
 
     def plane(self, along_y: Doubles, along_x: Doubles) -> Doubles:
-        """[y, x], with the nearest aliases that the voxel grid folds in."""
+        """The transaxial transfer function as [y, x], with the voxel's aperture and the nearest aliases."""
         _, dy, dx = self.voxel_mm
         total = np.zeros((len(along_y), len(along_x)))
         for fy in (along_y[:, None], along_y[:, None] - 1 / dy):
@@ -72,7 +72,7 @@ class DataSpectrum:
         return total
 
     def axial(self, along_z: Doubles) -> Doubles:
-        """Its factor along z, with the nearest alias."""
+        """The transfer function's factor along z, with the voxel's aperture and the nearest alias."""
         if self.scanner.is_fan_beam:
             return np.ones_like(along_z)
         dz = self.voxel_mm[0]
@@ -81,7 +81,7 @@ class DataSpectrum:
         )
 
     def curvatures(self, along_z: Doubles, across: Doubles) -> tuple[Doubles, Doubles]:
-        """[z, across]: the transfer functions of A^T W A and of R."""
+        """The transfer functions of A^T W A and of R, each as [z, across]."""
         dz, _, dx = self.voxel_mm
         data = np.outer(self.axial(along_z), self.radial(across) * np.sinc(across * dx) ** 2)
         # Averaged over the directions in the plane, as a round edge sees it.
@@ -89,13 +89,13 @@ class DataSpectrum:
         return data, roughness(along_z, dz)[:, None] + rough
 
     def passed(self, beta: float, along_z: Doubles, across: Doubles) -> Array:
-        """[z, across]: how much of each frequency the penalised solution keeps."""
+        """The share of each frequency that the penalised solution keeps, as [z, across]."""
         data, rough = self.curvatures(along_z, across)
         whole = data + beta * rough
         return np.divide(data, whole, out=np.zeros_like(data), where=whole > 0)
 
     def cosine_frequencies(self, grid: Grid) -> list[Doubles]:
-        """Of the grid's DCT-II, for z, y and x."""
+        """The frequencies of the grid's DCT-II, along z, y and x."""
         return [
             np.arange(count) / (2 * count * size)
             for count, size in zip(grid.shape, grid.voxel_mm, strict=True)

@@ -29,7 +29,7 @@ class Parabola(NamedTuple):
 
 
 class DataTerm(ABC):
-    """The misfit of one rank's views, as a function of their projections A x.
+    """The data-fit term for one rank's views, as a function of their projections A x.
 
     It keeps its place, so that an iteration needs only the projections of the search direction. The solver
     calls `start`, then over and over `gradient`, `along`, `value_at` and `accept`.
@@ -62,7 +62,7 @@ class DataTerm(ABC):
 class Penalty(ABC):
     """A convex function of the volume alone."""
 
-    is_quadratic = True  # else the line search takes several steps, and the stopping rule is more wary
+    is_quadratic = True  # if not, the line search takes several steps and the stopping rule is stricter
 
     @abstractmethod
     def add_gradient(self, volume: Floats, gradient: Floats) -> None:
@@ -70,8 +70,9 @@ class Penalty(ABC):
 
     @abstractmethod
     def along(self, volume: Floats, direction: Floats) -> Callable[[float], Parabola]:
-        """For any step along `direction`, a parabola that touches the penalty there and nowhere lies below
-        it.
+        """Return a function from a step along `direction` to a parabola that majorises the penalty there.
+
+        The parabola touches the penalty at that step, and nowhere lies below it.
         """
 
 
@@ -82,5 +83,5 @@ class Line:
     data: Parabola  # about a step of zero
     penalties: Callable[[float], Parabola]  # about any step
     cost: Callable[[float], float]  # exact, at any step
-    accept: Callable[[float], None]  # the step whose cost was last asked for, or zero
-    rounding: float  # of the cost
+    accept: Callable[[float], None]  # moves by the step whose cost was last asked for, or by zero
+    rounding: float  # costs that differ by less than this cannot be told apart

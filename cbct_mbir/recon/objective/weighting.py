@@ -1,4 +1,4 @@
-"""What a statistical weight W on line integrals offers, and the diagonal one. pwls.py has the paper's."""
+"""The interface of a statistical weight W on line integrals, and a diagonal W. The paper's is in pwls.py."""
 
 from abc import ABC, abstractmethod
 from typing import cast
@@ -9,11 +9,14 @@ from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 
 
 class Weighting(ABC):
-    """W for a few views, whose deblurred measurements y_db are given in photons. It never couples views."""
+    """A weight W on the line integrals of a few views, given their deblurred photons y_db.
+
+    It never couples views.
+    """
 
     @abstractmethod
     def apply(self, frames: Floats, photons: Floats, *, precisely: bool = False) -> Floats:
-        """W times `frames`. The data themselves, which are weighted only once, ask for it `precisely`."""
+        """W times `frames`. `precisely` asks for more accuracy, for the residual that is weighted once."""
 
     @abstractmethod
     def response(self, axial: Doubles, transaxial: Doubles) -> Array:

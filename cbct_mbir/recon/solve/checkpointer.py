@@ -8,32 +8,32 @@ from cbct_mbir.settings import Config
 
 
 class Checkpointer:
-    """What a solver tells of its progress. This one saves nothing; `io.checkpoint` has one that does."""
+    """Hears of a solver's progress. This one saves nothing; `io.resume.checkpoint` has one that does."""
 
     def recall(self, config: Config) -> Config:
         """The config with the choices that a saved solve made, where it leaves them open."""
         return config
 
     def begin_slab(self, slices: slice | None) -> None:
-        """Told which slices the next solve is for; None for all of them."""
+        """Note which slices the next solve is for. None is all of them."""
 
     def identify(self, config: Config, checksums: Mapping[str, int]) -> None:
-        """Told the solve's settings and its data's checksums, before the long work. It may refuse them."""
+        """Note the solve's settings and its data's checksums, or refuse them, before the long work."""
 
     def restore(self, shape: tuple[int, int, int]) -> SolverState | None:
         """The saved state of that solve, as this rank's planes of volumes of this shape."""
         return None
 
     def watching(self, state: SolverState) -> AbstractContextManager[None]:
-        """Surrounds the iterations."""
+        """Surround the iterations, to save the state if they are interrupted."""
         return nullcontext()
 
     def uninterrupted(self) -> AbstractContextManager[None]:
-        """Surrounds each change of the state."""
+        """Surround a change of the state, which a signal must not break off."""
         return nullcontext()
 
     def after_iteration(self, state: SolverState) -> None:
-        """Called with the state between any two iterations."""
+        """Take the state between two iterations, to save it if that is due."""
 
     def ran_out(self, state: SolverState) -> None:
-        """Called if the iterations end before the tolerance is met."""
+        """Take the state of a solve whose iterations ended before its tolerance was met."""

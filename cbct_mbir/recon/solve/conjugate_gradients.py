@@ -25,13 +25,13 @@ from cbct_mbir.runtime.progress import Progress
 
 Guard = Callable[[], AbstractContextManager[None]]
 
-# Off the quadratic, a few short steps may be only a pause, so this many estimates in a row must pass.
+# Unless the problem is quadratic, short steps may be only a pause, so this many estimates in a row must pass.
 NONLINEAR_PATIENCE = 3
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConjugateGradients:
-    """Lowers `objective`, and judges its progress by the change in the `watched` voxels."""
+    """The solver. It minimises `objective`, and judges convergence by the change in the `watched` voxels."""
 
     objective: Objective
     preconditioner: Preconditioner
@@ -62,7 +62,7 @@ class ConjugateGradients:
         return max(remaining_error(state.steps[: max(state.iterations - back, 0)]) for back in recent)
 
     def iterate(self, state: SolverState, uninterrupted: Guard = nullcontext) -> None:
-        """One iteration. Anywhere outside `uninterrupted`, `state` is fit to be saved."""
+        """Take one iteration. `state` is safe to checkpoint at any time outside `uninterrupted`."""
         if not state.has_direction:
             self._choose_direction(state, uninterrupted)
         line = self.objective.along(state.volume, state.direction)

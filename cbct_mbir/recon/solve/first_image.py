@@ -1,4 +1,4 @@
-"""A first image: FDK, filtered to the resolution that the solve will end at."""
+"""The first image, from which a solve starts: FDK, filtered to the resolution that the solve will reach."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,8 @@ from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.threads import fill, within
 from cbct_mbir.scan import Scan
 
-# Of a reading. Behind metal, deblurring rings below zero, and the floor would draw it ten times too dense.
+# Deblurring leaves at least this share of a reading. Behind metal it rings below zero, and clipping to the
+# floor would make the metal ten times too dense.
 DEEPEST_SHARPENING = np.float32(0.25)
 
 
@@ -29,7 +30,7 @@ def _expected_transfer(spectrum: DataSpectrum, beta: float) -> Callable[[Doubles
     (dz, _, dx), (dv, du) = spectrum.voxel_mm, scanner.pixel_at_axis_mm
 
     def gain(frequency: Doubles, voxel: float, pixel: float) -> Doubles:
-        """The solve undoes the apertures of voxel and pixel, and has none of FDK's interpolation."""
+        """The gain that undoes the voxel's and pixel's apertures and FDK's interpolation, as a solve does."""
         within = frequency * voxel <= 0.5
         apertures = np.sinc(frequency * voxel * within) * np.sinc(frequency * pixel) ** 3
         return np.asarray(within / np.maximum(apertures, 0.5))
@@ -46,7 +47,10 @@ def _expected_transfer(spectrum: DataSpectrum, beta: float) -> Callable[[Doubles
 def smoothed_integrals(
     scan: Scan, photons: Callable[[slice], Floats], spectrum: DataSpectrum, beta: float
 ) -> Callable[[slice], Floats]:
-    """A function that gives what FDK takes for any views, from one that gives their `photons`."""
+    """Return a function that gives any views' line integrals, filtered to the solve's resolution.
+
+    `photons` gives the readings of any views.
+    """
     transfer, floor = _expected_transfer(spectrum, beta), lowest_transmission(scan)
     padding = PaddedFrame.around(scan.scanner, transfer)
     smooth, sharpen = Filter(padding, padding.sample(transfer)), None
@@ -81,7 +85,10 @@ def first_image(
     backend: Backend,
     ranks: Communicator,
 ) -> tuple[Floats, Floats | None]:
-    """This rank's planes of the working grid, and of the surroundings with the working grid left empty."""
+    """Make the first image: this rank's planes of the working grid, and of the surroundings if any.
+
+    The surroundings are zero where the working grid lies.
+    """
     scan = measured.scan
     own = ranks.own_part(scan.scanner.views)
     photons = measured.readings.photons
@@ -96,7 +103,7 @@ def first_image(
     around = fdk(ramp, integrals, surroundings, support.radius_mm, backend, ranks)
     (along_y, *rest), planes = surroundings.place_of(working), ranks.own_part(surroundings.shape[1])
     hole = around[within(along_y, planes), *rest]
-    # The ranks divide each grid by itself, so their planes agree only if the two are as wide.
+    # Each grid is split over the ranks separately, so their planes match only if both have as many.
     same_voxels = working.voxel_mm == surroundings.voxel_mm and (
         ranks.size == 1 or working.shape[1] == surroundings.shape[1]
     )

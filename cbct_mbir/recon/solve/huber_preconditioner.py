@@ -1,9 +1,9 @@
-"""A search direction for the Huber penalty, whose curvature no filter describes.
+"""A preconditioner for the Huber penalty, whose curvature no filter describes.
 
 That curvature is beta in flat regions and zero at edges, so a filter for beta leaves edges to sharpen over
-hundreds of iterations. This takes only the data term as a convolution, keeps the penalty exact, and roughly
-minimises the two by ADMM, which needs no projections. ADMM's own weight on the differences sweeps from beta
-down and back, to reach every curvature between.
+hundreds of iterations. This one approximates only the data term as a convolution, keeps the penalty exact,
+and roughly minimises their sum by ADMM, which needs no projections. ADMM's weight on the differences sweeps
+from beta down and back, to cover every curvature in between.
 """
 
 import math
@@ -20,28 +20,36 @@ from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.compiled import KERNELS, is_compiled_for
 
 RELAXATION = np.float32(1.8)  # ADMM's usual over-relaxation, near its limit of 2
-SOFTEST_SHARE = 0.15  # the sweep ends at this share of the stiffness that the highest edge keeps
-# Of the beta that halves the finest detail. Under a weaker penalty, the gaps between views decide the step,
-# and the convolution knows nothing of those.
+SOFTEST_SHARE = 0.15  # the sweep ends at this share of the penalty's curvature at the highest edge
+# The sweep's lowest weight, as a share of `unit_beta`. Under a weaker penalty the gaps between views decide
+# the step, and the convolution does not model those.
 WEAKEST_TRUSTED = 0.02
 NO_THRESHOLD = 1e9  # per mm
 HALVINGS_AN_ITERATION, MOST_HALVINGS = 2, 12  # each halving costs two more pairs of transforms
 
 
 def _admm_weights(softest: float, iteration: int) -> list[float]:
-    """ADMM's weights, over beta. They go deeper gradually, since far from the minimum the model is poor."""
+    """One sweep of ADMM's weights, as shares of beta: from 1 down towards `softest`, and back.
+
+    Early iterations go less deep, since far from the minimum the model is poor.
+    """
     weakest = max(softest, 0.5 ** min(iteration * HALVINGS_AN_ITERATION, MOST_HALVINGS))
     down = np.geomspace(1, weakest, math.ceil(-math.log2(weakest)) + 1).tolist()
     return [*down, *down[-2::-1]]
 
 
 class HuberPreconditioner(Preconditioner):
-    """Refines `linear`. An edge as high as `level` keeps about `threshold` / `level` of beta's stiffness."""
+    """Refines the direction from the `linear` preconditioner by a few steps of ADMM.
+
+    `level` is the height of the highest edges, where the penalty's curvature is about beta times `threshold`
+    / `level`.
+    """
 
     def __init__(self, linear: FilterPreconditioner, threshold: float, level: float) -> None:
         super().__init__(linear.ops)
         self.linear, self.typical_curvature = linear, linear.typical_curvature
-        # Near the rim the convolution is poor, and one edge there would cut every step short. So it has none.
+        # Near the rim the convolution is poor, and one edge there would shorten every step. So the penalty is
+        # treated as quadratic there.
         self.thresholds = linear.ops.put(as_floats(np.where(linear.interior, threshold, NO_THRESHOLD)))
         trusted = WEAKEST_TRUSTED * linear.unit_beta / max(linear.beta, WEAKEST_TRUSTED * linear.unit_beta)
         self.softest = max(
@@ -68,7 +76,10 @@ class HuberPreconditioner(Preconditioner):
         return step if ops.inner(gradient, self.linear.scale(step)) > 0 else super().at(state, step, gradient)
 
     def _memories(self, volume: Floats) -> list[Array]:
-        """The split differences and their duals, in one sum for each axis. The C++ packs all in one array."""
+        """Allocate ADMM's state: for each axis, one sum of the split differences and their duals.
+
+        The C++ kernel packs all the axes into one array.
+        """
         if is_compiled_for(volume):
             return [np.zeros((len(volume), 4, *volume.shape[1:]), np.uint16)] * len(self.linear.axes)
         return [self.ops.zeros_like(volume) for _ in self.linear.axes]
@@ -93,8 +104,10 @@ class HuberPreconditioner(Preconditioner):
         thresholds: Floats,
         *memories: Array,
     ) -> None:
-        """The next step's right side: the gradient, and the pull of the split differences and their duals,
-        which it updates. kernels/cpu/admm.h does the same.
+        """Add up the right-hand side of the next ADMM step, and update `memories`.
+
+        It is the gradient plus the pull of the split differences and their duals. kernels/cpu/admm.h does the
+        same.
         """
         beta, own = self.linear.beta, right_side.planes[right_side.own]
         own += gradient * scalings

@@ -21,7 +21,10 @@ def pin(volume: Floats, gradient: Floats, curvature: float, ops: ArrayOps) -> Ar
 
 
 def bend(state: SolverState, pinned: Array, ops: ArrayOps) -> None:
-    """Keep every voxel non-negative for steps up to the guess, at which the pinned ones reach zero."""
+    """Bend the direction so that steps up to `state.step_guess` keep every voxel non-negative.
+
+    The pinned voxels reach zero at exactly that step.
+    """
 
     def bent(direction: Floats, values: Floats, is_pinned: Array) -> Floats:
         to_zero = values / np.float32(-state.step_guess)
@@ -31,9 +34,7 @@ def bend(state: SolverState, pinned: Array, ops: ArrayOps) -> None:
 
 
 def limit_step(state: SolverState, step: float) -> float:
-    """The step, held to what the bent direction allows. The next guess is a little past the one wanted
-    now.
-    """
+    """Clip the step to what the bent direction allows. Sets the next guess a little past the wanted step."""
     longest = state.step_guess
     state.step_guess = float(np.clip(1.2 * step, longest / 4, longest * 2))
     return min(max(step, 0.0), longest)

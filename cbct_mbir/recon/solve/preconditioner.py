@@ -1,4 +1,4 @@
-"""An approximate inverse of A^T W A + beta R: a filter, between two scalings that follow the weights.
+"""Preconditioners that approximate inv(A^T W A + beta R): a filter, between two scalings by the weights.
 
 The filter is applied by cosine transforms, which diagonalise R exactly.
 """
@@ -20,20 +20,23 @@ from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.blocks import look_up
 from cbct_mbir.runtime.communicator import Communicator
 
-COARSE_CELLS = 48  # across the map of weights: a scaling must be smooth to pass through the filter
-PENALTY_SHARE = 0.25  # of the curvature, taken not to follow the weights
-# Of the steepest ray's slope. The usual slant is a half, but in the orbit's plane it is none, and a filter
-# for the usual would overshoot thin layers there thirtyfold.
+COARSE_CELLS = 48  # cells across the map of weights: a scaling must be smooth to commute with the filter
+PENALTY_SHARE = 0.25  # the share of the curvature that is taken not to scale with the weights
+# The ray slope that the filter assumes, as a share of the steepest. A typical ray has half, but rays in the
+# orbit's plane are level, and a filter for half would overshoot thin layers there thirtyfold.
 SLANT_SHARE = 0.1
 # D falls to this at the rim of the unknowns. The filter sharpens the gradient's step there into two lobes, of
 # which only the inner is kept, and that would overshoot.
 RIM_SCALING = 0.3
-METAL_DATA_SHARE = 0.1  # of the data's usual curvature, in metal
+METAL_DATA_SHARE = 0.1  # the data's curvature in metal, as a share of its usual value
 DIAGONAL_DAMPING = 0.3  # a whole Jacobi step would overshoot where neighbours move together
 
 
 def weight_map(photons: Floats, plan: Plan, views: float, backend: Backend, ranks: Communicator) -> Floats:
-    """The photons through each cell of a coarse copy of the grid, over the `views` that see a usual one."""
+    """A coarse, smooth map of the mean photons in the rays through each part of the grid, as [y, x, z].
+
+    `views` is the number of views that see a typical voxel.
+    """
     fine = plan.grid
     side = (
         max(count * size for count, size in zip(fine.shape[1:], fine.voxel_mm[1:], strict=True))
@@ -51,7 +54,7 @@ def weight_map(photons: Floats, plan: Plan, views: float, backend: Backend, rank
     total = np.zeros(coarse.native_shape, np.float32)
     projector.accumulate_fdk(photons, slice(None), total)
     ranks.allreduce(total)
-    # Cells that take no part borrow from the nearest that does.
+    # Cells that no ray reaches take the value of the nearest that one does.
     if (total > 0).any():
         total = total[
             *ndimage.distance_transform_edt(total <= 0, return_distances=False, return_indices=True)
@@ -60,38 +63,39 @@ def weight_map(photons: Floats, plan: Plan, views: float, backend: Backend, rank
 
 
 class Preconditioner:
-    """Turns a gradient into a better direction. This one leaves it as it is, which gives plain CG."""
+    """The base preconditioner, which leaves the gradient unchanged and so gives plain CG."""
 
-    typical_curvature = math.inf  # of the objective, for one voxel alone
+    typical_curvature = math.inf  # a typical diagonal element of the objective's Hessian
 
     def __init__(self, ops: ArrayOps = HOST) -> None:
         self.ops = ops
 
     def apply(self, copy: Floats, gradient: Floats) -> Floats:
-        """A fixed, positive definite operator on the gradient. It may overwrite the `copy` of it."""
+        """Apply a fixed, positive definite operator to the gradient. It may overwrite the `copy` of it."""
         return copy
 
     def at(self, state: SolverState, spare: Floats, gradient: Floats) -> Floats:
-        """The same, or something better from a look at the present volume. It may overwrite `spare`."""
+        """Precondition the gradient. Unlike `apply`, this may use `state`. It may overwrite `spare`."""
         self.ops.map(lambda block: block, gradient, out=spare)
         return self.apply(spare, gradient)
 
 
 def _curvature(across: list[Floats], along: list[Floats], share: float = 1.0) -> Floats:
-    """The spectrum with this share of beta, from its factors in the plane and along z."""
+    """The spectrum of A^T W A + `share` beta R, from its factors in the plane and along z."""
     (radial2, plane, rough_plane), (cone2, axial, rough_axial) = across, along
     return cast(Floats, plane * axial / np.sqrt(radial2 + cone2) + share * rough_plane + share * rough_axial)
 
 
 def _inward(plan: Plan) -> Array:
-    """[y, x]: 0 at the rim of the unknowns, and 1 from the end of their margin inwards."""
+    """A [y, x] ramp from 0 at the rim of the unknowns to 1 at the inner edge of their margin."""
     margin = max(margins_mm(plan.scanner, plan.grid)[1:])
     return np.clip((plan.radius_mm - plan.grid.radii_mm()) / margin, 0, 1)
 
 
 class FilterPreconditioner(Preconditioner):
-    """D F D, with F the inverse of the predicted spectrum plus beta R, and D a smooth scaling from
-    `weights`.
+    """The preconditioner D F D: F inverts the predicted spectrum of A^T W A + beta R, and D is a scaling.
+
+    D is smooth, and follows `weights`.
     """
 
     def __init__(
@@ -130,7 +134,7 @@ class FilterPreconditioner(Preconditioner):
         ops.add_over_ranks(total := np.array([np.sum(means, dtype=float)]))
         self.typical_curvature = float(total[0]) / len(sampled)
 
-        # Held coarse along y, to spare a whole volume.
+        # Kept coarse along y, which saves the memory of a volume.
         scaling = ((1 - PENALTY_SHARE) * weights / spectrum.photons + PENALTY_SHARE) ** -0.5
         position = np.clip((np.arange(len(fy)) + 0.5) * len(scaling) / len(fy) - 0.5, 0, len(scaling) - 1)[
             own
@@ -146,7 +150,7 @@ class FilterPreconditioner(Preconditioner):
         self.interior = inward == 1
 
     def scaling(self, part: slice) -> Floats:
-        """D, for these planes of y."""
+        """The scaling D in these planes of y."""
         below, above = look_up(self.below[part], self.coarse), look_up(self.above[part], self.coarse)
         return (below + (above - below) * self.fraction[part]) * self.taper[part]
 
@@ -156,7 +160,7 @@ class FilterPreconditioner(Preconditioner):
         return volume
 
     def invert(self, volume: Floats, share: float = 1.0) -> Floats:
-        """F alone, for this share of beta. It overwrites its argument."""
+        """Apply the filter F alone, for this share of beta. It overwrites its argument."""
         spectrum = self.ops.cosine_transform(volume)
         self.ops.map(
             np.divide,

@@ -1,4 +1,4 @@
-"""From the settings to a roughness penalty, and the preconditioner that suits it."""
+"""Builds the roughness penalty that the settings ask for, and the preconditioner that suits it."""
 
 import logging
 import math
@@ -25,13 +25,15 @@ from cbct_mbir.settings import ReconstructionSettings
 log = logging.getLogger(__name__)
 
 SAMPLED_VOXELS = 1 << 22  # plenty for a median
-OBJECT_SHARE = 0.2  # of the dense parts' attenuation; anything fainter is taken for air
-LEAST_THRESHOLD_SHARE = 0.005  # likewise: noise-free data would give a threshold of zero, and so no penalty
+OBJECT_SHARE = 0.2  # a share of the dense parts' attenuation; anything fainter is taken for air
+# Huber's least threshold, as a share of the dense parts' attenuation. Noise-free data would otherwise give a
+# threshold of zero, and so no penalty.
+LEAST_THRESHOLD_SHARE = 0.005
 
 
 @dataclass(frozen=True, kw_only=True)
 class Regularization:
-    """A penalty, with the settings that repeat it."""
+    """The penalties of a solve, the settings that reproduce them, and how they adapt the preconditioner."""
 
     settings: ReconstructionSettings
     penalties: list[Penalty]
@@ -39,7 +41,10 @@ class Regularization:
 
 
 def choose_beta(scan: Scan, spectrum: DataSpectrum) -> tuple[ReconstructionSettings, float]:
-    """beta, from itself or from a resolution, and the settings with a nominal resolution made a number."""
+    """Return the settings and beta, which is either given or found from `resolution_mm`.
+
+    In the returned settings, a nominal resolution is replaced by its value in mm.
+    """
     settings = scan.config.reconstruction
     if settings.beta is not None:
         return settings, settings.beta
@@ -68,7 +73,7 @@ def _quadratic(
 
 
 def sampled_planes(image: Floats, working: Grid, visible: Grid, ranks: Communicator) -> Floats:
-    """Some of the planes that the user gets, for every rank, from each one's own of the working grid."""
+    """Sample y planes of the `visible` part of an image on the working grid. Every rank gets them all."""
     (along_y, *rest), own = working.place_of(visible), ranks.own_part(working.shape[1])
     wanted = range(along_y.start, along_y.stop, max(math.prod(visible.shape) // SAMPLED_VOXELS, 1))
     planes = image[:, *rest][[y - own.start for y in wanted if own.start <= y < own.stop]]
@@ -96,10 +101,10 @@ def _huber(
     )
     return Regularization(
         settings=settings.model_copy(update={"huber_threshold_per_mm": threshold}),
-        penalties=[HuberPenalty(beta, threshold, ops)],  # which spares the edges of metal by itself
+        penalties=[HuberPenalty(beta, threshold, ops)],  # Huber's penalty keeps metal's edges without relief
         adapt=lambda linear: HuberPreconditioner(linear, threshold, level),
     )
 
 
-# For each value of reconstruction.penalty. `sample` gives some planes of the first image.
+# The builder for each value of reconstruction.penalty. Its `sample` gives some planes of the first image.
 PENALTIES = {"quadratic": _quadratic, "huber": _huber}

@@ -1,4 +1,4 @@
-"""Where a solve stands."""
+"""The state of a solve between iterations."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,14 +11,14 @@ VOLUMES = ("volume", "direction", "scaled_gradient")
 
 @dataclass(kw_only=True)
 class SolverState:
-    """All that is needed to go on with a solve."""
+    """All that is needed to resume a solve."""
 
     volume: Floats
     direction: Floats
     scaled_gradient: Floats  # the last gradient, preconditioned
-    gradient_size: float = 0.0  # its product with that gradient; 0 restarts the directions
-    # Its product with the present gradient, if that is known. Then it is spent, and its array may hold
-    # anything.
+    gradient_size: float = 0.0  # the last gradient times `scaled_gradient`; 0 restarts the directions
+    # The current gradient times `scaled_gradient`, if known. Once it is, the array of `scaled_gradient` is
+    # scratch space and may hold anything.
     overlap: float | None = None
     step_guess: float = 1.0  # with non-negativity, the longest step that the direction allows
     has_direction: bool = False  # the direction is already the next iteration's
@@ -27,7 +27,7 @@ class SolverState:
 
     @classmethod
     def at(cls, volume: Floats, ops: ArrayOps) -> "SolverState":
-        """The start of a solve from this volume, which it takes over."""
+        """The state at the start of a solve from this volume, which the solve overwrites."""
         volume = ops.put(volume)
         return cls(volume=volume, direction=ops.zeros_like(volume), scaled_gradient=ops.zeros_like(volume))
 
@@ -38,5 +38,5 @@ class SolverState:
 
     @property
     def iterations(self) -> int:
-        """How many are done."""
+        """The number of iterations done."""
         return len(self.steps)

@@ -1,4 +1,4 @@
-"""How far the image still is from the minimiser, judged by how its steps shrink."""
+"""The stopping rule: estimates the image's distance from the minimiser by how its steps shrink."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,12 +11,12 @@ from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.blocks import block_inner
 from cbct_mbir.settings.reconstruction import FINE_TOLERANCE
 
-FEWEST_STEPS = 4  # two windows of two, the least from which a rate can be had
-STEPS_TO_COME = 8  # of the present size, at least: the first few shrink quickly whatever is left
-SLOWDOWN_ALLOWANCE = 1.5  # steps shrink ever more slowly, so their rate so far flatters the rest
-PRECISION = 1e-7  # of single precision: no volume is nearer than this to the minimum
-# Of the image's noise. The estimate adds the steps to come as if they all went one way, and long runs show it
-# to be about four times the true error. So this leaves about a tenth of the noise.
+FEWEST_STEPS = 4  # two windows of two steps: the fewest that give a rate
+STEPS_TO_COME = 8  # assume at least this many more steps of the current size: early ones always shrink fast
+SLOWDOWN_ALLOWANCE = 1.5  # steps shrink ever more slowly, so their rate so far underestimates the rest
+PRECISION = 1e-7  # single precision's limit: no volume gets nearer than this to the minimum
+# The tolerance, as a share of the image's noise. The estimate adds future steps as if they all went one way,
+# and so is about four times the true error, which leaves about a tenth of the noise.
 NOISE_SHARE = 0.45
 COARSEST_TOLERANCE = 0.1  # for a volume that is little but noise
 
@@ -25,16 +25,17 @@ NoiseAt = Callable[[float], float]  # from beta to the standard deviation of a v
 
 @dataclass(frozen=True)
 class WatchedVoxels:
-    """The part of the working grid that the user gets. The margins around it need not converge."""
+    """The voxels on which convergence is judged: those of the output. The margins need not converge."""
 
-    columns: Array  # a mask, [y, x, 1], where the volumes are
+    columns: Array  # a [y, x, 1] mask, on the same device as the volumes
     slices: slice
     count: int  # of these voxels, on all the ranks
-    # Of the whole image, of which this is one slab. Against its own, a slab of air would never converge.
+    # The RMS of the whole image, if this is one slab. Relative to its own RMS, a slab of air would never
+    # converge.
     image_rms: float | None = None
 
     def rms(self, volume: Floats, ops: ArrayOps) -> float:
-        """Over these voxels."""
+        """The RMS of `volume` over the watched voxels."""
 
         def squares(block: Floats, columns: Array) -> list[float]:
             values = block[:, :, self.slices] * columns
@@ -44,7 +45,7 @@ class WatchedVoxels:
 
 
 def tolerance_for(noise_per_mm: float, image_rms: float) -> float:
-    """The tolerance at which what is left of the solve is small beside this noise."""
+    """The tolerance at which the solve's remaining error is small beside this noise."""
     share = NOISE_SHARE * noise_per_mm / image_rms if image_rms else 0.0
     return float(f"{min(max(share, FINE_TOLERANCE), COARSEST_TOLERANCE):.2g}")
 
@@ -59,7 +60,7 @@ def remaining_error(steps: Sequence[float]) -> float:
 
     Steps are RMS changes of the image, relative to its own RMS.
     """
-    if has_stalled(steps):  # which says nothing of how far it had to go
+    if has_stalled(steps):  # a stall says nothing of the distance left, so use the steps before it
         moving = steps[: np.flatnonzero(steps).max(initial=-1) + 1]
         return (
             min(remaining_error(moving), STEPS_TO_COME * max(moving[-2:]) + PRECISION) if len(moving) else 0.0

@@ -1,9 +1,9 @@
-"""Stands in for the rays that miss the detector, with projections of the first image.
+"""Stand-in rays: projections of the first image that fill in for the rays that miss the detector.
 
 Voxels that some views miss are barely determined. Left free, they drift for hundreds of iterations, turning
-the data's small inconsistencies, such as beam hardening, into streaks. These stand-in rays cross no voxel
-that every view sees, so there the data alone still decide. In a helix no voxel is seen by every view, so it
-gets stand-in columns only.
+the data's small inconsistencies, such as beam hardening, into streaks. The stand-in rays cross no voxel that
+every view sees, so there the data alone still decide. In a helix no voxel is seen by every view, so it gets
+stand-in columns only.
 """
 
 import math
@@ -19,7 +19,7 @@ from cbct_mbir.recon.support.region import Support
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.threads import fill
 
-MOST_PADDING = 0.5  # of the frame, on each side, which bounds the cost of the stand-in rays
+MOST_PADDING = 0.5  # a share of the frame, on each side, which bounds the cost of the stand-in rays
 FAINTEST_STAND_IN = 1.0  # photons: the ratio of two fainter readings is only noise
 
 
@@ -32,12 +32,12 @@ class ExtendedDetector:
 
     @classmethod
     def none(cls, scanner: Scanner) -> "ExtendedDetector":
-        """The detector as it is."""
+        """The detector with no stand-in rows or columns."""
         return cls(scanner, ((0, 0), (0, 0)))
 
     @classmethod
     def around(cls, scanner: Scanner, region: Support) -> "ExtendedDetector":
-        """Large enough to see all the unknowns in every view."""
+        """Extend the detector to see all the unknowns in every view, within `MOST_PADDING`."""
         rows, columns = scanner.shape
         first, stop = row_range(scanner, region.working, region.radius_mm)
         radius = min(region.radius_mm, region.working.radius_range_mm[1])
@@ -67,7 +67,7 @@ class ExtendedDetector:
         return frames[:, above : frames.shape[1] - below, left : frames.shape[2] - right]
 
     def continue_rows(self, projections: Floats) -> Floats:
-        """Repeat the outermost measured rows over the stand-in rows, and return what that added to those.
+        """Copy the outermost measured rows over the stand-in rows, in place, and return the change in those.
 
         Their rays leave the grid early, and would show as a bright rim that the blur spreads inwards.
         """
@@ -85,8 +85,10 @@ class ExtendedDetector:
         return [*range(above), *range(rows - below, rows)]
 
     def _fade(self, shape: tuple[int, ...], trust: Floats | None) -> Floats:
-        """How much of the mismatch at the detector's edge each pixel takes on. A step there would draw a
-        ring, so it fades out over the padding. A border that was left out has none that was measured.
+        """The share of the mismatch at the detector's edge that each pixel takes on.
+
+        It fades out over the padding, since a step would draw a ring. An untrusted border has no measured
+        mismatch to pass on.
         """
         fades = []
         for axis, (length, padding) in enumerate(zip(shape, self.padding, strict=True)):
@@ -95,7 +97,7 @@ class ExtendedDetector:
         return np.outer(*fades)
 
     def complete(self, readings: Readings, projections: Floats, blur: FrameOperator | None) -> Readings:
-        """The readings set into frames of what `projections` predict, seen through `blur` if given."""
+        """Fill the stand-in pixels with the readings that `projections` predict, through `blur` if given."""
         if not np.any(self.padding):
             return readings
         photons, air_photons = readings.photons, readings.air_photons

@@ -18,7 +18,7 @@ def detector_heights_mm(scanner: Scanner) -> Span:
 
 
 def scaled_span(span: Span, low_scale: float, high_scale: float) -> Span:
-    """All that a span covers when scaled by anything between the two factors."""
+    """The span that covers `span` scaled by any factor between the two."""
     return (min(span[0] * low_scale, span[0] * high_scale), max(span[1] * low_scale, span[1] * high_scale))
 
 
@@ -33,7 +33,7 @@ def field_of_view_mm(scanner: Scanner) -> tuple[Span, Span, Span]:
 
 
 def heights_crossed_mm(scanner: Scanner, radius_mm: float) -> Span:
-    """All that any ray crosses within this distance of the axis."""
+    """The span of z that the rays cross within this distance of the axis."""
     (bottom, top), nearness = detector_heights_mm(scanner), radius_mm / scanner.source_to_axis_mm
     wander, (lowest, highest) = (
         scanner.wander_pixels[0] * scanner.pixel_at_axis_mm[0],
@@ -44,7 +44,7 @@ def heights_crossed_mm(scanner: Scanner, radius_mm: float) -> Span:
 
 
 def requested_grid(scanner: Scanner, volume: VolumeSettings) -> Grid:
-    """The grid that the settings ask for; by default, the field of view at the pixel's size there."""
+    """The grid that the settings ask for. By default, the field of view in voxels of a pixel at the axis."""
     axial, transaxial = scanner.pixel_at_axis_mm
     voxel = triple(volume.voxel_mm or (transaxial if scanner.is_fan_beam else axial, transaxial, transaxial))
     field = field_of_view_mm(scanner)
@@ -60,7 +60,7 @@ def requested_grid(scanner: Scanner, volume: VolumeSettings) -> Grid:
 
 
 def voxels_between(grid: Grid, axis: int, span: Span) -> tuple[int, int]:
-    """Indices, on the grid's lattice, of the voxels whose centres lie in the span."""
+    """The first and stop index of the voxels whose centres lie in the span. They may lie outside the grid."""
     low, high = ((end - grid.origin_mm[axis]) / grid.voxel_mm[axis] for end in span)
     return (math.ceil(low - 1e-6), math.floor(high + 1e-6) + 1)
 
@@ -85,9 +85,9 @@ def visible_grid(scanner: Scanner, requested: Grid) -> Grid:
 
 
 def row_range(scanner: Scanner, grid: Grid, radius_mm: float) -> tuple[int, int]:
-    """The rows onto which the grid projects in any view, whether the detector has them or not.
+    """The first and stop row onto which the grid projects in any view. They may lie outside the detector.
 
-    A helix gets just its own rows.
+    A fan-beam or helical scan gets exactly the detector's rows.
     """
     if scanner.is_fan_beam or scanner.is_helical:
         return (0, scanner.shape[0])
@@ -102,7 +102,7 @@ def row_range(scanner: Scanner, grid: Grid, radius_mm: float) -> tuple[int, int]
 
 
 def rows_seeing(scanner: Scanner, grid: Grid, radius_mm: float) -> slice:
-    """Those of them that the detector has; at least two of several, to stay cone-beam."""
+    """The detector rows that see the grid. A cone-beam scan keeps at least two, to stay cone-beam."""
     rows = scanner.shape[0]
     first, stop = row_range(scanner, grid, radius_mm)
     first = max(min(first, rows - 2), 0)

@@ -1,6 +1,4 @@
-"""The projections that a solve fits: of its unknowns and their fixed surroundings, on the extended
-detector.
-"""
+"""A solve's forward model: projects the unknowns and their fixed surroundings onto the extended detector."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -20,7 +18,7 @@ from cbct_mbir.scan import Scan
 
 @dataclass(frozen=True, kw_only=True)
 class ForwardModel:
-    """A x plus what does not depend on x, from this rank's planes to its views."""
+    """A x plus the projections that do not depend on x, from this rank's planes to its views."""
 
     detector: ExtendedDetector
     backend: Backend
@@ -33,7 +31,7 @@ class ForwardModel:
     def of(
         cls, scan: Scan, support: Support, surroundings: Floats | None, backend: Backend, ranks: Communicator
     ) -> Self:
-        """`surroundings` is the first image outside the working grid, if there is any."""
+        """Build the model. `surroundings` is the first image outside the working grid, if there is any."""
         scanner = scan.scanner
         extends = scan.config.reconstruction.extend_grid
         detector = ExtendedDetector.around(scanner, support) if extends else ExtendedDetector.none(scanner)
@@ -53,7 +51,7 @@ class ForwardModel:
         )
 
     def select_views(self, views: Array) -> Self:
-        """The model of these of its views."""
+        """The model for these views, counted within this rank's."""
         plan = self.projector.plan
         background, continuation = (
             None if each is None else each[views] for each in (self.background, self.continuation)
@@ -73,14 +71,12 @@ class ForwardModel:
         return projections
 
     def continued_from(self, first_image: Floats) -> tuple[Self, Floats]:
-        """The model in which this image's outermost rows continue over the stand-in rows, and its
-        projections.
-        """
+        """Return a model whose stand-in rows repeat this image's outermost rows, and its projections."""
         projections = self.project(first_image)
         return replace(self, continuation=self.detector.continue_rows(projections)), projections
 
     def complete(self, measured: Measurements, projections: Floats) -> Readings:
-        """The readings on the extended detector, with what `projections` predict where there are none."""
+        """The readings on the extended detector, with the stand-in pixels predicted from `projections`."""
         scan, scanner = measured.scan, self.detector.scanner
         blur = None if scan.deblurred else Filter.of(scanner, scan.blur.total)
         return self.detector.complete(measured.readings, projections, blur)

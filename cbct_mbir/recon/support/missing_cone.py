@@ -31,9 +31,7 @@ def _along_first(matrix: Floats, values: Floats) -> Floats:
 
 
 class MissingCone(Penalty):
-    """The penalty |T (x - x0)|^2 / 2, where x0 is `first_image`. Every rank works out all the modes, which
-    are few.
-    """
+    """The penalty |T (x - x0)|^2 / 2, where x0 is `first_image`. Every rank holds all of T's few modes."""
 
     def __init__(
         self,
@@ -43,7 +41,7 @@ class MissingCone(Penalty):
         ops: ArrayOps = HOST,
         whole: Grid | None = None,
     ) -> None:
-        """A grid that is one slab of a `whole` gets that one's penalty, as far as it reaches."""
+        """If `grid` is one slab of `whole`, it gets its part of the penalty that `whole` would have."""
         self.ops, whole = ops, whole or grid
         heights, all_heights = (
             np.abs(each.centres_mm(0) - spectrum.scanner.height_mm) for each in (grid, whole)
@@ -63,9 +61,7 @@ class MissingCone(Penalty):
         self.target = self.modes(ops.put(first_image))
 
     def modes(self, volume: Floats) -> Floats:
-        """T x: the volume's lowest cosines in the plane, weighted by how far each lies inside the missing
-        cone.
-        """
+        """T x: the volume's lowest in-plane cosine modes, weighted by their depth in the missing cone."""
         narrow = self.ops.each(lambda block: self.along_x @ block, volume)
         modes = (
             _along_first(self.along_y, np.concatenate(narrow)) if narrow else self.ops.zeros(self.gains.shape)

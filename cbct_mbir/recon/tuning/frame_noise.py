@@ -1,4 +1,4 @@
-"""The noise that the frames really have, which is often more than their gain implies.
+"""Measures the noise in the frames, which is often more than their gain implies.
 
 Behind the object a hardened beam carries its signal in fewer photons, and readout noise is seldom given. So
 the upper frequencies are fitted as a sum of quantum noise, white noise and the tail of the object's detail.
@@ -15,13 +15,15 @@ from cbct_mbir.physics.noise_power import quantum_noise_power
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
 from cbct_mbir.scan import Scan
 
-FEWEST_ROWS = 8  # fewer say nothing of axial frequencies, and the object is then taken to be upright
+FEWEST_ROWS = 8  # fewer say nothing of axial frequencies, and the object is then taken as constant along z
 LEVEL_SMOOTHING = 6.0  # pixels, as a standard deviation: dividing by a rougher level would add false detail
-DARK_ALLOWANCE = 0.2  # of the typical signal, added to that level so that rays behind metal do not dominate
-TAPERED_SHARE = 0.25  # of a frame, faded out so that its borders add no detail
-BUSY_FACTOR = 4.0  # times the usual local variance marks a sharp edge, whose aliasing would pass for noise
-LOWEST_FITTED = 0.3  # of the highest frequency; below it, the object outweighs the noise
-NEAR_AXIS = 0.2  # of a frequency; upright and level edges gather closer than this to the two axes
+DARK_ALLOWANCE = 0.2  # a share of the typical signal, added to the level so that dark rays do not dominate
+TAPERED_SHARE = 0.25  # the share of a frame that is faded out, so that its borders add no detail
+BUSY_FACTOR = 4.0  # this times the usual local variance marks a sharp edge, whose aliasing looks like noise
+LOWEST_FITTED = 0.3  # a share of the highest frequency; below it, the object outweighs the noise
+# Frequencies closer to either axis than this share of their magnitude are not fitted: vertical and horizontal
+# edges put their power there.
+NEAR_AXIS = 0.2
 FITTED_RINGS = 16
 POWER_TOLERANCE = 1.2  # a ring's power is measured no better than this
 
@@ -36,7 +38,7 @@ def cosine_power(frames: Array) -> Doubles:
 
 
 def cosine_frequencies(scan: Scan) -> tuple[Doubles, Doubles]:
-    """Of a frame's cosine transform, axial and transaxial, in 1/mm at the detector."""
+    """The axial and transaxial frequencies of a frame's cosine transform, in 1/mm at the detector."""
     (rows, columns), (down, across) = scan.scanner.shape, scan.scanner.pixel_mm
     return np.arange(rows) / (2 * rows * down), np.arange(columns) / (2 * columns * across)
 
@@ -67,7 +69,7 @@ def _smoothed(frames: Floats) -> Floats:
 
 
 def _tukey(count: int) -> Doubles:
-    """Without its two zeros. SciPy's is in a module that takes longer to import than all the rest."""
+    """A Tukey window without its two end zeros. SciPy's is in a module that is very slow to import."""
     inward = np.minimum(np.arange(count) + 1, count - np.arange(count)) / (count + 1)
     return np.asarray(np.sin(np.pi * np.minimum(inward / TAPERED_SHARE, 0.5)) ** 2)
 
@@ -84,17 +86,17 @@ def _weights(photons: Floats, level: Floats, typical: float) -> Floats:
 
 @dataclass(frozen=True)
 class FrameNoise:
-    """Quantum noise, as a multiple of what the gain implies, and white noise."""
+    """The measured noise: quantum noise, as a multiple of what the gain implies, and white readout noise."""
 
     quantum_scale: float
     readout_variance: float  # in photons squared
 
     @classmethod
     def of(cls, scan: Scan, photons: Floats, typical: float) -> Self:
-        """Never less than the scan's settings imply, unless its gain is only assumed."""
+        """Fit the frames' noise. It is at least what the settings imply, unless the gain is only assumed."""
         given = np.array([1.0, scan.system.readout_noise_photons**2, 0.0])
         shapes, rings = _fitted_shapes(scan)
-        if len(np.unique(rings)) <= FITTED_RINGS // 2:  # too small a frame to tell three things apart
+        if len(np.unique(rings)) <= FITTED_RINGS // 2:  # too small a frame to separate the three spectra
             return cls(*given[:2].tolist())
         level = _smoothed(photons)
         weights = _weights(photons, level, typical)
@@ -111,6 +113,6 @@ class FrameNoise:
             return cls(*least[:2].tolist())
         sizes = np.maximum(np.linalg.norm(terms, axis=0), 1e-300)
         excess = optimize.nnls(terms / sizes, 1 - terms @ least)[0] / sizes
-        # A blur that is a little off misleads the highest rings. No ring can hold more noise than power.
+        # A slightly wrong blur misleads the fit in the highest rings, so cap the noise at each ring's power.
         room = (POWER_TOLERANCE - terms @ least) / np.maximum(terms[:, :2] @ excess[:2], 1e-30)
         return cls(*(least + np.clip(room.min(), 0, 1) * excess)[:2].tolist())

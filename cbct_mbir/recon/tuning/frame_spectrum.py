@@ -10,8 +10,8 @@ from cbct_mbir.recon.tuning.frame_noise import FEWEST_ROWS, FrameNoise, cosine_f
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.scan import Scan
 
-# Past this percentile of the shadow's darkness, line integrals are flattened. A solve gives such rays little
-# weight, and a pin of metal would otherwise hold more detail than all the rest of the object.
+# Below this percentile of the shadow's photons, the log is continued as a straight line. A solve gives such
+# rays little weight, and a metal pin would otherwise hold more detail than all the rest of the object.
 DARK_PERCENTILE = 15
 
 
@@ -23,11 +23,11 @@ class FrameSpectrum:
     transaxial: Doubles
     power: Doubles
     noise: Doubles  # the part of it that is noise
-    transfer: Doubles  # by which blur and aperture scaled the object's amplitude
+    transfer: Doubles  # the factor by which blur and aperture scaled the object's amplitude
 
     @classmethod
     def of(cls, scan: Scan, photons: Floats, local_photons: Floats, shadow: Array, noise: FrameNoise) -> Self:
-        """Cosines continue a frame by its mirror image, so an object that runs off it adds no false edge."""
+        """Measure the spectrum. A cosine transform mirrors the frame, so truncation adds no false edge."""
         (axial, transaxial), pitch = cosine_frequencies(scan), scan.scanner.pixel_mm
         dark = float(np.percentile(local_photons[shadow], DARK_PERCENTILE))
         power = cosine_power(-np.log(np.maximum(photons, dark)) - np.minimum(photons / dark, 1))

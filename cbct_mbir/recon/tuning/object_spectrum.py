@@ -12,12 +12,12 @@ import numpy as np
 from cbct_mbir.recon.tuning.frame_spectrum import FrameSpectrum
 from cbct_mbir.runtime.arrays import Doubles
 
-# Directions of frequency, from the transaxial. Those near it are finer, since upright structures gather
-# there.
+# Directions of frequency, as angles from the transaxial axis. Sectors near that axis are narrower, since
+# vertical structures put their power there.
 SECTOR_EDGES_DEG = np.array([0, 5, 15, 30, 50, 70, 90])
 BINS_PER_OCTAVE, OCTAVES = 4, 9  # of frequency, down from the detector's highest
 LEAST_SIGNAL_TO_NOISE = 1.0  # in power; below it, an error in the noise model would pass for detail
-LEAST_TRANSFER = 0.1  # likewise for an error in the blur
+LEAST_TRANSFER = 0.1  # below it, an error in the blur would pass for detail
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +30,7 @@ class ObjectSpectrum:
 
     @classmethod
     def of(cls, frames: FrameSpectrum, pitch_mm: float) -> Self:
-        """The cells are sectors of direction, cut into rings of equal ratio."""
+        """Estimate the spectrum in cells: sectors of direction, cut into logarithmically spaced rings."""
         radius = np.hypot(frames.axial[:, None], frames.transaxial)
         angle = np.degrees(np.arctan2(frames.axial[:, None], frames.transaxial))
         edges = 0.5 / pitch_mm * 2.0 ** (np.arange(-OCTAVES * BINS_PER_OCTAVE, 1) / BINS_PER_OCTAVE)
@@ -45,7 +45,7 @@ class ObjectSpectrum:
         passed = binned(frames.transfer**2) / np.maximum(count, 1)
         energy = np.array([_continued(*sector, rings) for sector in zip(signal, noise, passed, strict=True)])
         directions = np.radians((SECTOR_EDGES_DEG[:-1] + SECTOR_EDGES_DEG[1:]) / 2)
-        directions[0] = 0  # its energy lies on the axis itself
+        directions[0] = 0  # the first sector's energy lies on the axis itself
         return cls(
             axial=np.outer(np.sin(directions), rings).ravel(),
             transaxial=np.outer(np.cos(directions), rings).ravel(),
@@ -54,9 +54,7 @@ class ObjectSpectrum:
 
 
 def _continued(signal: Doubles, noise: Doubles, passed: Doubles, rings: Doubles) -> Doubles:
-    """One sector's energy in each ring: measured up to the last that can be trusted, and continued from
-    there.
-    """
+    """One sector's energy in each ring: measured up to the last reliable ring, and extrapolated beyond."""
     energy = np.divide(
         np.maximum(signal, 0), passed, out=np.zeros_like(signal), where=passed > LEAST_TRANSFER**2
     )

@@ -20,7 +20,7 @@ FREQUENCY_STEPS = 48  # along each axis of an integral over a spectrum
 
 
 def midpoints(highest: float, count: int = FREQUENCY_STEPS) -> Doubles:
-    """Of equal steps from zero, at which an integral over frequency is summed."""
+    """The midpoints of `count` equal steps from zero to `highest`, for integrating over frequency."""
     return (np.arange(count) + 0.5) / count * highest
 
 
@@ -31,25 +31,25 @@ def _variance(data: Doubles, noise: Doubles, rough: Doubles, beta: float) -> flo
 
 @dataclass(frozen=True)
 class Prediction:
-    """For the scan that `sample` came from, on voxels of this size. Variances are in 1/mm^2."""
+    """Predicts noise and bias for the scan of `sample`, on voxels of this size. Variances are in 1/mm^2."""
 
     sample: FrameSample
     voxel_mm: tuple[float, float, float]
 
     @cached_property
     def spectrum(self) -> DataSpectrum:
-        """D, for the scan's method."""
+        """D, the transfer function of A^T W A for the scan's method."""
         return NoiseModel(self.sample.scan, self.sample.levels).spectrum(self.voxel_mm)
 
     @cached_property
     def detector_frequencies(self) -> tuple[Doubles, Doubles]:
-        """Axial and transaxial, evenly over all that the detector samples."""
+        """Axial and transaxial frequencies, spread evenly up to the detector's Nyquist frequency."""
         scanner = self.sample.scan.scanner
         down, across = (midpoints(0.5 / pitch) for pitch in scanner.pixel_mm)
         return ZERO if scanner.is_fan_beam else down, across
 
     def fdk_variance(self, gain: Array | float = 1.0) -> float:
-        """Of ramp FDK, after a filter with this `gain` at the `detector_frequencies`."""
+        """A voxel's variance in ramp FDK, after a filter with this `gain` at the `detector_frequencies`."""
         scanner, (axial, transaxial) = self.sample.scan.scanner, self.detector_frequencies
         down, across = axial * scanner.pixel_mm[0], transaxial * scanner.pixel_mm[1]
         # What linear interpolation keeps of each frequency's power, on average over where it falls between
@@ -86,19 +86,19 @@ class Prediction:
         return data, noise, roughness(fy, dy)[:, None, None] + roughness(fx, dx)[:, None] + roughness(fz, dz)
 
     def solve_variance(self, beta: float) -> float:
-        """Of a solve with the quadratic penalty."""
+        """A voxel's variance in a solve with the quadratic penalty."""
         return _variance(*self._on_grid, beta)
 
     def noise_curve(self) -> NoiseAt:
-        """The noise by which a solve is stopped, in a form that does not keep the frames.
+        """A function from beta to a voxel's noise, for the stopping rule. It holds no frames in memory.
 
-        Under a weak penalty, noise comes in only as the solve converges. So no more counts than FDK's.
+        Under a weak penalty, noise appears only as the solve converges. So it is capped at FDK's.
         """
         (data, noise, rough), most = self._on_grid, self.fdk_variance()
         return lambda beta: math.sqrt(min(_variance(data, noise, rough, beta), most))
 
     def step_noise(self, beta: float) -> float:
-        """The standard deviation of the step between neighbouring voxels, in that solve."""
+        """The standard deviation of the difference between neighbouring voxels, in a quadratic solve."""
         data, noise, rough = self._on_grid
         axes = 2 if self.sample.scan.scanner.is_fan_beam else 3
         return math.sqrt(float(np.mean(noise * rough / (data + beta * rough) ** 2)) / axes)
@@ -114,9 +114,7 @@ class Prediction:
 
     @cached_property
     def _detail_cells(self) -> tuple[Doubles, Doubles, Doubles]:
-        """The volume's energy in each cell of the object's spectrum that the grid can hold, with D and R
-        there.
-        """
+        """The volume's energy, D and R, in each cell of the object's spectrum that the grid can represent."""
         magnification, (dz, _, dx) = self.sample.scan.scanner.magnification, self.voxel_mm
         along_z, across = (
             self.sample.detail.axial * magnification,

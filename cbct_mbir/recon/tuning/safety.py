@@ -1,4 +1,4 @@
-"""Whether deblurred frames can be trusted under the log, which the two-stage methods take to be linear."""
+"""Checks whether deblurred frames are safe to take the log of, which the two-stage methods linearise."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -12,23 +12,24 @@ from cbct_mbir.recon.deblur import Restoration
 from cbct_mbir.recon.tuning.sample import FrameSample
 from cbct_mbir.runtime.threads import fill
 
-# Of the deblurred signal. Half its square is the bias of a line integral, here 0.5%.
+# Noise relative to the deblurred signal. Half its square is the bias of a line integral, here 0.5%.
 HARMFUL_NOISE = 0.1
-# Beside metal, deblurring takes away most of a reading, and its ringing and every error in the blur remain.
+# A reading is harmed if deblurring leaves less than this share of it, as beside metal. What remains is then
+# mostly ringing and error in the blur.
 HARMFUL_DROP = 0.5
-HARMFUL_SHARE = 0.005  # of the rays through the object: a pin of a two-hundredth of its width
+HARMFUL_SHARE = 0.005  # a share of the rays through the object: a pin of a two-hundredth of its width
 
 
 @dataclass(frozen=True)
 class Risk:
-    """The shares of the object's rays that a filter leaves too noisy, or takes too far down."""
+    """The shares of the object's rays that a deblurring filter leaves too noisy, or makes too dark."""
 
     noisy: float
     dropped: float
 
     @classmethod
     def of(cls, sample: FrameSample, restoration: Restoration) -> Self:
-        """Of the part of a restoration that comes before the log."""
+        """Measure the risk of the filter that the restoration applies before the log."""
         scan, measured = sample.scan, sample.local_photons
         padding = PaddedFrame.around(scan.scanner, restoration.reach)
         sharpen = Filter(padding, restoration.before_log(padding))
@@ -43,12 +44,12 @@ class Risk:
 
     @property
     def is_safe(self) -> bool:
-        """Whether next to no rays are harmed."""
+        """Whether a negligible share of the rays is harmed."""
         return max(self.noisy, self.dropped) <= HARMFUL_SHARE
 
     @property
     def cause(self) -> str:
-        """What goes wrong, for the log."""
+        """A description of the harm, for messages."""
         if self.noisy > HARMFUL_SHARE:
             return (
                 f"the noise passes {HARMFUL_NOISE:.0%} of the signal in {self.noisy:.1%} of the object's rays"

@@ -1,4 +1,4 @@
-"""A few whole frames, from which settings are chosen. They do not depend on the volume or on the ranks."""
+"""A sample of whole frames, from which settings are chosen. It depends on neither the grid nor the ranks."""
 
 import math
 from dataclasses import dataclass, replace
@@ -27,20 +27,23 @@ from cbct_mbir.scan import Scan
 
 # Views spread over the scan. Their spectra differ little, so large frames get fewer.
 SAMPLE_VIEWS, FEWEST_SAMPLE_VIEWS, SAMPLE_PIXELS = 48, 4, 1 << 21
-SHADOW_SHARE = 0.05  # of the longest path; a ray that loses less has missed the object
+SHADOW_SHARE = 0.05  # a share of the longest path; a ray with less has missed the object
 SMOOTHING_PIXELS = 5  # averaged along each axis, so that noise does not pass for a shadow
 
 
 @dataclass(frozen=True)
 class FrameSample:
-    """Measured frames, in photons, of the scan that they came from."""
+    """A few measured frames, in photons, with the scan that they came from."""
 
     scan: Scan
     photons: Floats  # [view, row, column]
 
     @classmethod
     def take(cls, scan: Scan) -> Self:
-        """Frames that are already deblurred are blurred again, which restores all that the threshold kept."""
+        """Read at most 48 views, spread evenly over the scan.
+
+        Deblurred frames are blurred again, which restores every frequency that the threshold kept.
+        """
         scanner = scan.scanner
         count = min(
             max(SAMPLE_PIXELS // math.prod(scanner.shape), FEWEST_SAMPLE_VIEWS), SAMPLE_VIEWS, scanner.views
@@ -54,7 +57,8 @@ class FrameSample:
         sample = cls(scan, frames * np.float32(scan.air_photons))
         if scan.beam.is_even and not scan.scatter:
             return sample
-        # An even beam with no scatter stands in, which gives the object's rays the same noise on average.
+        # Substitute an even beam with no scatter, at a level that gives the object's rays the same mean
+        # noise.
         gain = np.broadcast_to(scan.beam.of_views(views), frames.shape)
         air_photons = scan.air_photons / float(np.mean(1 / gain[sample.shadow]))
         if scan.scatter:
@@ -90,7 +94,7 @@ class FrameSample:
 
     @cached_property
     def noise(self) -> FrameNoise:
-        """The noise, as measured."""
+        """The quantum and readout noise, fitted to the frames."""
         return FrameNoise.of(self.scan, self.photons, self.levels.typical)
 
     @cached_property
@@ -100,17 +104,17 @@ class FrameSample:
 
     @cached_property
     def detail(self) -> ObjectSpectrum:
-        """The object's own spectrum."""
+        """The object's spectrum, without noise or blur."""
         return ObjectSpectrum.of(self.spectrum, self.scan.scanner.pixel_mm[1])
 
     def noise_power(self, axial: Doubles, transaxial: Doubles) -> Doubles:
-        """Of a typical ray's reading, over its photons, at the detector's frequencies."""
+        """The noise power spectrum of a typical ray's reading, divided by its photons, at the detector."""
         quantum = quantum_noise_power(self.scan.blur, self.scan.scanner.pixel_mm, axial, transaxial)
         return self.noise.quantum_scale * quantum + self.noise.readout_variance / self.levels.typical
 
     @property
     def object_volume(self) -> float:
-        """Of a body that is round in each slice and casts these shadows: in mm^3, or mm^2 in fan-beam."""
+        """The volume of a body with round slices that casts these shadows, in mm^3 (mm^2 for a fan beam)."""
         scanner = self.scan.scanner
         height, width = scanner.pixel_at_axis_mm
         areas = np.pi / 4 * (self.shadow.sum(axis=2) * width) ** 2

@@ -1,6 +1,4 @@
-"""How strongly to smooth: as little as keeps the noise within ramp FDK's, and more where that lowers the
-error.
-"""
+"""Chooses beta: the least that keeps the noise within ramp FDK's, or more if that lowers the error."""
 
 import logging
 from collections.abc import Callable
@@ -17,13 +15,13 @@ from cbct_mbir.scan import Scan
 log = logging.getLogger(__name__)
 
 BETA_STEPS = 121  # over the twelve decades that are searched
-# In voxels. Edges that are finer than this cannot be drawn, so a solve would only fit them with ripples.
+# In voxels. The grid cannot represent a narrower edge, so a solve would only fit it with ripples.
 NARROWEST_EDGE = 1.2
-# Of the nominal width. A plain object has its least error smoother still, but would lose any small feature.
+# In nominal edge widths. A plain object has its least error at more smoothing, but small features would go.
 WIDEST_EDGE = 4.0
 # Huber's threshold, in standard deviations of the noise between neighbours: larger steps are seldom noise.
 HUBER_DEVIATIONS = 2.0
-# Its beta over the quadratic penalty's. Edges no longer suffer from it, but more would be slow to converge.
+# Huber's beta over the quadratic penalty's. More would not blur edges, but would be slow to converge.
 HUBER_STIFFNESS = 1.5
 
 
@@ -32,7 +30,7 @@ def _rounded(value: float) -> float:
 
 
 def best_beta(prediction: Prediction, variance: Callable[[float], float]) -> tuple[float, str]:
-    """beta, and the reason for it. `variance` predicts the noise of the method in use."""
+    """Choose beta, and return it with the reason. `variance` predicts the method's noise at any beta."""
     spectrum = prediction.spectrum
     betas = np.exp(np.linspace(*beta_range(spectrum), BETA_STEPS))
     variances = np.array(list(map(variance, betas)))
@@ -68,7 +66,7 @@ def _with_strength(scan: Scan, prediction: Prediction) -> Scan:
         return scan.with_settings("reconstruction", beta=beta)
     suited, stiffer = HUBER_DEVIATIONS * prediction.step_noise(beta), HUBER_STIFFNESS * beta
     if threshold := settings.huber_threshold_per_mm:
-        # An edge is pulled on with beta times the threshold, so a lower one takes more beta.
+        # The pull on an edge is beta times the threshold, so a lower threshold needs a larger beta.
         beta = _rounded(max(beta, stiffer * suited / threshold))
     else:
         beta, threshold = _rounded(stiffer), _rounded(max(suited, 1e-12))
@@ -80,8 +78,9 @@ def _with_strength(scan: Scan, prediction: Prediction) -> Scan:
 
 
 def tuned(scan: Scan, voxel_mm: tuple[float, float, float]) -> tuple[Scan, NoiseAt | None]:
-    """The scan with a strength, unless its config sets one; and the volume's noise, if the tolerance is to
-    follow from that.
+    """Return the scan with a strength chosen, unless its config sets one, and the volume's noise curve.
+
+    The curve is None unless the tolerance is to follow from the noise.
     """
     settings = scan.config.reconstruction
     has_strength = settings.beta is not None or settings.resolution_mm is not None

@@ -1,4 +1,4 @@
-"""Wiener filters that tune themselves: for the frames of FDK, and for frames that are an end in themselves.
+"""Self-tuning Wiener filters: one for the frames that FDK takes, and one for deblurred frames as output.
 
 Both are conj(B) / (|B|^2 + N / S), where N is the noise's power and S the object's. For FDK, N / S is such
 that the volume has the resolution of a quadratic solve with the same beta.
@@ -25,12 +25,14 @@ from cbct_mbir.scan import Scan
 
 log = logging.getLogger(__name__)
 
-STRENGTHS = np.geomspace(1e-8, 1e6, 113)  # that are tried for frames alone, as N / S at the highest frequency
+# The values of N / S at the highest frequency that `design_for_frames` tries.
+STRENGTHS = np.geomspace(1e-8, 1e6, 113)
 
 
 def _safely(sample: FrameSample, transfer: Transfer) -> Restoration:
-    """Blur acts before the log, so that is where to undo it. Behind metal, only the smoothing can be done
-    there.
+    """Make a restoration that applies `transfer` before the log, where the blur acts, if that is safe.
+
+    If sharpening would darken too many rays, as behind metal, it smooths before the log and sharpens after.
     """
 
     def reach(axial: Doubles, transaxial: Doubles) -> Array:
@@ -77,7 +79,7 @@ def _fdk_filter(prediction: Prediction, beta: float) -> Transfer:
 
 @dataclass(frozen=True, kw_only=True)
 class WienerDesign:
-    """The filter for FDK, with the strength that it has and the width of the edges that it gives."""
+    """A Wiener filter for FDK, with its beta and the edge width that it gives."""
 
     restoration: Restoration
     beta: float
@@ -85,7 +87,7 @@ class WienerDesign:
 
 
 def design_for_fdk(scan: Scan, voxel_mm: tuple[float, float, float]) -> WienerDesign:
-    """At the config's `beta` or `resolution_mm`; with neither, by the same rule as a solve's strength."""
+    """Design FDK's Wiener filter at the config's `beta` or `resolution_mm`, or else by a solve's rule."""
     prediction = Prediction(
         FrameSample.take(scan.with_settings("reconstruction", method="wiener-fdk")), voxel_mm
     )

@@ -1,7 +1,7 @@
 """An array on a GPU that NumPy's operators and functions accept, so that the method is written only once.
 
-It has what the solver uses and no more: anything else is a TypeError, never a silent copy to the host. A
-NumPy array that meets one is uploaded, and only once if it is a `constant`.
+It supports only what the solver uses: anything else is a TypeError, never a silent copy to the host. A NumPy
+operand is uploaded at each use, or only once if it is a `constant`.
 """
 
 import weakref
@@ -21,7 +21,7 @@ from cbct_mbir.runtime.cuda.strided import Shape, Strided
 
 
 class DeviceArray(Strided, NDArrayOperatorsMixin):
-    """Its methods are NumPy's."""
+    """An array in GPU memory. Methods with NumPy's names behave as NumPy's do."""
 
     def __array__(self, *_: object, **__: object) -> Array:
         raise TypeError("An array on the GPU was taken for a NumPy array. Use `on_host` to fetch it.")
@@ -65,7 +65,7 @@ class DeviceArray(Strided, NDArrayOperatorsMixin):
         return bool(float(self))
 
     def add_to(self, array: Array) -> None:
-        """Add this array to a contiguous one of NumPy's."""
+        """Add this array to a contiguous NumPy array, in place."""
         source = contiguous(self)
         with self.gpu as memory:
             memory.download(array, source.address, add=True)
@@ -92,7 +92,7 @@ class DeviceArray(Strided, NDArrayOperatorsMixin):
 
 
 def uploaded(gpu: Gpu, array: Array) -> DeviceArray:
-    """A copy on the GPU. Indices become floats, as the kernels take them."""
+    """Copy a NumPy array to the GPU. Types that the kernels lack, such as indices, become float32."""
     result = DeviceArray.empty(gpu, array.shape, array.dtype if array.dtype in TYPES else np.float32)
     result[...] = array
     return result
@@ -102,7 +102,7 @@ _constants: dict[tuple[int, int], DeviceArray] = {}  # by the GPU's index and th
 
 
 def placed(gpu: Gpu, array: Any) -> DeviceArray:
-    """The array, on the GPU. It must not be changed there."""
+    """The array on the GPU, uploaded if need be. Do not change the result, which may be shared."""
     if isinstance(array, DeviceArray):
         return array
     whole = array.base if isinstance(array.base, np.ndarray) else array
@@ -117,12 +117,15 @@ def placed(gpu: Gpu, array: Any) -> DeviceArray:
 
 
 def _type_of(operand: Any) -> Any:
-    """Python's numbers take the type of the array that they meet, as in NumPy."""
+    """An operand's dtype, or a Python number's type, which NumPy adapts to the dtype of the other operand."""
     return operand.dtype if hasattr(operand, "dtype") else type(operand)
 
 
 def computed(operation: Operation, *operands: Any, out: Any = None, dtype: DTypeLike = np.float32) -> Any:
-    """The operation on numbers and arrays of either kind, of which one is on the GPU."""
+    """Apply an elementwise operation on the GPU to numbers, NumPy arrays and GPU arrays.
+
+    At least one operand, or `out`, must be on the GPU.
+    """
     gpu = next(each.gpu for each in (out, *operands) if isinstance(each, DeviceArray))
     if out is None:
         out = DeviceArray.empty(gpu, np.broadcast_shapes(*(getattr(a, "shape", ()) for a in operands)), dtype)

@@ -11,7 +11,7 @@ HEADERS = (".cu", ".cuh", ".h")
 
 
 def kernel_folder() -> Path:
-    """A checkout's own, so that edits take effect; else the installed copy."""
+    """The folder of CUDA sources: a checkout's own, so that edits take effect, or else the installed copy."""
     checkout = PACKAGE.parent / "kernels"
     return checkout if (checkout / "footprint.h").exists() else PACKAGE / "kernels"
 
@@ -28,8 +28,10 @@ def _output(program: ctypes.c_void_p, kind: str) -> bytes:
 
 
 def target_for(capability: int) -> str:
-    """Machine code for a compute capability, such as 80, that NVRTC knows. For another, PTX of the nearest
-    one below, which the driver translates.
+    """Choose NVRTC's target for a compute capability, such as 80.
+
+    It is machine code if NVRTC knows that capability. Otherwise it is PTX for the nearest one below, which
+    the driver translates.
     """
     nvrtc, count = load_library("nvrtc"), ctypes.c_int()
     nvrtc.nvrtcGetNumSupportedArchs(ctypes.byref(count))
@@ -46,7 +48,7 @@ def target_for(capability: int) -> str:
 
 @cache
 def compiled_kernels(target: str, *options: str) -> tuple[bytes, str]:
-    """The module's image, and the compiler's log."""
+    """Compile the kernels for `target`. Returns the module's image (cubin or PTX) and the compiler's log."""
     nvrtc, program = load_library("nvrtc"), ctypes.c_void_p()
     files = [path for path in kernel_folder().iterdir() if path.suffix in HEADERS]
     sources, names = _texts([path.read_bytes() for path in files]), _texts([p.name.encode() for p in files])

@@ -12,7 +12,7 @@ INSTALL = "Install cbct-mbir with its `cuda` extra: pip install '.[cuda]'."
 
 
 class CudaUnavailable(InputError):
-    """Why no GPU can be used, and what to do about it."""
+    """No GPU can be used. `cause` says why, and `remedy` what to do about it."""
 
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(f"CUDA cannot run: {cause}. {remedy}")
@@ -20,11 +20,11 @@ class CudaUnavailable(InputError):
 
 
 class GpuUnusable(CudaUnavailable):
-    """There is a GPU, so the user will want to know why it is passed over."""
+    """A GPU is present but cannot be used, so falling back to the CPU deserves a warning."""
 
 
 class GpuWrong(GpuUnusable):
-    """It runs, but does not give the CPU's results."""
+    """A GPU runs, but fails its check against the CPU's results."""
 
 
 def load_driver() -> Any:
@@ -50,7 +50,7 @@ def load_driver() -> Any:
 
 
 def device_index(device: int | None, local_rank: int) -> int:
-    """That of the GPU asked for, or else of this rank's turn."""
+    """The index of the GPU to use: `device` if given; otherwise a machine's ranks take its GPUs in turn."""
     count: int = load_driver().Device.count()
     if not count or (device or 0) >= count:
         raise CudaUnavailable(
@@ -62,7 +62,7 @@ def device_index(device: int | None, local_rank: int) -> int:
 
 @cache
 def load_library(name: str) -> ctypes.CDLL:
-    """NVRTC or cuFFT, from NVIDIA's wheel or else from an installed toolkit."""
+    """Load NVRTC or cuFFT, from NVIDIA's wheel or else from an installed toolkit."""
     try:
         from cuda.pathfinder import load_nvidia_dynamic_lib
 

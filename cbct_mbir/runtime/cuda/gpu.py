@@ -18,13 +18,16 @@ Triple = tuple[int, int, int]
 
 
 def block_for(fastest: int, each: int, widest: int) -> Triple:
-    """A block whose x covers `fastest` elements at `each` a thread, as far as it can."""
+    """Choose a CUDA block whose x covers `fastest` elements, at `each` per thread, up to `widest` threads."""
     across = min(widest, 1 << (math.ceil(fastest / each) - 1).bit_length())
     return (across, BLOCK_THREADS // across, 1)
 
 
 class Gpu:
-    """`with gpu as memory` makes its context current, and turns the driver's errors into messages."""
+    """One open GPU.
+
+    `with gpu as memory` makes its context current, and turns the driver's errors into `InputError`s.
+    """
 
     def __init__(self, index: int) -> None:
         self.driver = driver = load_driver()
@@ -69,7 +72,7 @@ class Gpu:
             raise self.failure(str(error)) from error
 
     def failure(self, cause: str) -> InputError:
-        """The error for a call that should have worked."""
+        """Make the error to raise when a CUDA call fails unexpectedly."""
         return InputError(f"GPU {self.index} failed: {cause}. Run `cbct-mbir doctor`, or use --backend cpu.")
 
     @property
@@ -79,15 +82,16 @@ class Gpu:
             return memory.budget - memory.in_use
 
     def launch(self, name: str, signature: str, grid: Triple, block: Triple, *arguments: object) -> None:
-        """Queue a kernel. `signature` gives its arguments as `struct` would."""
+        """Queue a kernel. `signature` gives the types of its arguments, as a `struct` format string."""
         with self:
             if name not in self.kernels:
                 self.kernels[name] = self.module.get_function(name).prepare(signature)
             self.kernels[name].prepared_async_call(grid, block, self.stream, *arguments)
 
     def keep_pace(self) -> None:
-        """Wait for the work up to the last such call. The queue then never runs dry, nor so long that a
-        signal has to wait for it.
+        """Wait for the work that was queued before the previous call of this method.
+
+        The queue then never runs dry, and never grows so long that it delays Ctrl-C.
         """
         with self:
             self.milestones[0].record(self.stream)
@@ -102,5 +106,5 @@ class Gpu:
 
 @cache
 def open_gpu(index: int) -> Gpu:
-    """There is one for each device, for as long as the process lives."""
+    """Open a GPU. Cached, so each device has one `Gpu` for as long as the process lives."""
     return Gpu(index)

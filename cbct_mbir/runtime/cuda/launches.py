@@ -24,13 +24,13 @@ Operation = IntEnum(
 TYPES = {np.dtype(kind): code for code, kinds in enumerate(["", "?B", "f", "d", "F"]) for kind in kinds}
 OPERAND, EXTENT = struct.Struct("P3qdq"), struct.Struct("3q")
 SUMMING_THREADS = 1 << 17  # enough to keep the largest GPU's memory busy
-TERMS_A_THREAD = 32  # at least
+TERMS_A_THREAD = 32  # the fewest terms of a sum that are worth a thread
 
 
 def _merged_axes(arrays: Sequence[Strided]) -> list[tuple[int, list[int]]]:
-    """Three or more axes, slowest first in the first array, each as its length and every array's stride.
+    """Simplify the axes of arrays of one shape, by merging those that are contiguous in all of them.
 
-    Axes that follow each other in all the arrays are made one.
+    Returns three or more axes, slowest first in the first array, each as its length and every array's stride.
     """
     axes = [(n, [array.strides[a] for array in arrays]) for a, n in enumerate(arrays[0].shape) if n > 1]
     merged: list[tuple[int, list[int]]] = []
@@ -44,7 +44,7 @@ def _merged_axes(arrays: Sequence[Strided]) -> list[tuple[int, list[int]]]:
 
 
 def _launch(name: str, out: Strided, operands: Sequence[Operand], signature: str, *arguments: int) -> None:
-    """A kernel that takes the arrays, their extent, and then other arguments with this signature."""
+    """Launch a kernel whose arguments are the arrays, their extent, and then `arguments` of `signature`."""
     if not out.size:
         return
     everything = [
@@ -76,7 +76,7 @@ def _launch(name: str, out: Strided, operands: Sequence[Operand], signature: str
 
 
 def _apart_from(out: Strided, operand: Operand) -> Operand:
-    """A copy, if one thread might read of it what another has written."""
+    """The operand, copied if it shares memory with `out` so that one thread might read what another wrote."""
     if not isinstance(operand, Strided) or operand.buffer is not out.buffer:
         return operand
     if (operand.address, operand.shape, operand.strides) == (out.address, out.shape, out.strides):
@@ -104,7 +104,7 @@ def _complex(operation: Operation, out: Strided, operands: Sequence[Operand]) ->
     if out.dtype.kind == "c" and operation == Operation.MULTIPLY and spectra:
         _launch("multiply_complex", out, operands if operands[0] is spectra[0] else operands[::-1], "")
     elif out.dtype.kind == "c" and operation <= Operation.SUBTRACT and len(spectra) == len(operands):
-        # Real and imaginary parts alike, as a last axis.
+        # Treat the real and imaginary parts as floats along an extra last axis.
         first, *rest = (a.window((*a.shape, 2), (*a.strides, 4), 0, np.float32) for a in (out, *spectra))
         elementwise(operation, first, *rest)
     else:
@@ -112,12 +112,12 @@ def _complex(operation: Operation, out: Strided, operands: Sequence[Operand]) ->
 
 
 def copy_of(array: S) -> S:
-    """A contiguous one."""
+    """A contiguous copy of the array."""
     return elementwise(Operation.COPY, array.empty(array.gpu, array.shape, array.dtype), array)
 
 
 def contiguous(array: S) -> S:
-    """The array, copied only if need be."""
+    """The array itself if it is contiguous, or else a contiguous copy."""
     return array if array.is_contiguous else copy_of(array)
 
 
@@ -137,7 +137,7 @@ def look_up(table: S, places: Strided) -> S:
 
 
 def contract(a: S, b: S) -> S:
-    """The sum of a b over the last axis. The other axes broadcast."""
+    """The sum of a * b over the last axis. The other axes broadcast."""
     assert a.shape[-1] == b.shape[-1] and a.dtype == b.dtype == np.float32
     first, second = (each.window(each.shape[:-1], each.strides[:-1]) for each in (a, b))
     out = a.empty(a.gpu, np.broadcast_shapes(first.shape, second.shape))
@@ -146,7 +146,7 @@ def contract(a: S, b: S) -> S:
 
 
 def row_products(a: S, b: S, rows: int) -> S:
-    """The inner products of the `rows` equal parts of two arrays, accumulated in float64."""
+    """Cut two arrays into `rows` equal parts, and return each pair's inner product, summed in float64."""
     assert a.shape == b.shape and a.dtype == b.dtype == np.float32
     terms = [first := contiguous(a), first if b is a else contiguous(b)]
     name, length = "sum_products", a.size // rows

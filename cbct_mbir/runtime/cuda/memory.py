@@ -1,4 +1,4 @@
-"""A GPU's memory: buffers that are used again, and copies through pinned memory."""
+"""A GPU's memory: a pool of reusable buffers, and copies through pinned host memory."""
 
 import weakref
 from collections import defaultdict
@@ -11,18 +11,18 @@ from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.runtime.threads import split_range
 
 USABLE_SHARE = 0.9  # of the free memory; the driver needs some for launches, and cuFFT for its tables
-PINNED_BYTES = 1 << 24  # at which a copy's overhead no longer counts
+PINNED_BYTES = 1 << 24  # large enough that the fixed cost of a copy is negligible
 
 
 @dataclass(frozen=True, eq=False)
 class Buffer:
-    """Bytes on the device. Once dropped they are used again at once, which is safe on a single stream."""
+    """A block of GPU memory. Once dropped it can be reused at once, which is safe on a single stream."""
 
     address: int
 
 
 class DeviceMemory:
-    """Its methods need the GPU's context to be current."""
+    """Allocates a GPU's buffers, and copies to and from them. The GPU's context must be current."""
 
     def __init__(self, driver: Any, stream: Any) -> None:
         self.driver, self.stream = driver, stream
@@ -47,7 +47,7 @@ class DeviceMemory:
         return sum(size for _, size in self.lent.values())
 
     def claim(self, sharers: int) -> None:
-        """Plan on an equal share of what is free now."""
+        """Set this process's budget to an equal share, among `sharers`, of the memory that is free now."""
         self.release_spare()
         self.budget = self.in_use + int(USABLE_SHARE * self.driver.mem_get_info()[0] / sharers)
 
@@ -61,7 +61,7 @@ class DeviceMemory:
                 self.allocated -= size
 
     def allocate(self, size: int) -> Buffer:
-        """A buffer whose contents are undefined."""
+        """Allocate `size` bytes, reusing a spare buffer if there is one. The contents are undefined."""
         self._take_back()
         if self.spare[size]:
             allocation = self.spare[size].pop()

@@ -20,7 +20,7 @@ LARGEST_BLOCK = 1 << 25  # elements: a pass over so many takes a GPU far longer 
 
 
 class DeviceArrayOps(ArrayOps):
-    """Blocks are as large as memory allows, and serve only to bound the temporaries."""
+    """`ArrayOps` on one GPU. Blocks are as large as memory allows, and only bound the temporaries."""
 
     def __init__(self, gpu: Gpu, block_elements: int = LARGEST_BLOCK) -> None:
         self.gpu, self.block_elements = gpu, min(block_elements, LARGEST_BLOCK)

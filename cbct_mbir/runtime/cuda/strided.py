@@ -13,12 +13,12 @@ Shape = tuple[int, ...]
 
 
 def c_strides(shape: Shape, itemsize: int) -> Shape:
-    """In bytes, with the last axis fastest."""
+    """The strides of a C-ordered array, in bytes."""
     return tuple(itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
 
 
 class Strided:
-    """The layout half of a NumPy array: its names mean what they do there."""
+    """The layout of an array on a GPU, without arithmetic. Names shared with NumPy mean the same here."""
 
     def __init__(
         self, gpu: Gpu, buffer: Buffer, address: int, shape: Shape, strides: Shape, dtype: DTypeLike
@@ -35,7 +35,7 @@ class Strided:
         return cls(gpu, buffer, buffer.address, shape, c_strides(shape, itemsize), dtype)
 
     def window(self, shape: Shape, strides: Shape, offset: int = 0, dtype: DTypeLike | None = None) -> Self:
-        """Any view of the same buffer. `offset` is in bytes."""
+        """A view of the same buffer with any shape and strides, starting `offset` bytes after this one."""
         kind = self.dtype if dtype is None else dtype
         return type(self)(self.gpu, self.buffer, self.address + offset, shape, strides, kind)
 
@@ -56,7 +56,7 @@ class Strided:
         return all(n == 1 or a == b for n, a, b in zip(self.shape, self.strides, wanted, strict=True))
 
     def __getitem__(self, key: Any) -> Self:
-        """By integers, slices, None and `...` only."""
+        """Take a view. Only integers, slices, None and `...` are supported."""
         keys = list(key) if isinstance(key, tuple) else [key]
         gap = next((place for place, each in enumerate(keys) if each is Ellipsis), len(keys))
         named = sum(each is not None and each is not Ellipsis for each in keys)
@@ -78,7 +78,7 @@ class Strided:
         return self.window(tuple(self.shape[a] for a in order), tuple(self.strides[a] for a in order))
 
     def reshape(self, shape: Shape) -> Self:
-        """Of a contiguous array only."""
+        """A view with another shape. The array must be contiguous."""
         if not self.is_contiguous or math.prod(shape) != self.size:
             raise ValueError(f"cannot view {self.shape}, with strides {self.strides}, as {shape}")
         return self.window(shape, c_strides(shape, self.dtype.itemsize))
@@ -97,6 +97,6 @@ class Strided:
 
     @property
     def imag(self) -> Self:
-        """Of a complex array only."""
+        """A view of the imaginary part. The array must be complex."""
         assert self.dtype == np.complex64
         return self.window(self.shape, self.strides, self.dtype.itemsize // 2, np.float32)

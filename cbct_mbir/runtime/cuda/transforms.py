@@ -21,7 +21,7 @@ COMPLEX_BYTES = 8  # cuFFT needs even its real arrays aligned to this
 
 
 class Plans:
-    """cuFFT's plans on one GPU. Their work areas come from our own memory, where they are counted."""
+    """A cache of cuFFT plans on one GPU. Work areas come from `DeviceMemory`, so they count in its budget."""
 
     def __init__(self, gpu: Gpu) -> None:
         self.gpu = gpu
@@ -54,7 +54,7 @@ class Plans:
         return plan, work_bytes.value
 
     def run(self, kind: str, lengths: Shape, source: DeviceArray, target: DeviceArray) -> None:
-        """Transform the last axes, whose real lengths are these."""
+        """Transform the last axes of `source` into `target`. `lengths` are those axes' real lengths."""
         source = source.copy() if source.address % COMPLEX_BYTES else contiguous(source)
         key = (kind, lengths, int(np.prod(source.shape[: -len(lengths)])))
         with self.gpu as memory:
@@ -94,7 +94,7 @@ blocks.inverse_real_fft.register(DeviceArray, _inverse_real_fft)
 
 @lru_cache(maxsize=16)
 def _twiddles(length: int, *, inverse: bool) -> Array:
-    """From the FFT of the reordered line to the orthonormal cosines, or back."""
+    """The factors that turn the FFT of a reordered line into its orthonormal DCT-II, or the reverse."""
     frequency = np.arange(length // 2 + 1)
     forward = np.exp(-0.5j * np.pi * frequency / length) * np.sqrt(np.where(frequency, 2, 1) / length)
     return constant((1 / (length * forward) if inverse else forward).astype(np.complex64))
