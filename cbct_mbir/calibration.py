@@ -143,6 +143,7 @@ class Calibration:
     scan: ScanIdentity | None = None  # the scan that it was made from
     frames: FrameCorrection | None = None  # None for frames that `deblur` has corrected already
     ring_gains: Floats | None = None  # each corrected pixel's gain, over its true gain
+    searched_share: float = 1.0  # the share of the rows that were searched for rings; other gains are 1
     scatter_scale: ScatterScale | None = None
     geometry_warnings: tuple[str, ...] = ()
     angle_step_deg: float = 0.0  # of that scan's stated angles, to whose sign `direction` refers
@@ -174,8 +175,7 @@ class Calibration:
         if self.ring_gains is None:
             rings = self.findings["suppress_rings"]
             return 0.0 if rings.source in ("estimated", "calibration") else None
-        errors = np.log(self.ring_gains[(self.ring_gains != 1).any(axis=1)])
-        return float(np.sqrt(np.mean(errors**2))) if errors.size else 0.0
+        return float(np.sqrt(np.mean(np.log(self.ring_gains) ** 2) / self.searched_share))
 
     def described_findings(self) -> dict[str, dict[str, Any]]:
         """The findings as plain values, for a summary. The table of shifts is given by its RMS length."""

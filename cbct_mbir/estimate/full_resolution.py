@@ -13,7 +13,7 @@ from cbct_mbir.correct.upright import Upright
 from cbct_mbir.estimate.bands import BandCutter
 from cbct_mbir.estimate.blur.focal_spot import find_focal_spot
 from cbct_mbir.estimate.request import Request
-from cbct_mbir.estimate.rings.gains import RingSearch, with_ring_gains
+from cbct_mbir.estimate.rings.gains import RingSearch
 from cbct_mbir.estimate.rings.mean_frame import MeanFrame
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.chunks import own_chunks
@@ -69,7 +69,7 @@ def second_pass(
                     search.add(chunk.frames, views)
                 progress.advance(views.stop - views.start)
     if search:
-        found = with_ring_gains(found, search.gains())
+        found = search.added_to(found)
     if not request.seeks(*SPOT_WIDTH_KEYS):
         return found
     late_gains = found.ring_gains if search else None

@@ -19,7 +19,7 @@ from cbct_mbir.estimate.geometry.shifts import find_recorded_shifts, find_shifts
 from cbct_mbir.estimate.geometry.stated import warn_if_mirrored
 from cbct_mbir.estimate.recognition import identify, resumed
 from cbct_mbir.estimate.request import Request
-from cbct_mbir.estimate.rings.gains import find_ring_gains, with_ring_gains
+from cbct_mbir.estimate.rings.gains import RingSearch
 from cbct_mbir.estimate.sample import Sample, take_sample
 from cbct_mbir.estimate.shading.hardening_and_scatter import find_shading, with_scatter_scale
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
@@ -46,8 +46,8 @@ def _from_sample(request: Request, sample: Sample, found: Calibration) -> Calibr
     found = _with_geometry_and_noise(request, sample, found)
     if request.seeks("suppress_rings"):
         if not sample.is_binned:
-            found = with_ring_gains(found, find_ring_gains(request, sample.scan(found)))
-        elif request.seeks_shading and (gains := find_ring_gains(request, sample.scan(found))) is not None:
+            found = RingSearch(request, sample.scan(found)).added_to(found)
+        elif request.seeks_shading and (gains := RingSearch(request, sample.scan(found)).gains()) is not None:
             found = replace(found, ring_gains=sample.enlarged(gains))  # provisional, for the shading fit
     found = found.with_findings(find_shading(request, sample, found))
     if found.config.scan.scatter and not found.scatter_scale:

@@ -97,6 +97,7 @@ def store_calibration(file: h5py.File, calibration: Calibration) -> None:
             for key, finding in calibration.findings.items()
         },
         "scan": calibration.scan and asdict(calibration.scan),
+        "searched_share": calibration.searched_share,
         "scatter_scale": calibration.scatter_scale,
         "geometry_warnings": calibration.geometry_warnings,
         "angle_step_deg": calibration.angle_step_deg,
@@ -124,6 +125,7 @@ def load_calibration(file: h5py.File) -> Calibration | None:
         scan=scan and ScanIdentity(**{**scan, "shape": tuple(scan["shape"])}),
         frames=_load_frames(group["frames"]) if "frames" in group else None,
         ring_gains=group["ring_gains"][()] if "ring_gains" in group else None,
+        searched_share=record["searched_share"],
         scatter_scale=scale and ScatterScale(*scale),
         geometry_warnings=tuple(record["geometry_warnings"]),
         angle_step_deg=record["angle_step_deg"],

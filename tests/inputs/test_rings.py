@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cbct_mbir
+from cbct_mbir.estimate.rings.gains import MARGIN_ROWS
 from tests import oracle
 from tests.rods import rod_integrals
 
@@ -83,3 +84,20 @@ def test_auto_removes_rings_unless_told_not_to():
     measured = frames("full") * gains("full")
     assert volume("full", measured, auto=True).config["scan"]["suppress_rings"] is True
     assert volume("full", measured, rings=False, auto=True).summary["gain_error"] is None
+
+
+@pytest.mark.parametrize("slices", [1, 40])
+def test_the_gain_error_is_the_rms_over_all_the_rows_that_were_searched(slices):
+    """In a short scan, one bad pixel leaves most rows with no error. One slice leaves some unsearched."""
+    exact = oracle.Scanner(100.0, 200.0, (80, 48), (0.5, 0.5), np.arange(0, 210, 3.5))
+    measured = np.random.default_rng(0).poisson(1e5, (60, *exact.shape)).astype(np.float32)
+    measured[:, 40, 10] *= 0.9
+    config = {
+        "geometry": {**exact.config(), "angles_deg": exact.degrees},
+        "scan": {"air_level": 1e5, "suppress_rings": True, "repair_pixels": False},
+        "volume": {"shape": [slices, 8, 8], "voxel_mm": 0.25},
+        "reconstruction": {"method": "fdk"},
+    }
+    searched = min(slices + 2 * MARGIN_ROWS, 80) * 48
+    error = cbct_mbir.reconstruct(measured, config).summary["gain_error"]
+    assert error == pytest.approx(-np.log(0.9) / np.sqrt(searched), rel=0.1)

@@ -41,7 +41,11 @@ class RingSearch:
     """
 
     def __init__(
-        self, request: Request, scan: Scan, ranks: Communicator, mean: MeanFrame | None = None
+        self,
+        request: Request,
+        scan: Scan,
+        ranks: Communicator = SINGLE_PROCESS,
+        mean: MeanFrame | None = None,
     ) -> None:
         """Check the mean frame for gain errors. `mean` is the mean of the scan's whole frames, if known."""
         self.shape, self.ranks = scan.scanner.shape, ranks
@@ -92,20 +96,13 @@ class RingSearch:
         gains[self.rows] = np.exp(-self.ranks.from_root(lambda: self.errors.of(self.mean, traces)))
         return gains
 
-
-def find_ring_gains(request: Request, scan: Scan) -> Floats | None:
-    """The gains of a scan that one process holds in memory. None if no error stands out from the noise."""
-    return RingSearch(request, scan, SINGLE_PROCESS).gains()
-
-
-def with_ring_gains(calibration: Calibration, gains: Floats | None) -> Calibration:
-    """The calibration with the result of a search for rings, which is logged."""
-    found = replace(calibration, ring_gains=gains).with_findings(
-        {"suppress_rings": Finding(gains is not None)}
-    )
-    if gains is None:
-        log.info("No pixel's gain stands out from the noise, so nothing is done about rings.")
-    else:
-        percent = 100 * (found.gain_error or 0)
-        log.info("The pixels' gains are off by %.2f%% RMS. That is corrected, against rings.", percent)
-    return found
+    def added_to(self, calibration: Calibration) -> Calibration:
+        """Finish the search, log its result, and give the calibration with that result in it."""
+        gains, share = self.gains(), (self.rows.stop - self.rows.start) / self.shape[0]
+        found = replace(calibration, ring_gains=gains, searched_share=share)
+        if gains is None:
+            log.info("No pixel's gain stands out from the noise, so nothing is done about rings.")
+        else:
+            percent = 100 * (found.gain_error or 0)
+            log.info("The pixels' gains are off by %.2f%% RMS. That is corrected, against rings.", percent)
+        return found.with_findings({"suppress_rings": Finding(gains is not None)})
