@@ -5,6 +5,8 @@ The rings need each row's slice, and the focal spot needs the sharpest edges. Bo
 
 from dataclasses import replace
 
+import numpy as np
+
 from cbct_mbir.calibration import SPOT_WIDTH_KEYS, Calibration
 from cbct_mbir.correct import corrected
 from cbct_mbir.correct.normalized import NormalizedFrames
@@ -26,7 +28,11 @@ class _LastChunk:
     """Reads a scan's frames, and gives those of the chunk last loaded without reading them again."""
 
     def __init__(self, scan: Scan) -> None:
-        self.read, self.views = scan.transmission, slice(0, 0)
+        self.read = scan.transmission
+        self.release()
+
+    def release(self) -> None:
+        self.views, self.frames = slice(0, 0), np.empty(0, np.float32)
 
     def load(self, views: slice) -> None:
         self.views, self.frames = views, self.read(views)
@@ -62,11 +68,12 @@ def second_pass(
     if request.seeks(*SPOT_WIDTH_KEYS) and ranks.rank == 0:
         cutter = BandCutter(without_scatter(scan, found.scatter_scale) if found.scatter_scale else scan)
         with Progress("Views read in full", scan.scanner.views) as progress:
-            for views in own_chunks(scan.scanner.frames_shape):
+            for views in search.chunks if search and search.groups else own_chunks(scan.scanner.frames_shape):
                 chunk.load(views)
                 cutter.add(views)
                 if search:
                     search.add(chunk.frames, views)
+                chunk.release()  # or two chunks would be held at once
                 progress.advance(views.stop - views.start)
     if search:
         found = search.added_to(found)

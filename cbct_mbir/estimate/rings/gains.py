@@ -13,7 +13,6 @@ from cbct_mbir.estimate.rings.mean_frame import MeanFrame
 from cbct_mbir.estimate.rings.traces import ObjectTraces
 from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing
 from cbct_mbir.runtime.arrays import Floats
-from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.runtime.memory import available_bytes
 from cbct_mbir.runtime.progress import Progress
@@ -52,6 +51,7 @@ class RingSearch:
         self.rows = rows = _rows_in_use(scan) if request.for_volume else slice(0, self.shape[0])
         self.scan, self.groups = scan.select_rows(rows), list[slice]()
         self.first: ObjectTraces | None = None
+        self.chunks = ObjectTraces.chunks(scan.scanner.frames_shape, ranks.local_size)
         scanner, self.are_seen = self.scan.scanner, False
         if scanner.shape[1] < FEWEST_COLUMNS:
             return
@@ -71,7 +71,7 @@ class RingSearch:
         return ObjectTraces(self.scan.select_rows(group), self.mean.integrals[group])
 
     def add(self, frames: Floats, views: slice) -> None:
-        """Take the whole frames of the next chunk of views."""
+        """Take the whole frames of the next of `chunks`."""
         if self.groups:
             self.first = self.first or self._traces_of(self.groups[0])
             self.first.add(frames[:, self.rows][:, self.groups[0]], views)
@@ -79,7 +79,7 @@ class RingSearch:
     def _read_traces(self, group: slice) -> Floats:
         traces = self._traces_of(group)
         with Progress("Views searched for rings", self.scan.scanner.views) as progress:
-            for views in own_chunks((self.scan.scanner.views, *self.shape)):
+            for views in self.chunks:
                 traces.add(traces.scan.transmission(views), views)
                 progress.advance(views.stop - views.start)
         return traces.in_mean_frame()

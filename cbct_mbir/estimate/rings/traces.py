@@ -15,6 +15,7 @@ from cbct_mbir.geometry import Scanner
 from cbct_mbir.recon.analytic.slices import FanSlices, slice_grid
 from cbct_mbir.recon.analytic.truncation import NO_TRUNCATION
 from cbct_mbir.runtime.arrays import FLOAT_BYTES, Array, Doubles, Floats, as_floats
+from cbct_mbir.runtime.chunks import views_per_chunk
 from cbct_mbir.runtime.memory import available_bytes
 from cbct_mbir.runtime.threads import split_range
 from cbct_mbir.scan import Scan
@@ -23,6 +24,8 @@ MOST_SPOKES = 240  # the most sample points on each circle
 SHARPENING = (-0.2, 1.4, -0.2)  # undoes the interpolation in FDK, and again along the spokes
 # Slices that are backprojected together share their footprints, and fill the vector lanes in eights.
 LANES, MOST_ROWS_AT_ONCE, IMAGES_SHARE = 8, 64, 1 / 16  # the last is a share of the memory
+# Each chunk of views costs a walk over every slice, which takes as long as backprojecting some 25 views.
+MOST_VIEWS_AT_ONCE, FRAMES_SHARE = 192, 1 / 16  # the last is a share of the memory
 
 
 def ray_offsets(scanner: Scanner, columns: Array) -> Doubles:
@@ -80,6 +83,15 @@ class ObjectTraces:
     def bytes_a_row(scanner: Scanner) -> int:
         """The memory that each detector row takes."""
         return FLOAT_BYTES * scanner.shape[1] * min(scanner.views, MOST_SPOKES)
+
+    @staticmethod
+    def chunks(frames_shape: tuple[int, int, int], rank_count: int) -> list[slice]:
+        """Cut a scan's views into chunks for `add`, as large as each of these ranks on a node can hold."""
+        fitting = int(FRAMES_SHARE * available_bytes(rank_count)) // (
+            FLOAT_BYTES * math.prod(frames_shape[1:])
+        )
+        most = max(min(fitting, MOST_VIEWS_AT_ONCE), views_per_chunk(frames_shape[1:]))
+        return split_range(frames_shape[0], most)
 
     def add(self, transmission: Floats, views: slice) -> None:
         """Add the frames of these views."""
