@@ -6,6 +6,7 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
+from benchmarks.calibration import calibration
 from benchmarks.commands import growth, scaling
 from benchmarks.jobs import bench_size, demo, pepper, threads
 from benchmarks.memory import larger_than_memory, ranks
@@ -21,6 +22,7 @@ MEASURES = {
         threads,
         demo,
         bench_size,
+        calibration,
         peers,
         whole,
         instruction_sets,

@@ -21,10 +21,12 @@ from cbct_mbir.runtime.memory import machine_bytes
 GIB, PITCH_MM, AIR = 2**30, 0.1, 20000
 
 
-def write_job(folder: str, views: int, rows: int, columns: int, **settings: object) -> None:
+def write_job(
+    folder: str, views: int, rows: int, columns: int, gain_error: float = 0.0, **settings: object
+) -> None:
     """Write a config and a noisy scan of a ball in a long cylinder.
 
-    The cone is 14 degrees if the detector is square.
+    The cone is 14 degrees if the detector is square. `gain_error` is the spread of the pixels' gains.
     """
     orbit, radius = 2 * columns * PITCH_MM, 0.2 * columns * PITCH_MM
     up, across = np.ix_(*((np.arange(count) - (count - 1) / 2) * PITCH_MM for count in (rows, columns)))
@@ -35,6 +37,7 @@ def write_job(folder: str, views: int, rows: int, columns: int, **settings: obje
     paths = chords(across, radius) * np.hypot(1, up / np.hypot(across, 2 * orbit))
     mean = (AIR * np.exp(-(paths + chords(np.hypot(up, across), radius / 2)) * 0.6 / radius)).astype("f4")
     rng = np.random.default_rng(0)
+    mean *= 1 + gain_error * np.random.default_rng(1).standard_normal(mean.shape, "f4")
     with h5py.File(Path(folder, "scan.h5"), "w") as file:
         file["exchange/theta"] = np.arange(views) * 360 / views
         frames = file.create_dataset("exchange/data", (views, rows, columns), "u2")

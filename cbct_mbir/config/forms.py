@@ -11,6 +11,7 @@ from cbct_mbir.settings.geometry import PER_VIEW_KEYS
 
 Form = dict[str, Any]  # a JSON schema with no alternatives
 
+DEFAULT = "null for the default"
 NULL: Form = {"type": "null"}
 FILE: Form = {"type": "object", "properties": {"file": {"type": "string"}}}
 IMAGE: Form = {"type": "array", "items": {"type": "array", "items": {"type": "number"}}}
@@ -111,11 +112,12 @@ def _phrases(form: Form, *, plural: bool = False) -> list[str]:
 
 def _either(phrases: Iterable[str]) -> str:
     *others, last = dict.fromkeys(phrases)
-    return f"{', '.join(others)}{',' * (len(others) > 1)} or {last}" if others else last
+    comma = len(others) > 1 or last == DEFAULT  # or "a list of numbers or null" would offer nulls in the list
+    return f"{', '.join(others)}{',' * comma} or {last}" if others else last
 
 
 def in_words(key: Key) -> str:
     """Every form of a known key, as in "a number above 0, auto, or null for the default"."""
     phrases = [phrase for form in forms_of(key) for phrase in _phrases(form)]
     takes_null = len(key) == 2 or NULL in _typed(key)  # merging drops a setting's null, whatever its type
-    return _either(phrases + ["null for the default"] * takes_null)
+    return _either(phrases + [DEFAULT] * takes_null)

@@ -116,7 +116,7 @@ def load_calibration(file: h5py.File) -> Calibration | None:
         return None
     record = json.loads(group["record"][()])
     scan, scale = record["scan"], record["scatter_scale"]
-    return Calibration(
+    calibration = Calibration(
         stated=Config.model_validate(record["stated"]),
         findings={
             key: Finding(**{**values, "value": as_setting(values["value"])})
@@ -131,6 +131,13 @@ def load_calibration(file: h5py.File) -> Calibration | None:
         angle_step_deg=record["angle_step_deg"],
         request_digest=record["request_digest"],
     )
+    if (gains := calibration.ring_gains) is not None and (frames := calibration.frames):
+        shape = (frames.asked_rows.stop - frames.asked_rows.start, frames.selection.shape[1])
+        if gains.shape != shape or not (np.isfinite(gains) & (gains > 0)).all():
+            raise InputError(
+                f"{file.filename} is damaged: its ring gains are not {shape[0]} x {shape[1]} numbers above 0."
+            )
+    return calibration
 
 
 def _from_settings_alone(config: Config, summary: dict[str, Any]) -> Calibration:

@@ -311,9 +311,18 @@ def test_a_file_that_is_no_calibration_is_refused_and_none_is_replaced(cli, stor
         assert "is no calibration" in cli.refusal(*job, path)
     assert "does not exist" in cli.refusal(*job, tmp_path / "absent.h5")
     assert "cut.h5" in cli.refusal(*job, tmp_path / "cut.h5")
+    assert "--calibration" in cli.refusal(*job[:-1], "-c", stored)
     own = shutil.copy(stored, tmp_path / "v.h5")
     assert "input" in cli.refusal(*job, own, "--force")
     assert own.read_bytes() == stored.read_bytes()
+
+
+@pytest.mark.parametrize("spoil", [np.transpose, np.negative, lambda gains: gains * np.nan])
+def test_ring_gains_that_cannot_be_right_are_refused(stored, tmp_path, spoil):
+    with h5py.File(path := shutil.copy(stored, tmp_path / "edited.h5"), "r+") as file:
+        file["calibration/ring_gains"] = spoil(file.pop("calibration/ring_gains")[()])
+    with pytest.raises(InputError, match=r"edited\.h5 is damaged"):
+        cbct_mbir.reconstruct(troubled_frames(), calibration=path)
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def test_every_key_names_all_its_forms_and_bounds(key, field):
     figures = [float(figure) for figure in re.findall(r"-?\d[\d.]*(?:e-?\d+)?", offer.removesuffix("."))]
     for wanted in mentions(field.annotation, field.metadata):
         assert wanted in (offer if isinstance(wanted, str) else figures)
-    assert len(key) > 2 or offer.endswith("or null for the default.")
+    assert len(key) > 2 or offer.endswith(", or null for the default.")
 
 
 @pytest.mark.parametrize("setting", SETTINGS)

@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from cbct_mbir.config.layers import Layer
 from cbct_mbir.config.validation import validate
+from cbct_mbir.errors import InputError
 from cbct_mbir.io.configs.angles import read_angles
 from cbct_mbir.io.configs.rtk import read_rtk_matrices
 from cbct_mbir.io.configs.tables import read_view_table
@@ -85,9 +87,17 @@ def _inline_files(layer: Layer) -> Layer:
     return _inline_spot_image(layer)
 
 
+def _file_layer(path: Path) -> Layer:
+    if path.is_file() and h5py.is_hdf5(path):
+        raise InputError(
+            f"{path} is HDF5, and -c takes YAML. The HDF5 of `characterize scan` goes with --calibration."
+        )
+    return Layer.from_file(path)
+
+
 def user_layers(files: Sequence[Path] = (), overrides: Sequence[str] = ()) -> list[Layer]:
     """A layer for each -c FILE and then for each --set. Later layers win."""
-    return list(map(_inline_files, [*map(Layer.from_file, files), *map(Layer.from_override, overrides)]))
+    return list(map(_inline_files, [*map(_file_layer, files), *map(Layer.from_override, overrides)]))
 
 
 def mapping_layer(config: Mapping[str, Any]) -> Layer:
