@@ -55,7 +55,7 @@ class Finding:
         return self.source == "estimated" or bool(self.doubt)
 
     def untold(self, doubt: str, evidence: Any = None) -> Self:
-        """A copy with the same value and a doubt: the reason that the scan does not tell a better one."""
+        """A copy that keeps the value, and records in `doubt` why the scan could not give an estimate."""
         return replace(self, doubt=doubt, evidence=evidence)
 
 

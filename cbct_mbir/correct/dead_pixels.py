@@ -20,7 +20,7 @@ def _neighbours(frame: Floats, rows: Array, columns: Array, axis: int) -> Array:
 
 
 def surely_lit(air: AirReading) -> float:
-    """The signal above which a pixel's neighbour cannot read zero by chance."""
+    """The signal above which a pixel is so well lit that a zero beside it must be a defect, not noise."""
     return air.level * max(0.02, SURELY_LIT_PHOTONS * air.noise**2)
 
 

@@ -38,7 +38,7 @@ def _peaks(values: Array) -> Array:
 
 
 def _along_rows(patches: Floats) -> tuple[Array, Array]:
-    """The height of each patch's middle, and whether that stands alone and above the texture around."""
+    """How far each patch's centre exceeds its row neighbours, and whether it is an isolated peak."""
     peaks = _peaks(patches)
     height = peaks[:, peaks.shape[1] // 2, 3]
     others = np.abs(peaks if peaks.shape[1] > 1 else peaks[..., [0, 1, 5, 6]]).reshape(len(peaks), -1)
@@ -60,7 +60,7 @@ def _is_summit(frame: Floats, rows: Array, columns: Array, least: Array) -> Arra
 
 
 def _is_island(patches: Floats, inside: Array, least: Array) -> Array:
-    """Whether each middle belongs to a few pixels that stand at least this far above all those around."""
+    """Whether each patch's centre is in a spot of a few pixels, more than `least` above its surroundings."""
     found = np.zeros(len(patches), bool)
     for axis in (1, 2):  # the median removes what runs straight through, such as an edge
         near = np.where(inside, patches - np.median(patches, axis=axis, keepdims=True), -np.inf)[:, 2:7, 2:7]

@@ -187,7 +187,7 @@ class Sweep:
         return [points[setting] for setting in settings]
 
     def solve_shard(self, index: int, count: int) -> dict[str, Any]:
-        """Solve one of `count` parts of the first points, for a task of a job array."""
+        """Solve every `count`-th of the sweep's initial points, from `index`, as one task of a job array."""
         self.measure(self.settings[index::count])
         return {"solved": self.solved}
 

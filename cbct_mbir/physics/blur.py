@@ -136,7 +136,7 @@ def compact_spot(spot: SpotImage, most: int = 64) -> SpotImage:
 
 
 def halving_width_mm(transfer: Transfer, axis: int) -> float:
-    """The FWHM of the Gaussian that halves where `transfer` does, along one axis. Zero if it never does."""
+    """The FWHM of the Gaussian blur with the MTF50 of `transfer` along one axis; zero if it has none."""
     frequency, zero = np.geomspace(1e-3, 1e4, 4097), np.zeros(1)
     values = np.abs(transfer(*((frequency, zero) if axis == 0 else (zero, frequency)))).ravel()
     if not (below := np.flatnonzero(values[1:] < 0.5)).size:

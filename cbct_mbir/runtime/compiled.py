@@ -13,7 +13,7 @@ from cbct_mbir.runtime.threads import thread_count
 
 
 def _usable_kernels() -> list[str]:
-    """The fastest first, unless CBCT_MBIR_KERNELS names another to go before it."""
+    """The kernel builds that this CPU can run: any that CBCT_MBIR_KERNELS names, then the fastest first."""
     names, asked = _cpu.kernel_names(), os.environ.get("CBCT_MBIR_KERNELS")
     if asked and asked not in names:
         raise InputError(f"CBCT_MBIR_KERNELS is {asked}, but this processor runs only {', '.join(names)}.")
@@ -24,7 +24,7 @@ KERNELS = _usable_kernels()  # the instruction sets that this processor runs; th
 
 
 def is_compiled_for(array: Array) -> bool:
-    """Whether the C++ takes this array as it lies."""
+    """Whether the C++ kernels can use this array without a copy: NumPy, float32 and C-contiguous."""
     return isinstance(array, np.ndarray) and array.dtype == np.float32 and array.flags.c_contiguous
 
 

@@ -121,9 +121,10 @@ def _plateau_reach(distance: Array, values: Array, width: float) -> float:
 
 
 def _evenly_lit(distance: Array, values: Array, reach: float) -> Array:
-    """The values less the beam's slope. The blur's long tails slope on both sides alike, and stay."""
+    """Divide out the beam's linear gradient across the edge, found from the two plateaus' slopes."""
     far = [(side * distance > reach / 2) & (side * distance < reach) for side in (-1, 1)]
     (low_slope, low), (high_slope, high) = (np.polyfit(distance[part], values[part], 1) for part in far)
+    # The blur's long tails slope alike on both sides, so the difference leaves them in.
     dark, lit, slope = (
         (low, high, high_slope - low_slope) if abs(high) > abs(low) else (high, low, low_slope - high_slope)
     )

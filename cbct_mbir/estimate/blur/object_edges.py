@@ -87,7 +87,7 @@ class _Patch:
         return self._across_parabola(shape)[0]
 
     def _solved(self, shape: Array) -> tuple[Doubles, Doubles, Doubles]:
-        """The level and each step as columns, their Gram matrix, and the heights that fit best."""
+        """The design matrix of `steps`, its Gram matrix and the amplitudes, cached for the last shape."""
         if (key := shape.tobytes()) != self.last_key:  # the Jacobian is asked for where the residual just was
             distance, columns = self.distance(shape), np.ones((len(shape) - 3, len(self.values)))
             for column, at in zip(columns[1:], (0, *shape[5:]), strict=True):
@@ -98,7 +98,7 @@ class _Patch:
         return self.last
 
     def steps(self, shape: Array) -> tuple[Doubles, Doubles]:
-        """The level and each step as columns, and the heights that fit best."""
+        """The edge model's design matrix (a constant and an erf for each step), and its fitted amplitudes."""
         columns, _, heights = self._solved(shape)
         return columns, heights
 

@@ -17,8 +17,9 @@ BORDER_FAULT = 0.015  # a step in the level of air from one line to the next, wh
 
 
 def stuck_at_the_top(samples: Floats) -> Array:
-    """A mask of the gaps that are marked by a value far above air. Clipped air would fill a whole side."""
+    """A mask of the pixels fixed at the frames' maximum, far above air, as detectors mark module gaps."""
     still = (samples == samples.max()).all(axis=0)
+    # Clipped air, unlike a gap, would fill a whole side.
     sides = [side[0] for side in _sides(still) if len(side) > 1]
     if len(samples) < 3 or not 0 < still.mean() < MOST_SHADED or any(side.all() for side in sides):
         return np.zeros(still.shape, bool)

@@ -60,7 +60,7 @@ def _usual_level(
 
 
 def _warn_of_unfollowed_output(integrals: Doubles) -> None:
-    """Warn if the shadow deepens without bending more, which only a change in the tube's output does."""
+    """Warn of tube drift in frames with no air: the mean line integral varies more than its curvature."""
     across = np.linspace(-1, 1, integrals.shape[1])
     if len(across) < 8 or len(integrals) < 8:
         return
@@ -74,7 +74,7 @@ def _warn_of_unfollowed_output(integrals: Doubles) -> None:
 
 
 def _warn_of_intruders(integrals: Doubles) -> None:
-    """Warn if a shadow at the frame's side adds mass. An object that leaves the frame would take some."""
+    """Warn if something from outside the field of view enters some views and adds to their attenuation."""
     mass, at_sides = integrals.mean(axis=1), integrals[:, [0, -1]].max(axis=1)
     is_covered = at_sides > 0.2 * np.percentile(integrals, 90) + 0.02
     if (

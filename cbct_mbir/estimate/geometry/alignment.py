@@ -96,7 +96,7 @@ def _axis(
 def _direction(
     request: Request, geometry: GeometrySettings, found: Alignment, scanner: Scanner
 ) -> Finding | None:
-    """The direction, if it is sought and told. A stated one that does not fit is warned of."""
+    """The direction, if it is sought and opposite rays decide it. Warns if a stated one does not fit."""
     if request.seeks("direction") and found.direction:
         direction = "reversed" if found.direction < 0 else "as-given"
         log.info("geometry.direction is %s: opposite rays match better that way.", direction)

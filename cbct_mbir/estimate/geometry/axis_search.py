@@ -271,7 +271,7 @@ def estimate_alignment(
 
 
 def turns_about_a_row(transmission: Callable[[int], Floats], views: int) -> bool:
-    """Whether the axis seems to lie along the rows. Matter moves only across the axis, and never along it."""
+    """Whether the rotation axis seems horizontal: row sums vary between views far more than column sums."""
     frames = np.array(
         [_integrals(transmission(view)) for view in np.unique(np.arange(8) * views // 8).tolist()]
     )
@@ -279,5 +279,6 @@ def turns_about_a_row(transmission: Callable[[int], Floats], views: int) -> bool
         return False
     frames -= frames.mean(axis=(1, 2), keepdims=True)
     by_row, by_column = (ndimage.gaussian_filter1d(frames.mean(axis=axis), 2) for axis in (2, 1))
+    # Matter moves only across the axis, and never along it.
     down, across = by_row.var(axis=0).mean(), by_column.var(axis=0).mean()
     return bool(down > 10 * across and down > 0.01 * by_row.var() and down > 1e-5 * frames.var())

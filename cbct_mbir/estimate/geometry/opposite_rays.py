@@ -64,7 +64,7 @@ class OppositeRays:
         return np.arange(-int(reach / stride), int(reach / stride) + 1) * stride
 
     def _opposites(self, tilt_deg: float, direction: int, stride: int) -> tuple[Array, Array]:
-        """The view before each ray's opposite, and the fraction of a step beyond it, as [view, offset].
+        """For each ray's opposite, the previous view's index and the next one's weight, as [view, offset].
 
         Neither depends on the axis, so both are cached for the widest offsets that any axis has.
         """

@@ -52,7 +52,7 @@ def _smoothed(frames: Floats, pixels: float) -> Floats:
 
 
 def _products(measured: Floats, model: Floats, inner: tuple[slice, ...]) -> Doubles:
-    """The inner products [view, 3, 3] of the two gradients and the residual, less offset and scale."""
+    """Each view's 3 x 3 Gram matrix of both gradients and the residual, with offset and scale fitted out."""
     mean = (measured + model) / 2
     slopes = [np.gradient(mean, axis=axis) if mean.shape[axis] > 1 else 0 * mean for axis in (1, 2)]
     terms = np.stack([each[inner] for each in (*slopes, model - measured, np.ones_like(mean), mean)], axis=1)
@@ -62,7 +62,7 @@ def _products(measured: Floats, model: Floats, inner: tuple[slice, ...]) -> Doub
 
 
 def _steps(products: Doubles) -> tuple[Doubles, float]:
-    """Each view's shift by least squares, and the energy that all of them explain."""
+    """Each view's least-squares shift, and the total fall in the squared residual that the shifts give."""
     information, overlap = products[:, :2, :2], products[:, :2, 2:]
     damping = DAMPING * np.median(np.trace(information, axis1=1, axis2=2)) + 1e-30
     steps = np.linalg.solve(information + damping * np.eye(2), overlap)
@@ -149,7 +149,7 @@ def _object_moves(scanner: Scanner) -> Doubles:
 
 
 def _settled(binned: _Binned, start: Doubles, first: Doubles | None, moves: Doubles, rounds: int) -> Doubles:
-    """Refine the shifts from `start`, whose `first` step may be known. The round with the least step wins."""
+    """Iterate the matching from `start` with Anderson mixing, and return the best-converged shifts."""
 
     def held(shifts: Array) -> Doubles:
         return np.asarray(shifts.ravel() - moves @ (moves.T @ shifts.ravel()))

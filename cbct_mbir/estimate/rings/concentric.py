@@ -89,7 +89,10 @@ class ConcentricFit:
         return as_floats(self.bars * np.concatenate([chance, np.full(rows.shape[1], least)]))
 
     def _fitted(self, row: Floats, taken: Array, chance: float) -> tuple[Array, Array]:
-        """The amount of each term, and their sum. A disc may also shift a little in radius and in blur."""
+        """Fit the `taken` terms to a row by least squares. Returns their coefficients and the fitted row.
+
+        A disc may also shift a little in radius and in blur.
+        """
         terms, is_disc = self.terms[taken].astype(float), taken < self.discs
         discs = terms[is_disc] * np.linalg.lstsq(terms.T, row)[0][is_disc, None]
         padded = np.pad(discs, ((0, 0), (1, 1)), "edge")

@@ -43,7 +43,7 @@ def _local_power(values: Floats) -> Array:
 
 
 def _share(band: Floats, power: Array | float) -> Floats:
-    """Wiener's estimate of the part of a band that has this power."""
+    """Wiener-filter a frequency band to keep its gain errors, whose expected power is `power`."""
     return as_floats(band * np.minimum(POWER_MARGIN * power / _local_power(band), 1))
 
 
@@ -69,7 +69,7 @@ class GainErrors:
 
     @cached_property
     def white_powers(self) -> Array:
-        """The power of white errors in each band, and last in what is smoother than them all."""
+        """The power of unit white noise in each frequency band, then in the smooth part below them all."""
         unit = np.eye(self.scanner.shape[1], dtype=np.float32)
         return np.asarray(
             np.square([*self._bands(self.detail(unit)), unit - self.detail(unit)]).mean(axis=(1, 2))
@@ -92,7 +92,7 @@ class GainErrors:
         return whole**2 - chance**2 if whole > max(ABOVE_NOISE * chance, FAINTEST_ERROR / 2) else 0.0
 
     def _lasting(self, quarters: Floats) -> Floats:
-        """The size of the finest detail that every quarter of the scan has, with one sign."""
+        """Each pixel's least high-pass magnitude over the scan's four quarters; zero if its sign changes."""
         finest = np.stack(list(map(self.filters[0], quarters)))
         return as_floats(np.maximum(np.maximum(finest.min(axis=0), -finest.max(axis=0)), 0))
 
@@ -119,12 +119,12 @@ class GainErrors:
         return list(np.minimum(powers, powers[0] * self.white_powers[:-1] / self.white_powers[0]))
 
     def _in_band(self, band: Floats, noise: Floats, usual: float) -> Floats:
-        """The errors in a band, if their power is `usual` or what the two sides show nearby."""
+        """The gain errors in a frequency band. Their power is the local left-right asymmetry, or `usual`."""
         here = _local_power(self._lopsided(band) * self.is_paired) - ABOVE_NOISE**2 * _local_power(noise)
         return _share(band, np.maximum(here, usual))
 
     def _between_rows(self, mean: Floats, bands: list[Floats], noises: list[Floats]) -> Floats:
-        """The errors that are smooth along a row, but not down a column. A solve makes bands of them."""
+        """The gain errors that vary from row to row but slowly along a row. They cause stripes in z."""
         along = high_pass(len(mean), BAND_PERIODS[-1])
         # These errors are too few to measure, so they are scaled from the nearest band that can be measured.
         nearest = -1 if self.is_paired.any() else 0

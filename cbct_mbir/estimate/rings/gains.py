@@ -71,7 +71,7 @@ class RingSearch:
         return ObjectTraces(self.scan.select_rows(group), self.mean.integrals[group])
 
     def add(self, frames: Floats, views: slice) -> None:
-        """Take the whole frames of the next of `chunks`."""
+        """Add one chunk of views, as whole frames, to the search. Call it for each of `chunks` in order."""
         if self.groups:
             self.first = self.first or self._traces_of(self.groups[0])
             self.first.add(frames[:, self.rows][:, self.groups[0]], views)

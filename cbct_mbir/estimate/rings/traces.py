@@ -45,7 +45,7 @@ def disc_shadows(scanner: Scanner, radii: Array) -> Doubles:
 
 
 def _spokes(scanner: Scanner) -> sparse.csr_array:
-    """The matrix that samples a slice, as [column, spoke], where some views' rays pass nearest the axis."""
+    """The sparse matrix that samples a slice at each ray's closest point to the axis, as [column, view]."""
     side, columns = slice_grid(scanner).shape[1], np.arange(scanner.shape[1])
     angles = np.radians(scanner.angles_deg[:: math.ceil(scanner.views / MOST_SPOKES)])
     normals = angles - np.arctan(scanner.columns_mm / scanner.source_to_detector_mm)[:, None]

@@ -110,7 +110,7 @@ class _Slices:
 
 
 def _robust_step(ripples: Doubles, slopes: Doubles, bounds: Array, priors: Array) -> Doubles:
-    """The step within `bounds` that flattens `ripples`, by Cauchy's weights. `priors` are further rows."""
+    """A bounded least-squares step that cancels `ripples`, with Cauchy weights and `priors` as more rows."""
     weights = np.ones(len(ripples))
     for _ in range(REWEIGHTINGS):
         # Reduced to a triangle first, which makes the bounded solve cheap.
@@ -123,7 +123,7 @@ def _robust_step(ripples: Doubles, slopes: Doubles, bounds: Array, priors: Array
 
 
 def _proposal(slices: _Slices, regions: UniformRegions, unknowns: Doubles, ripples: Doubles) -> Doubles:
-    """The unknowns at which the ripples would be least, if they were linear in them."""
+    """The hardening and scatter parameters after one Gauss-Newton step, by finite differences."""
     seeks_width = {RATIO, WIDTH} <= set(slices.free) and unknowns[RATIO] == 0
     free = [index for index in slices.free if index < RATIO or not seeks_width]
     probes = [unknowns + PROBE * np.eye(4)[index] for index in free]
@@ -140,7 +140,7 @@ def _proposal(slices: _Slices, regions: UniformRegions, unknowns: Doubles, rippl
 
 
 def _flattened(slices: _Slices, images: Floats) -> tuple[Doubles, Floats, UniformRegions]:
-    """The unknowns, their slices, and the regions that they were last judged in."""
+    """Fit hardening and scatter by Gauss-Newton. Returns the parameters, slices and uniform regions."""
     unknowns = np.zeros(4)
     for _ in range(MOST_STEPS):
         regions = UniformRegions.find(images, slices.field)

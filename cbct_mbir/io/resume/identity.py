@@ -64,7 +64,7 @@ class Identity:
 
     @classmethod
     def stored(cls, values: dict[str, Any]) -> Self:
-        """Read an identity from any release. The first tuned nothing, so its defaults count as choices."""
+        """Load a saved identity. In one from the first release, settings at their defaults count as tuned."""
         if "chosen" in values:
             return cls(values)
         settings, chosen = values["reconstruction"], []

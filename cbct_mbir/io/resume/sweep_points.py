@@ -67,7 +67,7 @@ def load_point(group: h5py.Group) -> PointResult:
 
 
 def _settings_text(scan: Scan) -> str:
-    """The settings as the first release wrote them, if they mean the same, so that its points are found."""
+    """The settings as JSON for naming points, in the first release's form so that old points still match."""
     config, settings = scan.config, scan.config.reconstruction
     config = (
         config.updated(

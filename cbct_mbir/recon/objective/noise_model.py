@@ -29,7 +29,7 @@ AVERAGED_COLUMNS = 8  # so that noise does not bias the typical level
 
 
 def _level_sums(readings: Readings) -> Array:
-    """What these views add to the sums behind `PhotonLevels`."""
+    """These views' partial sums, from which `PhotonLevels.measure` takes its means over the scan."""
     photons, air_photons, beam = readings.photons, readings.air_photons, readings.beam
     run = min(AVERAGED_COLUMNS, photons.shape[2])
     columns = photons.shape[2] // run * run

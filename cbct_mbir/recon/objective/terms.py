@@ -48,11 +48,11 @@ class DataTerm(ABC):
 
     @abstractmethod
     def along(self, change: Floats) -> Parabola:
-        """The term along this change of the projections, taking over the array."""
+        """The term at A x + t * change, as a parabola in t. The term may keep and overwrite `change`."""
 
     @abstractmethod
     def value_at(self, step: float) -> float:
-        """The term after this multiple of the change."""
+        """The term's value at A x + step * change, for the `change` last given to `along`."""
 
     @abstractmethod
     def accept(self, step: float) -> None:
