@@ -1,5 +1,6 @@
 """How fast a back end projects, measured on this machine."""
 
+import math
 import time
 from collections.abc import Callable
 
@@ -30,6 +31,11 @@ def _plan(side: int) -> Plan:
     )
 
 
+def _floats_held(side: int) -> int:
+    """The most floats that measuring a cube holds: three volumes, and three stacks of frames."""
+    return 3 * side**3 + 3 * VIEWS * side**2
+
+
 def _seconds(work: Callable[[], Array]) -> float:
     """Time `work`, as the faster of two runs. Fetching one value makes it wait for a GPU to finish."""
     times = []
@@ -42,7 +48,7 @@ def _seconds(work: Callable[[], Array]) -> float:
 
 def _rates(backend: Backend, side: int) -> tuple[dict[str, float], float]:
     """Measure the rates on a cube of this side. Also returns the seconds of one forward projection."""
-    plan, ops = _plan(side), backend.array_ops(3 * side**3 + 3 * VIEWS * side**2, side**2, 8)
+    plan, ops = _plan(side), backend.array_ops(_floats_held(side), side**2, 8)
     projector, values = backend.projector(plan), np.ones(plan.grid.native_shape, np.float32)
     volume, frames = ops.put(values), ops.put(np.ones(plan.scanner.frames_shape, np.float32))
 
@@ -66,12 +72,16 @@ def _rates(backend: Backend, side: int) -> tuple[dict[str, float], float]:
     return rates, seconds["forward"]
 
 
-def measure_rates(backend: Backend, least_seconds: float = 0.15) -> dict[str, float]:
+def measure_rates(
+    backend: Backend, least_seconds: float = 0.15, most_bytes: float = math.inf
+) -> dict[str, float]:
     """Measure how fast a back end projects, transforms and copies arrays.
 
-    It tries ever larger cubes until a projection takes `least_seconds`, and returns the last one's rates.
+    It tries ever larger cubes until a projection takes `least_seconds`, or the next would take more memory
+    than `most_bytes`. It returns the last one's rates.
     """
-    for side in SIDES:
+    fitting = [side for side in SIDES if FLOAT_BYTES * _floats_held(side) <= most_bytes]
+    for side in fitting or SIDES[:1]:
         rates, seconds = _rates(backend, side)
         if seconds >= least_seconds:
             break

@@ -8,7 +8,7 @@ from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Backend
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.projector.rates import measure_rates
-from cbct_mbir.recon.memory import Workload
+from cbct_mbir.recon.memory import LIBRARIES, Workload
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 
 USUAL_ITERATIONS, HUBER_ITERATIONS = 10, 20  # simulations take half as many with the quadratic penalty
@@ -37,13 +37,15 @@ def voxel_views(work: Workload, slabs: list[slice]) -> float:
 def estimated_seconds(work: Workload, slabs: list[slice], backend: Backend) -> float:
     """Estimate the reconstruction's run time. It leaves out calibration, and guesses the iterations."""
     measuring = float(np.clip(voxel_views(work, slabs) / VOXEL_VIEWS_A_MEASURING_SECOND, *MEASURING_SECONDS))
-    rates, settings = measure_rates(backend, measuring), work.config.reconstruction
+    # A fast machine reaches large cubes, which must not take more memory than the slabs will.
+    room = max(map(work.bytes_needed, slabs)) - LIBRARIES
+    rates, settings = measure_rates(backend, measuring, room), work.config.reconstruction
     forward, back, fdk = (
         1e-9 / rates[f"{name}_giga_voxel_views_per_s"] for name in ("forward", "back", "fdk")
     )
     transform = 1e-9 * FLOAT_BYTES / rates["cosine_transform_gb_per_s"]
     # Frames are read by the host, whatever the back end.
-    host = rates if backend.name == "cpu" else measure_rates(CpuBackend(), MEASURING_SECONDS[0])
+    host = rates if backend.name == "cpu" else measure_rates(CpuBackend(), MEASURING_SECONDS[0], room)
     reading = READING * 1e-9 * FLOAT_BYTES / host["cosine_transform_gb_per_s"]
     usual = HUBER_ITERATIONS if settings.penalty == "huber" else USUAL_ITERATIONS
     iterations = min(usual, settings.max_iterations) if settings.tolerance else settings.max_iterations

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+import tracemalloc
 from dataclasses import replace
 from functools import cache
 from types import SimpleNamespace
@@ -205,6 +206,21 @@ def test_a_disk_without_room_is_refused_first(cli, tmp_path, monkeypatch):
     assert "GiB free" in cli.refusal(*small_job(tmp_path))
 
 
+@pytest.mark.parametrize("gibibytes", [0.22, 0.28])
+def test_timing_the_machine_stays_within_the_plan_however_fast_it_is(cli, tmp_path, monkeypatch, gibibytes):
+    monkeypatch.setattr("cbct_mbir.recon.duration.MEASURING_SECONDS", (np.inf, np.inf))
+    scan, *config = small_job(tmp_path, method="fdk")[1:4]
+    volume = ["--set=volume.shape=[320, 500, 500]", "--set=volume.voxel_mm=0.02"]
+    cli.summary("inspect", scan)  # its imports are no part of the measure
+    tracemalloc.start()
+    try:
+        plan = cli.summary("inspect", scan, *config, *volume, "--memory", gibibytes)["plan"]
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert plan["estimated_seconds"] > 0 and LIBRARIES + peak < plan["memory_gib"] * 2**30
+
+
 def peak_gib(*arguments):
     """With the summary. The process in between keeps this one's own memory out of the figure."""
     watch = "import os, subprocess, sys; print(os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2].ru_maxrss)"
@@ -227,13 +243,9 @@ def test_a_volume_larger_than_the_cap_is_made_converted_and_measured_within_it(c
     ]
     summary, peak = peak_gib("reconstruct", *job, "--backend", "cpu", "-o", tmp_path / "v.nrrd")
     plan = cli.summary("inspect", *job)["plan"]
-    # How much of the shared libraries counts as resident is the system's affair, and differs between them.
-    least = peak_gib("reconstruct", *job, "--set=volume.shape=[1, 1, 1]", "-o", tmp_path / "one.h5")[1]
-    beyond_plan = max(least - LIBRARIES / 2**30, 0)
-    assert peak - beyond_plan < plan["memory_gib"] <= 0.28
-    assert peak - least < plan["memory_gib"] - LIBRARIES / 2**30
+    assert peak < plan["memory_gib"] <= 0.28
     assert summary["slabs"] == plan["slabs"] > 1 and plan["estimated_seconds"] > 0
-    assert peak_gib("convert", tmp_path / "v.nrrd", "-o", tmp_path / "v.h5")[1] - beyond_plan < 0.28
+    assert peak_gib("convert", tmp_path / "v.nrrd", "-o", tmp_path / "v.h5")[1] < 0.28
     measured, peak = peak_gib(
         "evaluate",
         "noise",
@@ -247,7 +259,7 @@ def test_a_volume_larger_than_the_cap_is_made_converted_and_measured_within_it(c
         "-o",
         tmp_path / "n.h5",
     )
-    assert peak - beyond_plan < 0.28 and measured["voxels"] > 1000
+    assert peak < 0.28 and measured["voxels"] > 1000
     one_slice = {
         "volume": {**volume, "shape": [1, 500, 500], "center_mm": [2.81, 0, 0]},
         "reconstruction": {"method": "fdk"},
