@@ -25,8 +25,8 @@ class CommandGroup(click.Group):
         # Our own threads do the work in parallel; BLAS's would ignore --threads and fight them.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         log = logging.getLogger("cbct_mbir")
+        handler, level = StderrHandler(), log.level
         log.setLevel(logging.INFO)
-        handler = StderrHandler()
         log.addHandler(handler)
         try:
             with on_stop_signals(interrupt):  # so that SIGTERM too removes temporary files
@@ -38,3 +38,4 @@ class CommandGroup(click.Group):
             ctx.exit(explanation[1])
         finally:
             log.removeHandler(handler)
+            log.setLevel(level)

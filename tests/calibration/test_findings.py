@@ -112,6 +112,13 @@ def test_a_sound_scan_is_sound_in_every_record(cli, tmp_path, output):
     assert [record[key] for key in ("findings", "warnings", "verdict")] == [summary["findings"], [], "sound"]
 
 
+def test_a_command_leaves_the_level_of_its_callers_log_alone(cli, tmp_path, caplog):
+    """Otherwise later calls log their progress, but only on a machine that is slow enough to show any."""
+    caplog.set_level(logging.ERROR, "cbct_mbir")
+    assert "Back end" in cli.invoke(*small_job(tmp_path, method="fdk")).stderr
+    assert logging.getLogger("cbct_mbir").level == logging.ERROR
+
+
 def test_the_api_reports_warnings_with_the_log_silenced_and_forgets_them_after(caplog):
     caplog.set_level(logging.CRITICAL, "cbct_mbir")
     config = {
