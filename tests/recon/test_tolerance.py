@@ -8,7 +8,7 @@ import pytest
 from cbct_mbir.physics.beam import Beam
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
-from cbct_mbir.recon.solve.stopping import PRECISION, tolerance_for
+from cbct_mbir.recon.solve.stopping import PRECISION, remaining_error, tolerance_for
 from tests import oracle
 from tests.builders import scan_of
 
@@ -48,6 +48,18 @@ def test_it_is_bounded_for_no_noise_for_nothing_but_noise_and_for_no_image():
     assert coarsest == tolerance_for(0.02, 0.02)
     assert rising[1] == pytest.approx(10 * rising[0], rel=0.1)  # between the bounds, it follows the noise
     assert tolerance_for(0.1, 1) == rising[1]  # in any unit
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_stall_keeps_an_estimate_of_the_steps_that_it_did_not_take(seed):
+    random = np.random.default_rng(seed)
+    ratio, count = random.uniform(0.2, 0.8), random.integers(4, 30)
+    steps = list(0.01 * ratio ** np.arange(count))
+    not_taken = steps[-1] * ratio / (1 - ratio)
+    assert max(not_taken, PRECISION) <= remaining_error([*steps, 0.0, 0.0]) <= remaining_error(steps)
+    level = [steps[-1]] * 8
+    assert remaining_error(level) == np.inf
+    assert PRECISION <= remaining_error([*level, 0.0, 0.0]) < np.inf
 
 
 def test_a_border_that_is_left_out_does_not_hold_up_the_solve():
