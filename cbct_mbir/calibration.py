@@ -19,11 +19,12 @@ Source = Literal["given", "calibration", "file", "estimated", "default"]  # high
 
 ALIGNMENT_KEYS = ("axis_column", "tilt_deg", "direction")
 SPOT_WIDTH_KEYS = ("source_blur_fwhm_mm", "focal_spot_fwhm_mm")
+BLUR_WIDTH_KEYS = ("detector_blur_fwhm_mm", *SPOT_WIDTH_KEYS)
 # The settings that a scan can tell, each with its section of the config.
 SECTIONS = {
     **dict.fromkeys((*ALIGNMENT_KEYS, "shifts_px"), "geometry"),
     **dict.fromkeys(("air_level", "suppress_rings", *SHADING_KEYS), "scan"),
-    **dict.fromkeys(("photons_per_count", "detector_blur_fwhm_mm", *SPOT_WIDTH_KEYS), "system"),
+    **dict.fromkeys(("photons_per_count", *BLUR_WIDTH_KEYS), "system"),
 }
 
 

@@ -11,6 +11,7 @@ from cbct_mbir.calibration import FrameCorrection
 from cbct_mbir.correct.filling import filled
 from cbct_mbir.correct.reader import FrameReader, row_checksums
 from cbct_mbir.correct.stored_geometry import stored_scanner
+from cbct_mbir.correct.upright import Upright
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.beam import Beam
@@ -81,6 +82,10 @@ class NormalizedFrames:
         """The geometry of these frames."""
         kept = self.selection.scanner(stored_scanner(self.raw, geometry))
         return kept.select_views(self.correction.views // self.selection.view_step)
+
+    def upright(self, geometry: GeometrySettings) -> Upright:
+        """The flips and the turn that set these frames upright."""
+        return Upright.of(self.scanner(geometry), geometry)
 
     @cached_property
     def beam_profile(self) -> Floats | None:

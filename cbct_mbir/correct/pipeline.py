@@ -65,7 +65,7 @@ def _report(frames: NormalizedFrames, calibration: Calibration, upright: Upright
 
 def _from_normalized(frames: NormalizedFrames, calibration: Calibration) -> Scan:
     config, findings = calibration.config, calibration.findings
-    upright = Upright.of(frames.scanner(config.geometry), config.geometry)
+    upright = frames.upright(config.geometry)
     gain, pooled = findings["photons_per_count"].value or 1.0, frames.selection.pixels_binned
     # A binned pixel is the mean of several: as many times the photons, and their readout noise in quadrature.
     binned = {

@@ -11,7 +11,6 @@ from cbct_mbir.calibration import SPOT_WIDTH_KEYS, Calibration
 from cbct_mbir.correct import corrected
 from cbct_mbir.correct.normalized import NormalizedFrames
 from cbct_mbir.correct.scatter import without_scatter
-from cbct_mbir.correct.upright import Upright
 from cbct_mbir.estimate.bands import BandCutter
 from cbct_mbir.estimate.blur.focal_spot import find_focal_spot
 from cbct_mbir.estimate.request import Request
@@ -61,7 +60,7 @@ def second_pass(
     chunk = _LastChunk(plain)
     scan, search, cutter = replace(plain, transmission=chunk), None, None
     if mean_frame:
-        upright = Upright.of(frames.scanner(found.config.geometry), found.config.geometry)
+        upright = frames.upright(found.config.geometry)
         search = RingSearch(
             request, plain, ranks, mean_frame.mapped(lambda each: upright.frame(each)[frames.asked_rows])
         )

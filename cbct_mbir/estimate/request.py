@@ -12,6 +12,7 @@ import numpy as np
 
 from cbct_mbir.calibration import (
     ALIGNMENT_KEYS,
+    BLUR_WIDTH_KEYS,
     SECTIONS,
     SPOT_WIDTH_KEYS,
     Calibration,
@@ -41,7 +42,7 @@ PLAIN = {
     "tilt_deg": 0.0,
     "direction": "as-given",
     "suppress_rings": False,
-    **dict.fromkeys(("detector_blur_fwhm_mm", *SPOT_WIDTH_KEYS), 0.0),
+    **dict.fromkeys(BLUR_WIDTH_KEYS, 0.0),
 }
 
 
@@ -119,7 +120,7 @@ class Request:
             return cls(raw=raw, known=Calibration(stated=config, findings=findings))
 
         insisted = {key for key, finding in findings.items() if finding.value == "auto"}
-        for key in insisted & {"detector_blur_fwhm_mm", *SPOT_WIDTH_KEYS}:
+        for key in insisted.intersection(BLUR_WIDTH_KEYS):
             if findings[key].source != "default":  # a measured curve wins over a width
                 findings[key], insisted = replace(findings[key], value=None), insisted - {key}
                 config = config.updated("system", **{key: None})

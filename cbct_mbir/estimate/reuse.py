@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.calibration import ALIGNMENT_KEYS, SPOT_WIDTH_KEYS, Calibration, Finding
+from cbct_mbir.calibration import ALIGNMENT_KEYS, BLUR_WIDTH_KEYS, Calibration, Finding
 from cbct_mbir.estimate.recognition import identify
 from cbct_mbir.estimate.request import Request, alternatives
 from cbct_mbir.estimate.validity import FRAME_KEYS, PLACED_KEYS, check_same_detector, completed, outdated_keys
@@ -52,7 +52,7 @@ def _with_findings(
     # A measured curve stands in place of its width.
     curves = {
         other: getattr(stored.config.system, other)
-        for key in taken.keys() & {"detector_blur_fwhm_mm", *SPOT_WIDTH_KEYS}
+        for key in taken.keys() & BLUR_WIDTH_KEYS
         for other in alternatives(key)
         if other not in stored.findings
     }

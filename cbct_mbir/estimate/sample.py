@@ -48,6 +48,15 @@ def coarsening_to_fit(views: int, shape: tuple[int, int], asked_rows: slice) -> 
     return down, across
 
 
+def sample_coarsening(request: Request) -> tuple[int, int]:
+    """The factors by which this request's sample is binned. They are 1 if it needs no sample."""
+    if not request.needs_sample:
+        return 1, 1
+    selection, asked_rows = request.rows_to_read()
+    views = len(range(0, request.raw.shape[0], selection.view_step))
+    return coarsening_to_fit(views, selection.shape, asked_rows)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Sample:
     """A scan's frames as the estimators see them. With several ranks, rank 0 alone holds them."""
@@ -93,11 +102,7 @@ class _Keeper:
         self.reader, self.views, self.air, self.ranks = reader, views, air, ranks
         shape, own = reader.selection.shape, views[ranks.own_part(len(views))].tolist()
         self.is_sampled = request.needs_sample
-        self.coarsening = ranks.from_root(
-            lambda: (
-                coarsening_to_fit(len(views), shape, request.rows_to_read()[1]) if self.is_sampled else (1, 1)
-            )
-        )
+        self.coarsening = ranks.from_root(lambda: sample_coarsening(request))
         self.is_small = self.coarsening == (1, 1) and FLOAT_BYTES * len(own) * math.prod(shape) <= kept_bytes(
             ranks.size
         )

@@ -104,7 +104,7 @@ def characterize_geometry(source: ScanInput) -> Report:
         summary=summary,
         curves={"axis_column": found.columns, "mismatch": found.mismatch},
         config={"geometry": geometry},
-        draw=lambda path: plot_alignment(path, found, found.columns, axis.value, source.title),
+        draw=lambda path: plot_alignment(path, found, axis.value, source.title),
         inputs=source.files,
         used=calibration.config,
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from cbct_mbir.calibration import Calibration
 from cbct_mbir.estimate import Request
-from cbct_mbir.estimate.sample import coarsening_to_fit
+from cbct_mbir.estimate.sample import sample_coarsening
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.resume.checkpoint import FileCheckpointer, checkpoint_path
 from cbct_mbir.io.resume.finished_slabs import FinishedSlabs
@@ -43,11 +43,7 @@ def _with_old_estimates(request: Request, identity: Identity) -> Request:
 
     This is needed only if the sample is binned, since estimating again would then give other values.
     """
-    selection, asked_rows = request.rows_to_read()
-    views = len(range(0, request.raw.shape[0], selection.view_step))
-    if not request.needs_sample or coarsening_to_fit(views, selection.shape, asked_rows) == (1, 1):
-        return request
-    return request.answered_by(identity.estimates())
+    return request if sample_coarsening(request) == (1, 1) else request.answered_by(identity.estimates())
 
 
 class FileOutput(Output):

@@ -114,10 +114,10 @@ def plot_air_noise(path: Path, noise: NoiseEstimate, pixel_mm: tuple[float, floa
         figure.suptitle(plain(title))
 
 
-def draw_alignment(axes: Axes, found: Alignment, columns: Array, axis_column: float) -> None:
+def draw_alignment(axes: Axes, found: Alignment, axis_column: float) -> None:
     """The mismatch of opposite rays against the axis's place, for both directions of rotation."""
     for mismatch, label in zip(found.mismatch, ("angles as given", "angles reversed"), strict=True):
-        axes.semilogy(columns, mismatch, label=label)
+        axes.semilogy(found.columns, mismatch, label=label)
     axes.axvline(
         axis_column, color="k", linestyle=":", label=f"axis {axis_column:.2f}, tilt {found.tilt_deg:.2f}°"
     )
@@ -125,8 +125,8 @@ def draw_alignment(axes: Axes, found: Alignment, columns: Array, axis_column: fl
     axes.legend()
 
 
-def plot_alignment(path: Path, found: Alignment, columns: Array, axis_column: float, title: str) -> None:
+def plot_alignment(path: Path, found: Alignment, axis_column: float, title: str) -> None:
     """Save the plot of `draw_alignment` as a picture of its own."""
     with saved_figure(path, figsize=(7, 4.2)) as figure:
-        draw_alignment(figure.subplots(), found, columns, axis_column)
+        draw_alignment(figure.subplots(), found, axis_column)
         figure.suptitle(plain(title))

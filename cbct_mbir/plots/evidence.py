@@ -178,7 +178,7 @@ def plot_evidence(
         _draw_frame(view, frame)
         view.set_title(f"The first view, with air at {summary['air_level']:.5g}")
         if rays:
-            draw_alignment(alignment, rays, rays.columns, summary["axis_column"] or np.nan)
+            draw_alignment(alignment, rays, summary["axis_column"] or np.nan)
         else:
             _say(alignment, "The axis is given view by view, or opposite rays do not tell it.")
         direction = f"Direction {summary['direction']}" + ", not certain" * (

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from cbct_mbir.calibration import Calibration, Finding, Findings, rms_length
-from cbct_mbir.correct.upright import Upright
 from cbct_mbir.errors import InputError
 from cbct_mbir.estimate.geometry.alignment import match_opposite_rays, tilt_finding
 from cbct_mbir.estimate.geometry.shift_matching import ShiftEstimate, best_signs
@@ -34,9 +33,7 @@ def _doubt(scan: Scan) -> str:
 def _stored(found: ShiftEstimate, sample: Sample, geometry: GeometrySettings) -> Doubles:
     """The shifts of every stored view, in stored pixels."""
     frames = sample.frames
-    kept = (
-        Upright.of(frames.scanner(geometry), geometry).stored_shifts(found.shifts) * frames.selection.binning
-    )
+    kept = frames.upright(geometry).stored_shifts(found.shifts) * frames.selection.binning
     views = np.arange(frames.raw.shape[0])
     return np.column_stack([np.interp(views, frames.correction.views, part) for part in kept.T])
 
