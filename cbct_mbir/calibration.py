@@ -18,12 +18,14 @@ from cbct_mbir.settings.acquisition import SHADING_KEYS
 Source = Literal["given", "calibration", "file", "estimated", "default"]  # highest precedence first
 
 ALIGNMENT_KEYS = ("axis_column", "tilt_deg", "direction")
+FITTED_KEYS = ("axis_column", "tilt_deg", "central_row", "slant_deg", "turn_deg")  # by one joint fit
+ORBIT_FINDINGS = (*ALIGNMENT_KEYS, *FITTED_KEYS[2:], "views")  # none is sought where vectors give each view
 SPOT_WIDTH_KEYS = ("source_blur_fwhm_mm", "focal_spot_fwhm_mm")
 BLUR_WIDTH_KEYS = ("detector_blur_fwhm_mm", *SPOT_WIDTH_KEYS)
 # The settings that a scan can tell, each with its section of the config.
 SECTIONS = {
-    **dict.fromkeys((*ALIGNMENT_KEYS, "shifts_px"), "geometry"),
-    **dict.fromkeys(("air_level", "suppress_rings", *SHADING_KEYS), "scan"),
+    **dict.fromkeys((*ALIGNMENT_KEYS, *FITTED_KEYS, "shifts_px"), "geometry"),
+    **dict.fromkeys(("views", "air_level", "suppress_rings", *SHADING_KEYS), "scan"),
     **dict.fromkeys(("photons_per_count", *BLUR_WIDTH_KEYS), "system"),
 }
 
@@ -36,7 +38,7 @@ def setting(config: Config, key: str) -> Any:
 def applicable_keys(config: Config) -> list[str]:
     """The keys of `SECTIONS` that apply: one of the spot's two widths, and no axis beside vectors."""
     unused = {"source_blur_fwhm_mm" if config.system.source_blur_fwhm_mm is None else "focal_spot_fwhm_mm"}
-    unused.update(ALIGNMENT_KEYS if config.geometry.orbit_key else ())
+    unused.update(ORBIT_FINDINGS if config.geometry.orbit_key else ())
     return [key for key in SECTIONS if key not in unused]
 
 
@@ -175,7 +177,7 @@ class Calibration:
         """The RMS error of the pixels' gains in the rows that were searched; None if none were."""
         if self.ring_gains is None:
             rings = self.findings["suppress_rings"]
-            return 0.0 if rings.source in ("estimated", "calibration") else None
+            return 0.0 if rings.value or rings.source in ("estimated", "calibration") else None
         return float(np.sqrt(np.mean(np.log(self.ring_gains) ** 2) / self.searched_share))
 
     def described_findings(self) -> dict[str, dict[str, Any]]:

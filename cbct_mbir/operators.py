@@ -37,7 +37,7 @@ __all__ = ["Operator", "blur", "projector", "roughness", "weighting"]
 
 Shape = tuple[int, ...]
 
-FRAME_CHANGING_KEYS = ("rows", "columns", "binning", "view_step", "rotation_axis", "axes", "flip")
+FRAME_CHANGING_KEYS = ("rows", "columns", "views", "binning", "view_step", "rotation_axis", "axes", "flip")
 EXACT_INNER_TOLERANCE = 1e-6  # for applying inv(K_Y), so that W is linear and symmetric to single precision
 
 
@@ -105,9 +105,7 @@ def _described(
     settings = validate([mapping_layer(config)])
     geometry, scan = settings.geometry, settings.scan
     unapplied = {
-        "geometry.axis_column": geometry.axis_column == "auto",
-        "geometry.direction": geometry.direction == "auto",
-        "geometry.shifts_px": geometry.shifts_px == "auto",
+        **{f"geometry.{key}": True for key in geometry.auto_keys},
         "geometry.tilt_deg": geometry.tilt_deg != 0,
         **{
             f"scan.{key}": getattr(scan, key) not in (None, 1, (1, 1), "vertical")

@@ -32,6 +32,7 @@ class RawScan:
     # Values from a vendor's file. Their sign conventions are uncertain, so they are checked against the data.
     recorded_shifts: Doubles | None = None  # [view, (rows, columns)], in pixels
     stated_axis_column: float | None = None
+    stated_central_rows: tuple[float, ...] = ()  # counted from each end, if the file does not say which
 
     def rearranged(self, move: Callable[[Array], Array]) -> "RawScan":
         """The scan with every frame flipped or transposed by `move`, which acts on the last two axes."""

@@ -20,6 +20,14 @@ def block_means(frame: Floats, down: int, across: int) -> Floats:
     return np.asarray(sum(rows[:, offset::across] for offset in range(across)) / np.float32(down * across))
 
 
+def kept_views(count: int, settings: ScanSettings) -> slice:
+    """The stored views, out of `count`, that `scan.views` keeps."""
+    first, stop = settings.views or (0, count)
+    if not first < stop <= count:
+        raise InputError(f"scan.views is [{first}, {stop}], but the scan has views 0 up to {count}.")
+    return slice(first, stop)
+
+
 @dataclass(frozen=True)
 class Selection:
     """The rows, columns and views that are kept, and how they are binned."""
@@ -27,7 +35,7 @@ class Selection:
     rows: slice
     columns: slice
     binning: tuple[int, int]
-    view_step: int
+    views: range  # of the stored frames
 
     @classmethod
     def of(cls, shape: tuple[int, int, int], settings: ScanSettings) -> "Selection":
@@ -41,7 +49,8 @@ class Selection:
                 )
             factors.append(min(factor, stop - first))
             spans.append(slice(first, stop - (stop - first) % factors[-1]))
-        return cls(spans[0], spans[1], (factors[0], factors[1]), settings.view_step)
+        views = range(shape[0])[kept_views(shape[0], settings)][:: settings.view_step]
+        return cls(spans[0], spans[1], (factors[0], factors[1]), views)
 
     @property
     def pixels_binned(self) -> int:
@@ -65,7 +74,11 @@ class Selection:
 
     def scanner(self, stored: Scanner) -> Scanner:
         """The geometry of what is kept."""
-        kept = stored.select_views(slice(None, None, self.view_step)).select_rows(self.rows)
+        return self.of_frames(stored.select_views(np.array(self.views)))
+
+    def of_frames(self, stored: Scanner) -> Scanner:
+        """The geometry of the cropped, binned frames, in all of the scanner's views."""
+        kept = stored.select_rows(self.rows)
         shape = (kept.shape[0], self.columns.stop - self.columns.start)
         return replace(kept, shape=shape, axis_column=kept.axis_column - self.columns.start).binned(
             *self.binning

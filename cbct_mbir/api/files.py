@@ -30,7 +30,7 @@ def read_scan(path: FilePath, config: Settings | None = None) -> Projections:
     """Read any scan's uncorrected frames, flat, dark and settings. `config` may say how it is stored."""
     with opened(Path(path), config) as source:
         raw, settings = source.raw, with_recorded_shifts(source.raw, source.config)
-        values = as_mapping(settings, stored_angles(raw, settings.geometry))
+        values = as_mapping(settings, stored_angles(raw, settings))
         if settings.scan.mask:
             values["scan"]["mask"] = PixelMask.of(
                 settings.scan.reoriented(settings.scan.mask.pixels())
@@ -47,7 +47,7 @@ def write_scan(path: FilePath, scan: Projections, *, force: bool = False) -> Non
     check_output(Path(path), force=force, inputs=())
     with opened(scan, None) as source:
         raw, config = source.raw, source.config
-        angles = stored_angles(raw, config.geometry)
+        angles = stored_angles(raw, config)
         sections = {
             "geometry": config.geometry.model_copy(update={"angles_deg": None}),
             "scan": ScanSettings(**config.scan.model_dump(exclude=set(STORAGE_KEYS))),

@@ -1,8 +1,9 @@
 """Stored frames as transmission: repaired, binned, and divided by the air's signal."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
@@ -17,11 +18,14 @@ from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.beam import Beam
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.scan import RawScan
-from cbct_mbir.selection import Selection
-from cbct_mbir.settings import GeometrySettings, ScanSettings
+from cbct_mbir.selection import Selection, kept_views
+from cbct_mbir.settings import Config, ScanSettings
 
 BEAM_SMOOTHING = 2.0  # pixels; finer detail in a flat field is pixel gain, and not the beam
 EVEN_BEAM = 0.05  # a beam that varies by less than this changes the weights too little to matter
+FAINTEST_READING = (
+    1e-4  # a transmission; below it, a real detector reads glare and the error of its dark level
+)
 FILLED_TRUST = 0.15  # its square is a filled area's weight: enough to fix what nothing else measures
 
 
@@ -55,7 +59,7 @@ class NormalizedFrames:
 
     def _stored(self, view: int, rows: slice) -> Array:
         stored, correction = self.reader.stored(view, rows), self.correction
-        expected = correction.row_checksums[view // correction.selection.view_step, rows]
+        expected = correction.row_checksums[correction.selection.views.index(view), rows]
         if self.checks_rows and not np.array_equal(row_checksums(stored), expected):
             raise InputError(
                 f"{self.raw.name}: view {view} has changed since the calibration was made from this scan. "
@@ -78,14 +82,31 @@ class NormalizedFrames:
             frame = selection.bin(self.reader.counts(view))[rows]
         return frame / np.float32(correction.air_level * correction.drift[index])
 
-    def scanner(self, geometry: GeometrySettings) -> Scanner:
-        """The geometry of these frames."""
-        kept = self.selection.scanner(stored_scanner(self.raw, geometry))
-        return kept.select_views(self.correction.views // self.selection.view_step)
+    def integrals(self, transmission: Floats) -> Floats:
+        """Convert one of these frames to line integrals, with a floor at about half a photon."""
+        air = self.correction.defects.air
+        faintest = max(air.noise**2 / 2 / self.selection.pixels_binned if air else 0.0, FAINTEST_READING)
+        return as_floats(-np.log(np.maximum(transmission, np.float32(faintest))))
 
-    def upright(self, geometry: GeometrySettings) -> Upright:
+    def within(self, settings: ScanSettings) -> Self:
+        """The frames without the views that `scan.views` drops, which may be found after the survey."""
+        kept, correction = kept_views(self.raw.shape[0], settings), self.correction
+        is_kept = (kept.start <= correction.views) & (correction.views < kept.stop)
+        if is_kept.all():
+            return self
+        return replace(
+            self,
+            correction=replace(correction, views=correction.views[is_kept], drift=correction.drift[is_kept]),
+        )
+
+    def scanner(self, config: Config) -> Scanner:
+        """The geometry of these frames."""
+        kept, views = self.selection.scanner(stored_scanner(self.raw, config)), self.selection.views
+        return kept.select_views((self.correction.views - views.start) // views.step)
+
+    def upright(self, config: Config) -> Upright:
         """The flips and the turn that set these frames upright."""
-        return Upright.of(self.scanner(geometry), geometry)
+        return Upright.of(self.scanner(config), config.geometry)
 
     @cached_property
     def beam_profile(self) -> Floats | None:

@@ -19,6 +19,7 @@ from cbct_mbir.physics.hardening import Hardening
 from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.rows import ByRows, only_rows
 from cbct_mbir.scan import RawScan, Scan
+from cbct_mbir.selection import Selection
 
 
 def _upright_transmission(frames: NormalizedFrames, upright: Upright) -> ByRows:
@@ -49,11 +50,11 @@ def _report(frames: NormalizedFrames, calibration: Calibration, upright: Upright
     config, gain, selection = calibration.config, calibration.findings["photons_per_count"], frames.selection
     return {
         "views": upright.scanner.views,
-        "blank_frames": len(range(0, frames.raw.shape[0], selection.view_step)) - upright.scanner.views,
+        "blank_frames": len(Selection.of(frames.raw.shape, config.scan).views) - upright.scanner.views,
         "bad_pixels": dict(frames.correction.fault_counts),
         "air_level": config.scan.air_level,
         "air_drift": float(frames.correction.drift.std()),
-        "axis_column": selection.stored_column(frames.scanner(config.geometry).axis_column),
+        "axis_column": selection.stored_column(frames.scanner(config).axis_column),
         "tilt_deg": config.geometry.tilt_deg,
         "orbit": upright.scanner.orbit_name,
         "gain_error": calibration.gain_error,
@@ -65,7 +66,8 @@ def _report(frames: NormalizedFrames, calibration: Calibration, upright: Upright
 
 def _from_normalized(frames: NormalizedFrames, calibration: Calibration) -> Scan:
     config, findings = calibration.config, calibration.findings
-    upright = frames.upright(config.geometry)
+    frames = frames.within(config.scan)
+    upright = frames.upright(config)
     gain, pooled = findings["photons_per_count"].value or 1.0, frames.selection.pixels_binned
     # A binned pixel is the mean of several: as many times the photons, and their readout noise in quadrature.
     binned = {
@@ -99,7 +101,7 @@ def _from_deblurred(raw: RawScan, calibration: Calibration) -> Scan:
         return frames
 
     scan = Scan(
-        scanner=stored_scanner(raw, config.geometry),
+        scanner=stored_scanner(raw, config),
         system=config.system,
         air_photons=(config.scan.air_level or 1.0) * (config.system.photons_per_count or 1.0),
         transmission=ByRows(transmission, range(raw.shape[1])),

@@ -1,11 +1,10 @@
-"""Quick FDK slices at a few heights, in which the direction of rotation and the object's edges are judged.
+"""Quick FDK slices at a few heights, in which the object's edges are judged.
 
 Each band of detector rows is reconstructed as a fan-beam scan of its own. That is exact for whatever runs
 along the axis, and can only blur the rest, so the sharpest features are still true.
 """
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,17 +31,22 @@ def occupied_rows(scan: Scan) -> Array:
 
 
 def _band_rows(scan: Scan) -> Array:
-    """The rows as [height, band, row]. Each height has two touching bands, which show how an edge leans."""
+    """The rows as [height, band, row]. Each height has two touching bands, which show how an edge leans.
+
+    A third holds the outer halves of the two, and shows how it bulges.
+    """
     rows, columns = scan.scanner.shape
     if rows == 1:
         return np.zeros((1, 1, 1), int)
-    span = 2 * min(BAND_ROWS, rows // 2)
+    span = 2 * min(BAND_ROWS, rows // 4 * 2 or 1)
     occupied = occupied_rows(scan)
     affordable = min(max(SLICE_PIXELS // columns**2, FEWEST_HEIGHTS), MOST_HEIGHTS)
     count = max(min(affordable, len(occupied) // span), 1)
     middles = occupied[((np.arange(count) + 0.5) * len(occupied) / count).astype(int)]
     firsts = np.unique(np.clip(middles - span // 2, 0, rows - span))
-    return np.asarray(firsts[:, None, None] + np.arange(span).reshape(2, -1))
+    bands = np.arange(span).reshape(2, -1)
+    outer = [np.r_[: span // 4, span - span // 4 : span]] * (span > 2)
+    return np.asarray(firsts[:, None, None] + np.array([*bands, *outer]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,10 +64,6 @@ class BandSinograms:
         for views in own_chunks(scan.scanner.frames_shape):
             cutter.add(views)
         return cutter.sinograms()
-
-    def reversed(self) -> Self:
-        """The same sinograms, with the direction of rotation reversed."""
-        return replace(self, scanner=self.scanner.reversed())
 
     @property
     def grid(self) -> Grid:

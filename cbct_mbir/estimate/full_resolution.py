@@ -60,7 +60,7 @@ def second_pass(
     chunk = _LastChunk(plain)
     scan, search, cutter = replace(plain, transmission=chunk), None, None
     if mean_frame:
-        upright = frames.upright(found.config.geometry)
+        upright = frames.upright(found.config)
         search = RingSearch(
             request, plain, ranks, mean_frame.mapped(lambda each: upright.frame(each)[frames.asked_rows])
         )

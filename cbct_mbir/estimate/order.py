@@ -3,6 +3,7 @@
 docs/auto.md describes the order for users.
 """
 
+import logging
 from dataclasses import replace
 from functools import partial
 
@@ -12,9 +13,10 @@ from cbct_mbir.correct.stored_geometry import angle_step_deg, stored_scanner
 from cbct_mbir.estimate.bands import BandSinograms
 from cbct_mbir.estimate.blur.detector import find_gain_and_blur
 from cbct_mbir.estimate.blur.focal_spot import find_focal_spot
+from cbct_mbir.estimate.exposure_check import with_checked_exposure
 from cbct_mbir.estimate.full_resolution import second_pass
 from cbct_mbir.estimate.geometry.alignment import find_alignment
-from cbct_mbir.estimate.geometry.direction import find_direction
+from cbct_mbir.estimate.geometry.alignment_report import reported_alignment
 from cbct_mbir.estimate.geometry.shifts import find_recorded_shifts, find_shifts
 from cbct_mbir.estimate.geometry.stated import warn_if_mirrored
 from cbct_mbir.estimate.recognition import identify, resumed
@@ -27,6 +29,8 @@ from cbct_mbir.runtime.warnings import collected_warnings, warn
 from cbct_mbir.scan import RawScan, Scan
 from cbct_mbir.settings import Config
 
+log = logging.getLogger(__name__)
+
 
 def _with_geometry_and_noise(request: Request, sample: Sample, found: Calibration) -> Calibration:
     with collected_warnings() as warnings:
@@ -36,13 +40,19 @@ def _with_geometry_and_noise(request: Request, sample: Sample, found: Calibratio
             found = found.with_findings(find_alignment(request, sample, found))
         # The gain sets the floor under the line integrals of all that follows.
         found = found.with_findings(find_gain_and_blur(request, sample, found))
-        found = found.with_findings(find_direction(request, sample, found))
-        found = found.with_findings(find_shifts(request, sample, found))
+        found = found.with_findings(shifts := find_shifts(request, sample, found))
+        if "shifts_px" in shifts and shifts["shifts_px"].value:
+            found = found.with_findings(find_alignment(request, sample, found))
+            steady = found.with_findings({"shifts_px": request.known.findings["shifts_px"]})
+            found = found.with_findings(find_shifts(request, sample, steady))
+        found = found.with_findings(reported_alignment(request, sample, found))
     return replace(found, geometry_warnings=(*found.geometry_warnings, *warnings))
 
 
 def _from_sample(request: Request, sample: Sample, found: Calibration) -> Calibration:
     """Make the estimates from the sample. A binned sample leaves rings and the spot to the second pass."""
+    if not request.known.frames:
+        sample, found = with_checked_exposure(request, sample, found)
     found = _with_geometry_and_noise(request, sample, found)
     if request.seeks("suppress_rings"):
         if not sample.is_binned:
@@ -52,6 +62,12 @@ def _from_sample(request: Request, sample: Sample, found: Calibration) -> Calibr
     found = found.with_findings(find_shading(request, sample, found))
     if found.config.scan.scatter and not found.scatter_scale:
         found = with_scatter_scale(sample.scan(found), found)
+        settings = found.config.scan
+        log.info(
+            "Scatter of %g of the primary, %g mm wide, is taken off.",
+            settings.scatter,
+            settings.scatter_fwhm_mm,
+        )
     if request.seeks(*SPOT_WIDTH_KEYS) and not sample.is_binned:
         found = found.with_findings(find_focal_spot(BandSinograms.of(sample.scan(found)), found))
     return found
@@ -77,7 +93,7 @@ def calibrate(
         if isinstance(config.scan.scatter, float) and config.scan.scatter:
             found = ranks.from_root(lambda: with_scatter_scale(corrected(raw, request.known), request.known))
         return found, corrected(raw, found)
-    warn_if_mirrored(stored_scanner(raw, config.geometry), config.geometry)  # also refuses a bad geometry
+    warn_if_mirrored(stored_scanner(raw, config), config.geometry)  # also refuses a bad geometry
     if answer := resumed(request, saved, ranks):
         _repeat_warnings(answer)
         return answer, corrected(raw, answer)
@@ -85,13 +101,18 @@ def calibrate(
     _repeat_warnings(request.known)
     sample, start = take_sample(request, ranks)
     found = ranks.from_root(partial(_from_sample, request, sample, start))
-    frames, mean_frame, is_binned = sample.full, sample.mean_frame, sample.is_binned
+    assert found.frames
+    frames, mean_frame, is_binned = (
+        sample.with_correction(found.frames).full,
+        sample.mean_frame,
+        sample.is_binned,
+    )
     del sample  # its memory serves the second pass
     if is_binned:
         found = second_pass(request, frames, mean_frame, found, ranks)
     scan = found.scan or ranks.from_root(lambda: identify(raw))
     found = replace(
-        found, scan=scan, angle_step_deg=angle_step_deg(raw, config.geometry), request_digest=request.digest()
+        found, scan=scan, angle_step_deg=angle_step_deg(raw, config), request_digest=request.digest()
     )
     return found, corrected(frames, found)
 

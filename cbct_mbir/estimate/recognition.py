@@ -34,7 +34,7 @@ def resumed(request: Request, saved: Calibration | None, ranks: Communicator) ->
     if saved.scan != identify(raw):
         return None
     reader = FrameReader(raw, request.config.scan, frames.selection)
-    views = range(0, raw.shape[0], frames.selection.view_step)
+    views = frames.selection.views
     own, is_same = range(len(views))[ranks.own_part(len(views))], True
     with Progress("Checked views", len(own)) as progress:
         for index in own:

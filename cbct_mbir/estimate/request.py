@@ -6,13 +6,13 @@ import math
 import zlib
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from cbct_mbir.calibration import (
-    ALIGNMENT_KEYS,
     BLUR_WIDTH_KEYS,
+    ORBIT_FINDINGS,
     SECTIONS,
     SPOT_WIDTH_KEYS,
     Calibration,
@@ -34,7 +34,7 @@ from cbct_mbir.settings.acquisition import SHADING_KEYS
 TILT_CONTEXT_ROWS = 8  # extra rows, in which a Fourier shift's ringing at the border dies away
 # The keys that `--auto` seeks unless they are stated.
 AUTO_KEYS = (
-    *ALIGNMENT_KEYS, "shifts_px", "suppress_rings", "beam_hardening", "scatter",
+    *ORBIT_FINDINGS, "shifts_px", "suppress_rings", "beam_hardening", "scatter",
     "detector_blur_fwhm_mm", "focal_spot_fwhm_mm",
 )  # fmt: skip
 # The value that a key has while it is sought, and keeps if the scan does not tell it. Other keys have None.
@@ -49,6 +49,12 @@ PLAIN = {
 def alternatives(key: str) -> tuple[str, ...]:
     """The keys that say the same thing as this one, itself included."""
     return next((keys for _, keys in ALTERNATIVES if key in keys), (key,))
+
+
+def _default(raw: RawScan, key: str) -> Any:
+    """The value that a job uses for a key that is neither stated nor found."""
+    middles = {"central_row": (raw.shape[1] - 1) / 2, "axis_column": (raw.shape[2] - 1) / 2}
+    return middles.get(key, PLAIN.get(key))
 
 
 def _source(config: Config, key: str, given: Collection[str]) -> Source:
@@ -70,7 +76,7 @@ def _check_deblurred(raw: RawScan, config: Config) -> None:
         config.scan.model_copy(update={**vouched, "suppress_rings": None}).model_dump() != plain.model_dump()
         or config.scan.suppress_rings
         or config.geometry.tilt_deg
-        or "auto" in (config.geometry.axis_column, config.geometry.direction, config.geometry.shifts_px)
+        or config.geometry.auto_keys
     ):
         raise InputError(
             f"{raw.name} is already corrected and deblurred. Give scan settings, tilt and `auto` to `deblur`."
@@ -113,8 +119,9 @@ class Request:
         findings = {
             key: Finding(setting(config, key), _source(config, key, given)) for key in applicable_keys(config)
         }
-        if config.geometry.axis_column is None and "axis_column" in findings:
-            findings["axis_column"] = Finding((raw.shape[2] - 1) / 2, "default")
+        for key in ("axis_column", "central_row"):
+            if key in findings and findings[key].value is None:
+                findings[key] = Finding(_default(raw, key), "default")
         if config.scan.deblurred:
             _check_deblurred(raw, config)
             return cls(raw=raw, known=Calibration(stated=config, findings=findings))
@@ -137,8 +144,7 @@ class Request:
         opened = {key for key in keys if key in findings and findings[key].source == "default"}
         for key in opened:
             stated = stated.updated(SECTIONS[key], **{key: PLAIN.get(key)})
-            middle = (self.raw.shape[2] - 1) / 2
-            findings[key] = Finding(middle if key == "axis_column" else PLAIN.get(key), "default")
+            findings[key] = Finding(_default(self.raw, key), "default")
         return replace(
             self,
             known=replace(self.known, stated=stated, findings=findings),
@@ -159,7 +165,7 @@ class Request:
 
     def answered_by(self, findings: Findings) -> Self:
         """The request with these findings adopted for the geometry, focal spot and shading that it seeks."""
-        keys = {*self.sought & {*ALIGNMENT_KEYS, "shifts_px", *SPOT_WIDTH_KEYS, "beam_hardening", "scatter"}}
+        keys = {*self.sought & {*ORBIT_FINDINGS, "shifts_px", *SPOT_WIDTH_KEYS, "beam_hardening", "scatter"}}
         keys.update(["beam_hardening_limit"] * ("beam_hardening" in keys))
         keys.update(["scatter_fwhm_mm"] * ("scatter" in keys or self.config.scan.lacks_scatter_width))
         # An axis that is not stated is estimated unasked, where the detector's middle does not fit.
@@ -187,7 +193,7 @@ class Request:
     def needs_sample(self) -> bool:
         """Whether a sought estimate needs every view in memory. The other estimates read only a few views."""
         return self.seeks_shading or self.seeks(
-            "tilt_deg", "direction", "shifts_px", "suppress_rings", *SPOT_WIDTH_KEYS
+            "tilt_deg", "direction", "views", "shifts_px", "suppress_rings", *SPOT_WIDTH_KEYS
         )
 
     def rows_to_read(self) -> tuple[Selection, slice]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.calibration import ALIGNMENT_KEYS, BLUR_WIDTH_KEYS, Calibration, Finding
+from cbct_mbir.calibration import BLUR_WIDTH_KEYS, ORBIT_FINDINGS, Calibration, Finding
 from cbct_mbir.estimate.recognition import identify
 from cbct_mbir.estimate.request import Request, alternatives
 from cbct_mbir.estimate.validity import FRAME_KEYS, PLACED_KEYS, check_same_detector, completed, outdated_keys
@@ -88,9 +88,10 @@ def _with_ring_gains(
         return request
     if "suppress_rings" in outdated:
         return replace(request, sought=request.sought | {"suppress_rings"})
-    if not theirs.value:  # the stored scan showed no rings, but one with less noise may
+    if not theirs.value or (stored.scan and stored.ring_gains is None):
+        # The stored scan showed no rings, but one with less noise may.
         was_searched = _adapted_gains(np.ones(then.shape, np.float32), then, now) is not None
-        has_none = is_same_scan and theirs.was_sought and was_searched
+        has_none = is_same_scan and (theirs.was_sought or theirs.value) and was_searched
         return request.taking({"suppress_rings": Finding(False, "calibration")}) if has_none else request
     gains, cause = None, "it does not hold them"
     if stored.ring_gains is not None and stored.scan and request.known.scan:
@@ -143,7 +144,7 @@ def _with_frames(request: Request, stored: Calibration) -> Request:
         )
     has_same_gains = (known.ring_gains is None) == (stored.ring_gains is None)
     is_checked = now.geometry.model_dump() == then.geometry.model_dump() and not request.seeks(
-        *ALIGNMENT_KEYS
+        *ORBIT_FINDINGS
     )
     if is_checked:
         known = replace(known, geometry_warnings=stored.geometry_warnings)

@@ -53,8 +53,7 @@ def sample_coarsening(request: Request) -> tuple[int, int]:
     if not request.needs_sample:
         return 1, 1
     selection, asked_rows = request.rows_to_read()
-    views = len(range(0, request.raw.shape[0], selection.view_step))
-    return coarsening_to_fit(views, selection.shape, asked_rows)
+    return coarsening_to_fit(len(selection.views), selection.shape, asked_rows)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +73,16 @@ class Sample:
     def pixel_ratio(self) -> int:
         """How many of the scan's columns make one of the sample's."""
         return self.frames.coarsening[1]
+
+    def with_correction(self, correction: FrameCorrection) -> "Sample":
+        """The same readings, under another correction of the same views."""
+        if correction is self.frames.correction:
+            return self
+        return replace(
+            self,
+            frames=replace(self.frames, correction=correction),
+            full=replace(self.full, correction=correction),
+        )
 
     def scan(self, calibration: Calibration) -> Scan:
         """The sample, corrected as far as this calibration goes."""
@@ -123,7 +132,7 @@ class _Keeper:
         if self.held:
             self.held[view][...] = block_means(counts, *self.coarsening)
         if self.sums:
-            self.sums.add(view // self.reader.selection.view_step, self._integrals(counts))
+            self.sums.add(self.reader.selection.views.index(view), self._integrals(counts))
 
     def gathered(self) -> dict[int, Floats]:
         """Gather the sample's frames on rank 0. The other ranks get only their own."""
@@ -138,14 +147,14 @@ class _Keeper:
         """The mean line integrals of the views that are not blank, each normalized by its own air level."""
         if not self.sums:
             return None
-        step, levels = correction.selection.view_step, correction.air_level * correction.drift
+        place, levels = correction.selection.views.index, correction.air_level * correction.drift
         offsets = dict(zip(correction.views.tolist(), np.log(levels / self.air.level), strict=True))
         for view in self.views[self.ranks.own_part(len(self.views))].tolist():
             if view in offsets:
-                self.sums.offset(view // step, offsets[view])
+                self.sums.offset(place(view), offsets[view])
             else:
                 blank = correction.selection.bin(self.reader.counts(view))
-                self.sums.add(view // step, self._integrals(blank), weight=-1)
+                self.sums.add(place(view), self._integrals(blank), weight=-1)
         return self.sums.mean(self.ranks)
 
 
@@ -158,7 +167,8 @@ def take_sample(request: Request, ranks: Communicator) -> tuple[Sample, Calibrat
     if known.frames:
         frames = NormalizedFrames(raw=raw, settings=settings, correction=known.frames, checks_rows=True)
         return Sample(frames=frames, full=frames), known
-    (selection, asked_rows), views = request.rows_to_read(), np.arange(raw.shape[0])[:: settings.view_step]
+    selection, asked_rows = request.rows_to_read()
+    views = np.array(selection.views)
     with collected_warnings() as warnings:
         plain = FrameReader(raw, settings, selection)
         air, defects, heel = ranks.from_root(lambda: find_defects(plain, views, request.bad_pixels))

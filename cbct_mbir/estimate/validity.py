@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from cbct_mbir.calibration import ALIGNMENT_KEYS, SECTIONS, SPOT_WIDTH_KEYS, Calibration, setting
+from cbct_mbir.calibration import ORBIT_FINDINGS, SECTIONS, SPOT_WIDTH_KEYS, Calibration, setting
 from cbct_mbir.correct.stored_geometry import angle_step_deg
 from cbct_mbir.errors import InputError
 from cbct_mbir.runtime.warnings import warn
@@ -16,12 +16,18 @@ from cbct_mbir.settings.geometry import ORBIT_KEYS
 
 log = logging.getLogger(__name__)
 
-SCAN_KEYS = ("shifts_px", "air_level", *SHADING_KEYS)  # the findings that belong to one scan alone
+# The findings that belong to one scan alone.
+SCAN_KEYS = ("views", "turn_deg", "shifts_px", "air_level", *SHADING_KEYS)
 DISTANCE_KEYS = ("source_to_axis_mm", "source_to_detector_mm")
-PLACED_KEYS = ("axis_column", "source_blur_fwhm_mm")  # valid only at the calibration's distances
+PLACED_KEYS = (
+    "axis_column",
+    "central_row",
+    "slant_deg",
+    "source_blur_fwhm_mm",
+)  # these go with the distances
 # The keys of `scan` on which a `FrameCorrection` depends, besides the selection.
 FRAME_KEYS = {"values", "air_level", "repair_pixels", "normalize_frames", "mask", "saturation"}
-GEOMETRY_KEYS = (*DISTANCE_KEYS, "central_row", "feed_mm_per_turn", *ORBIT_KEYS, *ALIGNMENT_KEYS, "shifts_px")
+GEOMETRY_KEYS = (*DISTANCE_KEYS, "feed_mm_per_turn", *ORBIT_KEYS, *ORBIT_FINDINGS, "shifts_px")
 # Groups of settings, each with the estimates that take them for true.
 DEPENDENTS = (
     (FRAME_KEYS, tuple(SECTIONS)),
@@ -71,8 +77,6 @@ def _describing_keys(
     if now.orbit_key:
         return ["pixel_mm"]
     keys = ["pixel_mm", *DISTANCE_KEYS]
-    if is_same_scan or all(getattr(now, key) in (None, getattr(then, key)) for key in DISTANCE_KEYS):
-        keys.append("central_row")
     lacks_angles = raw.angles_deg is None and not now.angles_deg
     if is_same_scan or (lacks_angles and stored.scan and stored.scan.shape[0] == raw.shape[0]):
         asks_for_circle = not is_incomplete and any(key in given for key in DISTANCE_KEYS)
@@ -131,7 +135,7 @@ def _changed_premises(raw: RawScan, config: Config, given: Collection[str], stor
                 was_stated = value != default and (key in given or key in FRAME_KEYS)
             if was_stated and key != "angles_deg" and value != getattr(now, key):
                 changed.add(key)
-    steps = angle_step_deg(raw, config.geometry), stored.angle_step_deg
+    steps = angle_step_deg(raw, config), stored.angle_step_deg
     return changed if np.isclose(*steps, rtol=1e-6) else changed | {"angles_deg"}
 
 
@@ -153,12 +157,12 @@ def outdated_keys(
     outdated, then = {*SCAN_KEYS, *asked}, stored.config
     if any(getattr(config.geometry, key) != getattr(then.geometry, key) for key in DISTANCE_KEYS):
         outdated.update(PLACED_KEYS)
-    if angle_step_deg(raw, config.geometry) * stored.angle_step_deg < 0:
+    if angle_step_deg(raw, config) * stored.angle_step_deg < 0:
         outdated.add("direction")  # either the scanner turns the other way now, or only its angles do
     if "line_integrals" in (config.scan.values, then.scan.values):  # each such scan sets its own count scale
         outdated.add("photons_per_count")
-    for key in ("shifts_px", "beam_hardening", "scatter"):
-        if stored.findings[key].source == "given" and key not in given:
+    for key in ("turn_deg", "shifts_px", "beam_hardening", "scatter"):
+        if key in stored.findings and stored.findings[key].source == "given" and key not in given:
             log.info(
                 "%s.%s was given for the calibration's own scan, and is not applied.", SECTIONS[key], key
             )

@@ -140,3 +140,18 @@ def check_vectors(
         )
     if fault := _axis_fault(vectors, shape) or _beyond_the_model(vectors, shape):
         raise InputError(f"In geometry.{key}, {fault}.")
+
+
+def check_motion(motion: Array, source_to_axis_mm: float) -> None:
+    """Raise `InputError` if an object's poses, as [view, 6], take the orbit beyond the projector's limits."""
+    order = "Each view has three shifts in mm, along x, y and z, and then three turns about them in degrees."
+    shift, lean = length(motion[:, :3]).max(), length(motion[:, 3:5]).max()
+    if shift >= (most := MOST_RADIUS_CHANGE * source_to_axis_mm):
+        raise InputError(
+            f"geometry.motion shifts the object by {shift:.4g} mm. The limit is {most:.4g}. {order}"
+        )
+    if lean > MOST_ROLL_WANDER_DEG:
+        raise InputError(
+            f"geometry.motion leans the object by {lean:.3g} degrees. The limit is {MOST_ROLL_WANDER_DEG:g}. "
+            f"{order}"
+        )

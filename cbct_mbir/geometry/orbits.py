@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.geometry.poses import UP, Vectors, dot, length, unit
+from cbct_mbir.geometry.poses import UP, Poses, Vectors, dot, length, unit
 from cbct_mbir.geometry.scanner import Scanner
 from cbct_mbir.runtime.arrays import Array, Doubles
 
@@ -43,6 +44,50 @@ def shifted(scanner: Scanner, pixels: Array) -> Scanner:
         scanner, central_row=scanner.central_row + rows, axis_column=scanner.axis_column + columns
     )
     return nearest.with_vectors(scanner.vectors.shifted(pixels))
+
+
+def arc_deg(degrees: Doubles) -> float:
+    """The arc that these views take, with a step for each: 360 for a turn whose last view is no repeat."""
+    turned = counting_turns(degrees)
+    return float(np.ptp(turned) + np.median(np.abs(np.diff(turned)))) if len(turned) > 1 else 0.0
+
+
+def stretched(degrees: Doubles, kept: slice, turn_deg: float) -> Doubles:
+    """Scale the angles so that the `kept` views take an arc of `turn_deg`, from the first stated angle."""
+    turned = counting_turns(degrees)
+    if not (stated := arc_deg(turned[kept])):
+        raise InputError("geometry.turn_deg needs views at more than one angle. Check geometry.angles_deg.")
+    return np.asarray(turned[0] + (turned - turned[kept][0]) * turn_deg / stated)
+
+
+def detector_turned(scanner: Scanner, *, slant_deg: float = 0.0, tilt_deg: float = 0.0) -> Scanner:
+    """The scanner with its detector turned about the point where the central ray lands.
+
+    A positive slant takes the last column away from the source. The tilt is signed as `rolls_deg`.
+    """
+    if not (slant_deg or tilt_deg):
+        return scanner
+    poses, (slant, tilt) = scanner.with_vectors(scanner.vectors).poses, np.radians([slant_deg, tilt_deg])
+    assert poses
+    source, anchor, across, down = np.moveaxis(poses.values, 1, 0)
+    across = np.cos(slant) * across + np.sin(slant) * np.cross(across, down)
+    across, down = np.cos(tilt) * across - np.sin(tilt) * down, np.cos(tilt) * down + np.sin(tilt) * across
+    return replace(scanner, poses=Poses(np.stack([source, anchor, across, down], axis=1)))
+
+
+def following(scanner: Scanner, motion: Array) -> Scanner:
+    """The scanner as a moving object sees it.
+
+    `motion` is the object's pose in each view: its shift along x, y and z in mm, after a turn about the
+    origin whose rotation vector, in degrees, is the other three numbers.
+    """
+    back = Rotation.from_rotvec(motion[:, 3:], degrees=True).inv()
+    source, centre, column_step, row_step = before = scanner.vectors
+    seen = Vectors(*map(back.apply, (source - motion[:, :3], centre - motion[:, :3], column_step, row_step)))
+    # FDK weights each view by its share of the arc, which the motion changes.
+    old, new = (vectors.source @ [1, 1j, 0] for vectors in (before, seen))
+    angles = np.asarray(scanner.angles_deg) + np.angle(new / old, deg=True)
+    return replace(scanner, angles_deg=tuple(angles.tolist())).with_vectors(seen)
 
 
 def vectors_of_matrices(table: Array, shape: tuple[int, int], column_pitch_mm: float, key: str) -> Vectors:

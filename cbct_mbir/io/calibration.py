@@ -43,7 +43,8 @@ def _store_frames(group: h5py.Group, frames: FrameCorrection) -> None:
         **{name: getattr(frames, name) for name in FRAME_NUMBERS},
         **{name: (span.start, span.stop) for name, span in spans.items()},
         "binning": selection.binning,
-        "view_step": selection.view_step,
+        "first_view": selection.views.start,
+        "view_step": selection.views.step,
         "air": defects.air,
         "ceiling": defects.ceiling,
         "clipped_level": defects.clipped_level,
@@ -69,9 +70,11 @@ def _load_frames(group: h5py.Group) -> FrameCorrection:
         {key: each[()] for key, each in group["patches"].items()},
     )
     rows, columns, asked_rows = (slice(*record[name]) for name in ("rows", "columns", "asked_rows"))
+    first, step = record.get("first_view", 0), record["view_step"]
+    views = range(first, first + step * len(group["row_checksums"]), step)
     places, values = (np.split(patches[name], np.cumsum(patches["counts"]))[:-1] for name in Patches._fields)
     return FrameCorrection(
-        selection=Selection(rows, columns, as_setting(record["binning"]), record["view_step"]),
+        selection=Selection(rows, columns, as_setting(record["binning"]), views),
         asked_rows=asked_rows,
         defects=Defects(
             {kind: mask[()] for kind, mask in group["blind"].items()},
@@ -116,9 +119,14 @@ def load_calibration(file: h5py.File) -> Calibration | None:
         return None
     record = json.loads(group["record"][()])
     scan, scale = record["scan"], record["scatter_scale"]
+    stated = Config.model_validate(record["stated"])
     calibration = Calibration(
-        stated=Config.model_validate(record["stated"]),
+        stated=stated,
+        # A key that was no finding when the file was written counts as given.
         findings={
+            key: Finding(value, "given") for key in applicable_keys(stated) if (value := setting(stated, key))
+        }
+        | {
             key: Finding(**{**values, "value": as_setting(values["value"])})
             for key, values in record["findings"].items()
         },
@@ -150,6 +158,7 @@ def _from_settings_alone(config: Config, summary: dict[str, Any]) -> Calibration
         "direction": summary["direction_is_certain"],
         **dict.fromkeys(("shifts_px", "beam_hardening", "scatter"), True),  # every such run sought them
     }
+    told |= {"central_row": config.geometry.central_row is not None}
     told["detector_blur_fwhm_mm"] &= bool(system.detector_blur_fwhm_mm or system.detector_mtf)
     findings = {
         key: Finding(setting(config, key), "estimated" if told.get(key) else "default")

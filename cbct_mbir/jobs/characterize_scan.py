@@ -79,9 +79,9 @@ def characterize_noise(source: ScanInput, dark: ScanInput | None) -> Report:
 
 
 def _tells_direction(findings: Findings) -> bool:
-    """Whether opposite rays, or else the slices' sharpness, tell the direction of rotation."""
-    keys = findings.keys() & {"axis_column", "direction"}
-    return any(findings[key].evidence and findings[key].evidence.direction for key in keys)
+    """Whether opposite rays, or the joint fit, tell the direction of rotation."""
+    rays = evidence_of(findings, "axis_column")
+    return bool(evidence_of(findings, "direction") or (rays and rays.direction and not rays.doubt))
 
 
 def characterize_geometry(source: ScanInput) -> Report:
@@ -94,8 +94,9 @@ def characterize_geometry(source: ScanInput) -> Report:
     asked = source.config.updated("geometry", **dict.fromkeys(ALIGNMENT_KEYS, "auto"))
     calibration, _ = calibrate(request_for(replace(source, config=asked), needs_gain=False))
     axis, is_certain = calibration.findings["axis_column"], _tells_direction(calibration.findings)
-    if not (found := axis.evidence):  # the estimate failed, and the vendor's axis was taken
+    if axis.doubt:  # the estimate failed, and the vendor's axis was taken
         raise InputError(f"geometry.axis_column cannot be found from this scan: {axis.doubt}.")
+    found = axis.evidence
     geometry: dict[str, Any] = calibration.config.geometry.model_dump(include=set(ALIGNMENT_KEYS))
     summary = {**geometry, "direction_is_certain": is_certain}
     if not is_certain:
@@ -114,7 +115,7 @@ def _told_settings(scan: Scan, findings: Findings, *, has_flats: bool) -> dict[s
     """The settings that are given or found. What the scan cannot tell is left out, to override nothing."""
     config = scan.config.model_dump(mode="json", exclude_none=True)
     untold = {key for key, finding in findings.items() if finding.doubt and finding.source == "default"}
-    if not evidence_of(findings, "axis_column"):
+    if "axis_column" not in findings or findings["axis_column"].doubt:
         untold |= {"axis_column", "tilt_deg"}
     if has_flats:  # each scan has its own flat fields
         untold.add("air_level")
@@ -150,16 +151,17 @@ def characterize_scan(source: ScanInput) -> Report:
     calibration, scan = calibrate(request_for(source, auto=True))
     findings, described = calibration.findings, calibration.described_findings()
     told = _told_settings(scan, findings, has_flats=source.raw.flat is not None)
-    edges, shading = evidence_of(findings, *SPOT_WIDTH_KEYS), evidence_of(findings, *SHADING_KEYS)
+    edges = evidence_of(findings, *SPOT_WIDTH_KEYS)
     summary = {
         **{key: told.get(key) for key in SECTIONS if key != "shifts_px"},
         **scan.blur.widths_mm(),
         "air_level": scan.config.scan.air_level,
+        "suppress_rings": bool(scan.config.scan.suppress_rings),
         "direction": scan.config.geometry.direction,
         "direction_is_certain": _tells_direction(findings),
         "edge_fwhm_mm": edges and edges.edge_mm,
         "focal_spot_doubt": edges.doubt or None if edges else None,
-        "shading_doubt": shading.doubt or None if shading else None,
+        "shading_doubt": next((findings[key].doubt for key in SHADING_KEYS if findings[key].doubt), None),
         "gain_error": calibration.gain_error,
         "shifts_rms_px": described["shifts_rms_px"]["value"] or None,
         "findings": described,

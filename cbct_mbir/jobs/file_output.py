@@ -10,7 +10,6 @@ import numpy as np
 
 from cbct_mbir.calibration import Calibration
 from cbct_mbir.estimate import Request
-from cbct_mbir.estimate.sample import sample_coarsening
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.resume.checkpoint import FileCheckpointer, checkpoint_path
 from cbct_mbir.io.resume.finished_slabs import FinishedSlabs
@@ -36,14 +35,6 @@ def _checksums(scan: Scan, ranks: Communicator) -> dict[str, int]:
         )
         frames = zlib.crc32(np.concatenate(ranks.allgather(own)).data)
     return {"checksum": frames, "angles": zlib.crc32(scan.scanner.packed_angles())}
-
-
-def _with_old_estimates(request: Request, identity: Identity) -> Request:
-    """Adopt the estimates of stopped work that an earlier release saved without a calibration.
-
-    This is needed only if the sample is binned, since estimating again would then give other values.
-    """
-    return request if sample_coarsening(request) == (1, 1) else request.answered_by(identity.estimates())
 
 
 class FileOutput(Output):
@@ -91,7 +82,8 @@ class FileOutput(Output):
         if not (is_of_use and (saved := self.ranks.from_root(self._saved_work))):
             return request, None
         identity, calibration = saved
-        return (request, calibration) if calibration else (_with_old_estimates(request, identity), None)
+        # An earlier release saved no calibration, and estimating again would give other values.
+        return (request, calibration) if calibration else (request.answered_by(identity.estimates()), None)
 
     def slabs(self, planner: Planner, task: Task) -> list[slice]:
         begun = None

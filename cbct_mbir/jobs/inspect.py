@@ -99,7 +99,7 @@ def starting_config(config: Config, *, has_angles: bool) -> str:
 
 def describe_orbit(source: ScanInput) -> dict[str, Any]:
     """The circle or helix that the views follow, and how far they stray from it."""
-    scanner = stored_scanner(source.raw, source.config.geometry)
+    scanner = stored_scanner(source.raw, source.config)
     warn_if_mirrored(scanner, source.config.geometry)
     described: dict[str, Any] = {
         "kind": scanner.orbit_name,

@@ -42,7 +42,7 @@ class Planner:
     @classmethod
     def of(cls, raw: RawScan, config: Config, ranks: Communicator = SINGLE_PROCESS) -> Self:
         """Plan from the scan's shape alone. Every rank plans on the memory of the one that has least."""
-        scanner = Selection.of(raw.shape, config.scan).scanner(stored_scanner(raw, config.geometry))
+        scanner = Selection.of(raw.shape, config.scan).scanner(stored_scanner(raw, config))
         work = Workload(
             scanner=Upright.of(scanner, config.geometry).scanner, config=config, rank_count=ranks.size
         )

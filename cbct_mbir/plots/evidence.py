@@ -115,7 +115,7 @@ def _draw_shading(panels: Array, found: ShadingEstimate | None) -> None:
     if is_judged.any():
         image.contour(places, places, is_judged[..., band], [0.5], colors="C1", linewidths=0.6)
     image.set(xlabel="x, mm", ylabel="y, mm", title="A slice, and the parts that should be flat")
-    if found.correction is None:
+    if not (found.lead > 1 or found.shows_flat):
         _say(profile, f"Cannot tell hardening or scatter: {found.doubt}.")
         return
     solid = is_judged[..., band] & (after > after[is_judged[..., band]].max() / 4)
@@ -166,7 +166,7 @@ def plot_evidence(
 ) -> None:
     """Draw the evidence of a calibration's findings, beside its `summary` and one corrected `frame`."""
     findings, geometry = calibration.findings, calibration.config.geometry
-    rays, slices = evidence_of(findings, "axis_column"), evidence_of(findings, "direction")
+    rays = evidence_of(findings, "axis_column")
     air = evidence_of(findings, "photons_per_count", "detector_blur_fwhm_mm")
     with saved_figure(path, figsize=(14, 15)) as figure:
         cells = figure.add_gridspec(2, height_ratios=(5, 1))
@@ -177,15 +177,13 @@ def plot_evidence(
         )
         _draw_frame(view, frame)
         view.set_title(f"The first view, with air at {summary['air_level']:.5g}")
-        if rays:
+        if rays and len(rays.columns):
             draw_alignment(alignment, rays, summary["axis_column"] or np.nan)
         else:
             _say(alignment, "The axis is given view by view, or opposite rays do not tell it.")
-        direction = f"Direction {summary['direction']}" + ", not certain" * (
-            not summary["direction_is_certain"]
+        alignment.set_title(
+            f"Direction {summary['direction']}" + ", not certain" * (not summary["direction_is_certain"])
         )
-        sharpness = slices and f"; reversed has {slices.ratio:.2f} of the detail"
-        alignment.set_title(direction + (sharpness or ""))
         if air:
             draw_noise_power(noise, air, geometry.pitch_mm())
             noise.set_title("Noise in air")

@@ -84,6 +84,7 @@ class ScanSettings(Section):
 
     rows: tuple[Index, Index] | None = None  # the first, and the one after the last
     columns: tuple[Index, Index] | None = None
+    views: tuple[Index, Index] | None = None
     binning: Count | tuple[Count, Count] = 1
     view_step: Count = 1
 

@@ -8,12 +8,15 @@ from pydantic import Field, model_validator
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Scanner
-from cbct_mbir.geometry.limits import check_vectors
+from cbct_mbir.geometry.limits import MOST_DETECTOR_TURN_DEG, check_motion, check_vectors
 from cbct_mbir.geometry.orbits import (
     counting_turns,
+    detector_turned,
+    following,
     rises_like_a_helix,
     scanner_of_vectors,
     shifted,
+    stretched,
     turned_shifts,
     vectors_of_matrices,
 )
@@ -24,10 +27,12 @@ from cbct_mbir.settings.base import Auto, Length, Section, pair
 Bounded = Annotated[float, Field(ge=-1e12, le=1e12)]
 Twelve = Annotated[tuple[Bounded, ...], Field(min_length=12, max_length=12)]
 ViewTable = Annotated[tuple[Twelve, ...], Field(min_length=1)]
+Pose = Annotated[tuple[Bounded, ...], Field(min_length=6, max_length=6)]
 Pixels = Annotated[float, Field(ge=-1e6, le=1e6)]
+Slant = Annotated[float, Field(ge=-MOST_DETECTOR_TURN_DEG, le=MOST_DETECTOR_TURN_DEG)]
 
 ORBIT_KEYS = ("vectors", "matrices", "matrices_mm")  # each gives the whole orbit
-PER_VIEW_KEYS = (*ORBIT_KEYS, "shifts_px")
+PER_VIEW_KEYS = (*ORBIT_KEYS, "shifts_px", "motion")
 
 
 class AngleSteps(Section):
@@ -52,11 +57,14 @@ class GeometrySettings(Section):
     pixel_mm: Length | tuple[Length, Length] | None = None
     angles_deg: AngleSteps | tuple[float, ...] | None = None
     direction: Literal["as-given", "reversed", "auto"] = "as-given"
+    turn_deg: Annotated[float, Field(gt=0, le=1e6)] | Auto | None = None
     axis_column: float | Literal["auto"] | None = None
-    central_row: Pixels | None = None
+    central_row: Pixels | Auto | None = None
     tilt_deg: Annotated[float, Field(ge=-45, le=45)] | Literal["auto"] = 0.0
+    slant_deg: Slant | Auto | None = None
     feed_mm_per_turn: Annotated[float, Field(ge=-1e7, le=1e7)] | None = None
     shifts_px: tuple[tuple[Pixels, Pixels], ...] | Auto | None = None
+    motion: tuple[Pose, ...] | Auto | None = None
     vectors: ViewTable | None = None
     matrices: ViewTable | None = None
     matrices_mm: ViewTable | None = None  # these project to mm on the detector, as RTK's do
@@ -77,8 +85,13 @@ class GeometrySettings(Section):
     @property
     def listed_views(self) -> int | None:
         """How many views the settings list, if they list any."""
-        tables = (getattr(self, key) for key in (*ORBIT_KEYS, "angles_deg", "shifts_px"))
+        tables = (getattr(self, key) for key in (*ORBIT_KEYS, "angles_deg", *PER_VIEW_KEYS))
         return next((len(table) for table in tables if isinstance(table, tuple)), None)
+
+    @property
+    def auto_keys(self) -> list[str]:
+        """The keys that are set to `auto`, and so need a scan to tell them."""
+        return [key for key, value in self if value == "auto"]
 
     def missing_keys(self, *, has_angles: bool) -> list[str]:
         """The keys that have no default, and no value yet."""
@@ -149,7 +162,7 @@ class GeometrySettings(Section):
             pixel_mm=self.pitch_mm(),
             angles_deg=tuple(angles.tolist()),
             axis_column=self.axis_column if isinstance(self.axis_column, float) else (shape[1] - 1) / 2,
-            central_row=(shape[0] - 1) / 2 if self.central_row is None else self.central_row,
+            central_row=self.central_row if isinstance(self.central_row, float) else (shape[0] - 1) / 2,
         )
         if not self.feed_mm_per_turn:
             return circle
@@ -166,7 +179,7 @@ class GeometrySettings(Section):
 
         An orbit given view by view is replaced by its median distances and pitch.
         """
-        still = dict.fromkeys((*PER_VIEW_KEYS, "feed_mm_per_turn"))
+        still = dict.fromkeys((*PER_VIEW_KEYS, "feed_mm_per_turn", "turn_deg"))
         if key := self.orbit_key:
             usual = scanner_of_vectors(
                 self._given_vectors(key, len(getattr(self, key)), frame_shape), frame_shape
@@ -177,10 +190,13 @@ class GeometrySettings(Section):
             }
         return self.model_copy(update=still)
 
-    def scanner(self, shape: tuple[int, int, int], stored_angles: Doubles | None = None) -> Scanner:
+    def scanner(
+        self, shape: tuple[int, int, int], stored_angles: Doubles | None = None, kept: slice = slice(None)
+    ) -> Scanner:
         """Build the scanner for frames of shape (views, rows, columns).
 
-        An axis of rotation that is not given is put at the middle column.
+        An axis of rotation that is not given is put at the middle column. `turn_deg` is the arc of the `kept`
+        views.
         """
         if missing := self.missing_keys(has_angles=stored_angles is not None):
             raise InputError(f"Missing settings: {', '.join(missing)}. Give them with -c FILE.yaml or --set.")
@@ -189,5 +205,13 @@ class GeometrySettings(Section):
             vectors = self._given_vectors(key, views, frame)
             scanner = scanner_of_vectors(vectors, frame)
         else:
-            scanner = self._circle(frame, self.angles(views, stored_angles))
-        return scanner if shifts is None else shifted(scanner, shifts)
+            angles, turn, slant = self.angles(views, stored_angles), self.turn_deg, self.slant_deg
+            scanner = self._circle(
+                frame, stretched(angles, kept, turn) if isinstance(turn, float) else angles
+            )
+            scanner = detector_turned(scanner, slant_deg=slant if isinstance(slant, float) else 0.0)
+        scanner = scanner if shifts is None else shifted(scanner, shifts)
+        if isinstance(self.motion, tuple):
+            check_motion(motion := self._table("motion", views), scanner.source_to_axis_mm)
+            scanner = following(scanner, motion)
+        return scanner

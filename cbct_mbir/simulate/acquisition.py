@@ -51,10 +51,10 @@ class Acquisition:
     def __init__(self, config: Config, shapes: Sequence[Shape], backend: Backend) -> None:
         self.settings = settings = config.simulation or SimulationSettings()
         geometry = config.geometry
-        if "auto" in (geometry.axis_column, geometry.shifts_px) or geometry.tilt_deg != 0:
+        if set(geometry.auto_keys) - {"direction"} or geometry.tilt_deg != 0:
             raise InputError(
-                "simulate takes numbers for geometry.axis_column and shifts_px, and an untilted detector "
-                "unless geometry.vectors tilt it."
+                "simulate takes numbers, and not auto, for geometry.axis_column and its like, and an "
+                "untilted detector unless geometry.vectors tilt it."
             )
         angles = _angles(config, settings)
         geometry = geometry.model_copy(update={"angles_deg": None})

@@ -16,9 +16,9 @@ def forbid_estimates(monkeypatch):
     def forbid():
         for name in (
             "sample.find_defects",
-            "geometry.alignment.estimate_alignment",
+            "geometry.proposals.estimate_alignment",
             "geometry.shifts.ShiftEstimate",
-            "geometry.direction.Sharpness",
+            "geometry.alignment.CoarseScan",
             "blur.detector.noise_from_scan",
             "blur.focal_spot.SourceBlurEstimate",
             "rings.gains.GainErrors",

@@ -333,4 +333,12 @@ def test_the_calibrations_of_releases_still_serve(path):
     config = yaml.safe_load((release / "job.yaml").read_text())
     volume = cbct_mbir.reconstruct(release / "fan.h5", config, calibration=path)
     assert sources(volume, "axis_column") == ["calibration"]
-    assert relative_error(volume.values, volume_in(release / "auto.h5")) < 2e-3
+    # That release took the scan's edges for rings. A file without their gains has them sought again.
+    has_gains = read_calibration(path).ring_gains is not None
+    assert volume.summary["gain_error"] > 0 if has_gains else volume.summary["gain_error"] == 0
+    released = cbct_mbir.read_volume(release / "auto.h5").config
+    plain = cbct_mbir.reconstruct(
+        release / "fan.h5", released | {"scan": released["scan"] | {"suppress_rings": False}}
+    )
+    expected = volume_in(release / "auto.h5") if has_gains else plain.values
+    assert relative_error(volume.values, expected) < 2e-3

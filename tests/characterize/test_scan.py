@@ -7,10 +7,8 @@ import pytest
 import yaml
 
 import cbct_mbir
-from cbct_mbir.estimate.bands import BandSinograms
-from cbct_mbir.estimate.geometry.direction import Sharpness
 from tests import oracle
-from tests.builders import relative_error, scan_of
+from tests.builders import relative_error
 from tests.discs import TISSUE, Discs
 from tests.scans import volume_in
 
@@ -116,10 +114,6 @@ def test_structure_away_from_the_orbits_plane_tells_the_direction(sign):
         {1: "as-given", -1: "reversed"}[sign],
         True,
     )
-    sharpness = Sharpness.of(
-        BandSinograms.of(scan_of(replace(exact, degrees=sign * exact.degrees), frames, 1e4))
-    )
-    assert sharpness.direction == sign
 
 
 def test_a_round_object_does_not_tell_the_direction_and_that_is_no_fault(caplog):

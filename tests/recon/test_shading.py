@@ -69,7 +69,7 @@ def arc(degrees):
         (lambda frames, config: frames, "flat within"),
         (offset, "flat within"),
         (arc(210), "flat within"),
-        (arc(150), "missing arc shades"),
+        (arc(150), "an arc is missing"),
         (cut_off, "runs past the detector"),
     ],
 )

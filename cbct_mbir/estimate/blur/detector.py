@@ -66,7 +66,7 @@ def find_gain_and_blur(request: Request, sample: Sample, found: Calibration) -> 
     """Estimate `photons_per_count` and `detector_blur_fwhm_mm`, if they are sought."""
     if not request.seeks("photons_per_count", "detector_blur_fwhm_mm"):
         return {}
-    pitch, findings = stored_scanner(request.raw, found.config.geometry).pixel_mm, {}
+    pitch, findings = stored_scanner(request.raw, found.config).pixel_mm, {}
     noise = _noise(sample.full, pitch)
     if request.seeks("detector_blur_fwhm_mm"):
         findings["detector_blur_fwhm_mm"] = _detector_blur(noise, pitch[1])

@@ -7,6 +7,7 @@ which only leaves some blur in the image.
 """
 
 import logging
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -16,6 +17,7 @@ from scipy import optimize
 from cbct_mbir.calibration import SPOT_WIDTH_KEYS, Calibration, Finding, Findings
 from cbct_mbir.estimate.bands import INNER_FIELD, BandSinograms
 from cbct_mbir.estimate.blur.object_edges import EdgeStretch, fitted_edges
+from cbct_mbir.estimate.measure.verdict import credence
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur, gaussian
 from cbct_mbir.recon.objective.spectrum import ZERO
@@ -28,7 +30,7 @@ STRETCHES_TRIED, FEWEST_STRETCHES = 48, 3
 LOOSEST_FIT = 0.25  # a stretch's error over its width, beyond which it is left out
 WIDTH_SCATTER = 0.04  # relative spread from sampling and the spot's change with depth, even without noise
 LARGEST_SPOT_MM = 3.0  # FWHM; no imaging tube's is larger, so wider edges are the object's own
-SMALLEST_BLUR_PIXELS = 0.75  # a smaller blur widens an edge by less than the error of measuring it
+SMALLEST_BLUR_PIXELS = 0.4  # this blur widens an edge by as much as the model of FDK's edge may be off
 
 
 def fdk_edge_width_mm(scanner: Scanner, blur: Blur, source_mm: float) -> float:
@@ -88,7 +90,7 @@ class SourceBlurEstimate:
             detector_edge_mm=fdk_edge_width_mm(scanner, blur, 0.0),
             stretches=stretches,
             narrowest=narrowest,
-            slices=slices.mean(axis=1),
+            slices=slices[:, :2].mean(axis=1),
             voxel_mm=voxel,
         )
 
@@ -100,9 +102,9 @@ def _explain(
     if edge_mm is None:
         return None, "the object has too few clear edges that run along the axis"
     least, most = SMALLEST_BLUR_PIXELS * scanner.pixel_mm[1], LARGEST_SPOT_MM * blur.spot_scale
-    if edge_mm - 2 * error_mm <= fdk_edge_width_mm(scanner, blur, 0.0) or edge_mm <= fdk_edge_width_mm(
-        scanner, blur, least
-    ):
+    sharpest = fdk_edge_width_mm(scanner, blur, 0.0)
+    error = math.hypot(error_mm, fdk_edge_width_mm(scanner, blur, least) - sharpest)
+    if not (share := credence((edge_mm - sharpest) / error)):
         return (
             None,
             "the object's edges are about as sharp as the detector allows, so the spot matters little",
@@ -113,7 +115,7 @@ def _explain(
             f"the object's sharpest edges are {edge_mm:.2g} mm wide, which is too soft for any focal spot",
         )
     found = optimize.brentq(lambda mm: fdk_edge_width_mm(scanner, blur, mm) - edge_mm, least, most, rtol=1e-4)
-    return float(found), ""
+    return share * float(found), ""
 
 
 def find_focal_spot(sinograms: BandSinograms, known: Calibration) -> Findings:

@@ -24,6 +24,7 @@ TIGHTEST_BEND = 0.4  # width over radius; blur distorts a smaller disc's edge
 STEEPEST_LEAN = 0.5  # sideways over upwards; the width of a flatter edge says little of the blur across
 NOISE_CORRELATION = 2.0  # FDK's correlated noise widens a white-noise fit's error by this factor
 ERF_SCALE = 2 * np.sqrt(np.log(2))  # makes the width a FWHM
+BULGE_WIDTH = 1.4  # the FWHM with the variance of a parabola whose outer half lies a unit from its inner half
 BOX_WIDTH = 0.68  # the FWHM of a Gaussian with the variance of a box of unit length
 
 
@@ -69,10 +70,13 @@ class _Patch:
         rows, columns = np.nonzero(inside[box])
         turned = (columns + box[1].start - x + 1j * (rows + box[0].start - y)) * np.exp(-1j * angle)
         near = (np.abs(turned.real) <= reach) & (np.abs(turned.imag) <= length)
+        values = bands[:, *box][:, rows[near], columns[near]].astype(float)
+        values, bands = values / (values[:2].std() + 1e-30), bands[:2]
+        self.values = values[:2].ravel()
+        # The outer rows less the inner ones.
+        self.bulge = np.tile(2 * (values[-1] - values[:2].mean(axis=0)) * (len(values) > 2), len(bands))
         self.across, self.along = (np.tile(part[near], len(bands)) for part in (turned.real, turned.imag))
         self.band = np.repeat(np.arange(len(bands)) - (len(bands) - 1) / 2, near.sum())
-        self.values = bands[:, *box][:, rows[near], columns[near]].ravel().astype(float)
-        self.values /= self.values.std() + 1e-30
         self.reach, self.last_key = reach, b""
 
     def _across_parabola(self, shape: Array) -> tuple[Doubles, Doubles, Doubles]:
@@ -155,12 +159,14 @@ def _stretch(
     main = 1 + int(np.abs(heights[1:]).argmax())
     at, step = (0, *shape[5:])[main - 1], heights[main]
     misfit, lean = np.sqrt(2 * fit.cost / len(patch.values)), shift / band_voxels
-    unleaning_squared = (width**2 - (BOX_WIDTH * shift) ** 2) / (1 + lean**2)
+    # How far the edge in the outer rows lies from that in the inner ones, as at the equator of a ball.
+    bulge = np.linalg.lstsq(np.column_stack([patch.jacobian(shape)[:, 1], columns]), patch.bulge)[0][0]
+    unleaning_squared = (width**2 - (BOX_WIDTH * shift) ** 2 - (BULGE_WIDTH * bulge) ** 2) / (1 + lean**2)
     if not (
         misfit < WORST_EDGE_MISFIT * min(abs(step), np.ptp(columns @ heights))
         and abs(offset + at) + width <= patch.reach
         and abs(bend) * width < TIGHTEST_BEND
-        and abs(lean) < STEEPEST_LEAN
+        and abs(lean) + 4 * abs(bulge) / band_voxels < STEEPEST_LEAN  # at the outermost row
         and unleaning_squared > 0
     ):
         return None
@@ -184,7 +190,7 @@ def fitted_edges(slices: Floats, inside: Array, band_voxels: float, count: int) 
     candidates = [
         (*candidate, height)
         for height, bands in enumerate(slices)
-        for candidate in _candidates(bands.mean(axis=0), inside, count)
+        for candidate in _candidates(bands[:2].mean(axis=0), inside, count)
     ]
     for _, y, x, angle, height in sorted(candidates, reverse=True)[:count]:
         reach = FIRST_REACH

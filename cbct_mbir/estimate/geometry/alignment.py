@@ -1,139 +1,181 @@
-"""Finds the axis, the detector roll and the direction from opposite rays, and checks those given."""
+"""Finds the orbit's alignment: the axis, central row, tilt, slant, direction and the arc that was turned.
 
-import logging
-from dataclasses import replace
+Opposite rays propose the axis, the direction and a full turn's tilt. The joint fit then keeps, refines or
+refutes those, and seeks the rest from their plain values. Nothing is logged here, since a later estimate may
+send the search round again. `alignment_report` says what came of it.
+"""
+
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbct_mbir.calibration import Calibration, Finding, Findings
-from cbct_mbir.errors import InputError
-from cbct_mbir.estimate.circular import CircularView
-from cbct_mbir.estimate.geometry.axis_search import Alignment, estimate_alignment, turns_about_a_row
+from cbct_mbir.calibration import ALIGNMENT_KEYS, FITTED_KEYS, Calibration, Finding, Findings
+from cbct_mbir.correct.stored_geometry import stated_arc_deg
+from cbct_mbir.estimate.geometry.axis_search import NO_OPPOSITES, TOO_SMALL
+from cbct_mbir.estimate.geometry.joint_fit import NEGLIGIBLE_PIXELS, CoarseScan, Fitted, fit_geometry
+from cbct_mbir.estimate.geometry.proposals import (
+    OPPOSITE,
+    VISIBLE_PIXELS,
+    Proposals,
+    match_opposite_rays,
+    misses_the_axis,
+)
+from cbct_mbir.estimate.geometry.standing import moving_views, stood_still
+from cbct_mbir.estimate.measure.verdict import DOUBTFUL, credence
 from cbct_mbir.estimate.request import Request
 from cbct_mbir.estimate.sample import Sample
-from cbct_mbir.geometry import Scanner
-from cbct_mbir.runtime.arrays import Floats
-from cbct_mbir.runtime.warnings import warn
-from cbct_mbir.settings import GeometrySettings
-
-log = logging.getLogger(__name__)
-
-# These limits are in the scan's pixels, even if the sample is binned.
-AXIS_WARNING_PIXELS = 1.0  # an axis further off than this doubles edges visibly
-NEGLIGIBLE_TILT_PIXELS = 0.1  # a smaller shift at the frame's corner is not worth resampling every frame
+from cbct_mbir.settings import Config
 
 
-def match_opposite_rays(
-    sample: Sample, geometry: GeometrySettings, *, fits_tilt: bool
-) -> tuple[Alignment | str, Scanner]:
-    """Match opposite rays. Returns the alignment or a doubt, and the circular scanner that it refers to."""
-    real = sample.frames.scanner(geometry)
-    circular = CircularView.of(real)
+@dataclass(frozen=True)
+class Direction:
+    """The evidence for a direction of rotation."""
 
-    def transmission(index: int) -> Floats:
-        return circular.frame(index, sample.frames.view(int(circular.views[index])))
-
-    if not real.is_helical:
-        tilt = None if fits_tilt else float(geometry.tilt_deg)
-        return estimate_alignment(transmission, circular.scanner, tilt), circular.scanner
-    # A thin slab shows no tilt, and its rows were chosen for the direction as it stands.
-    found = estimate_alignment(transmission, circular.scanner, 0.0)
-    return found if isinstance(found, str) else replace(found, direction=0), circular.scanner
+    lead: float  # the errors by which it explains the frames better than the other does
 
 
-def tilt_finding(found: Alignment, scanner: Scanner, sample: Sample, *, may_be_level: bool = True) -> Finding:
-    """The finding for `tilt_deg`. A roll too small to matter becomes zero, unless `may_be_level` is false."""
-    at_corner = abs(np.radians(found.tilt_deg)) * np.hypot(*scanner.shape) / 2 * sample.pixel_ratio
-    is_level = may_be_level and at_corner < NEGLIGIBLE_TILT_PIXELS
-    return Finding(0.0 if is_level else round(found.tilt_deg, 3), uncertainty=found.tilt_error)
-
-
-def _untold(request: Request, known: Findings, doubt: str) -> Findings:
-    """The fallback findings for the axis and the roll, where opposite rays do not tell them."""
-    findings = {key: known[key].untold(doubt) for key in ("axis_column", "tilt_deg") if request.seeks(key)}
-    if (stated := request.raw.stated_axis_column) is not None:
-        # A vendor's axis is normally left to the data to settle, and is the last resort here.
-        if "axis_column" in findings:
-            warn(
-                "Cannot tell geometry.axis_column: %s. Column %.2f is taken from the scanner's file, "
-                "unchecked. If edges are doubled, set it.",
-                *(doubt, stated),
-            )
-            findings["axis_column"] = Finding(stated, "file", doubt=doubt)
-        return findings
-    if insisted := [key for key in findings if key in request.insisted]:
-        raise InputError(
-            f"geometry.{insisted[0]} cannot be found from this scan: {doubt}. Give a number instead of auto."
+def _direction(scan: CoarseScan, config: Config, proposals: Proposals) -> Finding:
+    """The direction that explains the frames better. Opposite rays, which see finer detail, break a tie."""
+    tried = config.geometry.direction
+    lead = scan.lead(config, config.updated("geometry", direction=OPPOSITE[tried]))
+    if credence(abs(lead)) >= 1 / 2 or (proposals.rays.direction and not proposals.rays.doubt):
+        is_refuted = credence(-lead) >= 1 / 2
+        return Finding(
+            OPPOSITE[tried] if is_refuted else tried, evidence=Direction(-lead if is_refuted else lead)
         )
-    if "axis_column" in findings:
-        warn("Cannot tell geometry.axis_column: %s. The detector's middle is taken.", doubt)
+    return Finding("as-given", "default", doubt="the data fit both directions alike")
+
+
+def _plain_values(request: Request, config: Config, keys: set[str]) -> dict[str, float]:
+    """The plain value of each of these keys that the scan could tell."""
+    (_, rows, columns), plain = request.raw.shape, {"slant_deg": 0.0}
+    stated_axis = request.raw.stated_axis_column
+    plain["axis_column"] = (columns - 1) / 2 if stated_axis is None else stated_axis
+    if request.rows_to_read()[0].shape[0] > 1:
+        plain |= {"tilt_deg": 0.0, "central_row": (rows - 1) / 2}
+    if arc := stated_arc_deg(request.raw, config):
+        plain["turn_deg"] = arc
+    return {key: plain[key] for key in FITTED_KEYS if key in keys and key in plain}
+
+
+def _stated_row(rows: tuple[float, ...], fitted: Fitted) -> float | None:
+    """The one of a vendor's two candidates for the central row that the fit supports, if it supports one."""
+    (near, row), (far, _) = sorted((abs(row - fitted.best), row) for row in rows)
+    return row if far - near > DOUBTFUL * fitted.error else None
+
+
+def _finding(key: str, fitted: Fitted, plain: float, rival: Finding) -> Finding:
+    """The finding for one fitted key, whose rival was a proposal or its plain value."""
+    if fitted.credence:
+        uncertainty = math.hypot(fitted.error, fitted.best - fitted.value)
+        return Finding(round(fitted.value, 3), uncertainty=uncertainty, evidence=fitted)
+    if key == "tilt_deg" and rival.uncertainty is not None:
+        # The proposal must beat no tilt, with the fit's help.
+        weights = np.array([rival.uncertainty + 1e-9, fitted.error]) ** -2
+        best, error = float(np.average([rival.value, fitted.best], weights=weights)), weights.sum() ** -0.5
+        tilt = best * credence(abs(best) / math.hypot(error, NEGLIGIBLE_PIXELS[key] / fitted.pixels))
+        return Finding(round(tilt, 3) + 0.0, uncertainty=math.hypot(error, best - tilt), evidence=fitted)
+    if rival.source != "default" or rival.doubt:
+        return replace(rival, evidence=fitted)
+    value = None if key == "turn_deg" else plain
+    if DOUBTFUL * fitted.error * fitted.pixels > VISIBLE_PIXELS:
+        doubt = f"the frames fit any value within {DOUBTFUL * fitted.error:.2g} of {fitted.best:.4g}"
+        return Finding(value, "default", doubt=doubt, evidence=fitted)
+    return Finding(value, evidence=fitted)
+
+
+def _fitted(
+    request: Request, scan: CoarseScan, config: Config, keys: set[str], proposals: Proposals
+) -> dict[str, Finding]:
+    """Fit these keys, from their values in `config`. A given axis is fitted too, lest it mislead the rest."""
+    plain, proposed = _plain_values(request, config, keys | {"axis_column"}), proposals.findings
+    rivals = {key: proposed.get(key, Finding(value, "default")) for key, value in plain.items()}
+    start = {key: value for key in plain if (value := getattr(config.geometry, key)) is not None}
+    if "axis_column" not in keys:
+        rivals["axis_column"] = Finding(start.get("axis_column", plain["axis_column"]))
+
+    def fit() -> dict[str, Fitted]:
+        return fit_geometry(scan, config, {key: rival.value for key, rival in rivals.items()}, start)
+
+    values, rows = fit(), request.raw.stated_central_rows
+    if rows and "central_row" in values and (row := _stated_row(rows, values["central_row"])) is not None:
+        start, rivals["central_row"] = {key: each.value for key, each in values.items()}, Finding(row, "file")
+        values = fit()
+    axis, is_doubted = values["axis_column"], proposals.rays.doubt and "axis_column" in keys
+    if proposals.rays.doubt == NO_OPPOSITES:  # the volume then takes up any error of the axis
+        axis = axis._replace(error=math.inf)
+    elif is_doubted:
+        # It may still take up most. Only a fit that comes back from a pixel off has found the axis.
+        start = {key: each.value for key, each in values.items()}
+        start["axis_column"] += (
+            scan.coarsening.factors[1]
+            * scan.frames.selection.binning[1]
+            * np.sign(plain["axis_column"] + 0.5 - axis.best)
+        )
+        rivals["axis_column"] = Finding(start["axis_column"], "default")
+        axis = axis._replace(error=math.hypot(axis.error, fit()["axis_column"].best - axis.best))
+    if DOUBTFUL * axis.error * axis.pixels > VISIBLE_PIXELS:
+        values["axis_column"] = axis._replace(credence=0.0) if is_doubted else axis
+    elif is_doubted or any(each.credence for each in values.values()):
+        values["axis_column"] = axis._replace(value=axis.best, credence=1.0)  # the proposal knew no better
+    return {key: _finding(key, values[key], plain[key], rivals[key]) for key in plain if key in keys}
+
+
+def _solved(
+    request: Request, scan: CoarseScan, known: Calibration, keys: set[str], proposals: Proposals
+) -> dict[str, Finding]:
+    """The findings for these keys. The direction comes first, and again if a large fault had hidden it."""
+    if "direction" not in keys:
+        return _fitted(request, scan, known.config, keys, proposals)
+    findings = {"direction": _direction(scan, known.config, proposals)}
+    findings |= _fitted(request, scan, known.with_findings(findings).config, keys, proposals)
+    if findings["direction"].doubt and any(
+        key != "direction" and findings[key].evidence.credence for key in findings
+    ):
+        findings["direction"] = _direction(scan, known.with_findings(findings).config, proposals)
+        if findings["direction"].value == "reversed":
+            findings |= _fitted(request, scan, known.with_findings(findings).config, keys, proposals)
     return findings
 
 
-def _axis(
-    request: Request, sample: Sample, geometry: GeometrySettings, found: Alignment, scanner: Scanner
-) -> Finding | None:
-    """The axis, if it is sought or the default does not fit. A stated one that does not fit is warned of."""
-    stored_column, stated = sample.frames.selection.stored_column, request.raw.stated_axis_column
-    used, fitted = stored_column(scanner.axis_column), stored_column(found.axis_column)
-    offset = abs(found.axis_column - scanner.axis_column) * sample.pixel_ratio
-    is_off = found.beats_given_axis and offset > AXIS_WARNING_PIXELS
-    if not request.seeks("axis_column"):
-        if is_off and geometry.axis_column is not None:
-            warn("geometry.axis_column is %g, but the data fit %.2f. Set that, or auto.", used, fitted)
-        if not is_off or geometry.axis_column is not None:
-            return None
-        log.info("geometry.axis_column is not given, and the detector's middle does not fit the data.")
-    if stated not in (None, (request.raw.shape[2] - 1) / 2):
-        log.info("The scanner's file puts the axis at column %.2f.", stated)
-    # A shift that all the views share has moved the scanner's axis, and is no part of the setting.
-    unshifted = sample.frames.scanner(geometry.model_copy(update={"shifts_px": None}))
-    shared = used - stored_column(unshifted.axis_column)
-    error = found.axis_error and found.axis_error * sample.frames.selection.binning[1]
-    return Finding(round(fitted - shared, 3), uncertainty=error)
-
-
-def _direction(
-    request: Request, geometry: GeometrySettings, found: Alignment, scanner: Scanner
-) -> Finding | None:
-    """The direction, if it is sought and opposite rays decide it. Warns if a stated one does not fit."""
-    if request.seeks("direction") and found.direction:
-        direction = "reversed" if found.direction < 0 else "as-given"
-        log.info("geometry.direction is %s: opposite rays match better that way.", direction)
-        return Finding(direction)
-    if found.direction < 0:
-        warn(
-            "The data fit the opposite direction of rotation, a step of %.4g degrees. Set "
-            "geometry.direction: %s.",
-            -float(np.median(np.diff(scanner.angles_deg))) / request.config.scan.view_step,
-            "as-given" if geometry.direction == "reversed" else "reversed",
-        )
-    return None
+def _in_these_views(
+    request: Request, sample: Sample, known: Calibration
+) -> tuple[Findings, CoarseScan | None]:
+    """The findings from the views that `known` keeps, and the coarse scan, if there was anything to fit."""
+    keys = set(request.sought) & {*ALIGNMENT_KEYS, *FITTED_KEYS}
+    rays, scan = match_opposite_rays(sample, known.config, fits_tilt="tilt_deg" in keys), None
+    if request.config.geometry.axis_column is None and misses_the_axis(rays, sample, known):
+        keys.add("axis_column")
+    findings = {key: request.known.findings[key].untold(TOO_SMALL) for key in keys}
+    if keys and rays.doubt != TOO_SMALL:
+        findings = {}  # a key that cannot apply, such as the tilt of one row, keeps its default
+        start = known.with_findings((proposals := Proposals.of(rays, sample, known, keys)).start)
+        findings |= _solved(request, scan := CoarseScan(sample, start.config), start, keys, proposals)
+    axis = findings.get("axis_column", known.findings["axis_column"])
+    findings["axis_column"] = replace(axis, doubt=axis.doubt and (rays.doubt or axis.doubt), evidence=rays)
+    return findings, scan
 
 
 def find_alignment(request: Request, sample: Sample, known: Calibration) -> Findings:
-    """Estimate the axis, roll and direction, if sought. Any match becomes the axis finding's evidence."""
-    geometry, frames = known.config.geometry, sample.frames
-    if geometry.orbit_key:
+    """Estimate the keys of the alignment that are sought, from their values in `known`.
+
+    The match of opposite rays becomes the evidence of the axis, even of one that is given.
+    """
+    if known.config.geometry.orbit_key:
         return {}
-    found, scanner = match_opposite_rays(sample, geometry, fits_tilt=request.seeks("tilt_deg"))
-    if not geometry.feed_mm_per_turn and turns_about_a_row(frames.view, len(frames.correction.views)):
-        warn(
-            "The object moves up and down in the frames, and not sideways, as if the rotation axis lay along "
-            "the rows. Check scan.rotation_axis."
+    findings, scan = _in_these_views(request, sample, known)
+    if not request.seeks("views") or known.config.scan.views:
+        return findings
+    if scan and (views := moving_views(sample, known.config)):
+        # The turn was most likely set for the frames that move, though the angles are spread over them all.
+        arc = (
+            {"turn_deg": Finding(stated_arc_deg(request.raw, known.config))}
+            if request.seeks("turn_deg")
+            else {}
         )
-    if isinstance(found, str):
-        return _untold(request, known.findings, found)
-    findings = {}
-    if axis := _axis(request, sample, geometry, found, scanner):
-        findings["axis_column"] = axis
-    if request.seeks("tilt_deg"):
-        findings["tilt_deg"] = tilt_finding(
-            found, scanner, sample, may_be_level="tilt_deg" not in request.insisted
-        )
-    for key, finding in findings.items():
-        log.info("geometry.%s is estimated as %g.", key, finding.value)
-    if direction := _direction(request, geometry, found, scanner):
-        findings["direction"] = direction
-    evidence = replace(found, columns=np.array(list(map(frames.selection.stored_column, found.columns))))
-    return findings | {"axis_column": replace(axis or known.findings["axis_column"], evidence=evidence)}
+        dropped = known.with_findings({"views": Finding(views), **arc})
+        fewer = {"views": Finding(views), **_in_these_views(request, sample, dropped)[0]}
+        if stood_still(scan, known.with_findings(fewer).config, known.with_findings(findings).config):
+            return fewer
+    return {"views": Finding(None), **findings}

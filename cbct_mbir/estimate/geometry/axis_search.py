@@ -7,14 +7,14 @@ a full turn is its own mirror image about the axis, which fixes the roll.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, optimize
 
-from cbct_mbir.estimate.geometry.opposite_rays import OppositeRays, standard_error
+from cbct_mbir.estimate.geometry.opposite_rays import UNMATCHED, OppositeRays, standard_error
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.geometry.coverage import Coverage
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
@@ -32,6 +32,8 @@ NO_MATCH = (
     "opposite rays match at no column. Check geometry.angles_deg and scan.rotation_axis, and that the object "
     "kept still"
 )
+NO_OPPOSITES = "the views cover less than half a turn, so no ray is measured from both sides"
+TOO_SMALL = "it has fewer than 8 angles or 16 columns"
 ROBUST_SCALE = 0.02  # a share of the mean frame's spread; a larger asymmetry counts less than its square
 CANDIDATES = 160  # places tried for the axis, before the best is refined
 
@@ -42,12 +44,16 @@ class Alignment:
 
     axis_column: float
     tilt_deg: float
-    direction: int  # 1: the angles fit as they are; -1: negated; 0: the data cannot tell
-    axis_error: float | None  # a standard error, where one is worked out
-    tilt_error: float | None
-    beats_given_axis: bool
-    columns: Doubles  # the columns tried for the axis
-    mismatch: Doubles  # [direction, column]: with the angles as given, and negated
+    doubt: str = ""  # if there is one, the values are only the best guess
+    direction: int = 0  # 1: the angles fit as they are; -1: negated; 0: the data cannot tell
+    axis_error: float | None = None  # a standard error, where one is worked out
+    tilt_error: float | None = None
+    beats_given_axis: bool = False
+    differences: Array = field(default_factory=lambda: np.zeros((1, 0)))  # of opposite rays, [view, offset]
+    columns: Doubles = field(default_factory=lambda: np.zeros(0))  # the columns tried for the axis
+    mismatch: Doubles = field(
+        default_factory=lambda: np.zeros((2, 0))
+    )  # [angles as given or negated, column]
 
 
 class Tilt(NamedTuple):
@@ -124,22 +130,20 @@ def _mean_of_a_turn(transmission: Callable[[int], Floats], scanner: Scanner) -> 
     return np.asarray(sum(weighted))
 
 
-def _match(
-    rays: OppositeRays, tilt_deg: float, fit_tilt: Callable[[float, int], Tilt] | None
-) -> Alignment | str:
-    """The best axis and direction for these rays, or the reason that there is none."""
+def _match(rays: OppositeRays, tilt_deg: float, fit_tilt: Callable[[float], Tilt] | None) -> Alignment:
+    """The best axis and direction for these rays."""
     given_axis, columns = rays.scanner.axis_column, rays.scanner.shape[1]
     sinogram, stride = rays.sinogram(given_axis, tilt_deg), columns // CANDIDATES + 1
     if sinogram.std() < 1e-4:
-        return NO_CONTRAST
+        return Alignment(axis_column=given_axis, tilt_deg=tilt_deg, doubt=NO_CONTRAST)
     tried = np.arange(0.04 * columns, 0.96 * columns, stride)
     mismatch = np.array(
         [[rays.mismatch(sinogram, axis, tilt_deg, sign, stride) for axis in tried] for sign in (1, -1)]
     )
     if not np.isfinite(mismatch).any():
-        return "the views cover less than half a turn, so no ray is measured from both sides"
+        return Alignment(axis_column=given_axis, tilt_deg=tilt_deg, doubt=NO_OPPOSITES)
     starts, better = tried[mismatch.argmin(axis=1)], int(mismatch.min(axis=1).argmin())
-    tilt, tilt_error = fit_tilt(starts[better], (1, -1)[better]) if fit_tilt else Tilt(tilt_deg)
+    tilt, tilt_error = fit_tilt(starts[better]) if fit_tilt else Tilt(tilt_deg)
     given, negated = (
         rays.best_axis(start, 2 * stride, tilt, sign) for start, sign in zip(starts, (1, -1), strict=True)
     )
@@ -151,16 +155,19 @@ def _match(
         return rays.mismatch(rays.sinogram(column, tilt), column, tilt, direction or 1)
 
     is_distinct = min(at(axis - DISTINCT_PIXELS * stride), at(axis + DISTINCT_PIXELS * stride)) > 1.5 * least
-    if rays.is_lenient and not is_distinct and least <= WORST_MISMATCH:
-        return NO_CONTRAST
+    doubt = NO_CONTRAST if rays.is_lenient and not is_distinct else ""
     if least > WORST_MISMATCH:
-        noise = np.mean(np.diff(sinogram, axis=0) ** 2)
-        return NO_CONTRAST if noise > sinogram.var() else NO_MATCH
+        doubt = NO_CONTRAST if np.mean(np.diff(sinogram, axis=0) ** 2) > sinogram.var() else NO_MATCH
+    differences, axis_error = (
+        rays.differences(axis, tilt, direction or 1) if least < UNMATCHED else (np.zeros((1, 0)), None)
+    )
     return Alignment(
         axis_column=axis,
         tilt_deg=tilt,
+        doubt=doubt,
         direction=direction,
-        axis_error=rays.axis_error(axis, tilt, direction or 1),
+        differences=differences,
+        axis_error=axis_error,
         tilt_error=tilt_error,
         beats_given_axis=bool(at(given_axis) > 1.3 * least + 2e-5),
         columns=tried,
@@ -172,12 +179,12 @@ class _Search:
     """The sampled views of one scan, and the two sets of rays that can be matched in them."""
 
     def __init__(
-        self, transmission: Callable[[int], Floats], scanner: Scanner, tilt_deg: float | None
+        self, transmission: Callable[[int], Floats], scanner: Scanner, tilt_deg: float, *, fits_tilt: bool
     ) -> None:
-        self.transmission, self.scanner, self.tilt_deg = transmission, scanner, tilt_deg or 0.0
-        self.fits_tilt = tilt_deg is None and scanner.shape[0] >= 8
+        self.transmission, self.scanner, self.tilt_deg = transmission, scanner, tilt_deg
         most = min(max(PIXEL_BUDGET // math.prod(scanner.shape), FEWEST_VIEWS), MOST_VIEWS)
         self.views, self.sampled, self.coverage = _spread_views(scanner, most)
+        self.fits_tilt = fits_tilt and scanner.shape[0] >= 8 and not self.coverage.is_short
 
     @cached_property
     def _mean(self) -> Array:
@@ -194,18 +201,13 @@ class _Search:
         band = [ndimage.gaussian_filter(frame, SMOOTHING, mode="nearest") for frame in frames]
         return np.array(band), self.sampled.select_rows(near)
 
-    def in_the_plane(self, *, is_lenient: bool) -> Alignment | str:
+    def in_the_plane(self, *, is_lenient: bool) -> Alignment:
         if not (self.scanner.is_fan_beam or 0 <= round(self.scanner.central_row) < self.scanner.shape[0]):
-            return NO_CONTRAST
+            return Alignment(axis_column=self.scanner.axis_column, tilt_deg=self.tilt_deg, doubt=NO_CONTRAST)
         rays = OppositeRays(*self._band, is_lenient=is_lenient)
-        within = 2 * (self.scanner.shape[1] // CANDIDATES + 1)
 
-        def fit_tilt(axis: float, sign: int) -> Tilt:
-            if not self.coverage.is_short:
-                return _mirror_tilt(self._mean, self.scanner, axis)
-            bounds = (-MOST_TILT_DEG, MOST_TILT_DEG)
-            best = optimize.minimize_scalar(lambda t: rays.best_axis(axis, within, t, sign)[0], bounds=bounds)
-            return Tilt(float(best.x))
+        def fit_tilt(axis: float) -> Tilt:
+            return _mirror_tilt(self._mean, self.scanner, axis)
 
         return _match(rays, self.tilt_deg, fit_tilt if self.fits_tilt else None)
 
@@ -221,7 +223,7 @@ class _Search:
         height = float(np.average(self.scanner.rows_mm[rows], weights=contrast[rows] + 1e-30))
         return ndimage.gaussian_filter1d(lines, SMOOTHING, mode="nearest")[:, None], height
 
-    def over_all_rows(self, *, is_lenient: bool) -> Alignment | str:
+    def over_all_rows(self, *, is_lenient: bool) -> Alignment:
         (band, height), scanner = self._summed, self.scanner
 
         # A leaning axis lies further along the row at that height.
@@ -235,10 +237,8 @@ class _Search:
             axis_column=scanner.axis_column + lean(self.tilt_deg),
         )
         found = _match(OppositeRays(band, line, is_lenient=is_lenient), 0.0, None)
-        if isinstance(found, str):
-            return found
         tilt, tilt_error = Tilt(self.tilt_deg)
-        if self.fits_tilt and not self.coverage.is_short:
+        if self.fits_tilt and not found.doubt:
             tilt, tilt_error = _mirror_tilt(self._mean, scanner, found.axis_column)
         return replace(
             found,
@@ -250,24 +250,25 @@ class _Search:
 
 
 def estimate_alignment(
-    transmission: Callable[[int], Floats], scanner: Scanner, tilt_deg: float | None
-) -> Alignment | str:
-    """Estimate the alignment, or return a doubt. The roll is estimated too if `tilt_deg` is None."""
+    transmission: Callable[[int], Floats], scanner: Scanner, tilt_deg: float, *, fits_tilt: bool
+) -> Alignment:
+    """Estimate the alignment. The roll stays at `tilt_deg`, unless `fits_tilt` on a full turn."""
     if len(set(scanner.angles_deg)) < 8 or scanner.shape[1] < 16:
-        return "it has fewer than 8 angles or 16 columns"
-    search = _Search(transmission, scanner, tilt_deg)
+        return Alignment(axis_column=scanner.axis_column, tilt_deg=tilt_deg, doubt=TOO_SMALL)
+    search = _Search(transmission, scanner, tilt_deg, fits_tilt=fits_tilt)
     ways = [search.in_the_plane] + [search.over_all_rows] * (not scanner.is_fan_beam)
-    causes = []
+    guesses = []
     for is_lenient in (False, True):
         for way in ways:
-            if isinstance(found := way(is_lenient=is_lenient), str):
-                causes.append(found)
+            if (found := way(is_lenient=is_lenient)).doubt:
+                guesses.append(found)
                 continue
             if not found.direction and way != ways[-1]:
                 other = search.over_all_rows(is_lenient=is_lenient)
-                found = found if isinstance(other, str) else replace(found, direction=other.direction)
+                found = found if other.doubt else replace(found, direction=other.direction)
             return found
-    return next((cause for cause in reversed(causes) if cause != NO_CONTRAST), NO_CONTRAST)
+    doubt = next((guess.doubt for guess in reversed(guesses) if guess.doubt != NO_CONTRAST), NO_CONTRAST)
+    return replace(min(guesses, key=lambda guess: guess.mismatch.min(initial=np.inf)), doubt=doubt)
 
 
 def turns_about_a_row(transmission: Callable[[int], Floats], views: int) -> bool:

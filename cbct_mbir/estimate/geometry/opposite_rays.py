@@ -10,6 +10,7 @@ from cbct_mbir.runtime.arrays import Array
 
 # Cubic interpolation, as [tap, power]. It smooths noise far less unevenly than linear interpolation does.
 CATMULL_ROM = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]).T / 2
+UNMATCHED = 1e3  # stands in for an infinite mismatch, which a search cannot work with
 
 
 def standard_error(residuals: Array, slopes: Array) -> float | None:
@@ -118,16 +119,16 @@ class OppositeRays:
         """The least mismatch within this many columns of `near`, and the column that has it."""
         sinogram = self.sinogram(near, tilt_deg)
         found = optimize.minimize_scalar(
-            lambda axis: min(self.mismatch(sinogram, axis, tilt_deg, direction), 1e3),
+            lambda axis: min(self.mismatch(sinogram, axis, tilt_deg, direction), UNMATCHED),
             bounds=(near - within, near + within),
             options={"xatol": 2e-3},
         )
         return float(found.fun), float(found.x)
 
-    def axis_error(self, axis: float, tilt_deg: float, direction: int) -> float | None:
-        """The standard error of an axis that fits best, in columns."""
+    def differences(self, axis: float, tilt_deg: float, direction: int) -> tuple[Array, float | None]:
+        """Each ray less its opposite as [view, offset], and the standard error of an axis that fits best."""
         sinogram, offsets = self.sinogram(axis, tilt_deg), self._offsets(axis)[1:-1]
         pairs = (self._pairs(sinogram, axis + step, offsets, tilt_deg, direction) for step in (-0.5, 0, 0.5))
         before, residuals, after = ((own - other) * usable for own, other, usable in pairs)
         error = standard_error(residuals, after - before)
-        return error and error * math.sqrt(2)  # each pair is counted from both of its ends
+        return residuals, error and error * math.sqrt(2)  # each pair is counted from both of its ends

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbct_mbir.calibration import Calibration, Finding, Findings, rms_length
 from cbct_mbir.errors import InputError
-from cbct_mbir.estimate.geometry.alignment import match_opposite_rays, tilt_finding
+from cbct_mbir.estimate.geometry.proposals import match_opposite_rays
 from cbct_mbir.estimate.geometry.shift_matching import ShiftEstimate, best_signs
 from cbct_mbir.estimate.request import Request
 from cbct_mbir.estimate.sample import Sample
@@ -15,7 +15,7 @@ from cbct_mbir.recon.analytic.redundancy import missing_arc_deg
 from cbct_mbir.runtime.arrays import Doubles
 from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.scan import Scan
-from cbct_mbir.settings import GeometrySettings
+from cbct_mbir.settings import Config
 
 log = logging.getLogger(__name__)
 
@@ -30,10 +30,10 @@ def _doubt(scan: Scan) -> str:
     return "too much of the arc is missing" if missing_arc_deg(scan.scanner) > MOST_MISSING_ARC_DEG else ""
 
 
-def _stored(found: ShiftEstimate, sample: Sample, geometry: GeometrySettings) -> Doubles:
+def _stored(found: ShiftEstimate, sample: Sample, config: Config) -> Doubles:
     """The shifts of every stored view, in stored pixels."""
-    frames = sample.frames
-    kept = frames.upright(geometry).stored_shifts(found.shifts) * frames.selection.binning
+    frames = sample.frames.within(config.scan)
+    kept = frames.upright(config).stored_shifts(found.shifts) * frames.selection.binning
     views = np.arange(frames.raw.shape[0])
     return np.column_stack([np.interp(views, frames.correction.views, part) for part in kept.T])
 
@@ -45,10 +45,8 @@ def _table(shifts: Doubles) -> tuple[tuple[float, ...], ...]:
 def _roughly_aligned(request: Request, sample: Sample, known: Calibration) -> list[Scan]:
     """The sample with a rough axis, found despite the jitter, once for each direction that may be right."""
     if known.config.geometry.axis_column is None:
-        found = match_opposite_rays(sample, known.config.geometry, fits_tilt=False)[0]
-        axis = request.raw.stated_axis_column
-        if not isinstance(found, str):
-            axis = sample.frames.selection.stored_column(found.axis_column)
+        rays = match_opposite_rays(sample, known.config, fits_tilt=False)
+        axis = request.raw.stated_axis_column if rays.doubt else rays.axis_column
         known = known.with_findings({"axis_column": Finding(axis)})
     directions = (
         ("as-given", "reversed") if request.seeks("direction") else (known.config.geometry.direction,)
@@ -90,17 +88,10 @@ def find_recorded_shifts(request: Request, sample: Sample, known: Calibration) -
     return {"shifts_px": Finding(_table(recorded * signs), "file")}
 
 
-def _tilt_once_steady(sample: Sample, geometry: GeometrySettings, shifts: Doubles) -> Finding | None:
-    """The detector roll in the frames with these shifts undone, if they tell it."""
-    steadied = geometry.model_copy(update={"shifts_px": _table(shifts), "tilt_deg": 0.0})
-    found, scanner = match_opposite_rays(sample, steadied, fits_tilt=True)
-    return None if isinstance(found, str) else tilt_finding(found, scanner, sample)
-
-
 def find_shifts(request: Request, sample: Sample, known: Calibration) -> Findings:
     """Estimate each view's shift, unless those in the scan's file have been taken.
 
-    Jitter misleads the estimates of the axis and the roll, so those are revised if they are sought.
+    Jitter misleads the estimates of the axis and the roll, so those are to be made again.
     """
     if not request.seeks("shifts_px") or known.config.geometry.shifts_px:
         return {}
@@ -113,13 +104,7 @@ def find_shifts(request: Request, sample: Sample, known: Calibration) -> Finding
     if rms_length(found.shifts) * sample.pixel_ratio <= (0 if is_insisted else NEGLIGIBLE_PIXELS):
         log.info("The views show no jitter or drift.")
         return {"shifts_px": Finding(None, evidence=found)}
-    if request.seeks("tilt_deg") and not geometry.feed_mm_per_turn:
-        tilt = _tilt_once_steady(sample, geometry, _stored(found, sample, geometry))
-        if tilt and tilt.value != geometry.tilt_deg:
-            log.info("With the views steadied, geometry.tilt_deg is estimated as %g.", tilt.value)
-            known = known.with_findings(findings := {"tilt_deg": tilt})
-            found = ShiftEstimate.of(sample.scan(known), was_asked=True)
-    shifts = _stored(found, sample, known.config.geometry)
+    shifts = _stored(found, sample, known.config)
     if request.seeks("axis_column") and isinstance(geometry.axis_column, float):
         shared = round(float(shifts[:, 1].mean()), 3)
         # The error of the match of opposite rays was mostly the jitter's, and says nothing of this value.

@@ -1,11 +1,12 @@
 """Checks of a stated geometry that need no frames."""
 
+from cbct_mbir.calibration import FITTED_KEYS
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.geometry.orbits import flips
 from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.settings import Config, GeometrySettings
 
-CIRCLE_KEYS = ("axis_column", "central_row", "tilt_deg", "direction", "feed_mm_per_turn")
+CIRCLE_KEYS = (*FITTED_KEYS, "direction", "feed_mm_per_turn")
 
 
 def without_unused_keys(config: Config) -> Config:

@@ -5,6 +5,7 @@ real is the same on both sides of the axis, and gain errors are not. So the diff
 how much of what is left is theirs, at each place and scale.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -12,9 +13,11 @@ import numpy as np
 from scipy import fft, ndimage, sparse
 from scipy.sparse.linalg import splu
 
+from cbct_mbir.estimate.measure.verdict import CERTAIN, credence
 from cbct_mbir.estimate.rings.concentric import FAINTEST_ERROR, ConcentricFit, spread_about_zero
 from cbct_mbir.estimate.rings.mean_frame import MeanFrame
 from cbct_mbir.geometry import Scanner
+from cbct_mbir.physics.constants import SIGMA_PER_MEDIAN_DEVIATION
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 
 FEWEST_ROWS, FEWEST_COLUMNS = 8, 16  # the least size in which detail can be told from what is smooth
@@ -27,6 +30,10 @@ NEIGHBOURHOOD = (5, 33)  # rows and columns, over which powers are compared
 POWER_MARGIN = 2.5
 BLOTCH_PIXELS = 5  # the widest blotch whose pixels are corrected one by one
 STRAY_PIXEL = 7.0  # standard deviations, which no pixel of a large frame reaches by chance
+QUIET_SHARE = 0.25  # of the pixels: those furthest from the object's edges, which tell the usual error
+EDGE_REACH = (3, 7)  # rows and columns, over which an edge spoils the estimate
+# The false error that an edge leaves, over its own detail. Its two sides fall differently on the pixels.
+USUAL_LEAK, WORST_LEAK = 0.04, 0.5
 ABOVE_NOISE = 1.5  # gain errors are sought only if they raise the mean frame's spread by this factor
 
 
@@ -72,7 +79,7 @@ class GainErrors:
         """The power of unit white noise in each frequency band, then in the smooth part below them all."""
         unit = np.eye(self.scanner.shape[1], dtype=np.float32)
         return np.asarray(
-            np.square([*self._bands(self.detail(unit)), unit - self.detail(unit)]).mean(axis=(1, 2))
+            np.square([*self._bands(self.detail(unit)), unit - self.detail(unit)]).sum(axis=1).mean(axis=1)
         )
 
     def _lopsided(self, rows: Floats) -> Floats:
@@ -82,13 +89,15 @@ class GainErrors:
         mirrored = fft.irfft(fft.rfft(rows, length).conj() * shift, length)[:, : rows.shape[1]]
         return as_floats((rows - mirrored) / np.sqrt(2))
 
-    def _spread(self, rows: Floats) -> float:
-        """The spread of the errors in these rows, taken between opposite pixels if there are any."""
-        return spread_about_zero(self._lopsided(rows)[:, self.is_paired] if self.is_paired.any() else rows)
+    def _spread(self, rows: Floats, where: Array | None = None) -> float:
+        """The spread of the errors in these rows, or in a mask, between opposite pixels if there are any."""
+        if not self.is_paired.any():
+            return spread_about_zero(rows if where is None else rows[where])
+        return spread_about_zero(self._lopsided(rows)[(..., self.is_paired) if where is None else where])
 
-    def _excess(self, rows: Floats, noise: Floats) -> float:
+    def _excess(self, rows: Floats, noise: Floats, where: Array | None = None) -> float:
         """The variance that the errors in these rows have beyond the noise."""
-        whole, chance = self._spread(rows), self._spread(noise)
+        whole, chance = self._spread(rows, where), self._spread(noise, where)
         return whole**2 - chance**2 if whole > max(ABOVE_NOISE * chance, FAINTEST_ERROR / 2) else 0.0
 
     def _lasting(self, quarters: Floats) -> Floats:
@@ -96,18 +105,84 @@ class GainErrors:
         finest = np.stack(list(map(self.filters[0], quarters)))
         return as_floats(np.maximum(np.maximum(finest.min(axis=0), -finest.max(axis=0)), 0))
 
-    def are_seen(self, frame: MeanFrame) -> bool:
-        """Whether the two sides differ by more than noise: all over, or at single pixels."""
-        # With no sides to compare, only the finest detail is unlike an object's.
-        detail, whole = (
-            self.detail if self.is_paired.any() else self.filters[0],
-            (frame.integrals, frame.noise, frame.quarters),
+    def _usual_error(self, mean: Floats, noise: Floats) -> float:
+        """The RMS error of a pixel's gain, from the finest detail where the object has least of its own."""
+        detail = self.detail(mean)
+        busy = ndimage.uniform_filter(np.abs(detail - self.filters[1](detail)), EDGE_REACH)
+        busy = ndimage.maximum_filter(busy, EDGE_REACH)
+        # Pixels that have no noise, while others do, are clipped or filled in, and show no error.
+        grain = ndimage.uniform_filter(np.abs(noise) * np.exp(-mean / 2), (1, EDGE_REACH[1]))
+        is_noisy = grain >= np.median(grain) / 5
+        if not (pool := is_noisy & (self.is_paired | ~self.is_paired.any())).any():
+            return 0.0
+        is_quiet = pool & (busy <= np.quantile(busy[pool], QUIET_SHARE))
+        count = (
+            2 if self.is_paired.any() else 1
+        )  # with no sides to compare, only the finest is not the object's
+        bands, noises = self._bands(detail)[:count], self._bands(self.detail(noise))[:count]
+        power = sum(self._excess(band, chance, is_quiet) for band, chance in zip(bands, noises, strict=True))
+        chance = math.hypot(
+            *(self._spread(each, is_quiet) for each in noises), USUAL_LEAK * np.median(busy[is_quiet])
         )
+        # Two spreads are compared, and about one in four of the pixels is independent in a band.
+        lead = (
+            math.log1p(power / (chance**2 + 1e-20))
+            / 2
+            * math.sqrt(is_quiet.sum() / 4)
+            / SIGMA_PER_MEDIAN_DEVIATION
+        )
+        return credence(lead) * math.sqrt(power / self.white_powers[:count].sum())
+
+    def _believed(self, errors: Floats, mean: Floats, noise: Floats) -> Floats:
+        """The part of these errors that the object cannot have caused.
+
+        A ring leaves no residual, so this rests on an assumption: gain errors do not know where the object's
+        edges are. Those of the usual size, which the quiet parts show, count unless an edge could have made
+        them. A larger one must stand well above the fine detail that is left around it.
+        """
+        columns = (
+            each.mean(axis=0, keepdims=True) for each in (mean, noise)
+        )  # whole columns may err together
+        usual = max(self._usual_error(mean, noise), self._usual_error(*columns))
+        around = self._envelope(self.detail, mean - errors, noise)
+        common = np.clip(errors, -CERTAIN * usual, CERTAIN * usual)
+        common *= usual**2 / (usual**2 + (USUAL_LEAK * around) ** 2 + 1e-20)
+        return as_floats(
+            common + credence(np.abs(errors) / self._own(mean, errors, noise)) * (errors - common)
+        )
+
+    def _envelope(self, finer: Callable[[Array], Floats], mean: Floats, noise: Floats) -> Floats:
+        return as_floats(ndimage.maximum_filter(np.hypot(finer(mean), finer(noise)), EDGE_REACH))
+
+    def _own(self, mean: Floats, errors: Floats, noise: Floats) -> Floats:
+        """The size of error that the object could feign at each pixel.
+
+        A sharp feature of a round object shows on the other side too. Where there is none, all detail counts.
+        """
+        fine, around = (
+            self._envelope(finer, mean - errors, noise) for finer in (self.filters[1], self.detail)
+        )
+        opposite = np.rint(2 * self.scanner.axis_column - np.arange(mean.shape[1])) * self.is_paired
+        near = [errors[:, np.clip(opposite.astype(int) + step, 0, mean.shape[1] - 1)] for step in (-1, 0, 1)]
+        mirrored = np.maximum(np.max(near * np.sign(errors), axis=0), fine[:, opposite.astype(int)])
+        other = np.minimum(np.where(self.is_paired, mirrored, np.inf), WORST_LEAK * around)
+        return as_floats(np.maximum(other, fine) + FAINTEST_ERROR)
+
+    def are_seen(self, frame: MeanFrame) -> bool:
+        """Whether the mean frame hints at gain errors, so that the object's traces are worth working out."""
+        whole = (frame.integrals, frame.noise, frame.quarters)
         for mean, noise, quarters in (whole, [each.mean(axis=-2, keepdims=True) for each in whole]):
-            rows, chance = detail(mean), detail(noise)
-            stray = np.where(self.is_paired, self._lopsided(rows), self._lasting(quarters))
-            least = STRAY_PIXEL**2 * np.maximum(_local_power(chance), FAINTEST_ERROR**2)
-            if self._excess(rows, chance) or (stray**2 > least).any():
+            # Each pixel's error, if its opposite, or else its neighbours, are right.
+            rough = mean - ndimage.median_filter(mean, (1, 2 * BLOTCH_PIXELS + 1), mode="nearest")
+            lopsided = np.sqrt(2) * np.abs(self._lopsided(self.detail(mean)))
+            stray = np.minimum(np.abs(rough), np.where(self.is_paired, lopsided, 3 * self._lasting(quarters)))
+            is_stray = stray**2 > STRAY_PIXEL**2 * np.maximum(
+                _local_power(self.detail(noise)), FAINTEST_ERROR**2
+            )
+            if (
+                self._usual_error(mean, noise)
+                or (is_stray & (stray > 2 * self._own(mean, rough * is_stray, noise))).any()
+            ):
                 return True
         return False
 
@@ -146,4 +221,4 @@ class GainErrors:
         errors += sum(map(self._in_band, bands, noises, self._usual_powers(bands, noises)))
         if len(mean) >= FEWEST_ROWS:
             errors += self._between_rows(mean, bands, noises)
-        return errors
+        return self._believed(errors, mean, noise)

@@ -8,6 +8,7 @@ import numpy as np
 
 from cbct_mbir.calibration import Calibration, Finding
 from cbct_mbir.estimate.request import Request
+from cbct_mbir.estimate.rings.concentric import FAINTEST_ERROR
 from cbct_mbir.estimate.rings.gain_errors import FEWEST_COLUMNS, GainErrors
 from cbct_mbir.estimate.rings.mean_frame import MeanFrame
 from cbct_mbir.estimate.rings.traces import ObjectTraces
@@ -94,7 +95,7 @@ class RingSearch:
         traces = np.concatenate(parts) if self.turns else np.zeros_like(self.mean.integrals)
         gains = np.ones(self.shape, np.float32)
         gains[self.rows] = np.exp(-self.ranks.from_root(lambda: self.errors.of(self.mean, traces)))
-        return gains
+        return gains if np.abs(gains - 1).max() > FAINTEST_ERROR else None
 
     def added_to(self, calibration: Calibration) -> Calibration:
         """Finish the search, log its result, and give the calibration with that result in it."""
@@ -105,4 +106,6 @@ class RingSearch:
         else:
             percent = 100 * (found.gain_error or 0)
             log.info("The pixels' gains are off by %.2f%% RMS. That is corrected, against rings.", percent)
+        if gains is None and calibration.findings["suppress_rings"].value:  # `true` stays as it was stated
+            return found
         return found.with_findings({"suppress_rings": Finding(gains is not None)})

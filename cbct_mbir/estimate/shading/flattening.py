@@ -7,18 +7,24 @@ grow as they flatten. Both effects only ever lower a line integral, so neither m
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 from scipy import optimize
 
+from cbct_mbir.correct.normalized import FAINTEST_READING
+from cbct_mbir.estimate.measure.residual import size
 from cbct_mbir.estimate.shading.thin_bands import ShadingBands
 from cbct_mbir.estimate.shading.uniform_regions import UniformRegions
 from cbct_mbir.physics.hardening import Hardening
 from cbct_mbir.physics.scatter import usual_width_mm
+from cbct_mbir.projector import Plan
+from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon.analytic.redundancy import missing_arc_deg
 from cbct_mbir.recon.analytic.shadow import longest_path
 from cbct_mbir.recon.analytic.slices import FanSlices, slice_grid
+from cbct_mbir.recon.analytic.truncation import NO_TRUNCATION
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
 from cbct_mbir.settings import ScanSettings
 
@@ -38,12 +44,11 @@ SETTLED = 1e-3  # a step that changes the slices by less than this share of thei
 OUTLIER_RIPPLE = 3.0  # median ripples: beyond it a voxel is taken for faint structure, and loses weight
 
 INNER_FIELD = 0.95  # the share of the field's radius that is judged
-FAINTEST_READING = 1e-4
 LEAST_UNIFORM_SHARE = 0.1  # the least share of the object's voxels that must be uniform
-MOST_CUT_OFF = 0.15  # the line integral at the detector's side, over the longest; truncation cups too
-MOST_MISSING_ARC_DEG = 10.0
-NEGLIGIBLE_SHADING = 0.004  # RMS, over the object's level: about 1.5% of cupping
-UNEXPLAINED_SHARE = 0.8  # if more of the shading is left, it is the object's own, or another fault's
+# What else may shade the slices, each of which counts as an error of the estimate.
+NEGLIGIBLE_SHADING = 0.001  # RMS, over the object's level: about 0.4% of cupping
+OWN_SHADING = 0.2  # a share of the shading that is left, since the object may not be uniform
+MODEL_DOUBT = 0.5  # a share of what is due to the rows' continuation, or to the mixing of heights
 CLEARLY_FLAT = 0.01  # RMS, over the object's level; in less even regions, finding nothing proves nothing
 NEGLIGIBLE_UNKNOWN = 0.025  # a fitted hardening or scatter this small is dropped
 FITTED_RANGE = 1.2  # how far the polynomial is trusted, as a multiple of the longest path
@@ -62,31 +67,45 @@ class ShadingCorrection:
     scatter_fwhm_mm: float
 
 
-class _Slices:
-    """Reconstructs the bands for any value of the unknowns. Values that the settings give stay fixed."""
+@dataclass(frozen=True)
+class _Unknowns:
+    """What the unknowns mean for one scan. Values that the settings give stay fixed."""
 
-    def __init__(self, bands: ShadingBands, settings: ScanSettings) -> None:
-        self.bands, self.settings = bands, settings
-        self.measured = as_floats(-np.log(np.maximum(bands.transmission, FAINTEST_READING)))
-        self.longest = longest_path(self.measured)
-        self.fdk = FanSlices.suiting(bands.scanner, self.measured)
-        self.field = slice_grid(bands.scanner).radii_mm() < INNER_FIELD * bands.scanner.field_radius_mm
-        self.free = [THIN, THICK] * (settings.beam_hardening == "auto")
-        self.free += [RATIO] * (settings.scatter == "auto") + [WIDTH] * settings.lacks_scatter_width
+    settings: ScanSettings
+    longest: float  # line integral
+    usual_width_mm: float
+
+    @property
+    def free(self) -> list[int]:
+        free = [THIN, THICK] * (self.settings.beam_hardening == "auto")
+        return (
+            free + [RATIO] * (self.settings.scatter == "auto") + [WIDTH] * self.settings.lacks_scatter_width
+        )
 
     def correction(self, unknowns: Doubles) -> ShadingCorrection:
         settings, (thin, thick, ratio, width) = self.settings, unknowns.tolist()
         terms = (1, thin / (2 * self.longest), (thick - thin) / (6 * self.longest**2))
         found = Hardening(tuple(map(_rounded, terms)), _rounded(FITTED_RANGE * self.longest))
-        usual = usual_width_mm(self.bands.cells.scanner)
         return ShadingCorrection(
             hardening=(found if thin or thick else Hardening.of(settings)),
             scatter=_rounded(ratio) if settings.scatter == "auto" else settings.scatter or 0.0,
-            scatter_fwhm_mm=settings.scatter_fwhm_mm or _rounded(usual * math.exp(width)),
+            scatter_fwhm_mm=settings.scatter_fwhm_mm or _rounded(self.usual_width_mm * math.exp(width)),
         )
 
+
+class _Slices:
+    """Reconstructs the bands for any value of the unknowns."""
+
+    def __init__(self, bands: ShadingBands, settings: ScanSettings) -> None:
+        self.bands = bands
+        self.measured = as_floats(-np.log(np.maximum(bands.transmission, FAINTEST_READING)))
+        longest = max(longest_path(self.measured), FAINTEST_READING)
+        self.meaning = _Unknowns(settings, longest, usual_width_mm(bands.cells.scanner))
+        self.fdk = FanSlices.suiting(bands.scanner, self.measured)
+        self.field = slice_grid(bands.scanner).radii_mm() < INNER_FIELD * bands.scanner.field_radius_mm
+
     def _integrals(self, unknowns: Doubles) -> Floats:
-        correction = self.correction(unknowns)
+        correction = self.meaning.correction(unknowns)
         primary = self.bands.primary(correction.scatter, correction.scatter_fwhm_mm)
         return correction.hardening.corrected(-np.log(np.maximum(primary, np.float32(FAINTEST_READING))))
 
@@ -96,17 +115,25 @@ class _Slices:
             self.fdk.of(np.concatenate(list(map(self._integrals, trials)), axis=1)), len(trials), axis=2
         )
 
-    def doubt(self) -> str:
-        """The reason that these slices cannot tell hardening or scatter, or an empty string if they can."""
-        coverage = self.bands.scanner.coverage
-        sides = self.measured[..., [-1 if coverage.long_side > 0 else 0] if coverage.is_offset else [0, -1]]
-        if missing_arc_deg(self.bands.scanner) > MOST_MISSING_ARC_DEG:
-            return "the missing arc shades the slices too"
-        if self.longest <= 0:
-            return "there is no object"
-        if sides.mean() > MOST_CUT_OFF * self.longest:
-            return "the object runs past the detector's sides, which shades the slices too"
-        return ""
+    def false_shadings(self, images: Floats, regions: UniformRegions) -> dict[str, Doubles]:
+        """The shading that a scan with no hardening or scatter could show, under the reason for each kind.
+
+        The first is that of a twin: these `images` with their regions made flat, and scanned again.
+        """
+        scanner, (plain,) = self.bands.scanner, self.at(np.zeros(4))
+        flat, usual = regions.flattened(images), regions.shading(plain)
+        plan = Plan(scanner=scanner, grid=slice_grid(scanner), radius_mm=scanner.field_radius_mm)
+        twin = FanSlices(scanner, NO_TRUNCATION).of(CpuBackend().projector(plan).forward(flat))
+        cut_short = FanSlices(scanner, NO_TRUNCATION).of(self.measured)
+        changes = {
+            "the object runs past the detector's sides": cut_short - self.fdk.of(self.measured),
+            "the object changes with height": self.fdk.of(self.bands.mixing),
+        }
+        gaps = "an arc is missing" if missing_arc_deg(scanner) else "FDK of this object is not exact"
+        return {gaps: regions.shading(twin)} | {
+            reason: MODEL_DOUBT * (regions.shading(plain + change) - usual)
+            for reason, change in changes.items()
+        }
 
 
 def _robust_step(ripples: Doubles, slopes: Doubles, bounds: Array, priors: Array) -> Doubles:
@@ -124,8 +151,8 @@ def _robust_step(ripples: Doubles, slopes: Doubles, bounds: Array, priors: Array
 
 def _proposal(slices: _Slices, regions: UniformRegions, unknowns: Doubles, ripples: Doubles) -> Doubles:
     """The hardening and scatter parameters after one Gauss-Newton step, by finite differences."""
-    seeks_width = {RATIO, WIDTH} <= set(slices.free) and unknowns[RATIO] == 0
-    free = [index for index in slices.free if index < RATIO or not seeks_width]
+    seeks_width = {RATIO, WIDTH} <= set(slices.meaning.free) and unknowns[RATIO] == 0
+    free = [index for index in slices.meaning.free if index < RATIO or not seeks_width]
     probes = [unknowns + PROBE * np.eye(4)[index] for index in free]
     if seeks_width:
         probes += [np.array([*unknowns[:RATIO], PROBE, width]) for width in FIRST_WIDTHS]
@@ -163,45 +190,64 @@ def _flattened(slices: _Slices, images: Floats) -> tuple[Doubles, Floats, Unifor
 
 @dataclass(frozen=True, kw_only=True)
 class ShadingEstimate:
-    """The correction, with the slices as [y, x, band] before and after it. With a `doubt` there is none."""
+    """The correction that flattens the slices best, which are [y, x, band], and how surely it is needed."""
 
-    correction: ShadingCorrection | None
-    doubt: str = ""
+    meaning: _Unknowns
+    unknowns: Doubles
+    explained: float = 0.0  # the RMS shading that it removes, over the object's level
+    error: float = math.inf  # how much of that another cause could account for
+    doubt: str = "too little of the object is uniform"  # the largest such cause
     voxel_mm: float
     before: Floats
     after: Floats
     regions: UniformRegions | None = None
     shading: Sequence[float] = ()  # the regions' RMS unevenness, before and after
 
+    def scaled(self, share: float) -> ShadingCorrection:
+        """A share of the correction. The width of a scatter that is sought goes with any of it."""
+        keeps_width = share and self.meaning.free != [WIDTH]
+        return self.meaning.correction(self.unknowns * [share, share, share, 1 if keeps_width else share])
+
+    @property
+    def lead(self) -> float:
+        """The errors by which the correction beats none."""
+        return self.explained / self.error
+
+    @property
+    def shows_flat(self) -> bool:
+        """Whether the slices are so even, and so trusty, that finding nothing proves something."""
+        return bool(self.shading) and math.hypot(self.shading[0], self.error) < CLEARLY_FLAT
+
     @classmethod
     def of(cls, bands: ShadingBands, settings: ScanSettings) -> Self:
         """Fit the hardening and scatter that the settings leave `auto`, and a scatter's missing width."""
-        slices, nothing = _Slices(bands, settings), np.zeros(4)
-        voxel = bands.scanner.pixel_at_axis_mm[1]
-        if doubt := slices.doubt():
-            before = slices.fdk.of(slices.measured)
-            return cls(correction=None, doubt=doubt, voxel_mm=voxel, before=before, after=before)
-        (before,) = slices.at(nothing)
+        slices, voxel = _Slices(bands, settings), bands.scanner.pixel_at_axis_mm[1]
+        (before,) = slices.at(np.zeros(4))
         unknowns, after, regions = _flattened(slices, before)
-        if regions.share < LEAST_UNIFORM_SHARE:
-            doubt = "too little of the object is uniform"
-            return cls(
-                correction=None, doubt=doubt, voxel_mm=voxel, before=before, after=before, regions=regions
-            )
-
-        was, left = regions.shading(before), regions.shading(after)
-        if left > UNEXPLAINED_SHARE * was or was**2 - left**2 < NEGLIGIBLE_SHADING**2:
-            if was > CLEARLY_FLAT:
-                doubt = f"its plainest parts vary by {was:.1%} in a way that neither explains"
-            unknowns, after, left = nothing, before, was
         unknowns[:RATIO] *= unknowns[:RATIO].sum() > NEGLIGIBLE_UNKNOWN
         unknowns[RATIO] *= unknowns[RATIO] > NEGLIGIBLE_UNKNOWN
-        return cls(
-            correction=None if doubt else slices.correction(unknowns),
-            doubt=doubt,
-            voxel_mm=voxel,
-            before=before,
+
+        found = partial(
+            cls, meaning=slices.meaning, unknowns=unknowns, voxel_mm=voxel, before=before, regions=regions
+        )
+        if regions.share < LEAST_UNIFORM_SHARE:
+            return found(after=before)
+        was, left = regions.shading(before), regions.shading(after)
+        explained = math.sqrt(max(size(was) ** 2 - size(left) ** 2, 0))
+        along = (was - left) / (size(was - left) + 1e-30)
+        errors = {
+            f"{reason}, which shades the slices too": abs(float(along @ false))
+            if explained > NEGLIGIBLE_SHADING
+            else size(false)
+            for reason, false in slices.false_shadings(after, regions).items()
+        } | {
+            f"its plainest parts vary by {size(was):.1%} in a way that neither explains": OWN_SHADING
+            * size(left)
+        }
+        return found(
+            explained=explained,
+            error=math.hypot(*errors.values(), NEGLIGIBLE_SHADING),
+            doubt=max(errors, key=errors.__getitem__),
             after=after,
-            regions=regions,
-            shading=(was, left),
+            shading=(size(was), size(left)),
         )

@@ -83,9 +83,16 @@ class UniformRegions:
         means = np.bincount(numbers, values) / np.bincount(numbers)
         return np.asarray((values - means[numbers]) / values[~self.is_air].mean())
 
-    def shading(self, images: Floats) -> float:
-        """The RMS of the `ripples` in the object, with their noise smoothed away."""
+    def shading(self, images: Floats) -> Doubles:
+        """The `ripples` in the object, with their noise smoothed away. Their norm is their RMS."""
         inside, sums = self.labels > 0, np.zeros(images.shape, np.float32)
         sums[inside] = self.ripples(images)
         total, count = (smoothed_slices(as_floats(each), 2 * FAINT_EDGE_VOXELS) for each in (sums, inside))
-        return float(np.sqrt(np.mean((total[inside] / count[inside])[~self.is_air] ** 2)))
+        return np.asarray((total[inside] / count[inside])[~self.is_air] / np.sqrt(np.sum(~self.is_air)))
+
+    def flattened(self, images: Floats) -> Floats:
+        """The images with each region set to its mean."""
+        inside, flat = self.labels > 0, images.copy()
+        numbers = self.labels[inside] - 1
+        flat[inside] = (np.bincount(numbers, images[inside]) / np.bincount(numbers))[numbers]
+        return flat

@@ -20,7 +20,13 @@ from cbct_mbir.settings.acquisition import PixelMask
 from cbct_mbir.settings.geometry import ORBIT_KEYS
 
 # For each table: how many numbers a view has, and how many are on a line if a view takes several lines.
-VIEW_TABLES = {"vectors": (12, 3), "matrices": (12, 4), "matrices_mm": (12, 4), "shifts_px": (2, 2)}
+VIEW_TABLES = {
+    "vectors": (12, 3),
+    "matrices": (12, 4),
+    "matrices_mm": (12, 4),
+    "shifts_px": (2, 2),
+    "motion": (6, 6),
+}
 
 
 def _inline_spot_image(layer: Layer) -> Layer:

@@ -90,7 +90,10 @@ class Identity:
         """The saved values of the settings that a scan can tell, if this release would apply them alike."""
         if self.values["corrections"] != LAST_WITHOUT_CALIBRATION:
             return {}
-        return {key: Finding(as_setting(self.values[section][key])) for key, section in SECTIONS.items()}
+        saved = {key: as_setting(self.values[section].get(key)) for key, section in SECTIONS.items()}
+        return {
+            key: Finding(value) for key, value in saved.items() if key != "axis_column" or value is not None
+        }
 
     def differences(self, now: "Identity") -> list[str]:
         """The settings that differ, and any checksum, as a key of `data`."""

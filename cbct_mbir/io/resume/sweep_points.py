@@ -26,6 +26,7 @@ from cbct_mbir.settings.geometry import PER_VIEW_KEYS
 LATER_KEYS = {
     "deblur": ("method",),
     "scan": (
+        "views",
         "mask",
         "saturation",
         "blur_checksum",
@@ -37,7 +38,7 @@ LATER_KEYS = {
         "raw",
     ),
     "reconstruction": ("metal",),
-    "geometry": (*PER_VIEW_KEYS, "feed_mm_per_turn", "first_pixel_mm", "mirrored"),
+    "geometry": (*PER_VIEW_KEYS, "feed_mm_per_turn", "first_pixel_mm", "mirrored", "slant_deg", "turn_deg"),
 }  # keys that the first release did not have
 
 

@@ -13,6 +13,8 @@ PLACING_KEYS = (
     "direction",
     "axis_column",
     "central_row",
+    "slant_deg",
+    "turn_deg",
     "feed_mm_per_turn",
     "first_pixel_mm",
     *PER_VIEW_KEYS,
@@ -27,9 +29,10 @@ def _fixed_keys(applied: Config, stored: Config) -> tuple[str, ...]:
     """The keys that cannot change after `deblur`, since the frames or their geometry depend on them."""
     scan, geometry, system = applied.scan, applied.geometry, stored.system
     was_moved = (
-        (scan.rows, scan.columns, scan.binning, scan.view_step) != (None, None, 1, 1)
+        (scan.rows, scan.columns, scan.views, scan.binning, scan.view_step) != (None, None, None, 1, 1)
         or geometry.direction != "as-given"
         or geometry.tilt_deg != 0
+        or geometry.turn_deg is not None
         or stored.geometry.vectors is not None
     )
     is_magnified = bool(system.focal_spot_fwhm_mm or system.focal_spot_mtf or system.focal_spot_image)

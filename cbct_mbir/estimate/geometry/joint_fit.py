@@ -1,0 +1,188 @@
+"""The geometry that lets a volume explain the frames best: one Gauss-Newton fit of all that is sought.
+
+Each round solves for the volume, and finds each quantity's signature: how it changes the projections in a way
+that no change of the volume could. That is variable projection, after Golub and Pereyra.
+"""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cbct_mbir.correct.stored_geometry import stored_scanner
+from cbct_mbir.correct.upright import Upright
+from cbct_mbir.errors import InputError
+from cbct_mbir.estimate.measure.coarse import Coarsening
+from cbct_mbir.estimate.measure.residual import Explainer, bend, size
+from cbct_mbir.estimate.measure.verdict import Floor, Question, judge, lead
+from cbct_mbir.estimate.sample import Sample
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.geometry.orbits import detector_turned, following
+from cbct_mbir.physics.hardening import Hardening
+from cbct_mbir.projector import Projector
+from cbct_mbir.runtime.arrays import Array, Doubles, Floats
+from cbct_mbir.settings import Config
+
+MOST_ROUNDS = 10
+NUDGE_PIXELS = 0.1  # coarse pixels, by which the image moves in a finite difference
+LINEAR_PIXELS = 0.3  # after a longer step, the signatures are found again
+# A move of the image that is not worth correcting, in the job's pixels. Undoing a tilt resamples every frame,
+# and the last three cost more: a slower projector, a volume that moves, or a doubt of the stated angles.
+NEGLIGIBLE_PIXELS = {
+    "axis_column": 0.01,
+    "tilt_deg": 0.03,
+    **dict.fromkeys(("slant_deg", "central_row", "turn_deg"), 0.1),
+}
+
+
+class Fitted(NamedTuple):
+    """A quantity's value, and how far the frames support it."""
+
+    value: float  # as accepted
+    best: float  # before any shrinking towards the rival
+    error: float
+    credence: float  # 0 if the rival stands
+    pixels: float  # how far one unit of it moves the image at the frame's corner, in the job's pixels
+
+
+class CoarseScan:
+    """The coarse frames of a sample, as they were measured, to be explained under rival settings."""
+
+    def __init__(self, sample: Sample, config: Config) -> None:
+        self.sample, self.frames = sample, sample.frames.within(config.scan)
+        # The tilt of a circle's detector is left to the projector, so that it can be fitted.
+        self.upright = self.frames.upright(config.updated("geometry", tilt_deg=0.0))
+        self.hardening = Hardening.of(config.scan)
+        self.coarsening = Coarsening.of(self.upright.scanner, sample.pixel_ratio)
+        self.views = self.frames.correction.views[self.coarsening.views]  # of the stored frames
+        self.integrals = np.stack(list(map(self.frame, self.coarsening.views.tolist())))
+        self.explainer = Explainer(self.scanner(config, self.views), self.integrals)
+
+    def frame(self, index: int) -> Floats:
+        """The coarse line integrals of one of the views that are used."""
+        integrals = self.frames.integrals(self.upright.frame(self.frames.view(index)))
+        return self.coarsening.frame(self.hardening.corrected(integrals))
+
+    def scanner(self, config: Config, views: Array) -> Scanner:
+        """The coarse geometry of some stored views under these settings."""
+        stored, geometry = stored_scanner(self.frames.raw, config), config.geometry
+        fine = self.frames.selection.of_frames(stored.select_views(views))
+        scanner = self.coarsening.scanner(Upright.of(fine, geometry).scanner)
+        if geometry.orbit_key:
+            return scanner
+        # A longer turn would also swing the volume round. That is undone, to leave the solve less to do.
+        middle = float(np.mean(np.take(stored.angles_deg, self.views)))
+        if scanner.poses:
+            scanner = following(scanner, np.tile([0, 0, 0, 0, 0, middle], (scanner.views, 1)))
+        else:
+            scanner = replace(scanner, angles_deg=tuple(angle - middle for angle in scanner.angles_deg))
+        return detector_turned(scanner, tilt_deg=0.0 if scanner.is_fan_beam else float(geometry.tilt_deg))
+
+    def projector(self, config: Config, views: Array | None = None) -> Projector:
+        """The projector under these settings, onto the coarse frames or onto other stored `views`."""
+        return self.explainer.projector(self.scanner(config, self.views if views is None else views))
+
+    def residual(self, config: Config) -> Floats:
+        """What no volume explains under these settings."""
+        return self.explainer.solve(self.projector(config), self.integrals)[1]
+
+    def lead(self, challenger: Config, rival: Config) -> float:
+        """The errors by which some settings explain the frames better than others."""
+        return lead(self.residual(challenger), self.residual(rival))
+
+    def pixels_moved(self, key: str, config: Config) -> float:
+        """About how many coarse pixels the image moves, at most, for each unit of a quantity."""
+        scanner = self.scanner(config, self.views)
+        down, across = np.multiply(self.coarsening.factors, self.frames.selection.binning)
+        half_fan = scanner.field_radius_mm / scanner.source_to_axis_mm
+        half_width = np.abs(scanner.columns_mm).max() / scanner.pixel_mm[1]
+        moves = {
+            "axis_column": 1 / across,
+            "central_row": half_fan / down,
+            "tilt_deg": np.radians(max(half_width, scanner.shape[0] / 2)),
+            "slant_deg": np.radians(half_width * half_fan),
+            "turn_deg": np.radians(half_width / 2),
+        }
+        return float(moves[key])
+
+
+class _Point(NamedTuple):
+    """Some values of the quantities, and the volume and the residual that go with them."""
+
+    values: Doubles
+    projector: Projector
+    volume: Floats
+    residual: Floats
+
+
+class _Fit:
+    """Evaluates the residual and its signatures at any values of some keys of `geometry`."""
+
+    def __init__(self, scan: CoarseScan, config: Config, keys: list[str]) -> None:
+        self.scan, self.config, self.keys = scan, config, keys
+        self.pixels = np.array([scan.pixels_moved(key, config) for key in keys])
+
+    def projector(self, values: Doubles) -> Projector:
+        settings = dict(zip(self.keys, values.tolist(), strict=True))
+        return self.scan.projector(self.config.updated("geometry", **settings))
+
+    def at(self, values: Doubles) -> _Point:
+        projector = self.projector(values)
+        return _Point(values, projector, *self.scan.explainer.solve(projector, self.scan.integrals))
+
+    def linearized(self, point: _Point) -> tuple[list[Floats], Floats]:
+        """The signatures of the quantities and then of hardening, and the twin's residual."""
+        explainer, model = self.scan.explainer, point.projector.forward(point.volume)
+        changes = [bend(model)] * (len(self.keys) + 1)
+        for index, nudge in enumerate(np.diag(NUDGE_PIXELS / self.pixels)):
+            ahead, behind = (
+                self.projector(point.values + sign * nudge).forward(point.volume) for sign in (1, -1)
+            )
+            changes[index] = (ahead - behind) / np.float32(2 * nudge[index])
+        signatures = [explainer.signature(point.projector, change) for change in changes]
+        return signatures, explainer.solve(point.projector, model)[1]
+
+    def stepped(self, point: _Point, steps: Doubles, floor: Floor, promised: float) -> _Point | None:
+        """The point that these steps lead to. Far from the answer they may overshoot, and are shortened."""
+        for share in (1, 1 / 2, 1 / 4):
+            with suppress(InputError):  # as when the axis leaves the detector
+                tried = self.at(point.values + share * steps)
+                # A step back to a rival may raise the residual a little.
+                if size(floor.whitened(tried.residual)) < size(floor.whitened(point.residual)) + promised / 2:
+                    return tried
+        return None
+
+
+def fit_geometry(
+    scan: CoarseScan, config: Config, rivals: Mapping[str, float], start: Mapping[str, float]
+) -> dict[str, Fitted]:
+    """Fit the `geometry` keys of `rivals`, each of which keeps its rival value unless the frames refute it.
+
+    Hardening is fitted beside them as a nuisance, since it would otherwise hide them in a real scan.
+    """
+    fit = _Fit(scan, config, keys := list(rivals))
+    plain, values = (np.array([each[key] for key in keys]) for each in (rivals, {**rivals, **start}))
+    pixels = fit.pixels * scan.coarsening.factors[1] * scan.sample.pixel_ratio
+    negligible = np.array([NEGLIGIBLE_PIXELS[key] for key in keys]) / pixels
+    point, steps = fit.at(values), np.full(len(keys), np.inf)
+    for _ in range(MOST_ROUNDS):
+        if np.abs(steps * fit.pixels).max() > LINEAR_PIXELS:
+            signatures, twin = fit.linearized(point)
+        rival_steps = plain - point.values
+        questions = [
+            Question(signatures[index], rival_steps[index], negligible[index], yields=key == "axis_column")
+            for index, key in enumerate(keys)
+        ]
+        verdict = judge([*questions, Question(signatures[-1])], point.residual, twin)
+        steps, best = verdict.steps[:-1], point.values + verdict.best[:-1]
+        promised = size(verdict.floor.whitened(np.tensordot(steps, np.array(signatures[:-1]), 1)))
+        if promised < 1:
+            values = point.values + steps
+            break
+        if not (further := fit.stepped(point, steps, verdict.floor, promised)):
+            break
+        point, values = further, further.values
+    parts = (values, best, verdict.errors, verdict.credences, pixels)
+    return {key: Fitted(*(float(part[index]) for part in parts)) for index, key in enumerate(keys)}

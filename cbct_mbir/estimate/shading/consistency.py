@@ -1,0 +1,91 @@
+"""Beam hardening from the views' agreement, which needs no uniform part.
+
+A hardened beam reads long paths short. Unless the object is round, its views then disagree, and no volume
+explains them. Blur does the like at edges, since it mixes intensities and not their logarithms: it lowers a
+line integral by half its variance times the squared gradient. That is fitted beside the hardening.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from cbct_mbir.estimate.measure.coarse import Coarsening
+from cbct_mbir.estimate.measure.residual import SMOOTHING, Explainer, bend, size
+from cbct_mbir.estimate.measure.verdict import Question, Verdict, judge
+from cbct_mbir.estimate.shading.flattening import FITTED_RANGE
+from cbct_mbir.physics.hardening import Hardening
+from cbct_mbir.recon.analytic.shadow import longest_path
+from cbct_mbir.recon.deblur import faintest_transmission
+from cbct_mbir.recon.objective.pwls import line_integrals
+from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.scan import Scan
+
+# A bend that changes the usual line integral by this share could come from any small error in the model.
+NEGLIGIBLE_BEND = 0.02
+WARINESS = 2.0  # a bend shows at edges, and so does the error of coarse voxels
+STRONGEST_BEND = 0.8  # the share of the usual corrected line integral that its square may make
+
+
+def _integrals(scan: Scan, view: int) -> Floats:
+    frame = scan.transmission(slice(view, view + 1))
+    return as_floats(line_integrals(frame, faintest_transmission(scan), scan.hardening)[0])
+
+
+def _squared_gradient(frame: Floats) -> Floats:
+    axes = [axis for axis in (0, 1) if frame.shape[axis] > 1]
+    smooth = ndimage.gaussian_filter(frame, SMOOTHING, mode="nearest")
+    return as_floats(np.sum([np.gradient(smooth, axis=axis) ** 2 for axis in axes], axis=0))
+
+
+class Consistency:
+    """Judges corrections of a scan's line integrals by the residual of its coarse frames."""
+
+    def __init__(self, scan: Scan, pixel_ratio: int) -> None:
+        self.coarsening = coarsening = Coarsening.of(scan.scanner, pixel_ratio)
+        frames = (_integrals(scan, view) for view in coarsening.views.tolist())
+        shrunk = [[*map(coarsening.frame, (frame, frame**2, _squared_gradient(frame)))] for frame in frames]
+        self.integrals, self.squares, gradients = map(np.stack, zip(*shrunk, strict=True))
+        scanner = coarsening.scanner(scan.scanner.select_views(coarsening.views))
+        self.explainer = Explainer(scanner, self.integrals)
+        self.projector = self.explainer.projector(scanner)
+        self.blur = Question(self.explainer.signature(self.projector, gradients))
+
+    def _judged(self, frames: Floats, change: Floats | None, rival: float, negligible: float) -> Verdict:
+        """How much of a `change` these frames need; by default, of the bend of their own model."""
+        volume, residual = self.explainer.solve(self.projector, frames)
+        model = self.projector.forward(volume)
+        # A round object leaves so faint a signature that it needs a twin of its own.
+        change = -(bend(model) if change is None else change)
+        explained, signature = self.explainer.solve(self.projector, change)
+        signature -= self.explainer.solve(self.projector, self.projector.forward(explained))[1]
+        twin = self.explainer.solve(self.projector, model)[1]
+        return judge([Question(signature, rival, negligible, WARINESS), self.blur], residual, twin)
+
+    def _level(self, frames: Floats) -> float:
+        """The multiple of the line integrals that is nearest to these frames."""
+        return float(np.sum(frames * self.integrals, dtype=float)) / (size(self.integrals) ** 2 + 1e-300)
+
+    def amount_of(self, corrected: Scan) -> tuple[float, float]:
+        """The share of a correction with which the views agree best, and its error."""
+        frames = np.stack(
+            [self.coarsening.frame(_integrals(corrected, view)) for view in self.coarsening.views.tolist()]
+        )
+        # The scale is kept, or the residual would fall as the frames grew fainter.
+        verdict = self._judged(
+            self.integrals, frames / np.float32(self._level(frames)) - self.integrals, 0.0, 0.0
+        )
+        return float(verdict.best[0]), float(verdict.errors[0])
+
+    def hardening(self) -> Hardening:
+        """The quadratic correction with which the views agree best, shrunk if it is doubtful."""
+        level, amount = max(self._level(self.squares), 1e-12), 0.0
+        bent = self.squares - np.float32(level) * self.integrals
+        for _ in range(3):
+            # The signature comes from the model, since the noise in the squares is that of the residual too.
+            verdict = self._judged(
+                self.integrals + np.float32(amount) * bent, None, -amount, NEGLIGIBLE_BEND / level
+            )
+            previous, amount = amount, min(max(amount + float(verdict.steps[0]), 0.0), STRONGEST_BEND / level)
+            if abs(amount - previous) < verdict.errors[0]:
+                break
+        curvature, limit = amount / (1 - level * amount), FITTED_RANGE * longest_path(self.integrals)
+        return Hardening((1.0, float(f"{curvature:.4g}")), float(f"{limit:.4g}"))
