@@ -24,6 +24,7 @@ help:
 	@echo "make beyond           the Huber penalty, the one-stage method and a varying focal spot"
 	@echo "make gains            the defaults against FDK; make cylinder and make pepper do so on real scans"
 	@echo "make attenuation      what is left of hardening, scatter, rings and metal"
+	@echo "make faults           what --auto finds in random objects with random faults, and what it harms"
 	@echo "make bench            speed, beside RTK, mbirjax and ASTRA"
 
 $(PYTHON):

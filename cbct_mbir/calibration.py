@@ -20,11 +20,12 @@ Source = Literal["given", "calibration", "file", "estimated", "default"]  # high
 ALIGNMENT_KEYS = ("axis_column", "tilt_deg", "direction")
 FITTED_KEYS = ("axis_column", "tilt_deg", "central_row", "slant_deg", "turn_deg")  # by one joint fit
 ORBIT_FINDINGS = (*ALIGNMENT_KEYS, *FITTED_KEYS[2:], "views")  # none is sought where vectors give each view
+VIEW_FINDINGS = ("shifts_px", "motion")  # tables with a line for each view
 SPOT_WIDTH_KEYS = ("source_blur_fwhm_mm", "focal_spot_fwhm_mm")
 BLUR_WIDTH_KEYS = ("detector_blur_fwhm_mm", *SPOT_WIDTH_KEYS)
 # The settings that a scan can tell, each with its section of the config.
 SECTIONS = {
-    **dict.fromkeys((*ALIGNMENT_KEYS, *FITTED_KEYS, "shifts_px"), "geometry"),
+    **dict.fromkeys((*ALIGNMENT_KEYS, *FITTED_KEYS, *VIEW_FINDINGS), "geometry"),
     **dict.fromkeys(("views", "air_level", "suppress_rings", *SHADING_KEYS), "scan"),
     **dict.fromkeys(("photons_per_count", *BLUR_WIDTH_KEYS), "system"),
 }
@@ -181,24 +182,32 @@ class Calibration:
         return float(np.sqrt(np.mean(np.log(self.ring_gains) ** 2) / self.searched_share))
 
     def described_findings(self) -> dict[str, dict[str, Any]]:
-        """The findings as plain values, for a summary. The table of shifts is given by its RMS length."""
+        """The findings as plain values, for a summary. A table is given by its RMS length."""
         described = {}
         for key, finding in self.findings.items():
             value = list(finding.value) if isinstance(finding.value, tuple) else finding.value
-            if key == "shifts_px":
-                key, value = "shifts_rms_px", rms_length(value or 0.0)
-            described[key] = {
-                "value": value,
-                "uncertainty": finding.uncertainty,
-                "source": finding.source,
-                "doubt": finding.doubt or None,
-            }
+            for name, each in _summarized(key, value).items():
+                described[name] = {
+                    "value": each,
+                    "uncertainty": finding.uncertainty,
+                    "source": finding.source,
+                    "doubt": finding.doubt or None,
+                }
         return described
 
 
-def rms_length(shifts: Any) -> float:
-    """The RMS length of shifts given as [view, (rows, columns)]."""
-    return float(np.sqrt(2 * np.mean(np.square(shifts))))
+def rms_length(vectors: Any) -> float:
+    """The RMS length of vectors given as [view, component]."""
+    return float(np.sqrt(np.square(vectors).sum(axis=1).mean()))
+
+
+def _summarized(key: str, value: Any) -> dict[str, Any]:
+    if key == "shifts_px":
+        return {"shifts_rms_px": rms_length(value or [[0.0]])}
+    if key == "motion":
+        poses = np.array(value or [[0.0] * 6])
+        return {"motion_rms_mm": rms_length(poses[:, :3]), "motion_rms_deg": rms_length(poses[:, 3:])}
+    return {key: value}
 
 
 def as_setting(value: Any) -> Any:

@@ -61,6 +61,7 @@ class Scan:
     deblurred: bool = False
     checksum: int | None = None  # covers all the frames; None unless all have been read
     config: Config = field(default_factory=Config)  # includes every finding, so it repeats this run
+    sought: frozenset[str] = frozenset()  # the settings that were estimated, with or without success
     report: Mapping[str, Any] = field(default_factory=dict)  # estimates and repairs, for the summary
 
     @property

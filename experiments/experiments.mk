@@ -8,7 +8,7 @@ DISC := $(if $(QUICK),--center-mm 0 0 7 --radius-mm 2.5,--center-mm 0 0 30 --rad
 SCENARIOS := a b c d e f g
 EXPERIMENT := $(PYTHON) -m experiments
 
-.PHONY: paper paper-quick figures-5-6 figures-7-8 figure-9 figures-10-11 measured-spot beyond gains attenuation cylinder pepper
+.PHONY: paper paper-quick figures-5-6 figures-7-8 figure-9 figures-10-11 measured-spot beyond gains attenuation faults cylinder pepper
 .SECONDARY:
 
 paper: figures-5-6 figures-7-8 figure-9 figures-10-11
@@ -51,6 +51,9 @@ gains: | $(INSTALLED)
 
 attenuation: | $(INSTALLED)
 	$(EXPERIMENT).attenuation $(OUT)
+
+faults: | $(INSTALLED)
+	$(EXPERIMENT).faults $(OUT)/faults
 
 # These two take measured scans, which the project does not ship.
 cylinder: | $(INSTALLED)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from tests import oracle, orbits
@@ -215,3 +216,20 @@ def restless(rng, views, *, jerks):
         course = np.sin(2 * np.pi * time * rng.uniform(0.3, 1.5, 6) + rng.uniform(0, 7, 6))
     poses = course * reach * [0.6, 0.6, 0.6, 2, 2, 3]
     return poses - poses.mean(axis=0)
+
+
+def error_in_place(values, true):
+    """The RMS difference over the truth's RMS, once the volume is laid on it by a small shift and turn.
+
+    No scan tells where an object that moved stood on average.
+    """
+    smooth, middle = ndimage.gaussian_filter(true, 1), (np.array(true.shape) - 1) / 2
+    slopes, places = np.array(np.gradient(smooth)), np.indices(true.shape) - middle[:, None, None, None]
+    inner = np.s_[..., 3:-3, :, :]  # the end slices leave the grid
+    changes = np.concatenate([slopes, np.cross(places, slopes, axis=0)])[inner].reshape(6, -1).T
+    pose = np.zeros(6)
+    for _ in range(6):
+        turn = Rotation.from_rotvec(pose[3:]).as_matrix()
+        laid = ndimage.affine_transform(values, turn, middle + pose[:3] - turn @ middle, mode="nearest")
+        pose += np.linalg.lstsq(changes, (smooth - ndimage.gaussian_filter(laid, 1))[inner].ravel(), 0.01)[0]
+    return float(np.linalg.norm((laid - true)[inner]) / np.linalg.norm(true[inner]))

@@ -14,8 +14,13 @@ WIDTH, MOST_WARNINGS = 100, 4
 PHRASES = {
     "axis_column": "axis at column {:.2f}",
     "tilt_deg": "tilt {:.2f} degrees",
+    "central_row": "central row {:.1f}",
+    "slant_deg": "slant {:.1f} degrees",
     "direction": "direction {}",
+    "turn_deg": "a turn of {:.1f} degrees",
+    "views": "frames that stood still",
     "shifts_rms_px": "shifts of {:.1f} pixels RMS",
+    "motion_rms_mm": "motion of {:.2g} mm RMS",
     "air_level": "air {:.5g}",
     "photons_per_count": "{:.3g} photons a count",
     "detector_blur_fwhm_mm": "detector blur {:.3g} mm",

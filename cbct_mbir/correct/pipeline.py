@@ -83,6 +83,9 @@ def _from_normalized(frames: NormalizedFrames, calibration: Calibration) -> Scan
         checksum=frames.correction.checksum,
         beam=frames.beam.with_maps(upright.map),
         config=config,
+        sought=frozenset(
+            key for key, each in findings.items() if each.was_sought or each.source == "calibration"
+        ),
         report=_report(frames, calibration, upright),
     ).select_rows(frames.asked_rows)
     if calibration.ring_gains is not None:

@@ -17,8 +17,9 @@ from cbct_mbir.estimate.exposure_check import with_checked_exposure
 from cbct_mbir.estimate.full_resolution import second_pass
 from cbct_mbir.estimate.geometry.alignment import find_alignment
 from cbct_mbir.estimate.geometry.alignment_report import reported_alignment
-from cbct_mbir.estimate.geometry.shifts import find_recorded_shifts, find_shifts
+from cbct_mbir.estimate.geometry.shifts import find_recorded_shifts
 from cbct_mbir.estimate.geometry.stated import warn_if_mirrored
+from cbct_mbir.estimate.geometry.steadiness import with_steadiness
 from cbct_mbir.estimate.recognition import identify, resumed
 from cbct_mbir.estimate.request import Request
 from cbct_mbir.estimate.rings.gains import RingSearch
@@ -40,11 +41,7 @@ def _with_geometry_and_noise(request: Request, sample: Sample, found: Calibratio
             found = found.with_findings(find_alignment(request, sample, found))
         # The gain sets the floor under the line integrals of all that follows.
         found = found.with_findings(find_gain_and_blur(request, sample, found))
-        found = found.with_findings(shifts := find_shifts(request, sample, found))
-        if "shifts_px" in shifts and shifts["shifts_px"].value:
-            found = found.with_findings(find_alignment(request, sample, found))
-            steady = found.with_findings({"shifts_px": request.known.findings["shifts_px"]})
-            found = found.with_findings(find_shifts(request, sample, steady))
+        found = with_steadiness(request, sample, found)
         found = found.with_findings(reported_alignment(request, sample, found))
     return replace(found, geometry_warnings=(*found.geometry_warnings, *warnings))
 

@@ -15,6 +15,7 @@ from cbct_mbir.calibration import (
     ORBIT_FINDINGS,
     SECTIONS,
     SPOT_WIDTH_KEYS,
+    VIEW_FINDINGS,
     Calibration,
     Finding,
     Findings,
@@ -34,7 +35,7 @@ from cbct_mbir.settings.acquisition import SHADING_KEYS
 TILT_CONTEXT_ROWS = 8  # extra rows, in which a Fourier shift's ringing at the border dies away
 # The keys that `--auto` seeks unless they are stated.
 AUTO_KEYS = (
-    *ORBIT_FINDINGS, "shifts_px", "suppress_rings", "beam_hardening", "scatter",
+    *ORBIT_FINDINGS, *VIEW_FINDINGS, "suppress_rings", "beam_hardening", "scatter",
     "detector_blur_fwhm_mm", "focal_spot_fwhm_mm",
 )  # fmt: skip
 # The value that a key has while it is sought, and keeps if the scan does not tell it. Other keys have None.
@@ -165,7 +166,9 @@ class Request:
 
     def answered_by(self, findings: Findings) -> Self:
         """The request with these findings adopted for the geometry, focal spot and shading that it seeks."""
-        keys = {*self.sought & {*ORBIT_FINDINGS, "shifts_px", *SPOT_WIDTH_KEYS, "beam_hardening", "scatter"}}
+        keys = {
+            *self.sought & {*ORBIT_FINDINGS, *VIEW_FINDINGS, *SPOT_WIDTH_KEYS, "beam_hardening", "scatter"}
+        }
         keys.update(["beam_hardening_limit"] * ("beam_hardening" in keys))
         keys.update(["scatter_fwhm_mm"] * ("scatter" in keys or self.config.scan.lacks_scatter_width))
         # An axis that is not stated is estimated unasked, where the detector's middle does not fit.
@@ -193,7 +196,7 @@ class Request:
     def needs_sample(self) -> bool:
         """Whether a sought estimate needs every view in memory. The other estimates read only a few views."""
         return self.seeks_shading or self.seeks(
-            "tilt_deg", "direction", "views", "shifts_px", "suppress_rings", *SPOT_WIDTH_KEYS
+            "tilt_deg", "direction", "views", *VIEW_FINDINGS, "suppress_rings", *SPOT_WIDTH_KEYS
         )
 
     def rows_to_read(self) -> tuple[Selection, slice]:

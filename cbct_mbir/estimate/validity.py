@@ -5,7 +5,14 @@ from collections.abc import Collection
 
 import numpy as np
 
-from cbct_mbir.calibration import ORBIT_FINDINGS, SECTIONS, SPOT_WIDTH_KEYS, Calibration, setting
+from cbct_mbir.calibration import (
+    ORBIT_FINDINGS,
+    SECTIONS,
+    SPOT_WIDTH_KEYS,
+    VIEW_FINDINGS,
+    Calibration,
+    setting,
+)
 from cbct_mbir.correct.stored_geometry import angle_step_deg
 from cbct_mbir.errors import InputError
 from cbct_mbir.runtime.warnings import warn
@@ -17,7 +24,7 @@ from cbct_mbir.settings.geometry import ORBIT_KEYS
 log = logging.getLogger(__name__)
 
 # The findings that belong to one scan alone.
-SCAN_KEYS = ("views", "turn_deg", "shifts_px", "air_level", *SHADING_KEYS)
+SCAN_KEYS = ("views", "turn_deg", *VIEW_FINDINGS, "air_level", *SHADING_KEYS)
 DISTANCE_KEYS = ("source_to_axis_mm", "source_to_detector_mm")
 PLACED_KEYS = (
     "axis_column",
@@ -27,7 +34,7 @@ PLACED_KEYS = (
 )  # these go with the distances
 # The keys of `scan` on which a `FrameCorrection` depends, besides the selection.
 FRAME_KEYS = {"values", "air_level", "repair_pixels", "normalize_frames", "mask", "saturation"}
-GEOMETRY_KEYS = (*DISTANCE_KEYS, "feed_mm_per_turn", *ORBIT_KEYS, *ORBIT_FINDINGS, "shifts_px")
+GEOMETRY_KEYS = (*DISTANCE_KEYS, "feed_mm_per_turn", *ORBIT_KEYS, *ORBIT_FINDINGS, *VIEW_FINDINGS)
 # Groups of settings, each with the estimates that take them for true.
 DEPENDENTS = (
     (FRAME_KEYS, tuple(SECTIONS)),
@@ -161,7 +168,7 @@ def outdated_keys(
         outdated.add("direction")  # either the scanner turns the other way now, or only its angles do
     if "line_integrals" in (config.scan.values, then.scan.values):  # each such scan sets its own count scale
         outdated.add("photons_per_count")
-    for key in ("turn_deg", "shifts_px", "beam_hardening", "scatter"):
+    for key in ("turn_deg", *VIEW_FINDINGS, "beam_hardening", "scatter"):
         if key in stored.findings and stored.findings[key].source == "given" and key not in given:
             log.info(
                 "%s.%s was given for the calibration's own scan, and is not applied.", SECTIONS[key], key

@@ -9,6 +9,7 @@ from cbct_mbir.calibration import (
     ALIGNMENT_KEYS,
     SECTIONS,
     SPOT_WIDTH_KEYS,
+    VIEW_FINDINGS,
     Calibration,
     Findings,
     evidence_of,
@@ -136,8 +137,7 @@ def _curves(calibration: Calibration, shape: tuple[int, int]) -> dict[str, Array
         curves |= _noise_curves(noise, geometry.pitch_mm())
     if edges := evidence_of(findings, *SPOT_WIDTH_KEYS):
         curves["edge_fwhm_mm"] = np.array([stretch.width * edges.voxel_mm for stretch in edges.stretches])
-    if geometry.shifts_px:
-        curves["shifts_px"] = np.array(geometry.shifts_px, float)
+    curves |= {key: np.array(table, float) for key in VIEW_FINDINGS if (table := getattr(geometry, key))}
     if calibration.gain_error is not None:
         gains = calibration.ring_gains
         curves["pixel_gains"] = np.ones(shape, np.float32) if gains is None else gains
@@ -153,7 +153,7 @@ def characterize_scan(source: ScanInput) -> Report:
     told = _told_settings(scan, findings, has_flats=source.raw.flat is not None)
     edges = evidence_of(findings, *SPOT_WIDTH_KEYS)
     summary = {
-        **{key: told.get(key) for key in SECTIONS if key != "shifts_px"},
+        **{key: told.get(key) for key in SECTIONS if key not in VIEW_FINDINGS},
         **scan.blur.widths_mm(),
         "air_level": scan.config.scan.air_level,
         "suppress_rings": bool(scan.config.scan.suppress_rings),

@@ -55,9 +55,9 @@ class Planner:
         config = task.scan.config.updated("reconstruction", method=self.work.config.reconstruction.method)
         if config.reconstruction.is_iterative != task.scan.config.reconstruction.is_iterative:
             config = task.scan.config
-        overhang = task.method.extent.truncation.columns
+        overhang = task.method.extent.truncation
         return replace(
-            self, work=replace(self.work, scanner=task.scan.scanner, config=config, overhang_columns=overhang)
+            self, work=replace(self.work, scanner=task.scan.scanner, config=config, overhang=overhang)
         )
 
     @property

@@ -21,6 +21,7 @@ from cbct_mbir.recon.sink import MemorySink, Sink
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
+from cbct_mbir.settings import Config
 
 
 class Output(Protocol):
@@ -99,6 +100,13 @@ def _verdict(warnings: Sequence[str], ranks: Communicator) -> dict[str, Any]:
     return {"warnings": texts, "verdict": "check" if texts else "sound"}
 
 
+def _as_planned(request: Request) -> Config:
+    """The config for the first plan. Until the central row is found, the volume's height cannot be judged."""
+    config, centre = request.config, request.config.volume.center_mm
+    is_open = request.seeks("central_row") and not config.geometry.feed_mm_per_turn
+    return config.updated("volume", center_mm=(0.0, *centre[1:])) if centre and is_open else config
+
+
 def reconstruct_scan(
     source: ScanInput,
     output: Output,
@@ -117,7 +125,7 @@ def reconstruct_scan(
     started, needs_gain = time.monotonic(), source.config.reconstruction.method != "fdk"
     output.check(source)
     request = request_for(source, auto=auto, needs_gain=needs_gain, for_volume=True)
-    planner = Planner.of(source.raw, request.config, ranks)
+    planner = Planner.of(source.raw, _as_planned(request), ranks)
     planner.checked_slabs()
     if held := output.reserve(planner.work.requested):
         planner = replace(planner, held=held)

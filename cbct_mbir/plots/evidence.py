@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import SubFigure
 from scipy import special
 
-from cbct_mbir.calibration import SPOT_WIDTH_KEYS, Calibration, evidence_of
+from cbct_mbir.calibration import SPOT_WIDTH_KEYS, Calibration, Findings, evidence_of
 from cbct_mbir.estimate.blur.focal_spot import SourceBlurEstimate
 from cbct_mbir.estimate.blur.object_edges import ERF_SCALE
-from cbct_mbir.estimate.geometry.shift_matching import ShiftEstimate
 from cbct_mbir.estimate.shading.flattening import ShadingEstimate
 from cbct_mbir.estimate.shading.uniform_regions import smoothed_slices
 from cbct_mbir.plots.calibration import draw_alignment, draw_noise_power
@@ -146,15 +146,32 @@ def _draw_gains(axes: Axes, calibration: Calibration) -> None:
     axes.set_title("Each pixel's gain error")
 
 
-def _draw_shifts(axes: Axes, shifts: Array, found: ShiftEstimate | None) -> None:
-    if not shifts.size:
-        _say(axes, "The views show no jitter or drift." if found else "Jitter and drift were not sought.")
+def _draw_steadiness(figure: SubFigure, findings: Findings) -> None:
+    """Plot each view's shift and the object's pose, or say that there is none."""
+    shifts, motion, plots = findings["shifts_px"], findings["motion"], []
+    if shifts.value:
+        plots.append((shifts, np.array(shifts.value), ["rows", "columns"], "Each view's shift", "pixels"))
+    if motion.value:
+        poses = np.array(motion.value)
+        plots.append((motion, poses[:, :3], ["along x", "along y", "along z"], "The object's shift", "mm"))
+        plots.append(
+            (motion, poses[:, 3:], ["about x", "about y", "about z"], "The object's turn", "degrees")
+        )
+    if not plots:
+        doubt = shifts.doubt or motion.doubt
+        said = (
+            "The views show no jitter or motion."
+            if shifts.was_sought
+            else "Jitter and motion were not sought."
+        )
+        _say(figure.subplots(), f"Cannot tell jitter or motion: {doubt}." if doubt else said)
         return
-    axes.plot(shifts, ".-", linewidth=0.5, markersize=3, label=["rows", "columns"])
-    axes.set(
-        xlabel="view", ylabel="shift, pixels", title="Each view's shift" + ", as given" * (found is None)
-    )
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    for axes, (finding, values, labels, title, unit) in zip(
+        figure.subplots(1, len(plots), squeeze=False)[0], plots, strict=True
+    ):
+        axes.plot(values, ".-", linewidth=0.5, markersize=3, label=labels)
+        axes.set(xlabel="view", ylabel=unit, title=title + ", as given" * (not finding.was_sought))
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
 
 def plot_evidence(
@@ -172,9 +189,7 @@ def plot_evidence(
         cells = figure.add_gridspec(2, height_ratios=(5, 1))
         above, last = (figure.add_subfigure(cells[index]) for index in range(2))
         (view, alignment, noise), below, bottom = above.subplots(3, 3)
-        _draw_shifts(
-            last.subplots(), np.array(geometry.shifts_px or [], float), evidence_of(findings, "shifts_px")
-        )
+        _draw_steadiness(last, findings)
         _draw_frame(view, frame)
         view.set_title(f"The first view, with air at {summary['air_level']:.5g}")
         if rays and len(rays.columns):

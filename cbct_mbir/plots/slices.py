@@ -33,10 +33,13 @@ def _draw_misfit(figure: SubFigure, misfit: Misfit) -> None:
     """
     by_view, sinogram, by_pixel = figure.subplots(1, 3)
     residual, views = np.ma.masked_invalid(misfit.whitened), misfit.views
-    by_view.plot(views, (residual**2).mean(axis=(1, 2)), ".", markersize=3)
+    by_view.plot(views, np.sqrt((residual**2).mean(axis=(1, 2))), ".", markersize=3)
     by_view.axhline(1, color="k", linestyle=":")
     by_view.set(
-        xlabel="view", ylabel="misfit", ylim=(0, None), title=f"Misfit {misfit.value:.3g}; 1 is noise alone"
+        xlabel="view",
+        ylabel="residual over its noise",
+        ylim=(0, None),
+        title=f"{misfit.excess:.1%} is unexplained; up to {misfit.limit:.1%} is usual",
     )
     height, width = np.multiply(residual.shape[1:], misfit.block)
     limit = max(3 * misfit.value**0.5, 3.0)

@@ -8,6 +8,7 @@ from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.projector.warp import is_upright
+from cbct_mbir.recon.analytic.truncation import NO_TRUNCATION, Truncation
 from cbct_mbir.recon.solve.preconditioner import COARSE_CELLS
 from cbct_mbir.recon.support.extrapolation import ExtendedDetector
 from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing, visible_grid
@@ -66,7 +67,9 @@ class Workload:
     scanner: Scanner
     config: Config
     rank_count: int = 1
-    overhang_columns: int = 0  # how far the object reaches past the detector's side, once that is known
+    overhang: Truncation = (
+        NO_TRUNCATION  # how far the object reaches past the detector's side, once that is known
+    )
 
     @cached_property
     def requested(self) -> Grid:
@@ -88,7 +91,7 @@ class Workload:
             )
         if not settings.extend_grid:
             return exact_support(scanner, self.requested)
-        return extended_support(scanner, overlapped(scanner, self.visible, slices), self.overhang_columns)
+        return extended_support(scanner, overlapped(scanner, self.visible, slices), self.overhang)
 
     def _own_voxels(self, grid: Grid | None) -> int:
         return math.ceil(grid.shape[1] / self.rank_count) * grid.shape[0] * grid.shape[2] if grid else 0

@@ -45,7 +45,13 @@ class FilteredBackprojection(SlabMethod):
         self.visible, self.backend, self.ranks = visible, backend, ranks
         settings, self.radius_mm = scan.config.reconstruction, scan.scanner.field_radius_mm
         rows = rows_seeing(scan.scanner, visible, self.radius_mm)
-        summary: dict[str, Any] = {"beta": None, "iterations": 0, "converged": True, "misfit": None}
+        summary: dict[str, Any] = {
+            "beta": None,
+            "iterations": 0,
+            "converged": True,
+            "misfit": None,
+            "unexplained": None,
+        }
         if settings.method == "wiener-fdk" and not scan.deblurred:
             design = design_for_fdk(scan, visible.voxel_mm)
             seen = restored(scan, design.restoration, rows)

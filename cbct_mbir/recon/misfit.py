@@ -5,7 +5,7 @@ removes almost nothing. Divided by that noise, its mean square is 1 if the model
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -40,10 +40,12 @@ SMOOTHING_RESIDUAL = 0.2
 CLEAR_SHARE = 0.3  # a pattern is named as the cause if it explains this share of the residual's energy
 EXPOSURE_SHARE = 0.6  # higher for exposure, since hardening also shifts whole views and can explain half
 
-EXPOSURE = "an exposure that changes between views. Give flats, and keep air in the frames"
-PIXELS = "bad pixels, or an uneven beam that no flats correct. See scan.mask and scan.suppress_rings"
-MOTION = "motion, or a wrong geometry: the axis, the angles, or an orbit that is not as given. Try --auto"
+EXPOSURE = "an exposure that changes between views, which scan.normalize_frames follows if air is in sight"
+PIXELS = "bad pixels, or an uneven beam that no flats correct"
+MOTION = "motion, or a wrong geometry: the axis, the distances, the angles, or an orbit that is not as given"
 SHADING = "beam hardening, scatter, or matter outside the field of view; or else motion or a wrong geometry"
+# What `--auto` seeks against each cause.
+REMEDIES = {PIXELS: ["suppress_rings"], MOTION: ["motion"], SHADING: ["beam_hardening"]}
 
 ROW_AXES = {
     "whitened": 1,
@@ -225,12 +227,20 @@ class Misfit:
             return MOTION
         return SHADING
 
-    def warn_if_high(self) -> None:
-        """Warn if the residual is both well above the noise and large enough to matter."""
-        least = USUAL_SHADING if self.cause == SHADING else HARMFUL_RESIDUAL
-        if self.value > HIGH_MISFIT and self.excess > max(least, self.smoothing):
+    @property
+    def limit(self) -> float:
+        """The `excess` that matters, for a residual of this pattern."""
+        return max(USUAL_SHADING if self.cause == SHADING else HARMFUL_RESIDUAL, self.smoothing)
+
+    def warn_if_high(self, sought: Collection[str]) -> None:
+        """Warn if the residual is both well above the noise and large enough to matter.
+
+        It advises `--auto` only if that would seek something that has not been `sought`.
+        """
+        if self.value > HIGH_MISFIT and self.excess > self.limit:
             warn(
-                "The misfit is %.3g, where 1 is right: %.1f%% of the line integrals is not explained. Its "
-                "pattern suggests %s.",
-                *(self.value, 100 * self.excess, self.cause),
+                "The volume leaves %.1f%% of the line integrals unexplained, beyond their noise, where up to "
+                "%.1f%% is usual. The misfit's pattern suggests %s.%s",
+                *(100 * self.excess, 100 * self.limit, self.cause),
+                " Try --auto." * any(key not in sought for key in REMEDIES.get(self.cause, ())),
             )

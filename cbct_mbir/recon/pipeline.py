@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -48,14 +48,17 @@ class Outcome:
     history: dict[str, Doubles]  # one value an iteration
     misfit: Misfit | None = None  # only a solve has one
 
-    def warn_if_unsound(self) -> None:
-        """Warn, once for all the slabs, if a solve did not converge or does not explain its data."""
+    def warn_if_unsound(self, sought: Collection[str]) -> None:
+        """Warn, once for all the slabs, if a solve did not converge or does not explain its data.
+
+        `sought` are the settings that were estimated, which no warning advises.
+        """
         settings, iterations = self.config.reconstruction, self.summary["iterations"]
         if settings.tolerance and settings.solver == "preconditioned" and not self.summary["converged"]:
             message = RAN_OUT if iterations >= settings.max_iterations else STALLED
             warn(message, iterations, self.summary["estimated_error"] or math.inf, settings.tolerance)
         if self.misfit:
-            self.misfit.warn_if_high()
+            self.misfit.warn_if_high(sought)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,6 +118,7 @@ class Task:
             method = ModelBased(scan, requested, visible, noise_at, backend, ranks)
         else:
             method = FilteredBackprojection(scan, visible, backend, ranks)
+        method.extent.truncation.warn_if_interior()
         return cls(
             scan=scan, requested=requested, visible=visible, method=method, ranks=ranks, summary=summary
         )
@@ -149,7 +153,7 @@ class Task:
             self.ranks.allgather(None)  # no rank saves the next slab's solve before this one is safe
         # Only rank 0 knows the slabs of a run that was resumed.
         outcome = self.outcome(self.ranks.from_root(lambda: sink.records))
-        outcome.warn_if_unsound()
+        outcome.warn_if_unsound(self.scan.sought)
         return outcome
 
     def in_memory(self, slabs: Sequence[slice], checkpointer: Checkpointer) -> Reconstruction:

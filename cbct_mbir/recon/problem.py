@@ -24,7 +24,7 @@ from cbct_mbir.recon.solve.resolution import edge_width_mm
 from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.recon.solve.stopping import NoiseAt, WatchedVoxels, tolerance_for
 from cbct_mbir.recon.support.forward_model import ForwardModel
-from cbct_mbir.recon.support.metal import Metal, host_level
+from cbct_mbir.recon.support.metal import Metal, find_host
 from cbct_mbir.recon.support.missing_cone import MissingCone
 from cbct_mbir.recon.support.region import Support
 from cbct_mbir.runtime.array_ops import ArrayOps
@@ -73,13 +73,14 @@ def _metal(
     surroundings: Floats | None,
     support: Support,
     model: ForwardModel,
+    settings: ReconstructionSettings,
     shared: SharedSetup | None,
 ) -> Metal | None:
     images = [(support.working, first)]
     if surroundings is not None and support.surroundings:
         images.append((support.surroundings, surroundings))
-    level = shared.host_level if shared else host_level(images, model.ranks)
-    return Metal.find(images, level, model) if level else None
+    host = shared.host if shared else find_host(settings, images, model.ranks)
+    return Metal.find(images, host, model) if host else None
 
 
 def set_up(
@@ -111,7 +112,7 @@ def set_up(
 
     first, surroundings = first_image(measured, spectrum, beta, support, truncation, backend, ranks)
     model = ForwardModel.of(scan, support, surroundings, backend, ranks)
-    metal = _metal(first, surroundings, support, model, shared) if settings.treats_metal else None
+    metal = _metal(first, surroundings, support, model, settings, shared)
     del surroundings  # as large as a volume, and only its projections are needed
     model, projections = model.continued_from(first)
     readings = model.complete(measured, projections)

@@ -14,7 +14,7 @@ from cbct_mbir.recon.measurements import read_readings, rows_for_method
 from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
 from cbct_mbir.recon.solve.first_image import smoothed_integrals
 from cbct_mbir.recon.solve.regularization import choose_beta
-from cbct_mbir.recon.support.metal import SAMPLED_VOXELS, host_level
+from cbct_mbir.recon.support.metal import SAMPLED_VOXELS, Host, find_host
 from cbct_mbir.recon.support.region import ObjectExtent
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.communicator import Communicator
@@ -48,7 +48,7 @@ class SharedSetup:
     beta: float
     planes: Floats  # a sample of the first image, as [y, x, z]
     image_rms: float  # in the field of view
-    host_level: float | None  # the attenuation of the material around any metal
+    host: Host | None
 
     @classmethod
     def of(
@@ -78,5 +78,5 @@ class SharedSetup:
             beta=beta,
             planes=planes,
             image_rms=math.sqrt(float(np.sum(planes**2, dtype=float)) / seen),
-            host_level=host_level([(lattice, image)], ranks) if settings.treats_metal else None,
+            host=find_host(settings, [(lattice, image)], ranks),
         )

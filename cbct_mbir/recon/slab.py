@@ -54,7 +54,7 @@ class Record:
         misfit = Misfit.joined(misfits)
         return cls(
             settings=slabs[0].settings,
-            summary=summary | {"misfit": misfit.value},
+            summary=summary | {"misfit": misfit.value, "unexplained": misfit.excess},
             history=history,
             misfit=misfit,
         )

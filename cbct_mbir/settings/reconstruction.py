@@ -52,6 +52,7 @@ class ReconstructionSettings(Section):
     huber_threshold_per_mm: Positive | None = None
     non_negative: bool = False
     metal: bool = True
+    metal_above_per_mm: Positive | None = None
     model_blur: bool = True
     model_correlation: bool = True
 

@@ -17,7 +17,7 @@ def forbid_estimates(monkeypatch):
         for name in (
             "sample.find_defects",
             "geometry.proposals.estimate_alignment",
-            "geometry.shifts.ShiftEstimate",
+            "geometry.steadiness.hints",
             "geometry.alignment.CoarseScan",
             "blur.detector.noise_from_scan",
             "blur.focal_spot.SourceBlurEstimate",

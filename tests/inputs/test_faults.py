@@ -127,7 +127,9 @@ def test_line_integrals_and_intensities_are_told_apart(bench, expected):
     integrals, as_integrals = -np.log(small_frames() / AIR), {"values": "line_integrals"}
     assert "scan.values" in bench.refusal(integrals)
     assert "scan.values" in bench.refusal(small_frames(), scan=as_integrals)
-    assert "scan.values" in bench.refusal(small_frames() / AIR, scan=as_integrals)
+    # These could be line integrals, and what the user states is believed.
+    queried = bench.run(small_frames() / AIR, scan=as_integrals).summary["warnings"][0]
+    assert "looks like intensities" in queried and "taken as stated" in queried
     assert relative_error(bench.run(integrals, scan=as_integrals).volume, expected) < 1e-5
 
 

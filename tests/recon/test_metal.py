@@ -82,3 +82,15 @@ def test_the_relaxed_penalty_is_the_weighted_sum_of_squares(monkeypatch):
     )
     moved = sum(penalty.along(volume, direction)(0.7).value for penalty in penalties)
     assert moved == pytest.approx(cost(volume + 0.7 * direction), rel=1e-5)
+
+
+def test_more_metal_is_treated_less_by_degrees_and_a_key_forces_it():
+    def error_beside(radius, **settings):
+        scan = Discs(((0, 0, 0, 6.5, 0.03), (-1, 1.5, 0, radius, 0.5)))
+        gap = np.hypot(scan.grid.centres_mm(2) + 1, scan.grid.centres_mm(1)[:, None] - 1.5) - radius
+        errors = (scan.reconstruct(**settings).values - scan.truth)[0][(gap > 0.25) & (gap < 0.8)]
+        return np.sqrt(np.mean(errors**2))
+
+    (little, more), untreated = map(error_beside, (2.1, 2.85)), error_beside(3.1, metal=False)
+    assert little < untreated / 2 and 1.2 * little < more < 0.8 * untreated
+    assert error_beside(3.1, metal_above_per_mm=0.25) < untreated / 2

@@ -96,6 +96,14 @@ def test_with_nothing_uniform_it_changes_nothing_and_says_so(caplog):
     assert judged.summary["beam_hardening"] is None
 
 
+def test_cropping_a_column_more_hardly_moves_the_level():
+    ball = Ball(scatter=0.3)
+    volumes = [ball.reconstruct(BOTH | {"columns": [crop, 112 - crop]}) for crop in range(7, 14, 2)]
+    levels = [volume.values[:, 40:44, 60:66].mean() for volume in volumes]
+    assert np.abs(np.diff(levels)).max() < 0.1 * THIN
+    assert np.abs(np.subtract(levels, THIN)).max() < (THIN - uncorrected(ball)[:, 40:44, 60:66].mean()) / 2
+
+
 def test_what_one_scan_shows_corrects_another():
     first, second = Ball(scatter=0.3), Ball(scatter=0.3, body=((-1, 0.7, 0, 13.0, MU), *BODY[2:]), seed=1)
     found = cbct_mbir.characterize.scan(first.frames, first.config()).config["scan"]

@@ -7,6 +7,7 @@ import pytest
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.recon import reconstruct
+from cbct_mbir.recon.analytic.truncation import NO_TRUNCATION
 from cbct_mbir.recon.support.field_of_view import requested_grid
 from cbct_mbir.recon.support.region import extended_support
 from tests import oracle
@@ -133,7 +134,7 @@ def test_a_slab_agrees_with_the_whole_volume_and_solves_for_a_fraction_of_it(bac
         grid = requested_grid(
             scanner, whole.config.volume.model_copy(update={"shape": shape, "voxel_mm": 0.1})
         )
-        sizes.append(np.prod(extended_support(scanner, grid, 0).working.shape))
+        sizes.append(np.prod(extended_support(scanner, grid, NO_TRUNCATION).working.shape))
     assert sizes[1] < sizes[0] / 30
     assert sizes[2] < sizes[0] / 1000
 

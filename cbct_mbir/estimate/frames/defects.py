@@ -114,18 +114,18 @@ def find_defects(
     brightest = samples.max(axis=(1, 2))
     lit = brightest > 0.1 * np.median(brightest)
     if settings.values == "line_integrals":
-        check_integrals(np.nan_to_num(as_floats(stored), posinf=0, neginf=0), name)
+        check_integrals(np.nan_to_num(as_floats(stored), posinf=0, neginf=0), settings, name)
     if not lit.any():
         raise InputError(
             f"{name} holds no signal: its frames are zero, invalid or no brighter than the dark."
         )
     blind, samples = frames.defects.blind, samples[lit]
     if settings.values != "line_integrals":
-        check_not_integrals(samples, name)
+        check_not_integrals(samples, settings, name)
     if settings.repair_pixels:
         blind = _blind_pixels(samples, blind, inherited)
     if settings.values != "line_integrals":
-        check_not_inverted(samples, settings.values, name)
+        check_not_inverted(samples, settings, name)
     profile = (
         heel_profile(samples) if settings.normalize_frames and settings.values != "line_integrals" else None
     )

@@ -1,7 +1,7 @@
 """Each view's unattenuated signal: from the config, the flats and the air in the frames."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from cbct_mbir.calibration import Source
 from cbct_mbir.correct.reader import FrameReader
 from cbct_mbir.estimate.frames.air import Air
 from cbct_mbir.estimate.frames.survey import Survey
+from cbct_mbir.recon.analytic.truncation import WIDEST_OBJECT
 from cbct_mbir.runtime.arrays import Doubles
 from cbct_mbir.runtime.warnings import warn
 
@@ -20,7 +21,22 @@ log = logging.getLogger(__name__)
 FLAT_TOLERANCE, INTEGRAL_TOLERANCE, GIVEN_TOLERANCE = 0.005, 0.02, 0.05
 BRIGHTEST_SCATTER = 1.5  # the air beside an object that scatters, over the air without it
 UNEXPLAINED_SWING = 0.02  # the standard deviation of the views' mean line integral, where no air shows
+SHADOWED = 0.2  # a line integral; less may be a beam that is not quite even
 INTRUDER_MASS = 1.25  # total attenuation over the usual, in views where something covers a side
+
+
+def _is_cut_off(profiles: Doubles, level: float) -> bool:
+    """Whether the frames' brighter side lies in the shadow of a round body that ends not far beyond it.
+
+    `profiles` are the logarithm of the signal, as [view, part of the width], and `level` is that of air.
+    """
+    squares = np.maximum(np.log(level) - profiles, 0).mean(axis=0) ** 2
+    outward = squares if squares[-1] < squares[0] else squares[::-1]
+    if len(squares) < 8 or outward[-1] < SHADOWED**2:
+        return False
+    # A round body's squared line integral is a parabola, which falls ever faster.
+    falls = -np.diff(outward[-len(squares) // 8 - 1 :])
+    return bool(falls.min() * len(squares) / 4 * (WIDEST_OBJECT**2 - 1) > outward[-1] / 2)
 
 
 def _usual_level(
@@ -43,9 +59,12 @@ def _usual_level(
         is_scatter = has_scatter and level < measured < BRIGHTEST_SCATTER * level
         if not is_scatter and (is_off or not 1e-3 * level < measured < 1.2 * level):
             warn(
-                "The air level is %.6g, but the frames' bright parts are near %.6g. Check scan.air_level "
-                "and scan.values; or, if they are brighter, scan.scatter.",
-                *(level, measured),
+                "The air level is %.6g, but the frames' bright parts are near %.6g. Check %s and "
+                "scan.values; or, if they are %s.",
+                *(level, measured, "scan.air_level" if settings.air_level else "the flats"),
+                "brighter, scan.scatter"
+                if measured > level
+                else "darker, whether the object is cut off at the sides",
             )
         return level, "given" if settings.air_level else "file"
     if air.is_seen:
@@ -101,6 +120,11 @@ class Exposure:
     def of(cls, frames: FrameReader, air: Air, survey: Survey, *, has_scatter: bool) -> Self:
         """Settle the level: the air in the frames wins over the flats, and a given level over both."""
         levels, given = survey.levels if frames.settings.normalize_frames else None, frames.settings.air_level
+        if (known := given or frames.flat_level) and _is_cut_off(survey.profiles, known):
+            air, levels = (
+                replace(air, patches=None, is_seen=False),
+                None,
+            )  # what looked like air is the object
         measured = air.level if levels is None else float(np.median(levels))
         # With a modulated tube, a given level may be that of any view.
         if (

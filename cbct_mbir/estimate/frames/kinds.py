@@ -5,8 +5,17 @@ import numpy as np
 from cbct_mbir.errors import InputError
 from cbct_mbir.estimate.frames.air import robust_spread
 from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.warnings import warn
+from cbct_mbir.settings import ScanSettings
 
 LONGEST_PATH = 30.0  # no measurable line integral is longer
+
+
+def _query(settings: ScanSettings, text: str, *, is_vouched: bool = False) -> None:
+    """Refuse frames that look unlike the default. If the user has said what they hold, only warn."""
+    if "values" not in settings.model_fields_set and not is_vouched:
+        raise InputError(f"{text} If they are right as they are, state scan.values: {settings.values}.")
+    warn("%s They are taken as stated.", text)
 
 
 def _look(frames: Floats) -> tuple[list[Floats], list[float], float, float]:
@@ -17,8 +26,8 @@ def _look(frames: Floats) -> tuple[list[Floats], list[float], float, float]:
     return sides, [float(np.median(side)) for side in sides], float(low), float(high)
 
 
-def check_integrals(frames: Floats, name: str) -> None:
-    """Refuse frames that were declared as line integrals, and cannot be."""
+def check_integrals(frames: Floats, settings: ScanSettings, name: str) -> None:
+    """Refuse stated line integrals that cannot be such, and query those that look unlike them."""
     sides, levels, low, high = _look(frames)
     bright_air = any(
         level > 0.9 * high and robust_spread(side) < 0.03 * level
@@ -30,28 +39,32 @@ def check_integrals(frames: Floats, name: str) -> None:
             "scaled. Undo that, or give the intensities with scan.values: intensity."
         )
     if high > LONGEST_PATH or (bright_air and (0.01 * high < low < 0.9 * high or abs(high - 1) < 0.05)):
-        raise InputError(
+        text = (
             f"{name} looks like intensities: {max(levels):.4g} at the sides, where air is. Set "
             "scan.values: intensity."
         )
+        if high > LONGEST_PATH:  # no photon would be left to work with
+            raise InputError(text)
+        _query(settings, text)
 
 
-def check_not_integrals(frames: Floats, name: str) -> None:
-    """Refuse intensities that are small, and zero at the sides."""
+def check_not_integrals(frames: Floats, settings: ScanSettings, name: str) -> None:
+    """Query intensities that are small, and zero at the sides."""
     _, levels, _, high = _look(frames)
     zero_air = all(abs(level) < 0.03 * high for level in levels) or min(map(abs, levels)) < 1e-3 * high
     # A collimator's shadow is dark too, but inside it lies a plateau of air around a darker object.
     middle = np.median(frames[..., frames.shape[2] // 2])
     is_collimated = np.mean(frames > 0.97 * high) > 0.15 and middle < 0.95 * high
     if zero_air and high < LONGEST_PATH and not is_collimated:
-        raise InputError(
+        _query(
+            settings,
             f"{name} looks like line integrals: near zero at the sides, and {high:.3g} at most. "
-            "Set scan.values: line_integrals, or crop shaded edges with scan.columns."
+            "Set scan.values: line_integrals, or crop shaded edges with scan.columns.",
         )
 
 
-def check_not_inverted(frames: Floats, values: str, name: str) -> None:
-    """Refuse intensities whose darkest part is a plateau at both sides, with a brighter object between."""
+def check_not_inverted(frames: Floats, settings: ScanSettings, name: str) -> None:
+    """Query intensities whose darkest part is a plateau at both sides, with a brighter object between."""
     means = np.abs(frames).mean(axis=(1, 2), keepdims=True)  # so that the tube's output does not matter
     frames = frames / np.maximum(means, np.float32(1e-30))
     sides, levels, low, high = _look(frames)
@@ -65,8 +78,12 @@ def check_not_inverted(frames: Floats, values: str, name: str) -> None:
     across = frames.mean(axis=(0, 1))
     is_bowl = np.mean(frames > 0.97 * high) > 0.15 and across[len(across) // 2] < 0.95 * across.max()
     if is_dark_air and not is_bowl and contrast > 0.05 * abs(high) + 8 * noise:
-        advice = "intensity" if values == "inverted" else "inverted, or line_integrals if they are those"
-        raise InputError(
+        advice = (
+            "intensity" if settings.values == "inverted" else "inverted, or line_integrals if they are those"
+        )
+        _query(
+            settings,
             f"{name} looks inverted: the object is brighter than the air beside it. Set scan.values: "
-            f"{advice}. If the sides are only shaded, crop them with scan.columns."
+            f"{advice}. If the sides are only shaded, crop them with scan.columns.",
+            is_vouched=bool(settings.air_level),  # which is of the intensity as it stands
         )

@@ -21,11 +21,13 @@ from cbct_mbir.estimate.geometry.proposals import (
     match_opposite_rays,
     misses_the_axis,
 )
-from cbct_mbir.estimate.geometry.standing import moving_views, stood_still
+from cbct_mbir.estimate.geometry.standing import moving_views, standing_lead
 from cbct_mbir.estimate.measure.verdict import DOUBTFUL, credence
 from cbct_mbir.estimate.request import Request
 from cbct_mbir.estimate.sample import Sample
 from cbct_mbir.settings import Config
+
+UNTOLD_DIRECTION = Finding("as-given", "default", doubt="the data fit both directions alike")
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def _direction(scan: CoarseScan, config: Config, proposals: Proposals) -> Findin
         return Finding(
             OPPOSITE[tried] if is_refuted else tried, evidence=Direction(-lead if is_refuted else lead)
         )
-    return Finding("as-given", "default", doubt="the data fit both directions alike")
+    return UNTOLD_DIRECTION
 
 
 def _plain_values(request: Request, config: Config, keys: set[str]) -> dict[str, float]:
@@ -167,15 +169,25 @@ def find_alignment(request: Request, sample: Sample, known: Calibration) -> Find
     findings, scan = _in_these_views(request, sample, known)
     if not request.seeks("views") or known.config.scan.views:
         return findings
-    if scan and (views := moving_views(sample, known.config)):
-        # The turn was most likely set for the frames that move, though the angles are spread over them all.
-        arc = (
-            {"turn_deg": Finding(stated_arc_deg(request.raw, known.config))}
-            if request.seeks("turn_deg")
-            else {}
-        )
-        dropped = known.with_findings({"views": Finding(views), **arc})
-        fewer = {"views": Finding(views), **_in_these_views(request, sample, dropped)[0]}
-        if stood_still(scan, known.with_findings(fewer).config, known.with_findings(findings).config):
-            return fewer
-    return {"views": Finding(None), **findings}
+    turning, still = known.with_findings(findings), {"views": Finding(None), **findings}
+    if not (scan and (views := moving_views(sample, known.config))):
+        return still
+    # The turn may have been set for the frames that move, or for them all.
+    arcs = (
+        [stated_arc_deg(request.raw, known.config), None]
+        if request.seeks("turn_deg")
+        else [known.config.geometry.turn_deg]
+    )
+    starts = [{"views": Finding(views), "turn_deg": Finding(arc)} for arc in arcs]
+    leads = [standing_lead(scan, turning.with_findings(start).config, turning.config) for start in starts]
+    if max(leads) <= 0:
+        return still
+    fewer = {
+        "views": Finding(views),
+        **_in_these_views(request, sample, known.with_findings(starts[int(np.argmax(leads))]))[0],
+    }
+    return (
+        fewer
+        if credence(standing_lead(scan, known.with_findings(fewer).config, turning.config)) >= 1 / 2
+        else still
+    )

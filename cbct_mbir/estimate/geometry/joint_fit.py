@@ -14,18 +14,21 @@ import numpy as np
 from cbct_mbir.correct.stored_geometry import stored_scanner
 from cbct_mbir.correct.upright import Upright
 from cbct_mbir.errors import InputError
+from cbct_mbir.estimate.geometry.axis_search import MOST_TILT_DEG
 from cbct_mbir.estimate.measure.coarse import Coarsening
 from cbct_mbir.estimate.measure.residual import Explainer, bend, size
 from cbct_mbir.estimate.measure.verdict import Floor, Question, judge, lead
 from cbct_mbir.estimate.sample import Sample
 from cbct_mbir.geometry import Scanner
+from cbct_mbir.geometry.limits import MOST_DETECTOR_TURN_DEG, MOST_ELEVATION_DEG
 from cbct_mbir.geometry.orbits import detector_turned, following
 from cbct_mbir.physics.hardening import Hardening
 from cbct_mbir.projector import Projector
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.settings import Config
 
-MOST_ROUNDS = 10
+MOST_ROUNDS = 9
+THOROUGH = 2  # times the usual iterations, once a fault is suspected
 NUDGE_PIXELS = 0.1  # coarse pixels, by which the image moves in a finite difference
 LINEAR_PIXELS = 0.3  # after a longer step, the signatures are found again
 # A move of the image that is not worth correcting, in the job's pixels. Undoing a tilt resamples every frame,
@@ -50,12 +53,12 @@ class Fitted(NamedTuple):
 class CoarseScan:
     """The coarse frames of a sample, as they were measured, to be explained under rival settings."""
 
-    def __init__(self, sample: Sample, config: Config) -> None:
+    def __init__(self, sample: Sample, config: Config, view_ratio: int = 1) -> None:
         self.sample, self.frames = sample, sample.frames.within(config.scan)
         # The tilt of a circle's detector is left to the projector, so that it can be fitted.
         self.upright = self.frames.upright(config.updated("geometry", tilt_deg=0.0))
         self.hardening = Hardening.of(config.scan)
-        self.coarsening = Coarsening.of(self.upright.scanner, sample.pixel_ratio)
+        self.coarsening = Coarsening.of(self.upright.scanner, sample.pixel_ratio, view_ratio)
         self.views = self.frames.correction.views[self.coarsening.views]  # of the stored frames
         self.integrals = np.stack(list(map(self.frame, self.coarsening.views.tolist())))
         self.explainer = Explainer(self.scanner(config, self.views), self.integrals)
@@ -73,7 +76,12 @@ class CoarseScan:
         if geometry.orbit_key:
             return scanner
         # A longer turn would also swing the volume round. That is undone, to leave the solve less to do.
-        middle = float(np.mean(np.take(stored.angles_deg, self.views)))
+        still = (
+            stored_scanner(self.frames.raw, config.updated("geometry", motion=None))
+            if geometry.motion
+            else stored
+        )
+        middle = float(np.mean(np.take(still.angles_deg, self.views)))
         if scanner.poses:
             scanner = following(scanner, np.tile([0, 0, 0, 0, 0, middle], (scanner.views, 1)))
         else:
@@ -122,7 +130,19 @@ class _Fit:
 
     def __init__(self, scan: CoarseScan, config: Config, keys: list[str]) -> None:
         self.scan, self.config, self.keys = scan, config, keys
-        self.pixels = np.array([scan.pixels_moved(key, config) for key in keys])
+        self.pixels, self.effort = np.array([scan.pixels_moved(key, config) for key in keys]), 1
+        stored = stored_scanner(scan.frames.raw, config)
+        # How far from its rival each quantity can be.
+        reach = {
+            "axis_column": stored.shape[1],
+            "tilt_deg": 2 * MOST_TILT_DEG,
+            "slant_deg": MOST_DETECTOR_TURN_DEG,
+            "central_row": np.tan(np.radians(MOST_ELEVATION_DEG))
+            * stored.source_to_detector_mm
+            / stored.pixel_mm[0],
+            "turn_deg": np.ptp(stored.angles_deg) / 2,
+        }
+        self.reach = np.array([reach[key] for key in keys])
 
     def projector(self, values: Doubles) -> Projector:
         settings = dict(zip(self.keys, values.tolist(), strict=True))
@@ -130,7 +150,9 @@ class _Fit:
 
     def at(self, values: Doubles) -> _Point:
         projector = self.projector(values)
-        return _Point(values, projector, *self.scan.explainer.solve(projector, self.scan.integrals))
+        return _Point(
+            values, projector, *self.scan.explainer.solve(projector, self.scan.integrals, self.effort)
+        )
 
     def linearized(self, point: _Point) -> tuple[list[Floats], Floats]:
         """The signatures of the quantities and then of hardening, and the twin's residual."""
@@ -141,8 +163,8 @@ class _Fit:
                 self.projector(point.values + sign * nudge).forward(point.volume) for sign in (1, -1)
             )
             changes[index] = (ahead - behind) / np.float32(2 * nudge[index])
-        signatures = [explainer.signature(point.projector, change) for change in changes]
-        return signatures, explainer.solve(point.projector, model)[1]
+        signatures = [explainer.signature(point.projector, change, self.effort) for change in changes]
+        return signatures, explainer.solve(point.projector, model, self.effort)[1]
 
     def stepped(self, point: _Point, steps: Doubles, floor: Floor, promised: float) -> _Point | None:
         """The point that these steps lead to. Far from the answer they may overshoot, and are shortened."""
@@ -163,26 +185,44 @@ def fit_geometry(
     Hardening is fitted beside them as a nuisance, since it would otherwise hide them in a real scan.
     """
     fit = _Fit(scan, config, keys := list(rivals))
-    plain, values = (np.array([each[key] for key in keys]) for each in (rivals, {**rivals, **start}))
+    plain, first = (np.array([each[key] for key in keys]) for each in (rivals, {**rivals, **start}))
     pixels = fit.pixels * scan.coarsening.factors[1] * scan.sample.pixel_ratio
     negligible = np.array([NEGLIGIBLE_PIXELS[key] for key in keys]) / pixels
-    point, steps = fit.at(values), np.full(len(keys), np.inf)
+    values = first
+    is_free, point, is_stale = np.ones(len(keys), bool), fit.at(values), True
     for _ in range(MOST_ROUNDS):
-        if np.abs(steps * fit.pixels).max() > LINEAR_PIXELS:
+        if is_stale:
             signatures, twin = fit.linearized(point)
-        rival_steps = plain - point.values
         questions = [
-            Question(signatures[index], rival_steps[index], negligible[index], yields=key == "axis_column")
-            for index, key in enumerate(keys)
+            Question(
+                signatures[index] * is_free[index],
+                step,
+                negligible[index],
+                yields=keys[index] == "axis_column",
+            )
+            for index, step in enumerate(plain - point.values)
         ]
         verdict = judge([*questions, Question(signatures[-1])], point.residual, twin)
         steps, best = verdict.steps[:-1], point.values + verdict.best[:-1]
+        if fit.effort == 1 and any(
+            share for key, share in zip(keys, verdict.credences, strict=False) if key != "axis_column"
+        ):
+            # An unfinished solve can pass for a fault. Most scans have none, and are spared the longer
+            # solves.
+            fit.effort = THOROUGH
+            point, is_stale = fit.at(point.values), True
+            continue
+        if (is_absurd := is_free & (np.abs(point.values + steps - plain) > fit.reach)).any():
+            # Far enough out, any frames are explained, since no two of them see the same thing.
+            is_free &= ~is_absurd
+            point, is_stale = fit.at(values := np.where(is_free, first, plain)), True
+            continue
         promised = size(verdict.floor.whitened(np.tensordot(steps, np.array(signatures[:-1]), 1)))
         if promised < 1:
             values = point.values + steps
             break
         if not (further := fit.stepped(point, steps, verdict.floor, promised)):
             break
-        point, values = further, further.values
+        point, values, is_stale = further, further.values, np.abs(steps * fit.pixels).max() > LINEAR_PIXELS
     parts = (values, best, verdict.errors, verdict.credences, pixels)
     return {key: Fitted(*(float(part[index]) for part in parts)) for index, key in enumerate(keys)}

@@ -7,7 +7,6 @@ the rounds makes up for that. The frames are binned first, and then refined in a
 
 import math
 from dataclasses import dataclass
-from functools import cache
 from typing import Self
 
 import numpy as np
@@ -25,7 +24,7 @@ from cbct_mbir.recon.deblur import faintest_transmission
 from cbct_mbir.recon.objective.pwls import line_integrals
 from cbct_mbir.recon.support.field_of_view import heights_crossed_mm, requested_grid, voxels_between
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
-from cbct_mbir.runtime.chunks import own_chunks
+from cbct_mbir.runtime.chunks import own_chunks, stacked_views
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.runtime.threads import map_blocks
@@ -41,9 +40,7 @@ EDGE_PIXELS = 4.0  # smoothing by this much parts the edges from the broad shape
 BROAD_WEIGHT = 0.03
 BORDER_PIXELS = 4  # pixels at the frame's border that are not matched
 DAMPING = 0.002  # a share of the usual view's information; a rod along the axis tells no shift along it
-# The share of the residual's energy at edges that shifts must explain in the first round: the first with
-# `--auto`, and the second if `shifts_px` is set to `auto`.
-CLEAR_SHARE, LEAST_SHARE = 1 / 3, 0.1
+CLEAR_SHARE = 1 / 3  # of the energy at edges, which shifts must explain if the coarse frames show none
 COARSEST_HINT = 4  # the coarsest binning at which a jitter of one or two pixels still shows
 
 
@@ -148,13 +145,13 @@ def _object_moves(scanner: Scanner) -> Doubles:
     return np.asarray(np.linalg.qr((places[:, :3] - places[:, 3:]).swapaxes(1, 2).reshape(-1, 3))[0])
 
 
-def _settled(binned: _Binned, start: Doubles, first: Doubles | None, moves: Doubles, rounds: int) -> Doubles:
+def _settled(binned: _Binned, start: Doubles, moves: Doubles, rounds: int) -> Doubles:
     """Iterate the matching from `start` with Anderson mixing, and return the best-converged shifts."""
 
     def held(shifts: Array) -> Doubles:
         return np.asarray(shifts.ravel() - moves @ (moves.T @ shifts.ravel()))
 
-    tried, steps = [start.ravel()], [held(binned.match(start)[0] if first is None else first)]
+    tried, steps = [start.ravel()], [held(binned.match(start)[0])]
     with Progress("Rounds of matching", rounds) as progress:
         for _ in range(rounds):
             places, changes = (np.array(each[-MIXED_ROUNDS:]) for each in (tried, steps))
@@ -168,36 +165,23 @@ def _settled(binned: _Binned, start: Doubles, first: Doubles | None, moves: Doub
     return np.asarray((tried[best] + steps[best]).reshape(-1, 2))
 
 
-@dataclass(frozen=True, kw_only=True)
-class ShiftEstimate:
+def shows_jitter(scan: Scan) -> bool:
+    """Whether shifts explain much of the residual at edges, in a band of rows that is barely binned."""
+    _, before, explained = _fine_band(scan).match(np.zeros((scan.scanner.views, 2)))
+    return explained > CLEAR_SHARE * before
+
+
+def matched_shifts(scan: Scan) -> Doubles:
     """Each view's shift as [view, (rows, columns)], apart from a move of the whole object."""
-
-    shifts: Doubles
-    explained: float  # the share of the first residual's energy at edges that shifts account for
-
-    @classmethod
-    def of(cls, scan: Scan, *, was_asked: bool) -> Self:
-        """Estimate the shifts. They are zero where the residual gives no reason for them."""
-        coarse, moves = _Binned.of(scan, COARSE_COLUMNS), _object_moves(scan.scanner)
-        fine = cache(lambda: _fine_band(scan, coarse))
-        none, hinting = (
-            np.zeros((scan.scanner.views, 2)),
-            fine() if coarse.binning[1] > COARSEST_HINT else coarse,
-        )
-        first, before, explained = hinting.match(none)
-        if explained <= (LEAST_SHARE if was_asked else CLEAR_SHARE) * before:
-            return cls(shifts=none, explained=explained / max(before, 1e-300))
-        shifts = _settled(coarse, none, first if hinting is coarse else None, moves, MOST_ROUNDS)
-        if coarse.binning[1] > 1:
-            shifts = _settled(fine(), shifts, None, moves, FINE_ROUNDS)
-        return cls(shifts=shifts, explained=explained / before)
+    coarse, moves = _Binned.of(scan, COARSE_COLUMNS), _object_moves(scan.scanner)
+    shifts = _settled(coarse, np.zeros((scan.scanner.views, 2)), moves, MOST_ROUNDS)
+    return _settled(_fine_band(scan), shifts, moves, FINE_ROUNDS) if coarse.binning[1] > 1 else shifts
 
 
 def best_signs(scan: Scan, shifts: Doubles) -> tuple[Doubles, float]:
     """The factors (+1, -1 or 0) for rows and columns that leave the least residual, and that residual."""
-    binned = _Binned.of(scan, COARSE_COLUMNS)
-    if binned.binning[1] > COARSEST_HINT:
-        binned = _fine_band(scan, binned)
+    is_large = scan.scanner.shape[1] > COARSEST_HINT * COARSE_COLUMNS
+    binned = _fine_band(scan) if is_large else _Binned.of(scan, COARSE_COLUMNS)
     varying = shifts - shifts.mean(axis=0)  # a shift that all views share belongs to the axis
     signs, least = np.zeros(2), binned.match(0 * varying)[1]
     for axis in np.argsort(-varying.std(axis=0)):
@@ -208,16 +192,14 @@ def best_signs(scan: Scan, shifts: Doubles) -> tuple[Doubles, float]:
     return signs, least
 
 
-def _fine_band(scan: Scan, coarse: _Binned) -> _Binned:
-    return _Binned.of(scan.select_rows(_busiest_rows(coarse, scan.scanner)), FINE_COLUMNS)
-
-
-def _busiest_rows(coarse: _Binned, scanner: Scanner) -> slice:
+def _fine_band(scan: Scan) -> _Binned:
     """A band of the scan's rows with much structure up and down. A helix needs them all."""
+    scanner = scan.scanner
     count = FINE_ROWS * math.ceil(scanner.shape[1] / FINE_COLUMNS)
     if scanner.is_helical or count >= scanner.shape[0]:
-        return slice(None)
-    some = _smoothed(coarse.integrals[:: len(coarse.integrals) // 16 + 1], SMOOTHING_PIXELS)
-    detail = np.square(np.gradient(some, axis=1)).mean(axis=(0, 2)).repeat(coarse.binning[0])
+        return _Binned.of(scan, FINE_COLUMNS)
+    some = stacked_views(scan.transmission, np.arange(0, scanner.views, scanner.views // 16 + 1))
+    integrals = _smoothed(line_integrals(some, faintest_transmission(scan), scan.hardening), EDGE_PIXELS)
+    detail = np.square(np.gradient(integrals, axis=1)).mean(axis=(0, 2))
     first = int(np.convolve(detail, np.ones(count), "valid").argmax())
-    return slice(first, first + count)
+    return _Binned.of(scan.select_rows(slice(first, first + count)), FINE_COLUMNS)

@@ -1,14 +1,13 @@
-"""Finds each view's shift, or the signs of the shifts that the scanner recorded."""
+"""Matches each view's shift, or finds the signs of the shifts that the scanner recorded."""
 
 import logging
 from dataclasses import replace
 
 import numpy as np
 
-from cbct_mbir.calibration import Calibration, Finding, Findings, rms_length
-from cbct_mbir.errors import InputError
+from cbct_mbir.calibration import Calibration, Finding, Findings
 from cbct_mbir.estimate.geometry.proposals import match_opposite_rays
-from cbct_mbir.estimate.geometry.shift_matching import ShiftEstimate, best_signs
+from cbct_mbir.estimate.geometry.shift_matching import best_signs, matched_shifts
 from cbct_mbir.estimate.request import Request
 from cbct_mbir.estimate.sample import Sample
 from cbct_mbir.recon.analytic.redundancy import missing_arc_deg
@@ -20,20 +19,20 @@ from cbct_mbir.settings import Config
 log = logging.getLogger(__name__)
 
 FEWEST_ANGLES, FEWEST_COLUMNS, MOST_MISSING_ARC_DEG = 16, 16, 30.0
-NEGLIGIBLE_PIXELS = 0.1  # RMS; smaller shifts are dropped unless `shifts_px` is set to `auto`
+NEGLIGIBLE_PIXELS = 0.1  # recorded shifts that vary by less are ignored
 
 
-def _doubt(scan: Scan) -> str:
-    """The reason that this scan cannot tell shifts, or an empty string if it can."""
+def doubt_of_views(scan: Scan) -> str:
+    """The reason that this scan cannot tell where each view lies, or an empty string if it can."""
     if len(set(scan.scanner.angles_deg)) < FEWEST_ANGLES or scan.scanner.shape[1] < FEWEST_COLUMNS:
         return f"it has fewer than {FEWEST_ANGLES} angles or {FEWEST_COLUMNS} columns"
     return "too much of the arc is missing" if missing_arc_deg(scan.scanner) > MOST_MISSING_ARC_DEG else ""
 
 
-def _stored(found: ShiftEstimate, sample: Sample, config: Config) -> Doubles:
+def _stored(shifts: Doubles, sample: Sample, config: Config) -> Doubles:
     """The shifts of every stored view, in stored pixels."""
     frames = sample.frames.within(config.scan)
-    kept = frames.upright(config).stored_shifts(found.shifts) * frames.selection.binning
+    kept = frames.upright(config).stored_shifts(shifts) * frames.selection.binning
     views = np.arange(frames.raw.shape[0])
     return np.column_stack([np.interp(views, frames.correction.views, part) for part in kept.T])
 
@@ -66,7 +65,7 @@ def find_recorded_shifts(request: Request, sample: Sample, known: Calibration) -
     ):
         return {}
     scans = _roughly_aligned(request, sample, known)
-    if doubt := _doubt(scans[0]):
+    if doubt := doubt_of_views(scans[0]):
         warn(
             "The recorded shifts are not applied, since this scan cannot tell their sign: %s. Give them as "
             "geometry.shifts_px.",
@@ -88,31 +87,16 @@ def find_recorded_shifts(request: Request, sample: Sample, known: Calibration) -
     return {"shifts_px": Finding(_table(recorded * signs), "file")}
 
 
-def find_shifts(request: Request, sample: Sample, known: Calibration) -> Findings:
-    """Estimate each view's shift, unless those in the scan's file have been taken.
-
-    Jitter misleads the estimates of the axis and the roll, so those are to be made again.
-    """
-    if not request.seeks("shifts_px") or known.config.geometry.shifts_px:
-        return {}
-    is_insisted, geometry = "shifts_px" in request.insisted, known.config.geometry
-    if doubt := _doubt(scan := sample.scan(known)):
-        if is_insisted:
-            raise InputError(f"geometry.shifts_px cannot be found from this scan: {doubt}.")
-        return {"shifts_px": known.findings["shifts_px"].untold(doubt)}
-    found, findings = ShiftEstimate.of(scan, was_asked=is_insisted), {}
-    if rms_length(found.shifts) * sample.pixel_ratio <= (0 if is_insisted else NEGLIGIBLE_PIXELS):
-        log.info("The views show no jitter or drift.")
-        return {"shifts_px": Finding(None, evidence=found)}
-    shifts = _stored(found, sample, known.config)
-    if request.seeks("axis_column") and isinstance(geometry.axis_column, float):
+def with_shifts(request: Request, sample: Sample, known: Calibration) -> Calibration:
+    """The calibration with each view's shift matched afresh. What all share goes to a sought axis."""
+    steady = known.with_findings({"shifts_px": request.known.findings["shifts_px"]})
+    shifts, axis = (
+        _stored(matched_shifts(sample.scan(steady)), sample, steady.config),
+        steady.config.geometry.axis_column,
+    )
+    if request.seeks("axis_column") and isinstance(axis, float):
         shared = round(float(shifts[:, 1].mean()), 3)
         # The error of the match of opposite rays was mostly the jitter's, and says nothing of this value.
-        axis, shifts = round(geometry.axis_column + shared, 3), shifts - [0, shared]
-        findings["axis_column"] = replace(known.findings["axis_column"], value=axis, uncertainty=None)
-    log.info(
-        "geometry.shifts_px is estimated, since shifts explain %.0f%% of the misfit at edges: up to %.2f "
-        "rows and %.2f columns.",
-        *(100 * found.explained, *np.abs(shifts).max(axis=0)),
-    )
-    return findings | {"shifts_px": Finding(_table(shifts), evidence=found)}
+        moved = replace(known.findings["axis_column"], value=round(axis + shared, 3), uncertainty=None)
+        known, shifts = known.with_findings({"axis_column": moved}), shifts - [0, shared]
+    return known.with_findings({"shifts_px": Finding(_table(shifts))})

@@ -5,13 +5,13 @@ import numpy as np
 from cbct_mbir.correct.stored_geometry import stated_arc_deg
 from cbct_mbir.estimate.geometry.joint_fit import CoarseScan
 from cbct_mbir.estimate.measure.coarse import Coarsening
-from cbct_mbir.estimate.measure.verdict import credence, lead
+from cbct_mbir.estimate.measure.verdict import lead
 from cbct_mbir.estimate.sample import Sample
 from cbct_mbir.runtime.arrays import Doubles
 from cbct_mbir.settings import Config
 
 MOST_STANDING = 0.25  # the share of the views that is searched at each end
-STANDING_CHANGE = 0.5  # a frame stands if it changes by less than this share of those that follow
+STANDING_CHANGE = 0.75  # a frame stands if it changes by less than this share of those that follow
 
 
 def _standing(changes: Doubles) -> int:
@@ -43,11 +43,11 @@ def moving_views(sample: Sample, config: Config) -> tuple[int, int] | None:
     ] else frames.raw.shape[0]
 
 
-def stood_still(scan: CoarseScan, standing: Config, turning: Config) -> bool:
-    """Whether a volume explains all the views better if those that `standing` drops did not turn.
+def standing_lead(scan: CoarseScan, standing: Config, turning: Config) -> float:
+    """The errors by which a volume explains all the views better if those that `standing` drops did not turn.
 
     `turning` holds the best settings under which every view turned.
     """
     first, stop = standing.scan.views or (0, None)
     projector = scan.projector(standing, np.clip(scan.views, first, stop and stop - 1))
-    return credence(lead(scan.explainer.solve(projector, scan.integrals)[1], scan.residual(turning))) >= 1 / 2
+    return lead(scan.explainer.solve(projector, scan.integrals)[1], scan.residual(turning))

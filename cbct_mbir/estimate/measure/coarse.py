@@ -28,14 +28,13 @@ def _shrinking(length: int, factor: float) -> Floats:
     return as_floats(weights / weights.sum(axis=1, keepdims=True))
 
 
-def _spread_views(scanner: Scanner, columns: int) -> Array:
+def _spread_views(scanner: Scanner, columns: int, ratio: int) -> Array:
     """Views at nearly even angles, and in a helix only those of the middle turns."""
     angles = np.asarray(scanner.angles_deg)
+    views, most = np.arange(len(angles)), VIEWS_A_COLUMN * columns * ratio
     if scanner.is_helical:
-        views = np.flatnonzero(np.abs(angles - np.median(angles)) <= 180 * MOST_TURNS)
-        most = VIEWS_A_COLUMN * columns * max(np.ptp(angles[views]) / 360, 1)
-    else:
-        views, most = np.arange(len(angles)), VIEWS_A_COLUMN * columns
+        views = views[np.abs(angles - np.median(angles)) <= 180 * MOST_TURNS * ratio]
+        most = VIEWS_A_COLUMN * columns * max(np.ptp(angles[views]) / 360, ratio)
     views = views[np.argsort(angles[views], kind="stable")]
     return np.sort(views[np.linspace(0, len(views) - 1, min(round(most), len(views))).round().astype(int)])
 
@@ -49,14 +48,17 @@ class Coarsening:
     matrices: tuple[Floats, Floats]
 
     @classmethod
-    def of(cls, scanner: Scanner, pixel_ratio: int = 1) -> Self:
-        """The coarsening for these frames, which are binned by `pixel_ratio` already."""
+    def of(cls, scanner: Scanner, pixel_ratio: int, view_ratio: int = 1) -> Self:
+        """The coarsening for these frames, which are binned by `pixel_ratio` already.
+
+        It takes `view_ratio` times the usual number of views.
+        """
         (rows, columns), (down, across) = scanner.shape, scanner.pixel_mm
         wanted = min(max(columns * pixel_ratio // USUAL_FACTOR, FEWEST_COLUMNS), MOST_COLUMNS)
         factor = max(columns / wanted, 1.0)
         factors = (max(min(factor * across / down, rows / FEWEST_ROWS), rows / wanted, 1.0), factor)
         return cls(
-            views=_spread_views(scanner, wanted),
+            views=_spread_views(scanner, wanted, view_ratio),
             factors=factors,
             matrices=(_shrinking(rows, factors[0]), _shrinking(columns, factors[1])),
         )

@@ -6,6 +6,7 @@ smooth errors that every real beam has.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -73,27 +74,39 @@ class Explainer:
         """Apply L to some frames."""
         return self.down @ (frames.reshape(-1, frames.shape[2]) @ self.across).reshape(frames.shape)
 
-    def solve(
-        self, projector: Projector, frames: Floats, iterations: int = ITERATIONS
+    def descend(
+        self, projector: Projector, residual: Floats, iterations: int, left: Callable[[Floats], Floats]
     ) -> tuple[Floats, Floats]:
-        """The volume that best explains these frames, and the weighted residual that it leaves."""
-        residual, previous = self.weighted(as_floats(frames)), math.inf
+        """The volume that best explains a weighted residual, and what remains of that.
+
+        `left` gives what is left of any change once other unknowns have taken their part, by least squares.
+        """
         volume, direction = np.zeros((2, *self.grid.native_shape), np.float32)
+        previous = math.inf
         for _ in range(iterations):
             gradient = projector.adjoint(self.weighted(residual))
             downhill = self.preconditioner * gradient
             if not (slope := float(np.sum(gradient * downhill, dtype=float))):
                 break
             direction = downhill + np.float32(slope / previous) * direction
-            change = self.weighted(projector.forward(direction))
-            step, previous = np.float32(slope / (size(change) ** 2 + 1e-300)), slope
+            change = left(whole := self.weighted(projector.forward(direction)))
+            step, previous = np.float32(slope / (np.sum(whole * change, dtype=float) + 1e-300)), slope
             volume += step * direction
-            residual -= step * change
+            residual = residual - step * change
         return volume, residual
 
-    def signature(self, projector: Projector, change: Floats) -> Floats:
+    def solve(self, projector: Projector, frames: Floats, effort: float = 1) -> tuple[Floats, Floats]:
+        """The volume that best explains these frames, and the weighted residual that it leaves.
+
+        `effort` multiplies the usual number of iterations.
+        """
+        return self.descend(
+            projector, self.weighted(as_floats(frames)), round(effort * ITERATIONS), lambda change: change
+        )
+
+    def signature(self, projector: Projector, change: Floats, effort: float = 1) -> Floats:
         """The weighted part of a change in the frames that no change of the volume could make."""
-        return self.solve(projector, change, ITERATIONS // 2)[1]
+        return self.solve(projector, change, effort / 2)[1]
 
 
 def bend(integrals: Floats) -> Floats:

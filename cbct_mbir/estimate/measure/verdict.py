@@ -19,7 +19,9 @@ from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 # The correlation that a signature may have by chance with what is left of a sound scan. The part that all
 # views share is one frame, and a smooth one: an uneven beam, or the rim of a round body.
 CHANCE, SHARED_CHANCE = 0.04, 0.3
+VIEW_RUNS = 8  # of successive views, which must agree on a finding
 DOUBTFUL, CERTAIN = 3.0, 5.0  # errors, by which a finding leads its rival
+SEEMS_NEEDED = 2.0  # errors, under which a sound scan stays; from here a correction is worth trying or naming
 
 
 @overload
@@ -104,12 +106,21 @@ def judge(questions: Sequence[Question], residual: Floats, twin: Floats) -> Verd
         left = wanted - np.tensordot(fitted.astype(np.float32), signatures, 1)
         floor = Floor.of(left, twin)
     gram, overlaps = _normal_equations(signatures, wanted, floor)
+    # What is left pulls each run of views its own way. If they disagree, as when the object moves, that is
+    # error.
+    runs = np.arange(VIEW_RUNS) * len(left) // VIEW_RUNS
+    by_view = [
+        (floor.whitened(each) * floor.whitened(left)).reshape(len(left), -1).sum(axis=1)
+        for each in signatures
+    ]
+    pulls = np.add.reduceat(np.transpose(by_view), np.unique(runs))
     (steps, best, errors), credences = np.zeros((3, len(gram))), np.ones(len(gram))
     is_open, wariness = np.ones(len(gram), bool), np.array([question.wariness for question in questions])
     while is_open.any():
         inverse = np.linalg.inv(gram[np.ix_(is_open, is_open)])
         steps[is_open] = best[is_open] = inverse @ (overlaps - gram[:, ~is_open] @ steps[~is_open])[is_open]
-        errors[is_open] = np.sqrt(np.diag(inverse)) * wariness[is_open]
+        disagreement = np.sum((pulls[:, is_open] @ inverse) ** 2, axis=0)
+        errors[is_open] = np.sqrt(np.diag(inverse) * wariness[is_open] ** 2 + disagreement)
         doubtful = [
             (question.yields, margin, index, question.rival)
             for index, question in enumerate(questions)

@@ -240,10 +240,9 @@ class ShadingEstimate:
             if explained > NEGLIGIBLE_SHADING
             else size(false)
             for reason, false in slices.false_shadings(after, regions).items()
-        } | {
-            f"its plainest parts vary by {size(was):.1%} in a way that neither explains": OWN_SHADING
-            * size(left)
         }
+        why = "as an arc is missing" if missing_arc_deg(bands.scanner) else "in a way that neither explains"
+        errors[f"its plainest parts vary by {size(was):.1%}, {why}"] = OWN_SHADING * size(left)
         return found(
             explained=explained,
             error=math.hypot(*errors.values(), NEGLIGIBLE_SHADING),

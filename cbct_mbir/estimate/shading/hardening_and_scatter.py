@@ -10,7 +10,7 @@ import numpy as np
 from cbct_mbir.calibration import Calibration, Finding, Findings, ScatterScale
 from cbct_mbir.correct.scatter import scatter_kernel
 from cbct_mbir.errors import InputError
-from cbct_mbir.estimate.measure.verdict import CERTAIN, credence
+from cbct_mbir.estimate.measure.verdict import CERTAIN, SEEMS_NEEDED, credence
 from cbct_mbir.estimate.request import Request
 from cbct_mbir.estimate.sample import Sample
 from cbct_mbir.estimate.shading.consistency import Consistency
@@ -23,7 +23,6 @@ from cbct_mbir.scan import Scan
 log = logging.getLogger(__name__)
 
 SUBJECTS = {"beam_hardening": "the beam's hardening", "scatter": "the scatter"}
-SEEMS_NEEDED = 2.0  # errors; a sound scan's shading stays under this
 
 
 def _as_settings(found: ShadingCorrection, wanted: list[str]) -> dict[str, Any]:

@@ -116,7 +116,8 @@ def stack_contents(
 def warn_of_motion(dataset: h5py.Dataset) -> None:
     """Warn that this dataset records motion between views, which is not applied to the geometry."""
     warn(
-        "%s: %s changes between views, and is not applied. Give it as geometry.shifts_px, or use --auto.",
+        "%s: %s changes between views, and is not applied. Only geometry.shifts_px, given or estimated, "
+        "moves the views.",
         *(dataset.file.filename, dataset.name),
     )
 

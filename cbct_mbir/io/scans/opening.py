@@ -64,7 +64,9 @@ def _reoriented(contents: ScanContents, asked: Config) -> RawScan:
     if is_turned and raw.stated_axis_column is not None:
         shifts = None if raw.recorded_shifts is None else raw.recorded_shifts[:, ::-1]
         raw, geometry["central_row"] = (
-            replace(raw, recorded_shifts=shifts, stated_axis_column=(raw.shape[2] - 1) / 2),
+            replace(
+                raw, recorded_shifts=shifts, stated_axis_column=(raw.shape[2] - 1) / 2, stated_central_rows=()
+            ),
             None,
         )
     for key, length, is_flipped in zip(

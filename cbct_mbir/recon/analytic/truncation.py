@@ -12,9 +12,14 @@ import numpy as np
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.recon.analytic.shadow import longest_path
 from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.warnings import warn
 
 SLOPE_COLUMNS = 4  # averaged, so that noise does not set the slope
 SHORTEST_FADE = 6  # columns; even a slightly wrong air level would otherwise leave a step
+WIDEST_OBJECT = 4.0  # in widths of the field
+# The line integral at the detector's sides, over the longest. Between these the scan turns into an interior
+# one.
+NEARLY_INTERIOR, INTERIOR = 0.6, 0.8
 SIGNIFICANT = 0.05  # a share of the longest path; less than this at the detector's edge is air
 
 
@@ -31,12 +36,20 @@ def _length(value: Array, fall: Array, curvature: float) -> Array:
     return np.asarray((np.sqrt(fall**2 + 4 * curvature * np.maximum(value, 0) ** 2) - fall) / (2 * curvature))
 
 
+def _parabola(offsets: Array, squares: Array) -> float:
+    """The curvature of squared line integrals, from their outer half, which fewer inserts reach."""
+    outer = np.abs(offsets) >= np.abs(offsets).max() / 2
+    return -float(np.polyfit(offsets[outer] ** 2, squares[outer], 1)[0]) if outer.sum() > 4 else 0.0
+
+
 @dataclass(frozen=True)
 class Truncation:
     """How a scan's rows are continued past the detector's sides."""
 
     curvature: float  # 4 mu^2, with mu per column
-    columns: int  # how far the object reaches past the detector, at most
+    columns: int  # how far the object reaches past the detector, up to the field's radius
+    further: int = 0  # how far it reaches beyond that
+    side_share: float = 0.0  # the usual line integral at the detector's sides, over the longest
 
     @classmethod
     def measure(cls, scanner: Scanner, profiles: Array) -> "Truncation":
@@ -49,17 +62,37 @@ class Truncation:
         lag = min(SLOPE_COLUMNS, flank.shape[-1] - 1)
         steepest = ((flank[..., :-lag] - flank[..., lag:]) / lag).max(axis=(0, 2, 3)) if lag else np.zeros(1)
         longest = longest_path(profiles)
-        # An object is taken to be at most twice as wide as the field.
+        # From its flanks alone, an object is taken to be at most twice as wide as the field.
         curvature = max(float(np.median(steepest)) / (2 * half_width), (longest / half_width) ** 2 / 4, 1e-20)
 
         value, fall = _edge(outward)
-        lengths = _length(value, fall, curvature)[value > SIGNIFICANT * longest]
-        return cls(curvature, int(np.ceil(min(lengths.max(initial=0), half_width))))
+        side_share = float(np.median(value, axis=(1, 2)).min()) / longest if longest > 0 else 0.0
+        if share := float(np.clip((side_share - NEARLY_INTERIOR) / (INTERIOR - NEARLY_INTERIOR), 0, 1)):
+            # No flank is in sight, but the mean of the views shows the body's own parabola.
+            offsets, least = (
+                scanner.columns_mm / scanner.pixel_mm[1],
+                (longest / half_width / WIDEST_OBJECT) ** 2,
+            )
+            fitted = _parabola(offsets, np.square(profiles).mean(axis=(0, 1), dtype=float))
+            share *= float(np.clip(1 + fitted / least, 0, 1))  # a hollow body has none
+            curvature *= min(max(fitted, least) / curvature, 1) ** share
+        reach = _length(value, fall, curvature)[value > SIGNIFICANT * longest].max(initial=0)
+        columns = int(np.ceil(min(reach, half_width)))
+        further = int(np.clip(reach - columns, 0, share * (WIDEST_OBJECT - 2) * half_width))
+        return cls(curvature, columns, further, side_share)
+
+    def warn_if_interior(self) -> None:
+        """Warn if so much of the object is cut off that the volume's level rests on a guess."""
+        if self.side_share > INTERIOR:
+            warn(
+                "The object is cut off at the detector's sides, and is far wider than the field of view. Its "
+                "edges are right, but its level assumes a round body of even density, and may be off."
+            )
 
     @property
     def padding(self) -> int:
         """The columns that are added on each side."""
-        return self.columns + SHORTEST_FADE
+        return self.columns + self.further + SHORTEST_FADE
 
     def continuation(self, outward: Floats) -> Floats:
         """Extrapolate each row by `padding` columns past its last."""

@@ -7,7 +7,7 @@ the scatter is large beside what gets through. So those rays are less certain th
 import logging
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
@@ -21,15 +21,18 @@ from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.split_ops import split_over
 from cbct_mbir.runtime.threads import fill
+from cbct_mbir.settings import ReconstructionSettings
 
 log = logging.getLogger(__name__)
 
 # Multiples of the attenuation of the host, the material around the metal. Bone has up to 5 times that of
 # tissue, and titanium 15.
 METAL_BEGINS, SURELY_METAL = 6.0, 10.0
-HOST_MASS = 0.25  # at least this share of the object's attenuation is not metal's
-MOST_METAL = 0.1  # a share of the object's voxels; with more, metal is the object and not an insert
-LEAST_METAL_PATH = 0.5  # a line integral; a speck that attenuates less does no harm
+# Between the two values of each pair, the treatment fades out. With much metal, that is the object and no
+# insert.
+HOST_MASS = (0.25, 0.15)  # the share of the object's attenuation that is not metal's
+METAL_VOLUME = (0.15, 0.35)  # the share of the object's voxels that are metal
+METAL_PATH = (0.5, 0.25)  # the longest line integral through metal; a speck does no harm
 SAMPLED_VOXELS = 1 << 21
 SKIN_VOXELS = 4  # the depth to which the first image smears a metal's edge
 PATH_ERROR = 0.03  # the relative error of a ray's line integral through metal
@@ -45,11 +48,27 @@ def _level_at(values: Doubles, volumes: Doubles, share: float) -> float:
     return float(values[np.argmax(mass >= share * mass[-1])]) if len(mass) and mass[-1] > 0 else np.inf
 
 
-def host_level(images: list[tuple[Grid, Floats]], ranks: Communicator) -> float | None:
-    """The typical attenuation of the material around any metal, from this rank's planes of some images.
+class Host(NamedTuple):
+    """The material around any metal."""
 
-    None if the densest material is too much of the object to be an insert.
-    """
+    level: float  # its typical attenuation
+    degree: float  # from 0 to 1: how far anything much denser is treated as an insert
+    is_stated: bool = False
+
+
+def _fading(value: float, limits: tuple[float, float]) -> float:
+    """1 at the first limit and 0 at the second."""
+    return float(np.clip((value - limits[1]) / (limits[0] - limits[1]), 0, 1))
+
+
+def find_host(
+    settings: ReconstructionSettings, images: list[tuple[Grid, Floats]], ranks: Communicator
+) -> Host | None:
+    """The host that the settings imply, or that this rank's planes of some images show, if any."""
+    if not settings.treats_metal:
+        return None
+    if settings.metal_above_per_mm:
+        return Host(2 * settings.metal_above_per_mm / (METAL_BEGINS + SURELY_METAL), 1.0, is_stated=True)
     step = sum(math.prod(grid.shape) for grid, _ in images) // SAMPLED_VOXELS * 2 + 1
 
     def sample(grid: Grid, image: Floats) -> Floats:
@@ -58,16 +77,19 @@ def host_level(images: list[tuple[Grid, Floats]], ranks: Communicator) -> float 
 
     samples = [(sample(grid, image), np.prod(grid.voxel_mm)) for grid, image in images]
 
-    def level_of_samples() -> float | None:
+    def host_of_samples() -> Host | None:
         values = np.concatenate([sample for sample, _ in samples]).astype(float)
         order = values.argsort()
         values, volumes = values[order], np.concatenate([np.full(len(s), size) for s, size in samples])[order]
-        lighter = values < SURELY_METAL * _level_at(values, volumes, HOST_MASS)
+        lighter = values < SURELY_METAL * _level_at(values, volumes, HOST_MASS[1])
         level = _level_at(values[lighter], volumes[lighter], 0.5)
-        metal, body = (volumes[values > least].sum() for least in (METAL_BEGINS * level, level / 2))
-        return level if metal <= MOST_METAL * body else None
+        is_metal, mass = values > METAL_BEGINS * level, values * volumes
+        if not (body := volumes[values > level / 2].sum()):
+            return None
+        degree = _fading(volumes[is_metal].sum() / body, METAL_VOLUME)
+        return Host(level, degree * _fading(mass[~is_metal].sum() / mass.sum(), HOST_MASS))
 
-    return ranks.from_root(level_of_samples)
+    return ranks.from_root(host_of_samples)
 
 
 def _eroded(share: Array, ops: ArrayOps) -> Array:
@@ -102,29 +124,40 @@ class Metal:
     paths: Floats  # in this rank's views
 
     @classmethod
-    def find(cls, images: list[tuple[Grid, Floats]], level: float, model: ForwardModel) -> Self | None:
+    def find(cls, images: list[tuple[Grid, Floats]], host: Host, model: ForwardModel) -> Self | None:
         """Find metal in the first image. Returns None if there is too little to matter.
 
         `images` holds the working grid's image, then that of any surroundings, which may be overwritten.
-        `level` is the host's attenuation.
         """
-        ranks, (working, first) = model.ranks, images[0]
+        ranks, (working, first), level = model.ranks, images[0], host.level
         densest = max(float(image.max(initial=0)) for _, image in images)
-        if max(ranks.allgather(densest)) <= SURELY_METAL * level:
+        if max(ranks.allgather(densest)) <= METAL_BEGINS * level:
             return None
         paths = model.projector.forward(_metal_alone(first.copy(), level))
         for grid, image in images[1:]:
             projector = split_projector(model.backend, replace(model.projector.plan, grid=grid), ranks)
             paths += projector.forward(_metal_alone(image, level))
-        if max(ranks.allgather(float(paths.max()))) < LEAST_METAL_PATH:
+        longest = max(ranks.allgather(float(paths.max())))
+        if not (harm := float(longest > 0) if host.is_stated else _fading(longest, METAL_PATH)):
             return None
-        log.info(
-            "What attenuates over %.3g per mm is taken for metal: its edges are kept sharp, and rays "
-            "through it count for less.",
-            METAL_BEGINS * level,
-        )
+        middle, degree = (METAL_BEGINS + SURELY_METAL) / 2 * level, harm * host.degree
+        if degree:
+            log.info(
+                "What attenuates over about %.3g per mm is taken for metal: its edges are kept sharp, and "
+                "rays through it count for less.",
+                middle,
+            )
+        if host.degree < 1:
+            log.info(
+                "There is so much metal that it is treated only to %.0f%%. To treat it in full, set "
+                "reconstruction.metal_above_per_mm: %.3g.",
+                *(100 * degree, middle),
+            )
+        if not degree:
+            return None
+        paths *= np.float32(degree)
         share: Array = np.zeros(first.shape, np.uint8)
-        fill(share, lambda part: np.rint(255 * _metal_share(first[part], level)))
+        fill(share, lambda part: np.rint(255 * degree * _metal_share(first[part], level)))
         return cls(share - _eroded(share, split_over(ranks, HOST, working.shape[1])), paths)
 
     def downweighted(self, readings: Readings) -> Readings:

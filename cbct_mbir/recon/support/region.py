@@ -56,7 +56,7 @@ def margins_mm(scanner: Scanner, grid: Grid) -> list[float]:
 
 
 def extended_support(
-    scanner: Scanner, visible: Grid, overhang_columns: int, *, encloses_object: bool = False
+    scanner: Scanner, visible: Grid, overhang: Truncation, *, encloses_object: bool = False
 ) -> Support:
     """The support for these voxels: a working grid with margins, its surroundings, and the rows that see it.
 
@@ -66,14 +66,19 @@ def extended_support(
     axial, transaxial = scanner.pixel_at_axis_mm
     pixel, voxel = (axial, transaxial, transaxial), visible.voxel_mm
     margins = margins_mm(scanner, visible)
-    edge_mm = float(np.abs(scanner.columns_mm).max()) + (overhang_columns + 0.5) * scanner.pixel_mm[1]
     limit = max(NEAREST_TO_SOURCE * scanner.least_depth_mm, scanner.field_radius_mm)
-    radius = min(scanner.ray_offset_mm(edge_mm) + max(margins[1:]), limit)
 
-    def crossed(rays: Scanner) -> tuple[Span, Span, Span]:
+    def radius_mm(columns: int) -> float:
+        edge_mm = float(np.abs(scanner.columns_mm).max()) + (columns + 0.5) * scanner.pixel_mm[1]
+        return min(scanner.ray_offset_mm(edge_mm) + max(margins[1:]), limit)
+
+    def crossed(rays: Scanner, radius: float) -> tuple[Span, Span, Span]:
         return (heights_crossed_mm(rays, radius), (-radius, radius), (-radius, radius))
 
-    field, reach = field_of_view_mm(scanner), crossed(scanner)
+    # The outer parts of a very wide object belong to the surroundings, since the frames say too little of
+    # them.
+    radius, outermost = radius_mm(overhang.columns), radius_mm(overhang.columns + overhang.further)
+    field, reach = field_of_view_mm(scanner), crossed(scanner, radius)
     (bottom, top), shrink = field[0], scanner.field_radius_mm / scanner.source_to_axis_mm
     below, above = (abs(height) * shrink for height in detector_heights_mm(scanner))
     wander = scanner.wander_pixels[0] * axial
@@ -104,14 +109,14 @@ def extended_support(
     for axis in axes:
         if axis and encloses_object:
             continue
-        low, high = crossed(scanner.select_rows(rows))[axis]
+        low, high = crossed(scanner.select_rows(rows), outermost)[axis]
         half = coarse.voxel_mm[axis] / 2
         a, b = voxels_between(coarse, axis, (low - half, high + half))
         first[axis], stop[axis] = min(a, 0), max(b, coarse.shape[axis])
     surroundings = coarse.window(tuple(first), tuple(stop))
     needed = surroundings.shape != coarse.shape
     return Support(
-        working=working, surroundings=surroundings if needed else None, radius_mm=radius, rows=rows
+        working=working, surroundings=surroundings if needed else None, radius_mm=outermost, rows=rows
     )
 
 
@@ -145,7 +150,7 @@ class ObjectExtent:
 
     def support(self, scanner: Scanner, visible: Grid) -> Support:
         """The support that a solve needs to reconstruct these voxels of this object."""
-        return extended_support(scanner, visible, self.truncation.columns, encloses_object=self.is_enclosed)
+        return extended_support(scanner, visible, self.truncation, encloses_object=self.is_enclosed)
 
 
 def find_support(scan: Scan, requested: Grid, visible: Grid, extent: ObjectExtent) -> Support:

@@ -12,7 +12,6 @@ from cbct_mbir.runtime.arrays import Doubles
 
 PART = re.compile(r"~\d+_?$")  # ends the name of each part of a tall object
 VOXEL_KEYS = ("Image Pixel Size (um)", "Scaled Image Pixel Size (um)")
-NEAR_MIDDLE = 0.05  # of the rows
 PARTS_ADVICE = "Reconstruct each part from its own log, such as {}~00.log."
 
 
@@ -61,14 +60,7 @@ def describe(path: Path) -> Described:
     voxel_key = next(filter(keys.text, VOXEL_KEYS), VOXEL_KEYS[0])
     pitch = keys.length(voxel_key) / 1000 * to_detector / to_axis
     rows, line = keys.optional("Number of Rows"), keys.optional("Optical Axis (line)")
-    # The line may count from either end. Near the middle, using the middle halves the worst error.
-    is_off_middle = line and abs(line - rows / 2) > NEAR_MIDDLE * rows
     cautions = []
-    if is_off_middle:
-        cautions.append(
-            f"the optical axis, line {line:g}, is counted from the top. If it counts from the bottom, set "
-            f"geometry.central_row to {rows - line:g}."
-        )
     if (
         keys.text("Camera Offset").upper().startswith("ON")
         or keys.optional("Number of Horizontal Offset Positions") > 1
@@ -86,7 +78,7 @@ def describe(path: Path) -> Described:
         views=int(keys.optional("Number of Files")),
         step_deg=keys.number("Rotation Step (deg)"),
         shape=(rows, keys.optional("Number of Columns")),
-        central_row=line if is_off_middle else None,
+        optical_line=line or None,
         is_tilted=bool(keys.optional("Image Rotation")),
         air_level=keys.optional("Reference Intensity"),
         is_corrected=True,

@@ -47,6 +47,7 @@ class Described:
     shape: tuple[float, float] = (0, 0)
     axis_column: float | None = None
     central_row: float | None = None
+    optical_line: float | None = None  # the central row, counted from an end that the file does not name
     is_tilted: bool = False
     air_level: float | None = None
     is_corrected: bool = False  # whether the scanner has applied the flats and darks
@@ -175,6 +176,10 @@ def scan_described(described: Described, settings: ScanSettings, resources: Exit
     axis = within(described.axis_column, raw.shape[2]) or (raw.shape[2] - 1) / 2
     raw = replace(_with_records(described, raw, factor or 1), stated_axis_column=axis)
     geometry = described.geometry(factor or 1) | {"central_row": within(described.central_row, raw.shape[1])}
+    if (line := within(described.optical_line, raw.shape[1])) is not None:
+        rows = (line, raw.shape[1] - 1 - line)
+        if abs(rows[0] - rows[1]) > 1:  # otherwise it only names the middle
+            raw, geometry["central_row"] = replace(raw, stated_central_rows=rows), "auto"
     if raw.angles_deg is not None:
         del geometry["angles_deg"]
     return ScanContents(
