@@ -95,6 +95,8 @@ class RandomScan:
     sad: float = 130.0
     feed: float = 0.0
     photons: float = 2e4
+    detector: float = 0.7  # its blur's FWHM
+    noise_seed: int | None = None  # for another exposure of the same object
     axis_offset: float = 0.0  # pixels; a pixel or two are added at random
     tilt: float = 0.0
     slant: float = 0.0
@@ -169,7 +171,8 @@ class RandomScan:
             total = sum(solid.chords(source - [0, 0, self.height], rays) for solid in solids)
             integrals.append(total.reshape(rows, 2, columns, 2).mean(axis=(1, 3)))
         read = 2 * np.array(integrals) / (1 + np.sqrt(1 + 4 * self.hardening * np.array(integrals)))
-        counts = oracle.detect(read, (PITCH, PITCH), 0.7, self.spot, self.photons, seed=self.seed)[1]
+        seed = self.seed if self.noise_seed is None else self.noise_seed
+        counts = oracle.detect(read, (PITCH, PITCH), self.detector, self.spot, self.photons, seed=seed)[1]
         return (counts * self.gains).astype(np.float32)
 
     @property

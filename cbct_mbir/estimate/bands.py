@@ -13,8 +13,9 @@ from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.recon.analytic.slices import FanSlices, one_row, slice_grid
 from cbct_mbir.recon.deblur import faintest_transmission
 from cbct_mbir.recon.objective.pwls import line_integrals
-from cbct_mbir.runtime.arrays import Array, Floats, as_floats
-from cbct_mbir.runtime.chunks import own_chunks, stacked_views
+from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.chunks import stacked_views
+from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.scan import Scan
 
 BAND_ROWS = 4  # rows averaged in a band: enough to halve the noise, too few to smear a leaning edge much
@@ -38,8 +39,9 @@ def _band_rows(scan: Scan) -> Array:
     rows, columns = scan.scanner.shape
     if rows == 1:
         return np.zeros((1, 1, 1), int)
-    span = 2 * min(BAND_ROWS, rows // 4 * 2 or 1)
     occupied = occupied_rows(scan)
+    # The bands keep clear of a thin object's faces, but need two rows each to show a bulge.
+    span = 2 * min(BAND_ROWS, rows // 4 * 2 or 1, max(len(occupied) // 8 * 2, 2))
     affordable = min(max(SLICE_PIXELS // columns**2, FEWEST_HEIGHTS), MOST_HEIGHTS)
     count = max(min(affordable, len(occupied) // span), 1)
     middles = occupied[((np.arange(count) + 0.5) * len(occupied) / count).astype(int)]
@@ -60,10 +62,19 @@ class BandSinograms:
     @classmethod
     def of(cls, scan: Scan) -> "BandSinograms":
         """Read the bands from every view of a scan."""
-        cutter = BandCutter(scan)
-        for views in own_chunks(scan.scanner.frames_shape):
-            cutter.add(views)
-        return cutter.sinograms()
+        circular = CircularView.of(scan.scanner)
+        rows, scanner = _band_rows(circular.scan(scan)), circular.scanner
+        bands = np.empty((scanner.views, *rows.shape[:2], scanner.shape[1]), np.float32)
+        with Progress("Views read for the edges", scanner.views) as progress:
+            for index in range(scanner.views):
+                frame = stacked_views(scan.transmission, circular.views[index, None])[0]
+                bands[index] = circular.frame(index, frame)[rows].mean(axis=2)
+                progress.advance(1)
+        return cls(
+            scanner=one_row(scanner),
+            integrals=line_integrals(bands, faintest_transmission(scan), scan.hardening),
+            band_mm=rows.shape[2] * scanner.pixel_at_axis_mm[0],
+        )
 
     @property
     def grid(self) -> Grid:
@@ -75,34 +86,3 @@ class BandSinograms:
         sinograms = self.integrals.reshape(self.scanner.views, -1, self.scanner.shape[1])
         images = FanSlices.suiting(self.scanner, sinograms).of(sinograms)
         return np.moveaxis(images, 2, 0).reshape(*self.integrals.shape[1:3], *images.shape[:2])
-
-
-class BandCutter:
-    """Collects the bands of a scan, a chunk of views at a time."""
-
-    def __init__(self, scan: Scan) -> None:
-        self.scan, self.circular = scan, CircularView.of(scan.scanner)
-        self.rows = _band_rows(self.circular.scan(scan))
-        scanner = self.circular.scanner
-        self.transmission = np.empty((scanner.views, *self.rows.shape[:2], scanner.shape[1]), np.float32)
-
-    def _cut(self, index: int, frame: Floats) -> Floats:
-        return as_floats(self.circular.frame(index, frame)[self.rows].mean(axis=2))
-
-    def add(self, views: slice) -> None:
-        """Take the bands of these views of the scan."""
-        for index in range(*np.searchsorted(self.circular.views, [views.start, views.stop])):
-            frame = stacked_views(self.scan.transmission, self.circular.views[index, None])[0]
-            self.transmission[index] = self._cut(index, frame)
-
-    def sinograms(self, ring_gains: Floats | None = None) -> BandSinograms:
-        """The bands' sinograms, divided by any ring gains that were found after the views were read."""
-        scan, scanner = self.scan, self.circular.scanner
-        if ring_gains is not None:
-            for index, bands in enumerate(self.transmission):
-                bands /= self._cut(index, ring_gains)
-        return BandSinograms(
-            scanner=one_row(scanner),
-            integrals=line_integrals(self.transmission, faintest_transmission(scan), scan.hardening),
-            band_mm=self.rows.shape[2] * scanner.pixel_at_axis_mm[0],
-        )

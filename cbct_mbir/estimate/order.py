@@ -7,14 +7,14 @@ import logging
 from dataclasses import replace
 from functools import partial
 
-from cbct_mbir.calibration import SPOT_WIDTH_KEYS, Calibration
+from cbct_mbir.calibration import SPOT_WIDTH_KEYS, Calibration, Findings
 from cbct_mbir.correct import corrected
+from cbct_mbir.correct.normalized import NormalizedFrames
 from cbct_mbir.correct.stored_geometry import angle_step_deg, stored_scanner
 from cbct_mbir.estimate.bands import BandSinograms
 from cbct_mbir.estimate.blur.detector import find_gain_and_blur
 from cbct_mbir.estimate.blur.focal_spot import find_focal_spot
 from cbct_mbir.estimate.exposure_check import with_checked_exposure
-from cbct_mbir.estimate.full_resolution import second_pass
 from cbct_mbir.estimate.geometry.alignment import find_alignment
 from cbct_mbir.estimate.geometry.alignment_report import reported_alignment
 from cbct_mbir.estimate.geometry.shifts import find_recorded_shifts
@@ -22,7 +22,7 @@ from cbct_mbir.estimate.geometry.stated import warn_if_mirrored
 from cbct_mbir.estimate.geometry.steadiness import with_steadiness
 from cbct_mbir.estimate.recognition import identify, resumed
 from cbct_mbir.estimate.request import Request
-from cbct_mbir.estimate.rings.gains import RingSearch
+from cbct_mbir.estimate.rings.gains import with_ring_gains
 from cbct_mbir.estimate.sample import Sample, take_sample
 from cbct_mbir.estimate.shading.hardening_and_scatter import find_shading, with_scatter_scale
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
@@ -47,15 +47,12 @@ def _with_geometry_and_noise(request: Request, sample: Sample, found: Calibratio
 
 
 def _from_sample(request: Request, sample: Sample, found: Calibration) -> Calibration:
-    """Make the estimates from the sample. A binned sample leaves rings and the spot to the second pass."""
+    """Make every estimate but the spot's, which needs single pixels."""
     if not request.known.frames:
         sample, found = with_checked_exposure(request, sample, found)
     found = _with_geometry_and_noise(request, sample, found)
     if request.seeks("suppress_rings"):
-        if not sample.is_binned:
-            found = RingSearch(request, sample.scan(found)).added_to(found)
-        elif request.seeks_shading and (gains := RingSearch(request, sample.scan(found)).gains()) is not None:
-            found = replace(found, ring_gains=sample.enlarged(gains))  # provisional, for the shading fit
+        found = with_ring_gains(request, sample, found)
     found = found.with_findings(find_shading(request, sample, found))
     if found.config.scan.scatter and not found.scatter_scale:
         found = with_scatter_scale(sample.scan(found), found)
@@ -65,9 +62,11 @@ def _from_sample(request: Request, sample: Sample, found: Calibration) -> Calibr
             settings.scatter,
             settings.scatter_fwhm_mm,
         )
-    if request.seeks(*SPOT_WIDTH_KEYS) and not sample.is_binned:
-        found = found.with_findings(find_focal_spot(BandSinograms.of(sample.scan(found)), found))
     return found
+
+
+def _focal_spot(frames: NormalizedFrames, found: Calibration) -> Findings:
+    return find_focal_spot(BandSinograms.of(corrected(frames, found)), found)
 
 
 def _repeat_warnings(known: Calibration) -> None:
@@ -99,14 +98,11 @@ def calibrate(
     sample, start = take_sample(request, ranks)
     found = ranks.from_root(partial(_from_sample, request, sample, start))
     assert found.frames
-    frames, mean_frame, is_binned = (
-        sample.with_correction(found.frames).full,
-        sample.mean_frame,
-        sample.is_binned,
-    )
-    del sample  # its memory serves the second pass
-    if is_binned:
-        found = second_pass(request, frames, mean_frame, found, ranks)
+    sample = sample.with_correction(found.frames)
+    frames, sharp = sample.full, sample.full if sample.is_binned else sample.frames
+    del sample  # a binned sample's memory serves the second pass
+    if request.seeks(*SPOT_WIDTH_KEYS):
+        found = found.with_findings(ranks.from_root(partial(_focal_spot, sharp, found)))
     scan = found.scan or ranks.from_root(lambda: identify(raw))
     found = replace(
         found, scan=scan, angle_step_deg=angle_step_deg(raw, config), request_digest=request.digest()

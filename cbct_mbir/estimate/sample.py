@@ -37,13 +37,19 @@ SAMPLE_SHARE = 0.3  # the largest share of the memory that the sample may take
 FEWEST_PIXELS = 16  # binning leaves at least this many along each axis
 
 
+def is_large(views: int, shape: tuple[int, int]) -> bool:
+    """Whether frames of this shape are so many that an estimate should not use every pixel."""
+    return FLOAT_BYTES * views * math.prod(shape) > SAMPLE_BYTES
+
+
 def coarsening_to_fit(views: int, shape: tuple[int, int], asked_rows: slice) -> tuple[int, int]:
     """The factors by which rows and columns are binned for the sample."""
     room = min(SAMPLE_SHARE * available_bytes(), (available_bytes() - LIBRARIES) / 2)
     for across in range(1, max(shape[1] // FEWEST_PIXELS, 1) + 1):
         down = min(across, max((asked_rows.stop - asked_rows.start) // FEWEST_PIXELS, 1))
-        size = FLOAT_BYTES * views * (shape[0] // down) * (shape[1] // across)
-        if size <= room and (size <= SAMPLE_BYTES or shape[1] // across <= SAMPLE_COLUMNS):
+        binned = (shape[0] // down, shape[1] // across)
+        fits = FLOAT_BYTES * views * math.prod(binned) <= room
+        if fits and (binned[1] <= SAMPLE_COLUMNS or not is_large(views, binned)):
             break
     return down, across
 
@@ -92,14 +98,6 @@ class Sample:
             binned = block_means(gains, *self.frames.coarsening)[self.frames.asked_rows]
             calibration = replace(calibration, ring_gains=binned)
         return corrected(self.frames, calibration)
-
-    def enlarged(self, gains: Floats) -> Floats:
-        """Expand ring gains from the sample's pixels to the scan's. A pixel in no bin gets a gain of 1."""
-        (down, across), rows = self.frames.coarsening, self.frames.asked_rows
-        whole = np.ones(self.full.selection.shape, np.float32)
-        repeated = gains.repeat(down, axis=0).repeat(across, axis=1)
-        whole[rows.start * down : rows.stop * down, : repeated.shape[1]] = repeated
-        return whole[self.full.asked_rows]
 
 
 class _Keeper:

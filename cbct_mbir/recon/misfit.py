@@ -35,12 +35,15 @@ CHUNK_SHARE = 4  # chunks hold this many times fewer views than usual, as the so
 # a high dose, the voxels' finite size alone meets the first.
 HIGH_MISFIT, HARMFUL_RESIDUAL = 2.0, 0.01
 USUAL_SHADING = 0.03  # replaces HARMFUL_RESIDUAL if the likely cause is shading: every real beam hardens
-# The relative residual that a strong penalty leaves is this times the edge width over the field's radius.
-SMOOTHING_RESIDUAL = 0.2
+# The penalty and the voxels' size leave as much residual as a shift by this share of an edge's width would.
+SMOOTHING_SHIFT = 0.2
 CLEAR_SHARE = 0.3  # a pattern is named as the cause if it explains this share of the residual's energy
 EXPOSURE_SHARE = 0.6  # higher for exposure, since hardening also shifts whole views and can explain half
 
-EXPOSURE = "an exposure that changes between views, which scan.normalize_frames follows if air is in sight"
+EXPOSURE = (
+    "an exposure that changes between views, which scan.normalize_frames follows if air is in sight; or else "
+    "matter outside the field of view"
+)
 PIXELS = "bad pixels, or an uneven beam that no flats correct"
 MOTION = "motion, or a wrong geometry: the axis, the distances, the angles, or an orbit that is not as given"
 SHADING = "beam hardening, scatter, or matter outside the field of view; or else motion or a wrong geometry"
@@ -104,6 +107,10 @@ def _view_blocks(scan: Scan, problem: Problem, views: Array, own: Array, size: t
     trust: Array = np.ones(1) if scan.beam.trust is None else scan.beam.trust
     if problem.metal_rays is not None:
         trust = trust * ~problem.metal_rays[own]
+    if scanner.is_helical:  # a ray that passes above or below the unknowns is not fitted
+        low, high = model.projector.plan.grid.bounds_mm(0)
+        heights = scanner.steady_heights_mm[views, None] + scanner.rows_mm / scanner.magnification
+        trust = trust * ((low < heights) & (heights < high))[..., None]
     scatter = stacked_views(scan.scatter.of_views, views) if scan.scatter else np.float32(0)
     maps = (np.broadcast_to(each, measured.shape) for each in (scan.beam.of_views(views), trust, scatter))
     return np.array(
@@ -162,6 +169,10 @@ class Misfit:
         # Rays are weighted by their transmission, so that a few photon-starved ones do not dominate.
         integrals = -np.log(predicted)
         heights = scanner.height_mm + scanner.rows_mm[: rows // size[0] * size[0]] / scanner.magnification
+        judged = predicted * np.isfinite(whitened)
+        signal = np.sum(integrals**2 * judged, axis=(0, 2))
+        steps = np.sum(np.diff(integrals) ** 2 * np.minimum(judged[..., 1:], judged[..., :-1]))
+        edge_blocks = edge_mm / (size[1] * scanner.pixel_at_axis_mm[1])
         return cls(
             views=views,
             block=size,
@@ -169,8 +180,8 @@ class Misfit:
             integrals=integrals,
             heights_mm=heights.reshape(-1, size[0]).mean(axis=1),
             surplus=np.nansum((whitened**2 - 1) * variance / predicted, axis=(0, 2)),
-            signal=np.sum(integrals**2 * predicted, axis=(0, 2)),
-            smoothing=SMOOTHING_RESIDUAL * edge_mm / scanner.field_radius_mm,
+            signal=signal,
+            smoothing=SMOOTHING_SHIFT * edge_blocks * math.sqrt(steps / max(signal.sum(), 1e-12)),
         )
 
     def between(self, low_mm: float, high_mm: float) -> Self:
@@ -187,7 +198,7 @@ class Misfit:
             name: np.concatenate([getattr(p, name) for p in parts[::-1]], axis)
             for name, axis in ROW_AXES.items()
         }
-        return replace(parts[0], **arrays)
+        return replace(parts[0], smoothing=float(np.median([part.smoothing for part in parts])), **arrays)
 
     @property
     def excess(self) -> float:

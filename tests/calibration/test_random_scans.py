@@ -37,10 +37,23 @@ def test_a_sound_scan_is_left_alone(kind, orbit):
     assert volume.summary["verdict"] == "sound"
 
 
-def test_the_bulge_of_a_flat_pebble_is_no_focal_spot():
-    scan = RandomScan(3, "pebble", views=60)
+@pytest.mark.parametrize(("kind", "views"), [("pebble", 60), ("sandwich", 24)])
+def test_a_bulge_or_a_face_that_no_view_sees_edge_on_is_no_focal_spot(kind, views):
+    scan = RandomScan(3, kind, views=views)
     config = scan.true_config() | {"system": {"detector_blur_fwhm_mm": 0.7, "focal_spot_fwhm_mm": "auto"}}
     assert not np.any(cbct_mbir.reconstruct(scan.frames, config).summary["source_blur_fwhm_mm"])
+
+
+def test_a_helix_that_turns_the_other_way_keeps_its_axis():
+    scan = RandomScan.of(8, "pebble", "helix", shape=(16, 64), views=96, is_reversed=True)
+    summary = cbct_mbir.reconstruct(scan.frames, scan.config(axis_column="auto", direction="auto")).summary
+    assert summary["findings"]["direction"]["value"] == "reversed"
+    assert summary["axis_column"] == pytest.approx(scan.axis, abs=0.1)
+
+
+def test_an_end_at_which_a_flat_object_changes_slowly_is_not_taken_to_stand():
+    scan = RandomScan(9, "sandwich", shape=(4, 64), views=60, standing=(0, 4))
+    assert automatic(scan)[1]["views"] == [0, 56]
 
 
 def test_a_short_scan_tells_its_tilt_and_its_direction():

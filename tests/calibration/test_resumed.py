@@ -68,8 +68,12 @@ def test_slabs_of_a_release_without_calibrations_keep_their_estimates(
     # That release used every pixel, where a sample of a large scan is now binned.
     monkeypatch.setattr("cbct_mbir.estimate.sample.SAMPLE_COLUMNS", 48)
     monkeypatch.setattr("cbct_mbir.estimate.sample.SAMPLE_BYTES", 0)
-    cli.summary(*words)
-    assert relative_error(volume_in(words[-1]), expected) < 0.01
+    summary, whole = cli.summary(*words), cbct_mbir.read_volume(tmp_path / "whole.h5")
+    assert all(summary[key] == whole.summary[key] for key in ("axis_column", "tilt_deg"))
+    assert relative_error(volume_in(words[-1])[:2], expected[:2]) < 1e-5
+    # Its ring gains were not stored, so the other slabs get those of a large scan.
+    fresh = cbct_mbir.reconstruct(tmp_path / "scan.h5", whole.config)
+    assert relative_error(volume_in(words[-1])[2:], fresh.values[2:]) < 0.01
 
 
 def test_a_checkpoint_keeps_the_calibration(cli, tmp_path, forbid_estimates):

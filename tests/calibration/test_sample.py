@@ -14,6 +14,7 @@ from cbct_mbir.runtime.memory import capped
 from tests.builders import relative_error
 from tests.faulty_scanner import FaultyScanner
 from tests.polychromatic import Ball
+from tests.random_scans import RandomScan
 from tests.scans import MPIEXEC
 
 
@@ -52,7 +53,7 @@ def test_a_binned_sample_finds_the_true_faults(bin_sample, seed, scan, jitter):
     )
     assert (found["shifts_rms_px"] or 0) == pytest.approx(np.sqrt(2) * jitter, abs=0.25)
     assert found["focal_spot_fwhm_mm"] == pytest.approx(scanner.source_blur, rel=0.2)
-    # Single pixels' gains are beyond a binned sample, so they must have come from the second pass.
+    # Single pixels' gains are beyond a binned sample, so they must have come from the mean frame.
     ringed = cbct_mbir.reconstruct(frames, {**whole.config, "scan": {**scan, "suppress_rings": False}})
     assert relative_error(binned.values, whole.values) < 0.5 * relative_error(ringed.values, whole.values)
 
@@ -93,12 +94,21 @@ def test_auto_passes_three_times_and_a_stored_calibration_once(bin_sample, reads
     assert relative_error(volumes[1].values, volumes[0].values) < 1e-5
 
 
-def test_rows_that_do_not_fit_together_are_traced_in_groups(monkeypatch):
-    scanner = FaultyScanner(1)
-    config = scanner.config(geometry={"axis_column": scanner.axis}, scan={"suppress_rings": True})
-    together = cbct_mbir.reconstruct(scanner.frames(), config)
-    monkeypatch.setattr("cbct_mbir.estimate.rings.gains.TRACES_SHARE", 0)
-    assert relative_error(cbct_mbir.reconstruct(scanner.frames(), config).values, together.values) < 1e-4
+@pytest.mark.parametrize(("columns", "rows"), [(96, None), (48, None), (48, [3, 46])])
+def test_a_large_scans_gains_are_found_from_its_mean_frame_alone(bin_sample, columns, rows):
+    # In a large scan, an edge stays on one pixel for few of the views. Faint grains stand in for that.
+    scan = RandomScan.of(columns, "sponge", shape=(48, 96), gain_error=0.01, photons=1e6)
+    config = scan.true_config()
+    config["scan"] |= {"rows": rows}
+    true, ringed = (
+        cbct_mbir.reconstruct(frames, config).values for frames in (scan.frames / scan.gains, scan.frames)
+    )
+    config["scan"] |= {"suppress_rings": True}
+    bin_sample(columns)
+    with mock.patch("cbct_mbir.estimate.rings.gains.object_traces") as traces:
+        mended = cbct_mbir.reconstruct(scan.frames, config).values
+    assert not traces.called
+    assert relative_error(mended, true) < relative_error(ringed, true) / 2
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -9,6 +9,7 @@ import cbct_mbir
 from cbct_mbir.recon.tuning.sample import FrameSample
 from tests.builders import relative_error, scan_of
 from tests.discs import PIN, Discs
+from tests.random_scans import RandomScan
 
 CASES = {
     "the paper's dose": (Discs(photons=1e7), "correlated"),
@@ -33,6 +34,21 @@ def test_the_default_beats_fdk_and_says_what_it_chose(caplog, scan, method):
 def test_at_a_high_dose_the_noise_is_about_that_of_fdk():
     scan = Discs(photons=1e7)
     assert scan.noise() / scan.noise(method="fdk") == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(("orbit", "row_offset"), [("full turn", 0), ("short scan", 30)])
+def test_a_blurred_scan_in_8_bits_is_no_noisier_than_fdk(orbit, row_offset):
+    scan = RandomScan.of(1, "fruit", orbit, row_offset=row_offset, detector=1.6)
+    config = scan.true_config() | {"scan": {"air_level": 200}, "reconstruction": {}}
+    config["system"] = {"photons_per_count": scan.photons / 200, "detector_blur_fwhm_mm": scan.detector}
+    scans = [np.uint8(np.round(scan.but(noise_seed=seed).frames * 200 / scan.photons)) for seed in (1, 2)]
+    first = cbct_mbir.reconstruct(scans[0], config)
+    solved = first.values - cbct_mbir.reconstruct(scans[1], first.config).values
+    one, other = (
+        cbct_mbir.reconstruct(each, config | {"reconstruction": {"method": "fdk"}}) for each in scans
+    )
+    inside = np.s_[4:-4, 20:-20, 20:-20]
+    assert 0.7 < solved[inside].std() / (one.values - other.values)[inside].std() < 1.1
 
 
 def test_the_threshold_is_the_papers_where_that_is_safe():

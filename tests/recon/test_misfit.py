@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+import cbct_mbir
 from tests import oracle
 from tests.discs import Discs
+from tests.random_scans import RandomScan
 from tests.rods import ACROSS, BEADS, EXACT, MU, TURN, Rod, rod_integrals
 
 PROGRESS = np.linspace(-0.5, 0.5, 72)
@@ -83,3 +85,13 @@ def test_a_sound_scan_is_explained_down_to_its_noise(caplog, scan, method):
 def test_smoothing_that_was_asked_for_is_no_fault(caplog):
     assert Discs(photons=1e6).reconstruct(resolution_mm=1.2).summary["converged"]
     assert "WARNING" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("kind", "orbit"), [("sponge", "helix"), ("reeds", "half fan"), ("pipe", "short scan")]
+)
+def test_thin_parts_and_the_ends_of_a_helix_are_no_misfit(kind, orbit):
+    scan = RandomScan.of(5, kind, orbit, photons=1e5)
+    system = {"photons_per_count": 1, "detector_blur_fwhm_mm": scan.detector}
+    config = scan.config(axis_column=scan.axis) | {"system": system, "reconstruction": {}}
+    assert cbct_mbir.reconstruct(scan.frames, config).summary["warnings"] == []

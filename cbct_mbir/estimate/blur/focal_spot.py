@@ -77,7 +77,8 @@ class SourceBlurEstimate:
         """Fit the edges in the bands' slices. `blur` holds the detector's, as far as it is known."""
         scanner, slices, voxel = sinograms.scanner, sinograms.slices(), sinograms.grid.voxel_mm[2]
         inside = sinograms.grid.radii_mm() < (1 + INNER_FIELD) / 2 * scanner.field_radius_mm
-        fitted = fitted_edges(slices, inside, sinograms.band_mm / voxel, STRETCHES_TRIED)
+        sources = scanner.vectors.source[:, :2] @ [1, 1j] / voxel + (len(inside) - 1) / 2 * (1 + 1j)
+        fitted = fitted_edges(slices, inside, sources, sinograms.band_mm / voxel, STRETCHES_TRIED)
         stretches = [stretch for stretch in fitted if stretch.error < LOOSEST_FIT * stretch.width]
         narrowest, width, error = _narrowest_group(stretches) if stretches else ([], 0.0, 0.0)
         edge_mm = width * voxel if len(narrowest) >= FEWEST_STRETCHES else None

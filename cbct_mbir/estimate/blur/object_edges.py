@@ -4,6 +4,7 @@ The model is an error function across a parabola, fitted to the voxels as they a
 would add blur. A second step of the same width allows for a thin wall or a neighbouring layer.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -77,7 +78,7 @@ class _Patch:
         self.bulge = np.tile(2 * (values[-1] - values[:2].mean(axis=0)) * (len(values) > 2), len(bands))
         self.across, self.along = (np.tile(part[near], len(bands)) for part in (turned.real, turned.imag))
         self.band = np.repeat(np.arange(len(bands)) - (len(bands) - 1) / 2, near.sum())
-        self.reach, self.last_key = reach, b""
+        self.reach, self.origin, self.angle, self.last_key = reach, x + 1j * y, angle, b""
 
     def _across_parabola(self, shape: Array) -> tuple[Doubles, Doubles, Doubles]:
         """Each voxel's distance from the edge, the edge's slope beside it, and that slope's secant."""
@@ -89,6 +90,12 @@ class _Patch:
 
     def distance(self, shape: Array) -> Doubles:
         return self._across_parabola(shape)[0]
+
+    def smear(self, shape: Array, sources: Array) -> float:
+        """The least width that the gap between views gives this edge, if no ray runs along any part of it."""
+        rays, length = (sources - self.origin) * np.exp(-1j * self.angle), LENGTH_IN_REACHES * self.reach
+        sines = np.abs(rays.real - shape[2] * rays.imag) / (np.abs(rays) * np.hypot(1, shape[2]))
+        return float(BOX_WIDTH * 2 * length * max(sines.min() - abs(shape[3]) * length, 0))
 
     def _solved(self, shape: Array) -> tuple[Doubles, Doubles, Doubles]:
         """The design matrix of `steps`, its Gram matrix and the amplitudes, cached for the last shape."""
@@ -151,7 +158,7 @@ class _Patch:
 
 
 def _stretch(
-    patch: _Patch, fit: optimize.OptimizeResult, band_voxels: float, height: int, place: tuple[int, int]
+    patch: _Patch, fit: optimize.OptimizeResult, band_voxels: float, height: int, sources: Array
 ) -> EdgeStretch | None:
     """The fitted stretch, or None unless it is a clear edge, nearly along the axis and within the patch."""
     shape = np.array([abs(fit.x[0]), *fit.x[1:]])
@@ -174,18 +181,20 @@ def _stretch(
     rise = (patch.values - columns @ heights) / step + columns[:, main]
     return EdgeStretch(
         height=height,
-        place=place,
+        place=(patch.origin.imag, patch.origin.real),
         width=float(np.sqrt(unleaning_squared)),
-        error=float(NOISE_CORRELATION * misfit * np.sqrt(max(variance, 0))),
+        error=math.hypot(NOISE_CORRELATION * misfit * np.sqrt(max(variance, 0)), patch.smear(shape, sources)),
         distance=np.sign(step) * (patch.distance(shape) - at),
         response=0.5 + np.sign(step) * rise,
     )
 
 
-def fitted_edges(slices: Floats, inside: Array, band_voxels: float, count: int) -> Iterator[EdgeStretch]:
+def fitted_edges(
+    slices: Floats, inside: Array, sources: Array, band_voxels: float, count: int
+) -> Iterator[EdgeStretch]:
     """Fit the `count` strongest edge stretches within the mask `inside`, and yield the good ones.
 
-    `slices` are [height, band, y, x].
+    `slices` are [height, band, y, x], and `sources` hold each view's source as x + iy, in their voxels.
     """
     candidates = [
         (*candidate, height)
@@ -200,7 +209,7 @@ def fitted_edges(slices: Floats, inside: Array, band_voxels: float, count: int) 
                 break
             fit = patch.fit()
             if (needed := REACH_IN_WIDTHS * abs(fit.x[0])) <= reach:
-                if stretch := _stretch(patch, fit, band_voxels, height, (y, x)):
+                if stretch := _stretch(patch, fit, band_voxels, height, sources):
                     yield stretch
                 break
             reach = min(1.2 * needed, 2 * reach)

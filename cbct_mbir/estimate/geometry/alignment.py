@@ -7,6 +7,8 @@ send the search round again. `alignment_report` says what came of it.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -18,11 +20,11 @@ from cbct_mbir.estimate.geometry.proposals import (
     OPPOSITE,
     VISIBLE_PIXELS,
     Proposals,
-    match_opposite_rays,
+    match_either_way,
     misses_the_axis,
 )
 from cbct_mbir.estimate.geometry.standing import moving_views, standing_lead
-from cbct_mbir.estimate.measure.verdict import DOUBTFUL, credence
+from cbct_mbir.estimate.measure.verdict import DOUBTFUL, SEEMS_NEEDED, credence
 from cbct_mbir.estimate.request import Request
 from cbct_mbir.estimate.sample import Sample
 from cbct_mbir.settings import Config
@@ -146,7 +148,7 @@ def _in_these_views(
 ) -> tuple[Findings, CoarseScan | None]:
     """The findings from the views that `known` keeps, and the coarse scan, if there was anything to fit."""
     keys = set(request.sought) & {*ALIGNMENT_KEYS, *FITTED_KEYS}
-    rays, scan = match_opposite_rays(sample, known.config, fits_tilt="tilt_deg" in keys), None
+    rays, scan = match_either_way(sample, known.config, keys), None
     if request.config.geometry.axis_column is None and misses_the_axis(rays, sample, known):
         keys.add("axis_column")
     findings = {key: request.known.findings[key].untold(TOO_SMALL) for key in keys}
@@ -170,24 +172,24 @@ def find_alignment(request: Request, sample: Sample, known: Calibration) -> Find
     if not request.seeks("views") or known.config.scan.views:
         return findings
     turning, still = known.with_findings(findings), {"views": Finding(None), **findings}
-    if not (scan and (views := moving_views(sample, known.config))):
+    if not (scan and (proposed := moving_views(sample, known.config))):
         return still
     # The turn may have been set for the frames that move, or for them all.
-    arcs = (
-        [stated_arc_deg(request.raw, known.config), None]
-        if request.seeks("turn_deg")
-        else [known.config.geometry.turn_deg]
-    )
-    starts = [{"views": Finding(views), "turn_deg": Finding(arc)} for arc in arcs]
-    leads = [standing_lead(scan, turning.with_findings(start).config, turning.config) for start in starts]
-    if max(leads) <= 0:
+    arcs = [known.config.geometry.turn_deg]
+    if request.seeks("turn_deg"):
+        arcs = [stated_arc_deg(request.raw, known.config), None]
+    rival = scan.residual(turning.config)
+
+    @cache
+    def lead_of(views: tuple[int, int], arc: float | None) -> float:
+        tried = turning.with_findings({"views": Finding(views), "turn_deg": Finding(arc)})
+        return standing_lead(scan, tried.config, rival)
+
+    near, arc = max(product(proposed, arcs), key=lambda pair: lead_of(pair[0][0], pair[1]))
+    if lead_of(near[0], arc) <= 0:
         return still
-    fewer = {
-        "views": Finding(views),
-        **_in_these_views(request, sample, known.with_findings(starts[int(np.argmax(leads))]))[0],
-    }
-    return (
-        fewer
-        if credence(standing_lead(scan, known.with_findings(fewer).config, turning.config)) >= 1 / 2
-        else still
-    )
+    fewer = {"views": Finding(max(near, key=lambda views: lead_of(views, arc)))}
+    fewer |= _in_these_views(request, sample, known.with_findings({**fewer, "turn_deg": Finding(arc)}))[0]
+    # The best of several proposals has a lead by chance.
+    lead = standing_lead(scan, known.with_findings(fewer).config, rival) - SEEMS_NEEDED
+    return fewer if credence(lead) >= 1 / 2 else still

@@ -7,6 +7,7 @@ that no change of the volume could. That is variable projection, after Golub and
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from cbct_mbir.correct.upright import Upright
 from cbct_mbir.errors import InputError
 from cbct_mbir.estimate.geometry.axis_search import MOST_TILT_DEG
 from cbct_mbir.estimate.measure.coarse import Coarsening
-from cbct_mbir.estimate.measure.residual import Explainer, bend, size
+from cbct_mbir.estimate.measure.residual import Explainer, bend, size, squared_gradient
 from cbct_mbir.estimate.measure.verdict import Floor, Question, judge, lead
 from cbct_mbir.estimate.sample import Sample
 from cbct_mbir.geometry import Scanner
@@ -63,10 +64,18 @@ class CoarseScan:
         self.integrals = np.stack(list(map(self.frame, self.coarsening.views.tolist())))
         self.explainer = Explainer(self.scanner(config, self.views), self.integrals)
 
+    def _fine(self, index: int) -> Floats:
+        return self.hardening.corrected(self.frames.integrals(self.upright.frame(self.frames.view(index))))
+
     def frame(self, index: int) -> Floats:
         """The coarse line integrals of one of the views that are used."""
-        integrals = self.frames.integrals(self.upright.frame(self.frames.view(index)))
-        return self.coarsening.frame(self.hardening.corrected(integrals))
+        return self.coarsening.frame(self._fine(index))
+
+    @cached_property
+    def nuisances(self) -> tuple[Floats, Floats]:
+        """The changes that hardening and blur make in these frames. Both read a dense edge-on plate short."""
+        gradients = (squared_gradient(self._fine(index)) for index in self.coarsening.views.tolist())
+        return bend(self.integrals), np.stack(list(map(self.coarsening.frame, gradients)))
 
     def scanner(self, config: Config, views: Array) -> Scanner:
         """The coarse geometry of some stored views under these settings."""

@@ -47,6 +47,15 @@ def match_opposite_rays(sample: Sample, config: Config, *, fits_tilt: bool) -> A
     )
 
 
+def match_either_way(sample: Sample, config: Config, sought: Collection[str]) -> Alignment:
+    """Match opposite rays. A helix's direction pairs its rows, so both are tried if that is sought."""
+    configs = [config]
+    if "direction" in sought and config.geometry.feed_mm_per_turn:
+        configs.append(config.updated("geometry", direction=OPPOSITE[config.geometry.direction]))
+    matches = (match_opposite_rays(sample, each, fits_tilt="tilt_deg" in sought) for each in configs)
+    return min(matches, key=lambda rays: rays.mismatch.min(initial=np.inf))
+
+
 def misses_the_axis(rays: Alignment, sample: Sample, known: Calibration) -> bool:
     """Whether opposite rays put the axis visibly off the one that is in use."""
     used = known.findings["axis_column"].value

@@ -6,7 +6,7 @@ the rounds makes up for that. The frames are binned first, and then refined in a
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -167,7 +167,11 @@ def _settled(binned: _Binned, start: Doubles, moves: Doubles, rounds: int) -> Do
 
 def shows_jitter(scan: Scan) -> bool:
     """Whether shifts explain much of the residual at edges, in a band of rows that is barely binned."""
-    _, before, explained = _fine_band(scan).match(np.zeros((scan.scanner.views, 2)))
+    band = _fine_band(scan)
+    # The match smooths the frames so much that half as many views as columns are enough.
+    views = slice(None, None, max(2 * band.scanner.views // band.scanner.shape[1], 1))
+    band = replace(band, scanner=band.scanner.select_views(views), integrals=band.integrals[views])
+    _, before, explained = band.match(np.zeros((band.scanner.views, 2)))
     return explained > CLEAR_SHARE * before
 
 

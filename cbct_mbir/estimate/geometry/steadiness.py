@@ -15,7 +15,7 @@ from cbct_mbir.estimate.geometry.motion_fit import fit_motion
 from cbct_mbir.estimate.geometry.proposals import OPPOSITE
 from cbct_mbir.estimate.geometry.shift_matching import COARSEST_HINT, shows_jitter
 from cbct_mbir.estimate.geometry.shifts import doubt_of_views, with_shifts
-from cbct_mbir.estimate.geometry.unsteady import hints, negligible_size, wary_lead
+from cbct_mbir.estimate.geometry.unsteady import hints, unsteady_lead
 from cbct_mbir.estimate.measure.verdict import DOUBTFUL, SEEMS_NEEDED, credence
 from cbct_mbir.estimate.request import Request
 from cbct_mbir.estimate.sample import Sample
@@ -25,10 +25,6 @@ log = logging.getLogger(__name__)
 MOTION_VIEW_RATIO = 3  # times the usual number of coarse views, so that a jerk falls between near ones
 UNFEIGNED_LEAD = 40.0  # errors; a motion can make the wrong direction lead by less
 FEIGNED_KEYS = ("turn_deg", "slant_deg", "central_row", "shifts_px")  # a motion passes in part for these
-
-
-def _lead(scan: CoarseScan, challenger: Calibration, rival: Calibration) -> float:
-    return wary_lead(scan.residual(challenger.config), scan.residual(rival.config), negligible_size(scan))
 
 
 def _differ(one: Calibration, other: Calibration, keys: Iterable[str]) -> bool:
@@ -42,7 +38,10 @@ def _with_jitter(request: Request, scan: CoarseScan, known: Calibration, hint: f
     is_hidden = scan.coarsening.factors[1] * sample.pixel_ratio > 2 * COARSEST_HINT
     if hint < least and is_hidden and shows_jitter(sample.scan(known)):
         least = 0.0  # the coarse frames need only not object
-    if hint < least or _lead(scan, shifted := with_shifts(request, sample, known), known) <= least:
+    if hint < least:
+        return known
+    shifted = with_shifts(request, sample, known)
+    if unsteady_lead(scan, shifted.config, known.config) <= least:
         return known
     aligned = shifted.with_findings(find_alignment(request, sample, shifted))
     return with_shifts(request, sample, aligned) if _differ(aligned, shifted, ORBIT_FINDINGS[1:]) else shifted
@@ -92,7 +91,8 @@ def _with_motion(request: Request, scan: CoarseScan, known: Calibration) -> Cali
     is_proven = "motion" in request.insisted or (
         request.seeks("shifts_px") and known.findings["shifts_px"].value
     )
-    return moved if _lead(scan, moved, known) > (0 if is_proven else DOUBTFUL) else known
+    lead = unsteady_lead(scan, moved.config, known.config)
+    return moved if (lead > 0 if is_proven else credence(lead) >= 1 / 2) else known
 
 
 def _is_smooth(shifts: Any) -> bool:

@@ -1,4 +1,4 @@
-"""A quick look at whether single views lie off their places, before the slow fits of shifts and motion."""
+"""Judges whether single views lie off their places: quickly before the slow fits, and fully after them."""
 
 import math
 from typing import NamedTuple
@@ -34,17 +34,32 @@ def _left_by_each_view(residual: Floats, changes: list[Floats]) -> Floats:
     return residual - as_floats(steps.swapaxes(1, 2) @ slopes).reshape(residual.shape)
 
 
-def wary_lead(challenger: Floats, rival: Floats, negligible: float) -> float:
+def _wary_lead(challenger: Floats, rival: Floats, negligible: float) -> float:
     """The `lead` of a finding with numbers for each view. `negligible` is the size of a residual that is."""
     if (margin := lead(challenger, rival) / WARINESS) <= 0:
         return margin
     return 1 / math.hypot(1 / margin, negligible / size(rival - challenger))
 
 
-def negligible_size(scan: CoarseScan) -> float:
+def _negligible_size(scan: CoarseScan) -> float:
     """The size of the residual that a negligible jitter would leave."""
     slope = scan.explainer.weighted(np.gradient(scan.integrals, axis=2))
     return NEGLIGIBLE_PIXELS * size(slope) / (scan.coarsening.factors[1] * scan.sample.pixel_ratio)
+
+
+def _unexplained(scan: CoarseScan, config: Config) -> Floats:
+    """The residual, less what hardening and blur could have made of it."""
+    projector = scan.projector(config)
+    residual, *signatures = (
+        scan.explainer.solve(projector, frames)[1] for frames in (scan.integrals, *scan.nuisances)
+    )
+    amounts = np.linalg.lstsq(np.reshape(signatures, (len(signatures), -1)).T, residual.ravel())[0]
+    return as_floats(residual - np.tensordot(amounts, signatures, 1))
+
+
+def unsteady_lead(scan: CoarseScan, challenger: Config, rival: Config) -> float:
+    """The errors by which settings with numbers for each view explain the frames better than others do."""
+    return _wary_lead(_unexplained(scan, challenger), _unexplained(scan, rival), _negligible_size(scan))
 
 
 def hints(scan: CoarseScan, config: Config) -> Hints:
@@ -55,5 +70,5 @@ def hints(scan: CoarseScan, config: Config) -> Hints:
     slopes = [explainer.weighted(np.gradient(model, axis=axis)) for axis in (1, 2) if model.shape[axis] > 1]
     poses = list(map(explainer.weighted, pose_changes(scan, config, volume, model)))
     shifted, moved = (_left_by_each_view(residual, changes) for changes in (slopes, slopes + poses))
-    negligible = negligible_size(scan)
-    return Hints(wary_lead(shifted, residual, negligible), wary_lead(moved, residual, negligible))
+    negligible = _negligible_size(scan)
+    return Hints(_wary_lead(shifted, residual, negligible), _wary_lead(moved, residual, negligible))

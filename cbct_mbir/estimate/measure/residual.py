@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.projector import Plan, Projector
@@ -107,6 +107,13 @@ class Explainer:
     def signature(self, projector: Projector, change: Floats, effort: float = 1) -> Floats:
         """The weighted part of a change in the frames that no change of the volume could make."""
         return self.solve(projector, change, effort / 2)[1]
+
+
+def squared_gradient(frame: Floats) -> Floats:
+    """The shape of what blur takes off line integrals, since it mixes intensities and not their logs."""
+    axes = [axis for axis in (0, 1) if frame.shape[axis] > 1]
+    smooth = ndimage.gaussian_filter(frame, SMOOTHING, mode="nearest")
+    return as_floats(np.sum([np.gradient(smooth, axis=axis) ** 2 for axis in axes], axis=0))
 
 
 def bend(integrals: Floats) -> Floats:

@@ -1,15 +1,15 @@
 """Beam hardening from the views' agreement, which needs no uniform part.
 
 A hardened beam reads long paths short. Unless the object is round, its views then disagree, and no volume
-explains them. Blur does the like at edges, since it mixes intensities and not their logarithms: it lowers a
-line integral by half its variance times the squared gradient. That is fitted beside the hardening.
+explains them. Blur does the like at edges, and is fitted beside the hardening.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy import ndimage
 
 from cbct_mbir.estimate.measure.coarse import Coarsening
-from cbct_mbir.estimate.measure.residual import SMOOTHING, Explainer, bend, size
+from cbct_mbir.estimate.measure.residual import Explainer, bend, size, squared_gradient
 from cbct_mbir.estimate.measure.verdict import Question, Verdict, judge
 from cbct_mbir.estimate.shading.flattening import FITTED_RANGE
 from cbct_mbir.physics.hardening import Hardening
@@ -25,15 +25,18 @@ WARINESS = 2.0  # a bend shows at edges, and so does the error of coarse voxels
 STRONGEST_BEND = 0.8  # the share of the usual corrected line integral that its square may make
 
 
+class Agreed(NamedTuple):
+    """The hardening that the views' agreement shows."""
+
+    accepted: Hardening  # shrunk, if it is doubtful
+    whole: Hardening
+    share: float  # of the whole that is accepted
+    withheld: float  # the bend that is not, as a share of the usual line integral
+
+
 def _integrals(scan: Scan, view: int) -> Floats:
     frame = scan.transmission(slice(view, view + 1))
     return as_floats(line_integrals(frame, faintest_transmission(scan), scan.hardening)[0])
-
-
-def _squared_gradient(frame: Floats) -> Floats:
-    axes = [axis for axis in (0, 1) if frame.shape[axis] > 1]
-    smooth = ndimage.gaussian_filter(frame, SMOOTHING, mode="nearest")
-    return as_floats(np.sum([np.gradient(smooth, axis=axis) ** 2 for axis in axes], axis=0))
 
 
 class Consistency:
@@ -42,7 +45,7 @@ class Consistency:
     def __init__(self, scan: Scan, pixel_ratio: int) -> None:
         self.coarsening = coarsening = Coarsening.of(scan.scanner, pixel_ratio)
         frames = (_integrals(scan, view) for view in coarsening.views.tolist())
-        shrunk = [[*map(coarsening.frame, (frame, frame**2, _squared_gradient(frame)))] for frame in frames]
+        shrunk = [[*map(coarsening.frame, (frame, frame**2, squared_gradient(frame)))] for frame in frames]
         self.integrals, self.squares, gradients = map(np.stack, zip(*shrunk, strict=True))
         scanner = coarsening.scanner(scan.scanner.select_views(coarsening.views))
         self.explainer = Explainer(scanner, self.integrals)
@@ -75,8 +78,8 @@ class Consistency:
         )
         return float(verdict.best[0]), float(verdict.errors[0])
 
-    def hardening(self) -> Hardening:
-        """The quadratic correction with which the views agree best, shrunk if it is doubtful."""
+    def hardening(self) -> Agreed:
+        """The quadratic correction with which the views agree best."""
         level, amount = max(self._level(self.squares), 1e-12), 0.0
         bent = self.squares - np.float32(level) * self.integrals
         for _ in range(3):
@@ -87,5 +90,9 @@ class Consistency:
             previous, amount = amount, min(max(amount + float(verdict.steps[0]), 0.0), STRONGEST_BEND / level)
             if abs(amount - previous) < verdict.errors[0]:
                 break
-        curvature, limit = amount / (1 - level * amount), FITTED_RANGE * longest_path(self.integrals)
-        return Hardening((1.0, float(f"{curvature:.4g}")), float(f"{limit:.4g}"))
+        limit = float(f"{FITTED_RANGE * longest_path(self.integrals):.4g}")
+        best = min(max(previous + float(verdict.best[0]), 0.0), STRONGEST_BEND / level)
+        accepted, whole = (
+            Hardening((1.0, float(f"{each / (1 - level * each):.4g}")), limit) for each in (amount, best)
+        )
+        return Agreed(accepted, whole, amount / best if amount else 0.0, (best - amount) * level)

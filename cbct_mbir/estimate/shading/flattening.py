@@ -15,6 +15,7 @@ from scipy import optimize
 
 from cbct_mbir.correct.normalized import FAINTEST_READING
 from cbct_mbir.estimate.measure.residual import size
+from cbct_mbir.estimate.measure.verdict import SEEMS_NEEDED
 from cbct_mbir.estimate.shading.thin_bands import ShadingBands
 from cbct_mbir.estimate.shading.uniform_regions import UniformRegions
 from cbct_mbir.physics.hardening import Hardening
@@ -44,7 +45,7 @@ SETTLED = 1e-3  # a step that changes the slices by less than this share of thei
 OUTLIER_RIPPLE = 3.0  # median ripples: beyond it a voxel is taken for faint structure, and loses weight
 
 INNER_FIELD = 0.95  # the share of the field's radius that is judged
-LEAST_UNIFORM_SHARE = 0.1  # the least share of the object's voxels that must be uniform
+SHARE_AN_ERROR = 0.025  # each such share of the object that is uniform allows a finding one error of lead
 # What else may shade the slices, each of which counts as an error of the estimate.
 NEGLIGIBLE_SHADING = 0.001  # RMS, over the object's level: about 0.4% of cupping
 OWN_SHADING = 0.2  # a share of the shading that is left, since the object may not be uniform
@@ -171,7 +172,7 @@ def _flattened(slices: _Slices, images: Floats) -> tuple[Doubles, Floats, Unifor
     unknowns = np.zeros(4)
     for _ in range(MOST_STEPS):
         regions = UniformRegions.find(images, slices.field)
-        if regions.share < LEAST_UNIFORM_SHARE:
+        if regions.share < SEEMS_NEEDED * SHARE_AN_ERROR:
             break
         ripples = regions.ripples(images)
         proposal = _proposal(slices, regions, unknowns, ripples)
@@ -230,7 +231,7 @@ class ShadingEstimate:
         found = partial(
             cls, meaning=slices.meaning, unknowns=unknowns, voxel_mm=voxel, before=before, regions=regions
         )
-        if regions.share < LEAST_UNIFORM_SHARE:
+        if regions.share < SEEMS_NEEDED * SHARE_AN_ERROR:
             return found(after=before)
         was, left = regions.shading(before), regions.shading(after)
         explained = math.sqrt(max(size(was) ** 2 - size(left) ** 2, 0))
@@ -243,9 +244,11 @@ class ShadingEstimate:
         }
         why = "as an arc is missing" if missing_arc_deg(bands.scanner) else "in a way that neither explains"
         errors[f"its plainest parts vary by {size(was):.1%}, {why}"] = OWN_SHADING * size(left)
+        error = math.hypot(*errors.values(), NEGLIGIBLE_SHADING)
+        errors[cls.doubt] = explained * SHARE_AN_ERROR / regions.share
         return found(
             explained=explained,
-            error=math.hypot(*errors.values(), NEGLIGIBLE_SHADING),
+            error=max(error, errors[cls.doubt]),
             doubt=max(errors, key=errors.__getitem__),
             after=after,
             shading=(size(was), size(left)),

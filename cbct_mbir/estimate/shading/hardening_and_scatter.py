@@ -13,7 +13,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.estimate.measure.verdict import CERTAIN, SEEMS_NEEDED, credence
 from cbct_mbir.estimate.request import Request
 from cbct_mbir.estimate.sample import Sample
-from cbct_mbir.estimate.shading.consistency import Consistency
+from cbct_mbir.estimate.shading.consistency import NEGLIGIBLE_BEND, Consistency
 from cbct_mbir.estimate.shading.flattening import CLEARLY_FLAT, ShadingCorrection, ShadingEstimate
 from cbct_mbir.estimate.shading.thin_bands import ShadingBands, ratio_cells
 from cbct_mbir.physics.scatter import ScatterModel
@@ -56,12 +56,18 @@ def _share(fit: ShadingEstimate, plain: Scan, corrected: Scan, pixel_ratio: int)
     return credence(math.hypot(fit.lead, max(min(amount, 1) / error, 0))) * (1 - refuted)
 
 
-def _from_consistency(plain: Scan, pixel_ratio: int) -> dict[str, Any]:
-    """The settings of the hardening that the views' agreement alone shows. Empty if it shows none."""
-    if not (hardening := Consistency(plain, pixel_ratio).hardening()):
+def _from_consistency(plain: Scan, pixel_ratio: int, rival_share: float) -> dict[str, Any]:
+    """The settings of the hardening that the views' agreement alone shows, if surer than its rival."""
+    if (agreed := Consistency(plain, pixel_ratio).hardening()).share <= rival_share:
         return {}
-    values = {"beam_hardening": hardening.coefficients, "beam_hardening_limit": hardening.limit}
+    values = {"beam_hardening": agreed.accepted.coefficients, "beam_hardening_limit": agreed.accepted.limit}
     log.info("%s: the views agree better with it.", _listed(values, ["beam_hardening"], " is estimated as "))
+    if agreed.withheld > NEGLIGIBLE_BEND:
+        warn(
+            "The views disagree as if the beam hardened, but other errors could feign that, so only %.0f%% "
+            "of it is corrected. To apply it all, set scan.beam_hardening: %s.",
+            *(100 * agreed.share, list(agreed.whole.coefficients)),
+        )
     return values
 
 
@@ -116,9 +122,10 @@ def find_shading(request: Request, sample: Sample, found: Calibration) -> Findin
         share = _share(fit, corrected(0), corrected(1), sample.pixel_ratio)
     values, is_told = _as_settings(fit.scaled(share), wanted), share or fit.shows_flat
     if (
-        not is_told
+        share < 1
+        and not fit.shows_flat
         and "beam_hardening" in wanted
-        and (agreed := _from_consistency(corrected(0), sample.pixel_ratio))
+        and (agreed := _from_consistency(corrected(0), sample.pixel_ratio, share))
     ):
         untold = {"scatter": found.findings["scatter"].untold(fit.doubt, fit)} if "scatter" in wanted else {}
         return untold | {key: Finding(value, evidence=fit) for key, value in agreed.items()}

@@ -27,7 +27,10 @@ NEAR_THE_PLANE_DEG = 3.0  # further from the orbit's plane, a row is too unlike 
 def _bands(scan: Scan, binning: int) -> Array:
     """The rows as [band, row]: near the orbit's plane, and where the object changes least from row to row."""
     scanner, occupied = scan.scanner, occupied_rows(scan)
-    span = min(math.ceil(BAND_PIXELS * binning * scanner.pixel_mm[1] / scanner.pixel_mm[0]), len(occupied))
+    # In a thin object, a thicker band would take in its faces, where air is mixed in.
+    span = math.ceil(
+        min(BAND_PIXELS * binning * scanner.pixel_mm[1] / scanner.pixel_mm[0], len(occupied) / 3)
+    )
     slant = np.degrees(np.arctan(np.abs(scanner.rows_mm[occupied]) / scanner.source_to_detector_mm))
     near = occupied[slant <= max(NEAR_THE_PLANE_DEG, np.sort(slant)[span - 1])]
     frames = stacked_views(scan.transmission, np.arange(4) * scanner.views // 4)

@@ -35,12 +35,14 @@ def _steep(smooth: Floats, solid: Array, least: float) -> tuple[Array, Array]:
 
 
 def _edges(images: Floats, smooth: Floats, solid: Array, level: float) -> Array:
-    """Strong edges with their flanks, and the crests of faint ones."""
+    """Strong edges with their flanks, the crests of faint ones, and the borders of the `solid` parts."""
     strong = _steep(smooth, solid, EDGE_SLOPE * level)[0]
     gentler = EDGE_SLOPE * level * SMOOTHING_VOXELS / FAINT_EDGE_VOXELS
     faint, slope = _steep(smoothed_slices(images, FAINT_EDGE_VOXELS), solid, gentler)
     crests = faint & (slope > CREST * ndimage.maximum_filter(slope, 5, axes=(0, 1)))
-    return np.asarray(ndimage.binary_dilation(strong | crests, IN_PLANE, EDGE_REACH))
+    # In a fine lattice no slope stands out, but the struts are all border.
+    borders = solid & ~ndimage.binary_erosion(smooth > level / 2, IN_PLANE, border_value=1)
+    return np.asarray(ndimage.binary_dilation(strong | crests | borders, IN_PLANE, EDGE_REACH))
 
 
 @dataclass(frozen=True, kw_only=True)

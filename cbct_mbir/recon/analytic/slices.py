@@ -43,17 +43,9 @@ class FanSlices:
         """Make one whose truncation correction is measured from these [view, row, column] line integrals."""
         return cls(scanner, Truncation.measure(scanner, sinograms[:: scanner.views // SHADOW_VIEWS + 1]))
 
-    def empty(self, rows: int) -> Floats:
-        """Zeroed images for this many rows, to pass to `accumulate`."""
-        return np.zeros(self.projector.plan.volume_shape(rows), np.float32)
-
-    def accumulate(self, sinograms: Floats, views: slice, images: Floats) -> None:
-        """Filter these views' line integrals, and backproject them into `images`."""
-        self.projector.accumulate_fdk(self.ramp.apply(sinograms, views), views, images)
-
     def of(self, sinograms: Floats) -> Floats:
         """Reconstruct each row from the line integrals of all the views."""
-        images = self.empty(sinograms.shape[1])
+        images = np.zeros(self.projector.plan.volume_shape(sinograms.shape[1]), np.float32)
         for views in own_chunks(sinograms.shape):
-            self.accumulate(sinograms[views], views, images)
+            self.projector.accumulate_fdk(self.ramp.apply(sinograms[views], views), views, images)
         return images

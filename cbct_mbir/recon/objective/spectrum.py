@@ -4,7 +4,7 @@ For N views of weight w, A^T W A passes N w V / (pi |f| du dv) of frequency f, w
 and du, dv the pixel at the axis, times W's own response and the squared apertures of pixel and voxel.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -79,6 +79,21 @@ class DataSpectrum:
         return np.asarray(
             np.sum([self._detected(f, 0) * np.sinc(f * dz) ** 2 for f in (along_z, along_z - 1 / dz)], axis=0)
         )
+
+    def volume(self, along_z: Doubles, along_y: Doubles, along_x: Doubles) -> Doubles:
+        """The transfer function as [y, x, z], for a response that is not the product of its two axes."""
+        if self.scanner.is_fan_beam:
+            return self.plane(along_y, along_x)[..., None] * self.axial(along_z)
+        dz, total = self.voxel_mm[0], np.zeros((len(along_y), len(along_x), len(along_z)))
+        for frequencies in (along_z, along_z - 1 / dz):
+            cycles = frequencies * self.scanner.pixel_at_axis_mm[0]
+            folded = np.abs(cycles - np.round(cycles)) / self.scanner.pixel_mm[0]
+            rows = self.response(folded, np.linspace(0, 0.5, TABLE_SAMPLES) / self.scanner.pixel_mm[1])
+            apertures = (np.sinc(cycles) * np.sinc(frequencies * dz)) ** 2
+            for index, row in enumerate(rows * apertures[:, None]):
+                one = replace(self, response=lambda *_, row=row: row)
+                total[..., index] += one.plane(along_y, along_x)
+        return total
 
     def curvatures(self, along_z: Doubles, across: Doubles) -> tuple[Doubles, Doubles]:
         """The transfer functions of A^T W A and of R, each as [z, across]."""

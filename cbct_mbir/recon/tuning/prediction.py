@@ -78,10 +78,8 @@ class Prediction:
                 / passed
             )
 
-        data, noise = (
-            s.plane(fy, fx)[..., None] * s.axial(fz)
-            for s in (spectrum, replace(spectrum, response=gradient_noise))
-        )
+        # White noise that deblurring has raised, such as rounding's, is strongest along the diagonals.
+        data, noise = (s.volume(fz, fy, fx) for s in (spectrum, replace(spectrum, response=gradient_noise)))
         dz, dy, dx = self.voxel_mm
         return data, noise, roughness(fy, dy)[:, None, None] + roughness(fx, dx)[:, None] + roughness(fz, dz)
 
