@@ -119,7 +119,7 @@ def draw_alignment(axes: Axes, found: Alignment, axis_column: float) -> None:
     for mismatch, label in zip(found.mismatch, ("angles as given", "angles reversed"), strict=True):
         axes.semilogy(found.columns, mismatch, label=label)
     axes.axvline(
-        axis_column, color="k", linestyle=":", label=f"axis {axis_column:.2f}, tilt {found.tilt_deg:.2f}°"
+        axis_column, color="k", linestyle=":", label=f"axis {axis_column:.2f}, tilt {found.tilt_deg:z.2f}°"
     )
     axes.set(xlabel="axis_column", ylabel="mismatch of opposite rays")
     axes.legend()

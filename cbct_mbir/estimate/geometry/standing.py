@@ -7,20 +7,27 @@ from cbct_mbir.estimate.geometry.joint_fit import CoarseScan
 from cbct_mbir.estimate.measure.coarse import Coarsening
 from cbct_mbir.estimate.measure.verdict import lead
 from cbct_mbir.estimate.sample import Sample
-from cbct_mbir.runtime.arrays import Doubles, Floats
+from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.settings import Config
 
 MOST_STANDING = 0.25  # the share of the views that is searched at each end
 STANDING_CHANGE = 0.75  # a frame stands if it changes by less than this share of those that follow
 
 
-def _standing(changes: Doubles) -> int:
-    """How many of these changes between successive frames come before a clear rise, or else 0."""
+def _standing(frames: Floats) -> int:
+    """How many of these frames repeat the first, before the change between frames clearly rises."""
+    changes = np.diff(frames, axis=0).std(axis=(1, 2), dtype=float)
     ratios = [
         changes[:count].mean() / (changes[count : count + 3].min() + 1e-30)
         for count in range(1, len(changes) - 2)
     ]
-    return int(np.argmin(ratios)) + 1 if min(ratios, default=1) < STANDING_CHANGE else 0
+    if min(ratios, default=1) >= STANDING_CHANGE:
+        return 0
+    # A slow change hides in the noise from frame to frame, but adds up.
+    calm = int(np.argmin(ratios)) + 1
+    drifts = (frames[1 : calm + 1] - frames[0]).std(axis=(1, 2), dtype=float)
+    usual = np.cumsum(changes[:calm]) / np.arange(1, calm + 1)
+    return int(np.cumprod(STANDING_CHANGE * drifts <= usual).sum())
 
 
 def moving_views(sample: Sample, config: Config) -> list[list[tuple[int, int]]]:
@@ -36,7 +43,7 @@ def moving_views(sample: Sample, config: Config) -> list[list[tuple[int, int]]]:
     count, lost = int(MOST_STANDING * len(views)), []
     for indices in (range(count + 1), range(len(views) - 1, len(views) - 2 - count, -1)):
         coarse = np.array([coarsening.frame(frames.integrals(frames.view(index))) for index in indices])
-        lost.append(_standing(np.diff(coarse, axis=0).std(axis=(1, 2), dtype=float)))
+        lost.append(_standing(coarse))
 
     def without(first: int, last: int) -> tuple[int, int]:
         return int(views[first]) if first > 0 else 0, int(views[-1 - last]) + 1 if last > 0 else stored
