@@ -18,6 +18,7 @@ from cbct_mbir.settings.acquisition import SHADING_KEYS
 Source = Literal["given", "calibration", "file", "estimated", "default"]  # highest precedence first
 
 ALIGNMENT_KEYS = ("axis_column", "tilt_deg", "direction")
+CIRCLING_KEYS = ("axis_column", "tilt_deg")  # a motion that circles with the scanner is an error in these
 FITTED_KEYS = ("axis_column", "tilt_deg", "central_row", "slant_deg", "turn_deg")  # by one joint fit
 ORBIT_FINDINGS = (*ALIGNMENT_KEYS, *FITTED_KEYS[2:], "views")  # none is sought where vectors give each view
 VIEW_FINDINGS = ("shifts_px", "motion")  # tables with a line for each view

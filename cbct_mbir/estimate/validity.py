@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from cbct_mbir.calibration import (
+    CIRCLING_KEYS,
     ORBIT_FINDINGS,
     SECTIONS,
     SPOT_WIDTH_KEYS,
@@ -164,6 +165,9 @@ def outdated_keys(
     outdated, then = {*SCAN_KEYS, *asked}, stored.config
     if any(getattr(config.geometry, key) != getattr(then.geometry, key) for key in DISTANCE_KEYS):
         outdated.update(PLACED_KEYS)
+    if "motion" in stored.findings and stored.findings["motion"].value:
+        # Each hides in a motion that circles with the scanner, so only their sum was found.
+        outdated.update(key for key in CIRCLING_KEYS if stored.findings[key].source == "estimated")
     if angle_step_deg(raw, config) * stored.angle_step_deg < 0:
         outdated.add("direction")  # either the scanner turns the other way now, or only its angles do
     if "line_integrals" in (config.scan.values, then.scan.values):  # each such scan sets its own count scale

@@ -116,6 +116,9 @@ def test_a_jerk_is_found_plotted_and_stored(tmp_path):
     spoilt = cbct_mbir.reconstruct(scan.frames, scan.config(axis_column=scan.axis)).values
     assert error_in_place(mended, truth(scan)) < error_in_place(spoilt, truth(scan)) / 5
     assert (tmp_path / "moved.png").stat().st_size
+    assert report.summary["axis_column"] == pytest.approx(scan.axis, abs=0.5)
+    later = cbct_mbir.reconstruct(still.frames, config, calibration=tmp_path / "moved.h5").summary
+    assert (later["axis_column"], later["tilt_deg"]) == pytest.approx((scan.axis, 0), abs=0.05)
 
 
 def test_the_keys_place_each_view_as_the_scanner_did():

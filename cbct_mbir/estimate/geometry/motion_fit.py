@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from cbct_mbir.calibration import CIRCLING_KEYS
+from cbct_mbir.correct.stored_geometry import stored_scanner
 from cbct_mbir.estimate.geometry.joint_fit import NUDGE_PIXELS, CoarseScan
 from cbct_mbir.estimate.measure.residual import ITERATIONS, size
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
@@ -23,7 +25,6 @@ SETTLED_PIXELS = 0.005  # coarse pixels; the rounds end at a smaller RMS change
 # quadratic.
 USUAL_STEP, STILL_STEP = 0.003, 0.001
 SAMPLES_A_DEGREE = 6  # of freedom in the residual, which is smoothed
-CARRIED_KEYS = ("axis_column", "tilt_deg")  # a motion that circles with the scanner is an error in these
 
 
 def pose_units(scan: CoarseScan, config: Config) -> Doubles:
@@ -95,16 +96,39 @@ class _Elimination:
         return residual - (steps[:, None] @ self.changes).reshape(residual.shape)
 
 
+def _circlings(scan: CoarseScan, config: Config, units: Doubles) -> Doubles:
+    """The motions that circle with the scanner, and so pass for the `CIRCLING_KEYS`, as [key, view, number].
+
+    They are a shift along the detector's rows, and a turn about the central ray.
+    """
+    still = stored_scanner(scan.frames.raw, config.updated("geometry", motion=None, shifts_px=None))
+    across = still.select_views(scan.views).vectors.column_step[:, :2] / still.pixel_mm[1]
+    motions = np.zeros((2, len(across), 6))
+    motions[0, :, :2], motions[1, :, 3:5] = across, across[:, ::-1] * [1, -1]
+    return motions[..., units > 0]
+
+
+def _calmest(poses: Doubles, motions: Doubles) -> Doubles:
+    """The amounts of these motions whose removal leaves the poses with the least total variation."""
+    steps, slopes, amounts = np.diff(poses, axis=0), np.diff(motions, axis=1), np.zeros(len(motions))
+    for _ in range(MOST_ROUNDS * REWEIGHTINGS):
+        lengths = np.linalg.norm(steps - np.tensordot(amounts, slopes, 1), axis=1, keepdims=True)
+        roots = np.hypot(lengths, STILL_STEP) ** -0.5
+        amounts = np.linalg.lstsq((slopes * roots).reshape(-1, steps.size).T, (steps * roots).ravel())[0]
+    return amounts
+
+
 def fit_motion(scan: CoarseScan, config: Config, sought: Collection[str]) -> dict[str, Any]:
     """Fit `geometry.motion` from rest, with the axis and the tilt if they are `sought`, as settings."""
     explainer, units, stored = scan.explainer, pose_units(scan, config), np.arange(scan.frames.raw.shape[0])
     is_flat = not units.all()
     keys = [
         key
-        for key in CARRIED_KEYS[: 1 if is_flat else 2]
+        for key in CIRCLING_KEYS[: 1 if is_flat else 2]
         if key in sought and getattr(config.geometry, key) is not None
     ]
     key_units = [1 / scan.pixels_moved(key, config) for key in keys]
+    circlings = _circlings(scan, config, units)[[CIRCLING_KEYS.index(key) for key in keys]]
     poses = np.zeros((len(scan.views), np.count_nonzero(units)))
     steps_between = np.full(len(poses) - 1, NUDGE_PIXELS)
     with Progress("Rounds of fitting the motion", MOST_ROUNDS) as progress:
@@ -130,6 +154,14 @@ def fit_motion(scan: CoarseScan, config: Config, sought: Collection[str]) -> dic
                 steps = unknowns.solve(residual, current)
                 moved = steps[: poses.size].reshape(poses.shape)
                 steps_between = np.linalg.norm(np.diff(poses + moved, axis=0), axis=1)
+            if keys:
+                # The frames hardly tell a key from its circling motion, so the rounds would be slow to.
+                by_pose, by_key = np.split(weighted, [poses.shape[1]], axis=1)
+                feigned = np.einsum("kvn,vnp->vkp", circlings, by_pose)
+                worth = np.sum(feigned * by_key, axis=(0, 2)) / np.sum(by_key**2 + 1e-30, axis=(0, 2))
+                amounts = _calmest(poses + moved, circlings)
+                moved = moved - np.tensordot(amounts, circlings, 1)
+                steps[poses.size :] += amounts * worth
             poses += (moved := moved - moved.mean(axis=0))
             table = np.zeros((len(stored), 6))
             table[:, units > 0] = np.column_stack([np.interp(stored, scan.views, part) for part in poses.T])
