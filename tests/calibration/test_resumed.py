@@ -21,6 +21,7 @@ def job(folder, **reconstruction):
     oracle.write_scan(folder / "scan.h5", SCANNER.frames(drift=0.05), range(0, 360, 6))
     config = SCANNER.config(reconstruction=reconstruction, volume={"shape": [6, 40, 40], "voxel_mm": 0.5})
     config["system"] = {"source_blur_fwhm_mm": SCANNER.source_blur}  # its search is the slowest
+    config["geometry"] |= {"central_row": (SCANNER.shape[0] - 1) / 2, "slant_deg": 0, "turn_deg": 360}
     (folder / "job.yaml").write_text(yaml.safe_dump(config))
     return ["reconstruct", folder / "scan.h5", "-c", folder / "job.yaml", "--auto", "--resume", "-o"]
 

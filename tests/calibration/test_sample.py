@@ -38,6 +38,7 @@ def test_a_binned_sample_finds_the_true_faults(bin_sample, seed, scan, jitter):
     scanner = FaultyScanner(seed, shape=(48, 96))
     frames, config = scanner.frames(seed, jitter=jitter, drift=0.1), scanner.config(scan=scan)
     frames[20] = 0
+    config["geometry"] |= {"central_row": 23.5, "slant_deg": 0, "turn_deg": 360}  # a smaller joint fit
     whole = cbct_mbir.reconstruct(frames, config, auto=True)
     bin_sample(48)
     binned = cbct_mbir.reconstruct(frames, config, auto=True)
@@ -77,7 +78,7 @@ def test_a_binned_sample_finds_the_shading(bin_sample):
 
 
 def test_auto_passes_three_times_and_a_stored_calibration_once(bin_sample, reads, tmp_path):
-    scanner = FaultyScanner(5, views=240)
+    scanner = FaultyScanner(5, shape=(16, 96), views=240)
     frames, config = scanner.frames(), scanner.config(scan={"scatter": 0.05})
     frames[tuple(np.random.default_rng(0).integers(0, frames.shape, (300, 3)).T)] *= 1.4
     bin_sample(48)
@@ -123,7 +124,7 @@ def test_the_sample_fits_its_share_of_the_memory(seed):
     assert (down, across) == (1, 1) or 4 * views * rows * columns > 2**27
 
 
-def test_ranks_share_both_passes_and_find_what_one_process_does(bin_sample, tmp_path):
+def test_ranks_share_the_survey_and_find_what_one_process_does(bin_sample, tmp_path):
     scanner = FaultyScanner(6, views=61)  # which three ranks cannot share evenly
     frames = scanner.frames(drift=0.1)
     frames[45] = 0

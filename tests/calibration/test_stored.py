@@ -23,6 +23,15 @@ from tests.scans import volume_in
 
 SCANNER = FaultyScanner()
 FORMATS = Path(__file__).parents[1] / "formats" / "1"
+QUICK = {
+    "system": {"source_blur_fwhm_mm": 1.0},
+    "scan": {"scatter": 0, "beam_hardening": [1]},
+}  # fewer searches
+SQUARE = {
+    "central_row": (SCANNER.shape[0] - 1) / 2,
+    "slant_deg": 0,
+    "turn_deg": 360,
+}  # and a smaller joint fit
 
 
 @cache
@@ -132,7 +141,7 @@ def test_it_wins_over_the_scans_own_file(stored):
 
 
 def test_the_axis_is_found_afresh_at_other_distances(stored):
-    config = SCANNER.config(geometry={"source_to_axis_mm": 160.0})
+    config = SCANNER.config(geometry={"source_to_axis_mm": 160.0, **SQUARE}, **QUICK)
     volume = cbct_mbir.reconstruct(SCANNER.frames(scene=1), config, calibration=stored)
     assert sources(volume, "axis_column", "tilt_deg") == ["estimated", "calibration"]
 
@@ -147,7 +156,7 @@ def test_ring_gains_are_adapted_to_a_crop_or_a_binning(stored, tmp_path, scan):
         store_calibration(file, replace(level, ring_gains=SCANNER.gains.astype("f4")))
     frames = SCANNER.frames(scene=1)
     config = SCANNER.config(scan={**scan, "air_level": 4e4, "scatter": 0, "beam_hardening": [1]})
-    config["geometry"]["shifts_px"] = np.zeros((SCANNER.views, 2))
+    config["geometry"] |= {"shifts_px": np.zeros((SCANNER.views, 2)), **SQUARE}
     volume = cbct_mbir.reconstruct(frames, config, calibration=path)
     assert sources(volume, "suppress_rings") == ["calibration"]
     config["scan"]["suppress_rings"] = False
@@ -160,13 +169,14 @@ def test_ring_gains_are_adapted_to_a_crop_or_a_binning(stored, tmp_path, scan):
 
 def test_ring_gains_that_cannot_be_adapted_are_found_afresh(stored, tmp_path, caplog):
     caplog.set_level("INFO", "cbct_mbir")
-    binned = store(tmp_path / "binned.h5", SCANNER.frames(), SCANNER.config(scan={"binning": 2}))
+    config = SCANNER.config(geometry=SQUARE, **QUICK)
+    binned = store(tmp_path / "binned.h5", SCANNER.frames(), {**config, "scan": {"binning": 2}})
     flat = np.full(SCANNER.shape, 4e4)
     for path, options, cause in (
         (binned, {}, "coarser scan.binning"),
         (stored, {"flat": flat}, "other flat fields"),
     ):
-        volume = cbct_mbir.reconstruct(SCANNER.frames(scene=1), SCANNER.config(), calibration=path, **options)
+        volume = cbct_mbir.reconstruct(SCANNER.frames(scene=1), config, calibration=path, **options)
         assert sources(volume, "suppress_rings", "axis_column") == ["estimated", "calibration"]
         assert cause in caplog.text
 
@@ -174,7 +184,7 @@ def test_ring_gains_that_cannot_be_adapted_are_found_afresh(stored, tmp_path, ca
 def test_rows_that_were_not_searched_for_rings_are_not_taken_to_have_none(tmp_path):
     frames, config = (
         SCANNER.frames(),
-        SCANNER.config(geometry={"tilt_deg": 0}, system={"source_blur_fwhm_mm": 1}),
+        SCANNER.config(geometry={"tilt_deg": 0, **SQUARE}, system={"source_blur_fwhm_mm": 1}),
     )
     frames[:, :8] = 4e4  # rows with no gain errors
     path = store(tmp_path / "top.h5", frames, {**config, "scan": {"rows": [0, 6]}})
@@ -191,12 +201,6 @@ def test_its_own_scan_gets_the_geometry_that_was_given_in_place_of_the_files(sto
     )
     assert relative_error(own.values, by_auto().values) < 1e-5
     assert other.config["geometry"]["source_to_axis_mm"] == 140
-
-
-QUICK = {
-    "system": {"source_blur_fwhm_mm": 1.0},
-    "scan": {"scatter": 0, "beam_hardening": [1]},
-}  # fewer searches
 
 
 def test_the_direction_is_found_afresh_if_the_angles_change_their_sign(tmp_path):
@@ -217,8 +221,9 @@ def test_the_direction_is_found_afresh_if_the_angles_change_their_sign(tmp_path)
     ],
 )
 def test_mending_a_wrong_setting_drops_the_estimates_that_it_spoilt(tmp_path, section, wrong, right):
+    known = {**QUICK, "geometry": SQUARE}
     before, after = (
-        SCANNER.config(**{**QUICK, section: {**QUICK.get(section, {}), **each}}) for each in (wrong, right)
+        SCANNER.config(**{**known, section: {**known[section], **each}}) for each in (wrong, right)
     )
     path = store(tmp_path / "spoilt.h5", SCANNER.frames(), before)
     volume = cbct_mbir.reconstruct(SCANNER.frames(), after, calibration=path)
@@ -261,7 +266,8 @@ def test_a_dead_pixel_that_a_shadow_hides_is_known_from_the_calibration(stored):
     frames = SCANNER.frames(scene=1)
     frames[:, *SCANNER.dead] = 0.5 * frames[:, SCANNER.dead[0], SCANNER.dead[1] + 1]  # now only weak
     plain, calibrated = (
-        cbct_mbir.reconstruct(frames, SCANNER.config(), calibration=path) for path in (None, stored)
+        cbct_mbir.reconstruct(frames, SCANNER.config(geometry=SQUARE, **QUICK), calibration=path)
+        for path in (None, stored)
     )
     assert "dead_or_hot" not in plain.summary["bad_pixels"]
     assert calibrated.summary["bad_pixels"]["dead_or_hot"] == 3 * SCANNER.views

@@ -169,7 +169,9 @@ def test_shifts_are_of_the_stored_frames_however_those_are_turned_and_binned(tmp
     integrals = orbits.vector_integrals(orbits.shifted(vectors, stored), (112, 160), samples=1)
     frames = oracle.detect(integrals, (0.4, 0.4), 0.7, 0.9, orbits.AIR)[1]
     geometry = {**CIRCLE, "pixel_mm": 0.4, "angles_deg": TURN, "axis_column": 79.5, "tilt_deg": 5}
-    report = cbct_mbir.characterize.scan(frames, config_of(geometry, scan={"binning": 2}))
+    geometry |= {"central_row": 55.5, "slant_deg": 0, "turn_deg": 360, "direction": "as-given"}
+    plain = {"binning": 2, "scatter": 0, "beam_hardening": [1], "suppress_rings": False}
+    report = cbct_mbir.characterize.scan(frames, config_of(geometry, scan=plain))
     assert np.sqrt(np.mean((report.curves["shifts_px"] - stored) ** 2)) < 0.1
     report.write(tmp_path / "scanner.h5")
     found = cbct_mbir.read_config(tmp_path / "scanner.yaml")["geometry"]
