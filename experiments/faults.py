@@ -71,7 +71,9 @@ def measure(fault: str, seed: int) -> dict[str, Any]:
     scan, orbit = drawn(fault, seed)
     true = cbct_mbir.reconstruct(scan.frames / scan.gains, scan.true_config()).values
     plain = cbct_mbir.reconstruct(scan.frames, level_config(scan, axis_column=scan.axis)).values
-    found = cbct_mbir.reconstruct(scan.frames, level_config(scan), auto=True)
+    config = level_config(scan)
+    del config["volume"]["center_mm"]  # the volume then follows any central row that is found
+    found = cbct_mbir.reconstruct(scan.frames, config, auto=True)
     values = found.values
     if rows := found.summary["findings"]["central_row"]["value"] - (scan.row - scan.row_offset):
         volume = scan.but(row_offset=rows).config()["volume"]

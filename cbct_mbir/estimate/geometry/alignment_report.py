@@ -116,7 +116,7 @@ def reported_alignment(request: Request, sample: Sample, found: Calibration) -> 
     ):
         warn(
             "The object moves up and down in the frames, and not sideways, as if the rotation axis lay along "
-            "the rows. Check scan.rotation_axis."
+            "the rows. Check scan.rotation_axis, unless it is a round object that was not steady."
         )
     is_untold = request.seeks("axis_column") and axis.doubt
     fallback = {"axis_column": _untold_axis(request, axis)} if is_untold else {}

@@ -33,7 +33,7 @@ THOROUGH = 2  # times the usual iterations, once a fault is suspected
 NUDGE_PIXELS = 0.1  # coarse pixels, by which the image moves in a finite difference
 LINEAR_PIXELS = 0.3  # after a longer step, the signatures are found again
 # A move of the image that is not worth correcting, in the job's pixels. Undoing a tilt resamples every frame,
-# and the last three cost more: a slower projector, a volume that moves, or a doubt of the stated angles.
+# a slant slows the projector, the central row moves the volume, and a turn overrides the stated angles.
 NEGLIGIBLE_PIXELS = {
     "axis_column": 0.01,
     "tilt_deg": 0.03,
@@ -73,7 +73,7 @@ class CoarseScan:
 
     @cached_property
     def nuisances(self) -> tuple[Floats, Floats]:
-        """The changes that hardening and blur make in these frames. Both read a dense edge-on plate short."""
+        """What hardening and blur change in these frames, as when they understate a plate seen edge-on."""
         gradients = (squared_gradient(self._fine(index)) for index in self.coarsening.views.tolist())
         return bend(self.integrals), np.stack(list(map(self.coarsening.frame, gradients)))
 

@@ -24,7 +24,7 @@ SETTLED_PIXELS = 0.005  # coarse pixels; the rounds end at a smaller RMS change
 # The prior's scale: the usual change of pose between views, in coarse pixels. Below the second it is
 # quadratic.
 USUAL_STEP, STILL_STEP = 0.003, 0.001
-SAMPLES_A_DEGREE = 6  # of freedom in the residual, which is smoothed
+CORRELATED_PIXELS = 6  # of the smoothed residual, which make one degree of freedom
 
 
 def pose_units(scan: CoarseScan, config: Config) -> Doubles:
@@ -147,7 +147,7 @@ def fit_motion(scan: CoarseScan, config: Config, sought: Collection[str]) -> dic
             unknowns, current = _Elimination(weighted, poses.shape[1]), np.pad(poses.ravel(), (0, len(keys)))
             left = residual
             for _ in range(REWEIGHTINGS):
-                unknowns.weigh(steps_between, SAMPLES_A_DEGREE * size(left) ** 2 / left.size + 1e-20)
+                unknowns.weigh(steps_between, CORRELATED_PIXELS * size(left) ** 2 / left.size + 1e-20)
                 left = unknowns.left(residual, current)
                 change, left = explainer.descend(projector, left, ITERATIONS, unknowns.left)
                 residual = residual - explainer.weighted(projector.forward(change))
@@ -155,7 +155,7 @@ def fit_motion(scan: CoarseScan, config: Config, sought: Collection[str]) -> dic
                 moved = steps[: poses.size].reshape(poses.shape)
                 steps_between = np.linalg.norm(np.diff(poses + moved, axis=0), axis=1)
             if keys:
-                # The frames hardly tell a key from its circling motion, so the rounds would be slow to.
+                # Axis and tilt look like motions that circle with the scanner, which the steps part slowly.
                 by_pose, by_key = np.split(weighted, [poses.shape[1]], axis=1)
                 feigned = np.einsum("kvn,vnp->vkp", circlings, by_pose)
                 worth = np.sum(feigned * by_key, axis=(0, 2)) / np.sum(by_key**2 + 1e-30, axis=(0, 2))

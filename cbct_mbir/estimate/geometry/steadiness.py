@@ -23,7 +23,7 @@ from cbct_mbir.estimate.sample import Sample
 log = logging.getLogger(__name__)
 
 MOTION_VIEW_RATIO = 3  # times the usual number of coarse views, so that a jerk falls between near ones
-UNFEIGNED_LEAD = 40.0  # errors; a motion can make the wrong direction lead by less
+UNFEIGNED_LEAD = 40.0  # errors; motion alone cannot favour the wrong direction this much
 FEIGNED_KEYS = ("turn_deg", "slant_deg", "central_row", "shifts_px")  # a motion passes in part for these
 
 

@@ -13,9 +13,8 @@ from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.settings import Config
 
 WARINESS = 3.0  # a factor on the error of a finding that has numbers of its own for each view
-NEGLIGIBLE_PIXELS = (
-    0.03  # RMS, in the job's pixels; a view's edges seem to move this much as they cross pixels
-)
+# RMS, in the job's pixels. A view's edges seem to move this much as they cross pixels.
+NEGLIGIBLE_PIXELS = 0.03
 
 
 class Hints(NamedTuple):
@@ -35,7 +34,7 @@ def _left_by_each_view(residual: Floats, changes: list[Floats]) -> Floats:
 
 
 def _wary_lead(challenger: Floats, rival: Floats, negligible: float) -> float:
-    """The `lead` of a finding with numbers for each view. `negligible` is the size of a residual that is."""
+    """The `lead` of a finding with numbers for each view. A residual of `negligible` size is no fault."""
     if (margin := lead(challenger, rival) / WARINESS) <= 0:
         return margin
     return 1 / math.hypot(1 / margin, negligible / size(rival - challenger))
