@@ -71,13 +71,11 @@ def measure(fault: str, seed: int) -> dict[str, Any]:
     scan, orbit = drawn(fault, seed)
     true = cbct_mbir.reconstruct(scan.frames / scan.gains, scan.true_config()).values
     plain = cbct_mbir.reconstruct(scan.frames, level_config(scan, axis_column=scan.axis)).values
-    config = level_config(scan)
-    del config["volume"]["center_mm"]  # the volume then follows any central row that is found
-    found = cbct_mbir.reconstruct(scan.frames, config, auto=True)
-    values = found.values
-    if rows := found.summary["findings"]["central_row"]["value"] - (scan.row - scan.row_offset):
-        volume = scan.but(row_offset=rows).config()["volume"]
-        values = cbct_mbir.reconstruct(scan.frames, found.config | {"volume": volume}).values
+    # The default volume follows any central row that is found, and so does the one that is compared.
+    found = cbct_mbir.reconstruct(scan.frames, level_config(scan) | {"volume": {}}, auto=True)
+    rows = found.summary["findings"]["central_row"]["value"] - (scan.row - scan.row_offset)
+    volume = scan.but(row_offset=rows).config()["volume"]
+    values = cbct_mbir.reconstruct(scan.frames, found.config | {"volume": volume}).values
     error = relative_error if scan.motion is None and scan.shifts is None else error_in_place
     findings = {key: finding["value"] for key, finding in found.summary["findings"].items()}
     return {
