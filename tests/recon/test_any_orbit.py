@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 import cbct_mbir
+from cbct_mbir.geometry.coverage import OFFSET_FRACTION
 from tests import oracle, orbits
 from tests.builders import relative_error
 from tests.orbits import CIRCLE, ORBITS, TURN, as_given, assert_spheres, config_of, frames_of
+from tests.random_scans import RandomScan
 
 HELIX = {**CIRCLE, "angles_deg": {"step": 3}, "feed_mm_per_turn": orbits.FEED}
 
@@ -64,6 +66,21 @@ def test_a_helix_has_the_field_of_view_that_its_source_travels():
     volume = cbct_mbir.reconstruct(frames_of("helix"), config, backend="cpu")
     assert len(volume.values) * orbits.VOXEL == pytest.approx(3 * orbits.FEED, rel=0.05)
     assert volume.summary["orbit"] == "helix"
+
+
+def fdk_with_the_axis_off_by(pixels, scan):
+    scan = scan.but(axis_offset=pixels - scan.axis + (scan.shape[1] - 1) / 2)
+    return cbct_mbir.reconstruct(scan.frames, scan.true_config(), backend="cpu").values
+
+
+def test_a_helix_passes_to_an_offset_detector_without_a_jump():
+    helix = RandomScan.of(5, "fruit", "helix", photons=1e7)
+    threshold = OFFSET_FRACTION * helix.shape[1]
+    centred, offset, half_fan = (
+        fdk_with_the_axis_off_by(pixels, helix) for pixels in (threshold - 0.005, threshold + 0.005, 14)
+    )
+    assert relative_error(offset, centred) < 0.01
+    assert relative_error(half_fan, centred) < 0.1
 
 
 def test_frames_that_are_flipped_rolled_cropped_and_binned():

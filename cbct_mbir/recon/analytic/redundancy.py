@@ -22,6 +22,11 @@ def _rise(fraction: Doubles) -> Doubles:
     return np.sin(np.pi / 2 * np.clip(fraction, 0, 1)) ** 2
 
 
+def _column_taper_mm(coverage: Coverage) -> float:
+    """The width over which an offset detector's weight rises from its short side."""
+    return 2 * min(coverage.short_mm, coverage.long_mm - coverage.short_mm)
+
+
 def _window(coverage: Coverage, angles: Doubles, across_mm: Doubles, *, is_helical: bool = False) -> Doubles:
     """A window that is positive where a ray was measured, and falls smoothly to zero where the data end."""
     window = np.ones(np.broadcast_shapes(angles.shape, across_mm.shape))
@@ -29,8 +34,7 @@ def _window(coverage: Coverage, angles: Doubles, across_mm: Doubles, *, is_helic
         into = angles - coverage.start if is_helical else np.mod(angles - coverage.start, 360)
         window *= _rise(np.minimum(into, coverage.arc - into) / ARC_TAPER_DEG)
     if coverage.is_offset:
-        taper = 2 * min(coverage.short_mm, coverage.long_mm - coverage.short_mm)
-        window *= _rise((across_mm * coverage.long_side + coverage.short_mm) / taper)
+        window *= _rise((across_mm * coverage.long_side + coverage.short_mm) / _column_taper_mm(coverage))
     return window
 
 
@@ -48,18 +52,21 @@ def _circular_shares(scanner: Scanner, views: slice, across_mm: Doubles) -> Doub
     return np.asarray(np.divide(own, own + opposite, out=np.zeros_like(own), where=own > 0)[:, None])
 
 
-def _row_window_mm(scanner: Scanner) -> tuple[float, float]:
-    """The window on a helical scan's rows: its half height and the height of its taper, both at the axis.
+def _row_window_mm(scanner: Scanner, across_mm: Doubles) -> tuple[Floats, Floats]:
+    """Each column's window on a helical scan's rows: its half height and its taper's height, at the axis.
 
-    In a Tam window of an odd number of half turns, a ray's weight is right along its whole length.
+    In a Tam window of an odd number of half turns, a ray's weight is right along its whole length. A ray with
+    no opposite needs whole turns, so the window opens to all the rows towards an offset detector's sides.
     """
-    feed, pitch = abs(scanner.feed_mm), scanner.pixel_at_axis_mm[0]
+    coverage, feed, pitch = scanner.coverage, abs(scanner.feed_mm), scanner.pixel_at_axis_mm[0]
     whole = scanner.shape[0] * pitch / 2
-    half = max(whole - scanner.wander_pixels[0] * pitch, min(whole, feed / 3))
-    if scanner.coverage.is_offset:  # which needs whole turns
-        return half, half
-    half_turns = max(2 * math.floor((4 * half / feed - 2 * ROW_TAPER - 1) / 2) + 1, 1)
-    return min(half, feed * (half_turns / 4 + ROW_TAPER / 2)), ROW_TAPER * feed
+    usable = max(whole - scanner.wander_pixels[0] * pitch, min(whole, feed / 3))
+    half_turns = max(2 * math.floor((4 * usable / feed - 2 * ROW_TAPER - 1) / 2) + 1, 1)
+    half, taper = min(usable, feed * (half_turns / 4 + ROW_TAPER / 2)), ROW_TAPER * feed
+    opened = np.zeros_like(across_mm)
+    if coverage.is_offset:
+        opened = _rise(2 - 2 * (coverage.short_mm - np.abs(across_mm)) / _column_taper_mm(coverage))
+    return as_floats(half + (usable - half) * opened), as_floats(taper + (usable - taper) * opened)
 
 
 def _helical_shares(scanner: Scanner, views: slice, across_mm: Doubles, heights_mm: Floats) -> Floats:
@@ -69,7 +76,7 @@ def _helical_shares(scanner: Scanner, views: slice, across_mm: Doubles, heights_
     """
     coverage, feed = scanner.coverage, scanner.feed_mm
     angles, fan = coverage.angles[views, None], _fan_deg(scanner, across_mm)
-    half, taper = _row_window_mm(scanner)
+    half, taper = (each[:, None] for each in _row_window_mm(scanner, across_mm))
     middle = float(scanner.rows_mm.mean()) / scanner.magnification
     above = heights_mm - as_floats(scanner.steady_heights_mm[views, None, None])
     nearness = as_floats(np.cos(np.radians(fan)) ** -2)[:, None]
@@ -81,7 +88,7 @@ def _helical_shares(scanner: Scanner, views: slice, across_mm: Doubles, heights_
         in_the_plane = as_floats(_window(coverage, angles + apart, side * across_mm, is_helical=True))
         return cast(Floats, inside**2 * (3 - 2 * inside) * in_the_plane[:, None])
 
-    most = math.ceil(min(4 * half / abs(feed), coverage.arc / 180))
+    most = math.ceil(min(4 * float(half.max()) / abs(feed), coverage.arc / 180))
     own = window(0)
     total = own + sum(window(count) for count in range(-most, most + 1) if count)
     return cast(Floats, own / np.maximum(total, np.float32(1e-30)))
