@@ -19,6 +19,8 @@ RTK = Path(__file__).parents[1] / "formats" / "rtk"
 DEGREES, SHAPE = np.arange(0, 360, 30.0), (8, 24)
 VECTORS = orbits.wandering(orbits.circle_vectors(DEGREES), 0.5, 1.0)
 MATRICES, SHIFTS = orbits.matrices_of(VECTORS, SHAPE), np.random.default_rng(0).integers(-8, 9, (12, 2)) / 4
+POSES = np.random.default_rng(1).uniform(-2, 2, (12, 6))
+TURNS_FIRST = np.c_[np.radians(POSES[:, 3:]), POSES[:, :3]]
 
 
 def lines(table, separator=" ", start=""):
@@ -36,6 +38,14 @@ def lines(table, separator=" ", start=""):
         ("shifts_px", lines((4 * SHIFTS).astype(int), ","), 4 * SHIFTS),
         ("shifts_px", lines(SHIFTS).replace(".", ","), SHIFTS),
         ("shifts_px", lines(SHIFTS[:, ::-1], ",", "dx,dy\n"), SHIFTS),
+        ("shifts_px", lines(SHIFTS[:, ::-1], " ", "# x (px) y (px)\n"), SHIFTS),
+        ("shifts_px", lines(SHIFTS, " ", "# not x and y, but the other way round\n"), SHIFTS),
+        ("motion", lines(POSES), POSES),
+        ("motion", lines(np.c_[np.arange(12), POSES], ",", "index,x,y,z,rx,ry,rz\n"), POSES),
+        ("motion", lines(POSES[:, ::-1], ";", "Rot Z;Rot Y;Rot X;Shift Z;Shift Y;Shift X\n"), POSES),
+        ("motion", lines(TURNS_FIRST, " ", "# rx_rad ry_rad rz_rad tx_mm ty_mm tz_mm\n"), POSES),
+        ("angles_deg", lines(np.radians(DEGREES)[:, None], " ", "# angle_rad\n"), DEGREES),
+        ("angles_deg", lines(DEGREES[:, None], " ", "# angle (degrees, clockwise)\n"), DEGREES),
         ("angles_deg", lines(np.arange(12)[:, None] + 0.5).replace(".", ","), np.arange(12) + 0.5),
     ],
 )

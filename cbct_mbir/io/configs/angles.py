@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.io.configs.tables import number_table, read_text, starts_with_a_counter
+from cbct_mbir.io.configs.tables import RADIANS, number_table, read_text, starts_with_a_counter
 from cbct_mbir.runtime.arrays import Doubles
 
 ANGLE_FILE = re.compile(r".*(angle|theta).*\.(txt|csv|dat)|.*\.(ang|tlt|rawtlt)", re.I)
@@ -46,4 +46,4 @@ def read_angles(path: Path) -> Doubles:
         raise InputError(
             f"{path} has {table.shape[1]} columns. Head the right one with `angle`, or keep only that."
         )
-    return np.asarray(np.degrees(angles) if re.search(r"\brad(ians?)?\b", heading, re.I) else angles)
+    return np.asarray(np.degrees(angles) if RADIANS.search(heading) else angles)

@@ -14,6 +14,9 @@ from cbct_mbir.runtime.arrays import Doubles
 COLUMNS_FIRST = re.compile(
     r"(col|(\b|_|\bd)x(\b|_)).*(row|(\b|_|\bd)y(\b|_))", re.I
 )  # matches the heading of a shift table that lists columns (x) before rows (y)
+# One column of a table of poses, as in `tx`, `shift_y` or `rot z (deg)`.
+POSE_COLUMN = re.compile(r"(?<![a-z])(?:(r|rot[a-z]*|turn|angle|theta)[ _]?|[td])?([xyz])(?![a-z])", re.I)
+RADIANS = re.compile(r"(?<![a-z])rad(ians?)?(?![a-z])", re.I)
 
 
 def read_text(path: Path) -> str:
@@ -31,11 +34,15 @@ def _fields(line: str, *, has_decimal_commas: bool) -> list[str]:
 
 
 def number_table(path: Path, text: str, what: str, *, has_decimal_commas: bool) -> tuple[Doubles, str]:
-    """Parse the last run of lines that hold only numbers. Returns the table and the heading above it."""
+    """Parse the last run of lines that hold only numbers. Returns the table and the heading above it.
+
+    A comment is a heading if it has a name for each column, as NumPy writes one.
+    """
     rows: list[list[float]] = []
-    heading = ""
+    heading = comment = ""
     for number, line in enumerate(text.splitlines(), 1):
         if not (fields := _fields(line, has_decimal_commas=has_decimal_commas)):
+            comment = comment if rows else line.partition("#")[2] or comment
             continue
         try:
             rows.append(list(map(float, fields)))
@@ -45,7 +52,8 @@ def number_table(path: Path, text: str, what: str, *, has_decimal_commas: bool) 
             rows, heading = [], line
     if not rows or len(set(map(len, rows))) != 1:
         raise InputError(f"{path} does not list {what}: that takes a line of numbers for each view.")
-    return np.array(rows), heading
+    names = _fields(re.sub(r"[(\[]\w+[)\]]", "", comment), has_decimal_commas=False)
+    return np.array(rows), comment if len(names) == len(rows[0]) and not heading else heading
 
 
 def starts_with_a_counter(table: Doubles) -> bool:
@@ -73,6 +81,14 @@ def _with_either_comma(path: Path, what: str, count: int, line_length: int) -> t
     return number_table(path, text, what, has_decimal_commas=False)
 
 
+def _poses_as_headed(poses: Doubles, heading: str) -> Doubles:
+    """The poses as shifts and then turns in degrees, if their heading names another order or radians."""
+    places = [3 * bool(turn) + "xyz".index(axis.lower()) for turn, axis in POSE_COLUMN.findall(heading)]
+    if sorted(places) == list(range(6)):
+        poses = poses[:, np.argsort(places)]
+    return np.hstack([poses[:, :3], np.degrees(poses[:, 3:])]) if RADIANS.search(heading) else poses
+
+
 def read_view_table(path: Path, what: str, count: int, line_length: int) -> Doubles:
     """Read a table as [view, count], from a text or .npy file.
 
@@ -90,4 +106,6 @@ def read_view_table(path: Path, what: str, count: int, line_length: int) -> Doub
             f"{path} has {len(table)} lines of {table.shape[1]} numbers, but {what} take a line of {count} "
             f"for each view.{' Is it transposed?' * (len(table) == count)}"
         )
+    if count == 6:
+        return _poses_as_headed(views, heading)
     return views[:, ::-1] if count == 2 and COLUMNS_FIRST.search(heading) else views
