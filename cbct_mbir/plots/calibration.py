@@ -118,9 +118,7 @@ def draw_alignment(axes: Axes, found: Alignment, axis_column: float) -> None:
     """The mismatch of opposite rays against the axis's place, for both directions of rotation."""
     for mismatch, label in zip(found.mismatch, ("angles as given", "angles reversed"), strict=True):
         axes.semilogy(found.columns, mismatch, label=label)
-    axes.axvline(
-        axis_column, color="k", linestyle=":", label=f"axis {axis_column:.2f}, tilt {found.tilt_deg:z.2f}°"
-    )
+    axes.axvline(axis_column, color="k", linestyle=":", label=f"axis {axis_column:.2f}")
     axes.set(xlabel="axis_column", ylabel="mismatch of opposite rays")
     axes.legend()
 

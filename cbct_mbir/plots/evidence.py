@@ -78,6 +78,7 @@ def _draw_profile(axes: Axes, edges: SourceBlurEstimate, width_mm: float) -> Non
     for width, style, label in ((width_mm, "C1", "fitted"), (edges.detector_edge_mm, "k:", "detector alone")):
         axes.plot(borders, (1 + special.erf(ERF_SCALE * borders / width)) / 2, style, label=label)
     axes.set(xlabel="distance from the edge, mm", ylabel="edge response")
+    axes.locator_params(axis="x", nbins=5)  # a narrow edge has long labels
     axes.legend()
 
 
