@@ -37,11 +37,23 @@ def test_a_sound_scan_is_left_alone(kind, orbit):
     assert volume.summary["verdict"] == "sound"
 
 
-@pytest.mark.parametrize(("kind", "views"), [("pebble", 60), ("sandwich", 24)])
-def test_a_bulge_or_a_face_that_no_view_sees_edge_on_is_no_focal_spot(kind, views):
-    scan = RandomScan(3, kind, views=views)
-    config = scan.true_config() | {"system": {"detector_blur_fwhm_mm": 0.7, "focal_spot_fwhm_mm": "auto"}}
-    assert not np.any(cbct_mbir.reconstruct(scan.frames, config).summary["source_blur_fwhm_mm"])
+def source_blur_mm(scan):
+    system = {"detector_blur_fwhm_mm": 0.7, "focal_spot_fwhm_mm": "auto"}
+    config = scan.true_config() | {"system": system, "reconstruction": {"method": "fdk"}}
+    return np.max(cbct_mbir.reconstruct(scan.frames, config).summary["source_blur_fwhm_mm"] or 0)
+
+
+@pytest.mark.parametrize(
+    ("seed", "kind", "views"),
+    [(3, "pebble", 60), (3, "sandwich", 24), (2, "sandwich", 24), (10, "sandwich", 36)],
+)
+def test_a_bulge_or_a_face_smeared_between_views_is_no_focal_spot(seed, kind, views):
+    assert source_blur_mm(RandomScan(seed, kind, views=views)) == 0
+
+
+@pytest.mark.parametrize(("kind", "views"), [("fruit", 40), ("sandwich", 90)])
+def test_a_true_focal_spot_shows_on_a_curve_or_between_close_views(kind, views):
+    assert source_blur_mm(RandomScan(1, kind, views=views, spot=2.0)) == pytest.approx(2.0, rel=0.15)
 
 
 def test_a_helix_that_turns_the_other_way_keeps_its_axis():

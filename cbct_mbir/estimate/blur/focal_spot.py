@@ -54,7 +54,10 @@ def _narrowest_group(stretches: list[EdgeStretch]) -> tuple[list[EdgeStretch], f
     for _ in range(8):
         agree = np.abs(widths - width) <= 2 * errors
         width = np.average(widths[agree], weights=weights[agree]) if agree.any() else width
-    error = width / np.sqrt(max(weights[agree].sum(), 1.0))
+    # A smear only widens, so a smeared edge still bounds the width. It does not average out as noise does.
+    total = max(weights[agree].sum(), 1.0)
+    smear = weights[agree] @ np.array([stretch.smear for stretch in stretches])[agree] / total
+    error = math.hypot(width / math.sqrt(total), width - math.sqrt(max(width**2 - smear**2, 0)))
     return [stretches[index] for index in np.flatnonzero(agree)], float(width), float(error)
 
 

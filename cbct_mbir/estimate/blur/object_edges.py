@@ -4,7 +4,6 @@ The model is an error function across a parabola, fitted to the voxels as they a
 would add blur. A second step of the same width allows for a thin wall or a neighbouring layer.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -37,6 +36,7 @@ class EdgeStretch:
     place: tuple[float, float]  # y, x
     width: float  # FWHM, as it would be if the edge ran along the axis
     error: float  # the width's standard error
+    smear: float  # the FWHM of the blur that the gap between views may have added
     distance: Doubles  # each voxel's distance from the edge, rising towards the denser side
     response: Doubles  # each voxel's value, from 0 to 1 over the edge, less any second step
 
@@ -79,6 +79,7 @@ class _Patch:
         self.across, self.along = (np.tile(part[near], len(bands)) for part in (turned.real, turned.imag))
         self.band = np.repeat(np.arange(len(bands)) - (len(bands) - 1) / 2, near.sum())
         self.reach, self.origin, self.angle, self.last_key = reach, x + 1j * y, angle, b""
+        self.image = bands[0]
 
     def _across_parabola(self, shape: Array) -> tuple[Doubles, Doubles, Doubles]:
         """Each voxel's distance from the edge, the edge's slope beside it, and that slope's secant."""
@@ -91,11 +92,24 @@ class _Patch:
     def distance(self, shape: Array) -> Doubles:
         return self._across_parabola(shape)[0]
 
+    def _face_length(self, shape: Array) -> int:
+        """How much of this edge's tangent, across the whole slice, follows a step at least half as high."""
+        along, normal = np.arange(-len(self.image), len(self.image) + 1), np.exp(1j * self.angle)
+        line = self.origin + normal * (shape[1] + (shape[2] + 1j) * along)
+        ahead, behind = (
+            ndimage.map_coordinates(self.image, [side.imag, side.real], order=1)
+            for side in (line + shape[0] * normal, line - shape[0] * normal)
+        )
+        steps = ndimage.gaussian_filter1d(ahead - behind, STRAIGHT_OVER)
+        here = steps[len(self.image)]
+        return int(np.sum(steps * here > here**2 / 2))
+
     def smear(self, shape: Array, sources: Array) -> float:
-        """The least width that the gap between views gives this edge, if no ray runs along any part of it."""
+        """The blur that the gap between views may give this edge, unless it curves through that gap."""
         rays, length = (sources - self.origin) * np.exp(-1j * self.angle), LENGTH_IN_REACHES * self.reach
         sines = np.abs(rays.real - shape[2] * rays.imag) / (np.abs(rays) * np.hypot(1, shape[2]))
-        return float(BOX_WIDTH * 2 * length * max(sines.min() - abs(shape[3]) * length, 0))
+        half_gap = np.sort(sines)[:4].mean()  # a view on each side, and their opposites
+        return float(BOX_WIDTH * self._face_length(shape) * max(half_gap - abs(shape[3]) * length, 0))
 
     def _solved(self, shape: Array) -> tuple[Doubles, Doubles, Doubles]:
         """The design matrix of `steps`, its Gram matrix and the amplitudes, cached for the last shape."""
@@ -183,7 +197,8 @@ def _stretch(
         height=height,
         place=(patch.origin.imag, patch.origin.real),
         width=float(np.sqrt(unleaning_squared)),
-        error=math.hypot(NOISE_CORRELATION * misfit * np.sqrt(max(variance, 0)), patch.smear(shape, sources)),
+        error=float(NOISE_CORRELATION * misfit * np.sqrt(max(variance, 0))),
+        smear=patch.smear(shape, sources),
         distance=np.sign(step) * (patch.distance(shape) - at),
         response=0.5 + np.sign(step) * rise,
     )
