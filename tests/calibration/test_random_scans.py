@@ -45,9 +45,9 @@ def source_blur_mm(scan):
 
 @pytest.mark.parametrize(
     ("seed", "kind", "views"),
-    [(3, "pebble", 60), (3, "sandwich", 24), (2, "sandwich", 24), (10, "sandwich", 36)],
+    [(3, "pebble", 60), (3, "sandwich", 24), (2, "sandwich", 24), (10, "sandwich", 36), (1, "sandwich", 36)],
 )
-def test_a_bulge_or_a_face_smeared_between_views_is_no_focal_spot(seed, kind, views):
+def test_a_bulge_a_corner_or_a_face_smeared_between_views_is_no_focal_spot(seed, kind, views):
     assert source_blur_mm(RandomScan(seed, kind, views=views)) == 0
 
 

@@ -25,6 +25,7 @@ STEEPEST_LEAN = 0.5  # sideways over upwards; the width of a flatter edge says l
 NOISE_CORRELATION = 2.0  # FDK's correlated noise widens a white-noise fit's error by this factor
 ERF_SCALE = 2 * np.sqrt(np.log(2))  # makes the width a FWHM
 BULGE_WIDTH = 1.4  # the FWHM with the variance of a parabola whose outer half lies a unit from its inner half
+WAVINESS_DEGREE = 6  # of a polynomial that can follow a corner or two
 BOX_WIDTH = 0.68  # the FWHM of a Gaussian with the variance of a box of unit length
 
 
@@ -36,7 +37,7 @@ class EdgeStretch:
     place: tuple[float, float]  # y, x
     width: float  # FWHM, as it would be if the edge ran along the axis
     error: float  # the width's standard error
-    smear: float  # the FWHM of the blur that the gap between views may have added
+    smear: float  # the FWHM of the blur that a corner or the gap between views may have added
     distance: Doubles  # each voxel's distance from the edge, rising towards the denser side
     response: Doubles  # each voxel's value, from 0 to 1 over the edge, less any second step
 
@@ -104,7 +105,15 @@ class _Patch:
         here = steps[len(self.image)]
         return int(np.sum(steps * here > here**2 / 2))
 
-    def smear(self, shape: Array, sources: Array) -> float:
+    def waviness(self, shape: Array) -> float:
+        """The blur that the fit sees where the edge strays from its parabola, as it does at a corner."""
+        moved, along = self.jacobian(shape)[:, 1], self.along / (LENGTH_IN_REACHES * self.reach)
+        waves = np.polynomial.legendre.legvander(along, WAVINESS_DEGREE) * moved[:, None]
+        amounts = np.linalg.lstsq(np.column_stack([waves, self.steps(shape)[0]]), self.residual(shape))[0]
+        strays = np.linalg.norm(waves @ amounts[: waves.shape[1]]) / np.linalg.norm(moved)
+        return float(np.sqrt(2) * ERF_SCALE * strays)
+
+    def view_smear(self, shape: Array, sources: Array) -> float:
         """The blur that the gap between views may give this edge, unless it curves through that gap."""
         rays, length = (sources - self.origin) * np.exp(-1j * self.angle), LENGTH_IN_REACHES * self.reach
         sines = np.abs(rays.real - shape[2] * rays.imag) / (np.abs(rays) * np.hypot(1, shape[2]))
@@ -198,7 +207,7 @@ def _stretch(
         place=(patch.origin.imag, patch.origin.real),
         width=float(np.sqrt(unleaning_squared)),
         error=float(NOISE_CORRELATION * misfit * np.sqrt(max(variance, 0))),
-        smear=patch.smear(shape, sources),
+        smear=float(np.hypot(patch.waviness(shape), patch.view_smear(shape, sources))),
         distance=np.sign(step) * (patch.distance(shape) - at),
         response=0.5 + np.sign(step) * rise,
     )
