@@ -116,6 +116,16 @@ def test_hardening_shows_in_the_views_of_an_object_with_no_uniform_part():
     )
 
 
+@pytest.mark.parametrize(
+    "scan",
+    [RandomScan(473, "pipe", views=48, shape=(8, 72), photons=1e5), RandomScan.of(1, "sponge", "truncated")],
+)
+def test_a_bend_with_which_the_views_agree_less_well_is_no_hardening(scan):
+    config = scan.true_config() | {"scan": {"beam_hardening": "auto"}}
+    findings = cbct_mbir.reconstruct(scan.frames, config).summary["findings"]
+    assert findings["beam_hardening"]["value"] in (None, [1])
+
+
 def test_a_jerk_is_found_plotted_and_stored(tmp_path):
     still = RandomScan(6, "gravel", shape=(20, 56), views=60, axis_offset=0.0)
     scan = still.but(motion=restless(np.random.default_rng(6), still.views, jerks=True))

@@ -10,7 +10,7 @@ import numpy as np
 
 from cbct_mbir.estimate.measure.coarse import Coarsening
 from cbct_mbir.estimate.measure.residual import Explainer, bend, size, squared_gradient
-from cbct_mbir.estimate.measure.verdict import Question, Verdict, judge
+from cbct_mbir.estimate.measure.verdict import Question, Verdict, credence, judge, lead
 from cbct_mbir.estimate.shading.flattening import FITTED_RANGE
 from cbct_mbir.physics.hardening import Hardening
 from cbct_mbir.recon.analytic.shadow import longest_path
@@ -63,6 +63,12 @@ class Consistency:
         twin = self.explainer.solve(self.projector, model)[1]
         return judge([Question(signature, rival, negligible, WARINESS), self.blur], residual, twin)
 
+    def _unexplained(self, frames: Floats) -> Floats:
+        """The residual of these frames, less their twin's and what blur explains."""
+        volume, residual = self.explainer.solve(self.projector, frames)
+        twin = self.explainer.solve(self.projector, self.projector.forward(volume))[1]
+        return judge([self.blur], residual, twin).left
+
     def _level(self, frames: Floats) -> float:
         """The multiple of the line integrals that is nearest to these frames."""
         return float(np.sum(frames * self.integrals, dtype=float)) / (size(self.integrals) ** 2 + 1e-300)
@@ -90,6 +96,10 @@ class Consistency:
             previous, amount = amount, min(max(amount + float(verdict.steps[0]), 0.0), STRONGEST_BEND / level)
             if abs(amount - previous) < verdict.errors[0]:
                 break
+        if amount:
+            # The signature misses that a bend also steepens the edges, whose aliasing can feign it on a tube.
+            corrected = self.integrals + np.float32(amount) * bent
+            amount *= credence(lead(self._unexplained(corrected), self._unexplained(self.integrals)))
         limit = float(f"{FITTED_RANGE * longest_path(self.integrals):.4g}")
         best = min(max(previous + float(verdict.best[0]), 0.0), STRONGEST_BEND / level)
         accepted, whole = (
