@@ -34,6 +34,14 @@ class Agreed(NamedTuple):
     withheld: float  # the bend that is not, as a share of the usual line integral
 
 
+class _Solved(NamedTuple):
+    """What a solve makes of some frames."""
+
+    model: Floats  # the projections of the volume that best explains them
+    residual: Floats
+    twin: Floats  # the residual of the model, solved for again
+
+
 def _integrals(scan: Scan, view: int) -> Floats:
     frame = scan.transmission(slice(view, view + 1))
     return as_floats(line_integrals(frame, faintest_transmission(scan), scan.hardening)[0])
@@ -51,23 +59,23 @@ class Consistency:
         self.explainer = Explainer(scanner, self.integrals)
         self.projector = self.explainer.projector(scanner)
         self.blur = Question(self.explainer.signature(self.projector, gradients))
+        self.plain = self._solved(self.integrals)
 
-    def _judged(self, frames: Floats, change: Floats | None, rival: float, negligible: float) -> Verdict:
-        """How much of a `change` these frames need; by default, of the bend of their own model."""
+    def _solved(self, frames: Floats) -> _Solved:
         volume, residual = self.explainer.solve(self.projector, frames)
         model = self.projector.forward(volume)
-        # A round object leaves so faint a signature that it needs a twin of its own.
-        change = -(bend(model) if change is None else change)
-        explained, signature = self.explainer.solve(self.projector, change)
-        signature -= self.explainer.solve(self.projector, self.projector.forward(explained))[1]
-        twin = self.explainer.solve(self.projector, model)[1]
-        return judge([Question(signature, rival, negligible, WARINESS), self.blur], residual, twin)
+        return _Solved(model, residual, self.explainer.solve(self.projector, model)[1])
 
-    def _unexplained(self, frames: Floats) -> Floats:
-        """The residual of these frames, less their twin's and what blur explains."""
-        volume, residual = self.explainer.solve(self.projector, frames)
-        twin = self.explainer.solve(self.projector, self.projector.forward(volume))[1]
-        return judge([self.blur], residual, twin).left
+    def _judged(self, solved: _Solved, change: Floats, rival: float, negligible: float) -> Verdict:
+        """How much of a `change` the solved frames need."""
+        # A round object leaves so faint a signature that it needs a twin of its own.
+        needed = self._solved(-change)
+        question = Question(needed.residual - needed.twin, rival, negligible, WARINESS)
+        return judge([question, self.blur], solved.residual, solved.twin)
+
+    def _unexplained(self, solved: _Solved) -> Floats:
+        """The residual of the solved frames, less their twin's and what blur explains."""
+        return judge([self.blur], solved.residual, solved.twin).left
 
     def _level(self, frames: Floats) -> float:
         """The multiple of the line integrals that is nearest to these frames."""
@@ -79,27 +87,28 @@ class Consistency:
             [self.coarsening.frame(_integrals(corrected, view)) for view in self.coarsening.views.tolist()]
         )
         # The scale is kept, or the residual would fall as the frames grew fainter.
-        verdict = self._judged(
-            self.integrals, frames / np.float32(self._level(frames)) - self.integrals, 0.0, 0.0
-        )
+        change = frames / np.float32(self._level(frames)) - self.integrals
+        verdict = self._judged(self.plain, change, 0.0, 0.0)
         return float(verdict.best[0]), float(verdict.errors[0])
 
     def hardening(self) -> Agreed:
         """The quadratic correction with which the views agree best."""
         level, amount = max(self._level(self.squares), 1e-12), 0.0
         bent = self.squares - np.float32(level) * self.integrals
+
+        def corrected(amount: float) -> _Solved:
+            return self._solved(self.integrals + np.float32(amount) * bent) if amount else self.plain
+
         for _ in range(3):
+            solved = corrected(amount)
             # The signature comes from the model, since the noise in the squares is that of the residual too.
-            verdict = self._judged(
-                self.integrals + np.float32(amount) * bent, None, -amount, NEGLIGIBLE_BEND / level
-            )
+            verdict = self._judged(solved, bend(solved.model), -amount, NEGLIGIBLE_BEND / level)
             previous, amount = amount, min(max(amount + float(verdict.steps[0]), 0.0), STRONGEST_BEND / level)
             if abs(amount - previous) < verdict.errors[0]:
                 break
         if amount:
             # The signature misses that a bend also steepens the edges, whose aliasing can feign it on a tube.
-            corrected = self.integrals + np.float32(amount) * bent
-            amount *= credence(lead(self._unexplained(corrected), self._unexplained(self.integrals)))
+            amount *= credence(lead(self._unexplained(corrected(amount)), self._unexplained(self.plain)))
         limit = float(f"{FITTED_RANGE * longest_path(self.integrals):.4g}")
         best = min(max(previous + float(verdict.best[0]), 0.0), STRONGEST_BEND / level)
         accepted, whole = (
