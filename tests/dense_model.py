@@ -3,7 +3,7 @@
 from functools import reduce
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse, special
 
 
 def graph_laplacian(shape):
@@ -45,6 +45,15 @@ def neighbour_differences(shape):
     """One row for each pair of first-order neighbours."""
     units = np.eye(np.prod(shape)).reshape(*shape, -1)
     return np.concatenate([np.diff(units, axis=axis).reshape(-1, units.shape[-1]) for axis in range(3)])
+
+
+def huber(x, differences, threshold, isotropic=True):
+    """Huber's penalty and its gradient: on each voxel's gradient, or else on each pair of neighbours."""
+    steps = differences @ x
+    pooling = abs(differences).T / 2 if isotropic else sparse.eye_array(len(steps))
+    sizes = np.sqrt(pooling @ steps**2)
+    weights = np.minimum(1, threshold / np.maximum(sizes, 1e-300))
+    return special.huber(threshold, sizes).sum(), differences.T @ (steps * (pooling.T @ weights))
 
 
 def cosines(length, count):

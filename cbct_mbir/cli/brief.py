@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.settings import ReconstructionSettings
+from cbct_mbir.settings.reconstruction import ReconstructionSettings, method_name
 
 WIDTH, MOST_WARNINGS = 100, 4
 # The phrase for each finding. A finding with nothing to correct is left out.
@@ -40,7 +40,8 @@ def _made(summary: Mapping[str, Any], output: Path) -> Iterator[str]:
     state = "converged" if summary["converged"] else "not converged"
     solve = f", {state} after {summary['iterations']} iterations" if summary["iterations"] else ""
     slabs = f" in {summary['slabs']} slabs" * (summary["slabs"] > 1)
-    yield f"method {summary['method']} on {summary['backend']}{slabs}{solve}, in {summary['seconds']:.0f} s"
+    method, seconds = method_name(summary), summary["seconds"]
+    yield f"method {method} on {summary['backend']}{slabs}{solve}, in {seconds:.0f} s"
 
 
 def _findings(summary: Mapping[str, Any], source: str) -> Iterator[str]:

@@ -13,6 +13,11 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.settings import ALTERNATIVES
 
+# Keys of `reconstruction` that every release has written into each config that it stores.
+ALWAYS_STORED = frozenset(
+    ("window", "solver", "inner_iterations", "extend_grid", "non_negative", "model_blur", "model_correlation")
+)
+
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
@@ -22,6 +27,17 @@ def _plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def as_released(values: dict[str, Any]) -> dict[str, Any]:
+    """Keep the per-axis form of Huber's penalty in a config that a release stored before there was another.
+
+    A stored config lists every default, which tells it from one that a person wrote.
+    """
+    settings = values.get("reconstruction")
+    if isinstance(settings, dict) and settings.get("penalty") == "huber" and settings.keys() >= ALWAYS_STORED:
+        settings.setdefault("isotropic", False)
+    return values
 
 
 @dataclass
@@ -41,7 +57,7 @@ class Layer:
             raise InputError(
                 f"A config must be a mapping of sections, such as geometry, not {type(values).__name__}."
             )
-        return cls(name, _plain(values))
+        return cls(name, as_released(_plain(values)))
 
     @classmethod
     def from_text(cls, name: str, text: str, folder: Path = Path()) -> "Layer":
@@ -51,9 +67,8 @@ class Layer:
         if not isinstance(values, dict | None):
             raise InputError(f"{name} must hold sections such as `geometry:`, each with indented keys.")
         # A section with every key commented out parses as null. It must not reset the earlier layers.
-        return cls(
-            name, {key: {} if v is None else v for key, v in (values or {}).items()}, document.lines, folder
-        )
+        sections: dict[str, Any] = {key: {} if v is None else v for key, v in (values or {}).items()}
+        return cls(name, as_released(sections), document.lines, folder)
 
     @classmethod
     def from_file(cls, path: Path) -> "Layer":

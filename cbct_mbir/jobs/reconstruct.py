@@ -1,5 +1,6 @@
 """The one driver of a reconstruction: from a scan as it is stored to a volume, in a file or in memory."""
 
+import logging
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -19,9 +20,12 @@ from cbct_mbir.projector.backends import select_backend
 from cbct_mbir.recon import Outcome, Task
 from cbct_mbir.recon.sink import MemorySink, Sink
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.recon.tuning.method import with_auto_penalty
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.settings import Config
+
+log = logging.getLogger(__name__)
 
 
 class Output(Protocol):
@@ -125,7 +129,8 @@ def reconstruct_scan(
     started, needs_gain = time.monotonic(), source.config.reconstruction.method != "fdk"
     output.check(source)
     request = request_for(source, auto=auto, needs_gain=needs_gain, for_volume=True)
-    planner = Planner.of(source.raw, _as_planned(request), ranks)
+    planned = _as_planned(request)
+    planner = Planner.of(source.raw, with_auto_penalty(planned) if auto else planned, ranks)
     planner.checked_slabs()
     if held := output.reserve(planner.work.requested):
         planner = replace(planner, held=held)
@@ -136,6 +141,9 @@ def reconstruct_scan(
     request, saved = output.recall(request)
     calibration, scan = calibrate(request, ranks, saved)
     calibration = calibration.without_evidence()
+    if auto and (config := with_auto_penalty(scan.config)) is not scan.config:
+        log.info("reconstruction.penalty is huber, which keeps edges. The paper's is quadratic.")
+        scan = replace(scan, config=config)
     task = Task.of(scan, chosen, ranks)
     planner = planner.knowing(task)
     slabs = output.slabs(planner, task)

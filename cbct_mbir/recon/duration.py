@@ -47,7 +47,7 @@ def estimated_seconds(work: Workload, slabs: list[slice], backend: Backend) -> f
     # Frames are read by the host, whatever the back end.
     host = rates if backend.name == "cpu" else measure_rates(CpuBackend(), MEASURING_SECONDS[0], room)
     reading = READING * 1e-9 * FLOAT_BYTES / host["cosine_transform_gb_per_s"]
-    usual = HUBER_ITERATIONS if settings.penalty == "huber" else USUAL_ITERATIONS
+    usual = HUBER_ITERATIONS if settings.keeps_edges else USUAL_ITERATIONS
     iterations = min(usual, settings.max_iterations) if settings.tolerance else settings.max_iterations
 
     total = 0.0
@@ -59,7 +59,7 @@ def estimated_seconds(work: Workload, slabs: list[slice], backend: Backend) -> f
         total += reading * pixels + fdk * max(own, around)
         if settings.is_iterative:
             voxels = math.prod(support.working.shape) * (
-                HUBER_ITERATING if settings.penalty == "huber" else ITERATING
+                HUBER_ITERATING if settings.keeps_edges else ITERATING
             )
             total += forward * around + (iterations + 1) * (
                 (forward + back) * own + transform * (ITERATING * pixels + voxels)

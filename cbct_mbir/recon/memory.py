@@ -35,8 +35,9 @@ def _held_by_solve(config: Config, volume: int, frames: int, *, on_device: bool 
     """Count the floats that a solve keeps between iterations. `volume` and `frames` are sizes in floats."""
     settings = config.reconstruction
     volume_copies = 4.25
-    if settings.penalty == "huber":  # ADMM keeps a volume for each axis; the host packs them into two
-        volume_copies += 3 if on_device else 2
+    if settings.keeps_edges:
+        # ADMM keeps a volume for each axis, which the host packs into two, and one of stiffness.
+        volume_copies += 4 if on_device else 3
     volume_copies += 0.25 * (settings.treats_metal + settings.non_negative)  # a mask of bytes for each
     frame_copies = 5 if settings.method in ("one-stage", "auto") else 3  # auto may choose one-stage
     frame_copies += bool(config.scan.scatter or config.scan.beam_hardening)  # each reading's trust

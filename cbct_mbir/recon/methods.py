@@ -46,6 +46,7 @@ class FilteredBackprojection(SlabMethod):
         settings, self.radius_mm = scan.config.reconstruction, scan.scanner.field_radius_mm
         rows = rows_seeing(scan.scanner, visible, self.radius_mm)
         summary: dict[str, Any] = {
+            "penalty": None,
             "beta": None,
             "iterations": 0,
             "converged": True,
@@ -80,8 +81,9 @@ def _iterate(problem: Problem, checkpointer: Checkpointer) -> dict[str, Any]:
     error = problem.solver.error(state)
     if tolerance and error > tolerance and state.iterations >= settings.max_iterations:
         checkpointer.ran_out(state)
-    huber = {"huber_threshold_per_mm": settings.huber_threshold_per_mm} if settings.penalty == "huber" else {}
+    huber = {"huber_threshold_per_mm": settings.huber_threshold_per_mm} if settings.keeps_edges else {}
     return {
+        "penalty": settings.penalty,
         "beta": problem.beta,
         "iterations": state.iterations,
         "converged": error <= settings.allowed_error,

@@ -1,6 +1,7 @@
 """The `deblur`, `volume` and `reconstruction` sections."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -48,8 +49,9 @@ class ReconstructionSettings(Section):
     solver: Literal["preconditioned", "nested-cg"] = "preconditioned"
     inner_iterations: Count = 100
     extend_grid: bool = True
-    penalty: Literal["quadratic", "huber"] = "quadratic"
+    penalty: Literal["auto", "quadratic", "huber"] = "auto"
     huber_threshold_per_mm: Positive | None = None
+    isotropic: bool = True
     non_negative: bool = False
     metal: bool = True
     metal_above_per_mm: Positive | None = None
@@ -68,6 +70,16 @@ class ReconstructionSettings(Section):
         return self.method not in ("fdk", "deblurred-fdk", "wiener-fdk")
 
     @property
+    def has_strength(self) -> bool:
+        """Whether the penalty's strength is given, in either way."""
+        return self.beta is not None or self.resolution_mm is not None
+
+    @property
+    def keeps_edges(self) -> bool:
+        """Whether the penalty is Huber's, or builds on it."""
+        return self.penalty == "huber"
+
+    @property
     def allowed_error(self) -> float:
         """The tolerance as a number. While it is `auto`, this is `FINE_TOLERANCE`."""
         return FINE_TOLERANCE if self.tolerance == "auto" else self.tolerance
@@ -79,3 +91,9 @@ class ReconstructionSettings(Section):
         Not with `nested-cg`, nor without `extend_grid`: those ask for the paper's equation 12 unchanged.
         """
         return self.metal and self.extend_grid and self.solver != "nested-cg"
+
+
+def method_name(summary: Mapping[str, Any]) -> str:
+    """The method that a volume's summary records, with its penalty unless that is the paper's."""
+    method, penalty = summary.get("method", ""), summary.get("penalty")
+    return f"{method} with the {penalty} penalty" if penalty not in (None, "quadratic") else str(method)

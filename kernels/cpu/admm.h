@@ -90,23 +90,17 @@ void add_admm_moves(const AdmmJob& shared) {
   });
 }
 
-// Updates the memory about `values`, which are the volume, and adds each pair's pull to the total.
+// Updates the memory, and adds each pair's pull to the total. `values` are the voxels' stiffness.
 void add_admm_pulls(const AdmmJob& shared) {
   const AdmmJob job = shared;
-  const float inverse = 1 / job.weight, carried = job.weight / job.following, strength = job.following * job.beta;
+  const float carried = job.weight / job.following, strength = job.following * job.beta;
   for_each_run(job, [&](int64_t first, int64_t count, int64_t apart) {
-    const float* thresholds = job.thresholds + first / job.length;
     const Memory memory(job, first);
     float* total = job.total + first;
     along_run(count, [&](auto way, int64_t k) {
-      const int64_t i = first + k;
-      const auto threshold = job.length == 1 ? way.get(thresholds + k) : way.all(*thresholds);
-      auto clipped = [&](auto value) { return lesser(greater(value, -threshold), threshold); };
-      const auto at = way.get(job.values + i) - way.get(job.values + i + apart), pull = clipped(at);
-      const auto wanted = memory.get(way, k), scaling = way.get(job.scalings + i);
-      const auto reach = scaling * inverse, stiffness = reach * scaling;
-      const auto moved = (at + scaling * wanted + stiffness * pull) / (1.0f + stiffness);
-      const auto dual = reach * (clipped(moved) - pull), split = wanted - dual;
+      const auto stiffness = 0.5f * (way.get(job.values + first + k) + way.get(job.values + first + k + apart));
+      const auto wanted = memory.get(way, k);
+      const auto dual = wanted * stiffness / (stiffness + job.weight), split = wanted - dual;
       memory.put(way, k, dual * carried + (1 - job.relaxation) * split);
       const auto force = strength * (split - dual * carried);
       way.put(job.forces + k, force);

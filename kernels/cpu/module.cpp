@@ -18,6 +18,8 @@ using Output = nb::ndarray<float, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
 using Memory = nb::ndarray<uint16_t, nb::shape<-1, 4, -1, -1>, nb::c_contig, nb::device::cpu>;
 using Spans = nb::ndarray<const int32_t, nb::shape<-1, 2>, nb::c_contig, nb::device::cpu>;
 using Views = nb::ndarray<const float, nb::shape<-1, sizeof(View) / sizeof(float)>, nb::c_contig, nb::device::cpu>;
+using Features = nb::ndarray<float, nb::ndim<4>, nb::device::cpu>;
+using Weights = nb::ndarray<float, nb::ndim<5>, nb::c_contig, nb::device::cpu>;
 using Homographies = nb::ndarray<const float, nb::shape<-1, 3, 3>, nb::c_contig, nb::device::cpu>;
 
 const TileKernels& choose_kernels(const char* name, bool fan_beam) {
@@ -108,19 +110,37 @@ Block block_of(const Input& planes, int64_t first, int64_t stop) {
   return block;
 }
 
-void add_roughness(Input planes, int64_t first, Output target, float beta, float threshold) {
+// The block whose own planes begin at `first`, and are as many as those of `target`.
+Block block_for(const Input& planes, int64_t first, const Output& target) {
   const Block block = block_of(planes, first, first + target.shape(0));
   if (!has_shape(target, block.stop - first, block.lines, block.length)) throw nb::value_error("the blocks differ");
-  nb::gil_scoped_release unlocked;
-  if (target.size()) add_roughness_gradient(block, planes.data(), target.data(), beta, threshold);
+  return block;
 }
 
-std::array<double, 3> roughness_along(Input planes, Input direction, int64_t first, int64_t stop, float step,
-                                      float threshold) {
-  const Block block = block_of(planes, first, stop);
-  if (!has_shape(direction, block.planes, block.lines, block.length)) throw nb::value_error("the blocks differ");
+void check_alike(const Block& block, const Input& other) {
+  if (!has_shape(other, block.planes, block.lines, block.length)) throw nb::value_error("the blocks differ");
+}
+
+template <auto work, class... Numbers>
+void update_block(Input planes, int64_t first, Output target, Numbers... numbers) {
+  const Block block = block_for(planes, first, target);
   nb::gil_scoped_release unlocked;
-  return roughness_parabola(block, planes.data(), direction.data(), step, threshold);
+  if (target.size()) work(block, planes.data(), target.data(), numbers...);
+}
+
+void add_weighted_roughness(Input planes, Input weights, int64_t first, Output target, float beta) {
+  const Block block = block_for(planes, first, target);
+  check_alike(block, weights);
+  nb::gil_scoped_release unlocked;
+  if (target.size()) add_weighted_gradient(block, planes.data(), weights.data(), target.data(), beta);
+}
+
+template <auto parabola>
+std::array<double, 3> along(Input planes, Input direction, int64_t first, int64_t stop, float step, float threshold) {
+  const Block block = block_of(planes, first, stop);
+  check_alike(block, direction);
+  nb::gil_scoped_release unlocked;
+  return parabola(block, planes.data(), direction.data(), step, threshold);
 }
 
 AdmmJob admm_job(const Input& planes, const Memory& memory, int axis, float relaxation) {
@@ -138,18 +158,37 @@ void admm_moves(Input step, Memory memory, int axis, float relaxation, const cha
   chosen.admm_moves(job);
 }
 
-void admm_pulls(Input planes, Input scalings, Input thresholds, Memory memory, Output total, int axis, float weight,
-                float following, float beta, float relaxation, const char* kernels) {
-  AdmmJob job = admm_job(planes, memory, axis, relaxation);
-  if (!has_shape(total, job.planes, job.lines, job.length) || !has_shape(thresholds, memory.shape(0), job.lines, 1) ||
-      !has_shape(scalings, memory.shape(0), job.lines, job.length))
-    throw nb::value_error("the blocks differ");
+void admm_pulls(Input stiffness, Memory memory, Output total, int axis, float weight, float following, float beta,
+                float relaxation, const char* kernels) {
+  AdmmJob job = admm_job(stiffness, memory, axis, relaxation);
+  if (!has_shape(total, job.planes, job.lines, job.length)) throw nb::value_error("the blocks differ");
   std::vector<float> forces(std::max(job.lines, job.length));
   job.weight = weight, job.following = following, job.beta = beta;
-  job.scalings = scalings.data(), job.thresholds = thresholds.data(), job.total = total.data(), job.forces = forces.data();
+  job.total = total.data(), job.forces = forces.data();
   const TileKernels& chosen = choose_kernels(kernels, false);
   nb::gil_scoped_release unlocked;
   chosen.admm_pulls(job);
+}
+
+Channels channels_of(const Features& array) {
+  if (array.stride(3) != 1 || (array.shape(2) > 1 && array.stride(2) != int64_t(array.shape(3))))
+    throw nb::value_error("each line of voxels must be contiguous");
+  return {array.data(), array.stride(0), array.stride(1)};
+}
+
+template <auto TileKernels::*work>
+void run_layer(Features source, Weights weights, Features target, const char* kernels) {
+  ConvolutionJob job{channels_of(source), channels_of(target), weights.data(), {}, {}, int64_t(source.shape(3)),
+                     int64_t(target.shape(3))};
+  bool fits = weights.shape(3) == source.shape(3) && weights.shape(4) == target.shape(3) && job.outputs % CHANNEL_GROUP == 0;
+  for (int axis = 0; axis < 3; axis++) {
+    job.shape[axis] = target.shape(axis), job.taps[axis] = int(weights.shape(axis));
+    fits &= source.shape(axis) + 1 == target.shape(axis) + weights.shape(axis);
+  }
+  if (!fits) throw nb::value_error("the weights do not lead from that source to that target");
+  const TileKernels& chosen = choose_kernels(kernels, false);
+  nb::gil_scoped_release unlocked;
+  (chosen.*work)(job);
 }
 
 }  // namespace
@@ -161,11 +200,17 @@ NB_MODULE(_cpu, m) {
         nb::arg());
   m.def("back", back, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(),
         nb::arg());
-  m.def("add_roughness", add_roughness, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg());
-  m.def("roughness_along", roughness_along);
-  m.def("add_admm_pulls", admm_pulls, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(),
-        nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg());
+  m.def("add_roughness", update_block<add_roughness_gradient, float, float>, nb::arg(), nb::arg(), nb::arg().noconvert(),
+        nb::arg(), nb::arg());
+  m.def("add_weighted_roughness", add_weighted_roughness, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg());
+  m.def("huber_stiffness", update_block<find_huber_stiffness, float>, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg());
+  m.def("roughness_along", along<roughness_parabola>);
+  m.def("huber_along", along<huber_parabola>);
+  m.def("add_admm_pulls", admm_pulls, nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(), nb::arg(), nb::arg(),
+        nb::arg(), nb::arg(), nb::arg(), nb::arg());
   m.def("add_admm_moves", admm_moves, nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());
+  m.def("add_convolution", run_layer<&TileKernels::convolve>, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg());
+  m.def("add_correlation", run_layer<&TileKernels::correlate>, nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg());
   m.def("is_quick_length", is_quick_length);
   m.def("cosine_transform", cosine_transform, nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());
   m.def("warp", warp, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());

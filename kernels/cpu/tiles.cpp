@@ -1,6 +1,7 @@
 // Compiled once for each instruction set; TILE_KERNELS names the table.
 #include "admm.h"
 #include "cone.h"
+#include "convolution.h"
 #include "cosine.h"
 #ifndef __AVX512F__  // a fan-beam batch fills only eight lanes, so those go to the AVX2 kernels
 #include "fan.h"
@@ -37,4 +38,5 @@ void run_tile(const TileJob& shared) {
 }  // namespace
 
 const TileKernels TILE_KERNELS = {run_tile<Kind::footprint, true>, run_tile<Kind::footprint, false>,
-                                  run_tile<Kind::fdk, false>, cosine_transform, add_admm_moves, add_admm_pulls, LANES};
+                                  run_tile<Kind::fdk, false>, cosine_transform, add_admm_moves, add_admm_pulls,
+                                  add_convolution, add_correlation, LANES};

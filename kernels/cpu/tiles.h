@@ -1,5 +1,5 @@
 // The work that is handed to the vector kernels: some views of one tile of voxel columns, some lines to
-// transform, or a block of planes.
+// transform, a block of planes, or a layer of the network.
 #pragma once
 
 #include <stdint.h>
@@ -61,8 +61,27 @@ struct AdmmJob {
   float relaxation;
   // The rest is for the pulls.
   float weight = 0, following = 0, beta = 0;  // the first two are ADMM's own, over beta, in the last step and the next
-  const float *scalings = nullptr, *thresholds = nullptr;  // for each voxel, and for each line
-  float *total = nullptr, *forces = nullptr;               // the latter is room for a run
+  float *total = nullptr, *forces = nullptr;  // the latter is room for a run
+};
+
+constexpr int CHANNEL_GROUP = 16;  // a convolution's outputs come in whole groups
+
+// Voxels [plane][line][voxel][channel], in which each line is contiguous.
+struct Channels {
+  float* data;
+  int64_t plane_stride, line_stride;
+
+  // Inlined, so that no code for one instruction set can be linked into another's kernels.
+  __attribute__((always_inline)) float* line(int64_t i, int64_t j) const { return data + i * plane_stride + j * line_stride; }
+};
+
+// A convolution without padding: along each axis, the source is longer than the target by one less than the taps.
+struct ConvolutionJob {
+  Channels source, target;
+  float* weights;    // [tap][tap][tap][input][output]
+  int64_t shape[3];  // the target's
+  int taps[3];
+  int64_t inputs, outputs;
 };
 
 struct TileKernels {
@@ -72,6 +91,8 @@ struct TileKernels {
   void (*cosine)(const CosineJob&);
   void (*admm_moves)(const AdmmJob&);
   void (*admm_pulls)(const AdmmJob&);
+  void (*convolve)(const ConvolutionJob&);
+  void (*correlate)(const ConvolutionJob&);
   int lanes;
 };
 

@@ -8,7 +8,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.filters import Filter, VaryingSpot, source_blur
 from cbct_mbir.physics.padding import PaddedFrame
-from cbct_mbir.recon.objective.penalties import HuberPenalty, QuadraticPenalty
+from cbct_mbir.recon.objective.penalties import PerAxisHuberPenalty, QuadraticPenalty
 from cbct_mbir.recon.objective.pwls import CorrelatedWeighting, thresholded_inverse
 from cbct_mbir.recon.objective.weighting import UncorrelatedWeighting
 from cbct_mbir.settings import SystemSettings
@@ -152,7 +152,7 @@ def test_the_quadratic_penalty_is_the_graph_laplacian(shape, monkeypatch):
     np.testing.assert_allclose(QuadraticPenalty(3.0).along(volume, direction)(0.7), expected, rtol=1e-5)
 
 
-def test_huber_matches_its_definition_and_finite_differences(monkeypatch):
+def test_huber_per_axis_matches_its_definition_and_finite_differences(monkeypatch):
     monkeypatch.setattr("cbct_mbir.runtime.threads.BLOCK_ELEMENTS", 40)
     volume, direction = np.random.default_rng(0).standard_normal((2, 7, 5, 4), np.float32)
 
@@ -161,7 +161,7 @@ def test_huber_matches_its_definition_and_finite_differences(monkeypatch):
         t = np.abs(np.concatenate([np.diff(x, axis=axis).ravel() for axis in range(3)]))
         return 2 * np.where(t < 0.8, t**2 / 2, 0.8 * (t - 0.4)).sum()
 
-    penalty, gradient = HuberPenalty(2.0, 0.8), np.zeros_like(volume)
+    penalty, gradient = PerAxisHuberPenalty(2.0, 0.8), np.zeros_like(volume)
     penalty.add_gradient(volume, gradient)
     assert np.vdot(gradient, direction) == pytest.approx((cost(1e-5) - cost(-1e-5)) / 2e-5, rel=1e-4)
     parabola = penalty.along(volume, direction)(0.3)

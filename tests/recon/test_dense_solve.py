@@ -22,6 +22,7 @@ from tests.dense_model import (
     dense_weighting,
     gaussian_table,
     graph_laplacian,
+    huber,
     neighbour_differences,
 )
 
@@ -67,12 +68,11 @@ class Tiny:
             },
         )
 
-    def cost(self, x, weighting=None, threshold=np.inf):
+    def cost(self, x, weighting=None, threshold=np.inf, isotropic=False):
         """Equation 10, or with a threshold Huber's form of it."""
-        residual, steps = self.projection @ x - self.integrals, self.differences @ x
-        pull = np.clip(steps, -threshold, threshold)
+        residual = self.projection @ x - self.integrals
         weighted = (self.weighting if weighting is None else weighting) @ residual
-        return residual @ weighted / 2 + BETA * pull @ (steps - pull / 2)
+        return residual @ weighted / 2 + BETA * huber(x, self.differences, threshold, isotropic)[0]
 
     def solve(self, backend, cost=None, rounding=1e-7, **settings):
         """It also checks that no iteration raises `cost`, worked out afresh from each volume."""
@@ -122,18 +122,17 @@ def test_the_tolerance_bounds_the_error(tiny, backend, tolerance):
 
 
 @pytest.mark.parametrize(
-    ("penalty", "non_negative"), [("huber", False), ("huber", True), ("quadratic", True)]
+    ("penalty", "isotropic", "non_negative"),
+    [("huber", True, False), ("huber", True, True), ("huber", False, False), ("quadratic", True, True)],
 )
-def test_huber_and_non_negativity_match_a_general_optimiser(tiny, backend, penalty, non_negative):
+def test_huber_and_non_negativity_match_a_general_optimiser(tiny, backend, penalty, isotropic, non_negative):
     differences, threshold = tiny.differences, 0.02 if penalty == "huber" else np.inf
     hessian, right = tiny.normal_equations(tiny.weighting)
     hessian -= BETA * tiny.roughness
 
     def cost(x):
-        t = differences @ x
-        pull = np.clip(t, -threshold, threshold)
-        value = x @ hessian @ x / 2 - right @ x + BETA * pull @ (t - pull / 2)
-        return value, hessian @ x - right + BETA * differences.T @ pull
+        value, gradient = huber(x, differences, threshold, isotropic)
+        return x @ hessian @ x / 2 - right @ x + BETA * value, hessian @ x - right + BETA * gradient
 
     bounds = [(0 if non_negative else None, None)] * len(right)
     options = {"ftol": 1e-15, "gtol": 1e-9}
@@ -142,8 +141,9 @@ def test_huber_and_non_negativity_match_a_general_optimiser(tiny, backend, penal
     ).x
     volume, _ = tiny.solve(
         backend,
-        partial(tiny.cost, threshold=threshold),
+        partial(tiny.cost, threshold=threshold, isotropic=isotropic),
         penalty=penalty,
+        isotropic=isotropic,
         huber_threshold_per_mm=0.02,
         non_negative=non_negative,
         max_iterations=200,

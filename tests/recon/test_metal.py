@@ -45,6 +45,13 @@ def test_the_default_converges_and_beats_fdk_at_every_distance(photons):
     assert (errors(volume) < 0.8 * errors(solve(photons, method="fdk"))).all()
 
 
+@pytest.mark.parametrize("photons", [2e3, 1e5])
+def test_huber_converges_and_leaves_fewer_streaks(photons):
+    volume = solve(photons, penalty="huber")
+    assert volume.summary["converged"] and volume.summary["metal"]
+    assert (errors(volume)[1:] < errors(solve(photons))[1:]).all()
+
+
 def test_it_can_be_turned_off_and_is_then_worse():
     treated, plain = (solve(1e6, metal=metal) for metal in (True, False))
     assert not plain.summary["metal"]

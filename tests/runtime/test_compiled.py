@@ -7,8 +7,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from cbct_mbir.recon.objective import penalties
-from cbct_mbir.recon.objective.penalties import HuberPenalty, QuadraticPenalty
+from cbct_mbir.recon.objective import huber, penalties
+from cbct_mbir.recon.objective.huber import HuberPenalty
+from cbct_mbir.recon.objective.penalties import PerAxisHuberPenalty, QuadraticPenalty
 from cbct_mbir.recon.solve import huber_preconditioner
 from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
 from cbct_mbir.runtime.array_ops import HOST, Halo
@@ -40,7 +41,9 @@ def test_the_cosine_transform_is_its_matrix(kernels, shape):
 
 
 @pytest.mark.parametrize("shape", [(7, 5, 300), (9, 6, 1), (1, 1, 3), (4, 1, 1), (3, 2, 2)])
-@pytest.mark.parametrize("penalty", [QuadraticPenalty(3.0), HuberPenalty(3.0, 0.8)])
+@pytest.mark.parametrize(
+    "penalty", [QuadraticPenalty(3.0), PerAxisHuberPenalty(3.0, 0.8), HuberPenalty(3.0, 1.8)]
+)
 def test_the_compiled_penalties_are_those_of_numpy(monkeypatch, penalty, shape):
     monkeypatch.setattr("cbct_mbir.runtime.threads.BLOCK_ELEMENTS", 12)
     volume, direction = np.random.default_rng(1).standard_normal((2, *shape), np.float32)
@@ -51,7 +54,8 @@ def test_the_compiled_penalties_are_those_of_numpy(monkeypatch, penalty, shape):
         return gradient, penalty.along(volume, direction)(0.3)
 
     compiled = results()
-    monkeypatch.setattr(penalties, "is_compiled_for", lambda _: False)
+    for module in (penalties, huber):
+        monkeypatch.setattr(module, "is_compiled_for", lambda _: False)
     for found, expected in zip(compiled, results(), strict=True):
         assert relative_error(found, expected) < 2e-6
 
@@ -62,9 +66,9 @@ def test_hubers_compiled_inner_steps_are_those_of_numpy(monkeypatch, kernels, sh
     monkeypatch.setattr("cbct_mbir.runtime.threads.BLOCK_ELEMENTS", 100)
     monkeypatch.setattr(huber_preconditioner, "KERNELS", [kernels])
     rng, axes = np.random.default_rng(2), [axis for axis in range(3) if shape[axis] > 1]
-    volume, gradient, *values = rng.standard_normal((2 + len(axes), *shape), np.float32)
-    scalings, thresholds = (0.5 + rng.random(size, np.float32) for size in (shape, (*shape[:2], 1)))
-    refiner = SimpleNamespace(linear=SimpleNamespace(axes=axes, beta=3.0))
+    volume, *values = rng.standard_normal((1 + len(axes), *shape), np.float32)
+    stiffness, refiner = rng.random(shape, np.float32), object.__new__(HuberPreconditioner)
+    refiner.linear = SimpleNamespace(axes=axes, beta=3.0)
     bits = np.zeros((3, *shape), np.uint32)
     bits[axes] = np.array(values).view(np.uint32) >> 11
     lowest = sum((bits[axis] & 31) << 5 * axis for axis in range(3))
@@ -75,13 +79,13 @@ def test_hubers_compiled_inner_steps_are_those_of_numpy(monkeypatch, kernels, sh
         return np.array([parts[a] << 16 | (parts[3] >> 5 * a & 31) << 11 for a in axes]).view(np.float32)
 
     def remember(memories):
-        HOST.map(partial(HuberPreconditioner._remember, refiner), Halo(volume), *memories)
+        HOST.map(refiner._remember, Halo(volume), *memories)
         return memories, volume
 
     def pull(memories):
         total = np.zeros_like(volume)
-        operands = (Halo(volume), Halo(total, adds_to_next=True), gradient, scalings, thresholds)
-        HOST.map(partial(HuberPreconditioner._add_right_side, refiner, 0.5, 0.25), *operands, *memories)
+        operands = (Halo(total, adds_to_next=True), *memories, Halo(stiffness))
+        HOST.map(partial(refiner._add_pulls, 0.5, 0.25), *operands)
         return memories, total
 
     for stage in (remember, pull):

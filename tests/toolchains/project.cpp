@@ -2,7 +2,8 @@
 //
 // Each case on standard input is a Geometry, the number of views, the spans, the Views, a volume and frames.
 // For each set of kernels in turn, it writes the projection, its adjoint, FDK's backprojection, the volume's
-// cosine transform along x and its inverse along z, where the kernels take those lengths, and Huber's pulls.
+// cosine transform along x and its inverse along z, where the kernels take those lengths, Huber's pulls, and a
+// layer of the network.
 #include <cstdio>
 
 #include "cpu/cosine_driver.h"
@@ -18,17 +19,30 @@ std::vector<T> take(size_t count) {
 
 void give(const std::vector<float>& values) { std::fwrite(values.data(), sizeof(float), values.size(), stdout); }
 
-// The volume serves as the last step, the scalings and the thresholds too.
+// The volume serves as the last step and as the stiffness.
 std::vector<float> huber_pulls(const TileKernels& kernels, const Geometry& g, const std::vector<float>& volume) {
   std::vector<uint16_t> memory(4 * volume.size());
   std::vector<float> total(volume.size()), forces(std::max(g.nx, g.nz));
   for (int axis = 0; axis < 3; axis++) {
     const float* values = volume.data();
-    const AdmmJob job{g.ny, g.nx, g.nz, axis, values, memory.data(), 1.5f, 0.5f, 0.25f, 3, values, values, total.data(), forces.data()};
+    const AdmmJob job{g.ny, g.nx, g.nz, axis, values, memory.data(), 1.5f, 0.5f, 0.25f, 3, total.data(), forces.data()};
     kernels.admm_moves(job);
     kernels.admm_pulls(job);
   }
   return total;
+}
+
+// The volume serves as three input channels, and as the weights. Gives the layer's output, then its weights' gradient.
+std::vector<float> network_layer(const TileKernels& kernels, const Geometry& g, const std::vector<float>& volume) {
+  const int64_t length = g.nx + 2, outputs = 2 * CHANNEL_GROUP, count = 2 * g.nx * outputs, weights = 9 * 3 * outputs;
+  std::vector<float> source(4 * length * 3), result(count + weights);
+  for (size_t i = 0; i < source.size(); i++) source[i] = volume[i % volume.size()];
+  for (int64_t i = 0; i < weights; i++) result[count + i] = volume[i % volume.size()];
+  const ConvolutionJob job{{source.data(), length * 3, 0}, {result.data(), g.nx * outputs, 0}, result.data() + count,
+                           {2, 1, g.nx}, {3, 1, 3}, 3, outputs};
+  kernels.convolve(job);
+  kernels.correlate(job);
+  return result;
 }
 
 int main() {
@@ -55,6 +69,7 @@ int main() {
       if (is_quick_length(g.nz)) transform_cosines(*set.cone, cosines.data(), g.ny * g.nx, g.nz, 1, true, pool);
       give(cosines);
       give(huber_pulls(*set.cone, g, volume));
+      give(network_layer(*set.cone, g, volume));
     }
   }
 }

@@ -50,11 +50,20 @@ def huber_pulls(volume):
     """As project.cpp asks for them."""
     planes, lines, length = volume.shape
     memory, total = np.zeros((planes, 4, lines, length), np.uint16), np.zeros_like(volume)
-    thresholds = volume.ravel()[: planes * lines].reshape(planes, lines, 1)
     for axis in range(3):
         _cpu.add_admm_moves(volume, memory, axis, 1.5, KERNELS[0])
-        _cpu.add_admm_pulls(volume, volume, thresholds, memory, total, axis, 0.5, 0.25, 3, 1.5, KERNELS[0])
+        _cpu.add_admm_pulls(volume, memory, total, axis, 0.5, 0.25, 3, 1.5, KERNELS[0])
     return total
+
+
+def network_layer(volume):
+    """As project.cpp asks for it."""
+    length = volume.shape[1]
+    source, weights = np.resize(volume, (4, 1, length + 2, 3)), np.resize(volume, (3, 1, 3, 3, 32))
+    target = np.zeros((2, 1, length, 32), np.float32)
+    _cpu.add_convolution(source, weights, target, KERNELS[0])
+    _cpu.add_correlation(source, weights, target, KERNELS[0])
+    return np.concatenate([target.ravel(), weights.ravel()])
 
 
 @pytest.mark.parametrize("name", BUILDS)
@@ -73,6 +82,7 @@ def test_another_build_gives_the_same(name, tmp_path):
             if fft.next_fast_len(volume.shape[axis]) == volume.shape[axis]:
                 cosines = transform(cosines, axis=axis, norm="ortho")
         results = (*all_three(CpuBackend().projector(plan), volume, frames), cosines, huber_pulls(volume))
+        results += (network_layer(volume),)
         expected += results * (1 if emulator else len(KERNELS))
 
     answer = subprocess.run(

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from cbct_mbir.calibration import Calibration
+from cbct_mbir.config.layers import as_released
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.calibration import load_calibration, store_calibration
@@ -44,8 +45,9 @@ def _load(group: h5py.Group) -> Record:
     def arrays(name: str) -> dict[str, Any]:
         return {key: values[()] for key, values in group[name].items()}
 
+    stored = as_released({"reconstruction": json.loads(group["settings"][()])})
     return Record(
-        settings=ReconstructionSettings.model_validate_json(group["settings"][()]),
+        settings=ReconstructionSettings.model_validate(stored["reconstruction"]),
         summary=json.loads(group["summary"][()]),
         history=arrays("history"),
         misfit=Misfit(**arrays("misfit")) if "misfit" in group else None,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from cbct_mbir.calibration import SECTIONS, Finding, Findings, as_setting
+from cbct_mbir.config.layers import as_released
 from cbct_mbir.errors import InputError
 from cbct_mbir.settings import Config
 from cbct_mbir.settings.reconstruction import FINE_TOLERANCE, PAPER_THRESHOLD
@@ -28,9 +29,10 @@ def open_choices(config: Config) -> list[str]:
     """The keys that `recon.tuning` will choose for this config."""
     settings = config.reconstruction
     keys = ["reconstruction.method"] * (settings.method == "auto")
+    keys += ["reconstruction.penalty"] * (settings.penalty == "auto")
     keys += ["deblur.threshold"] * (config.deblur.threshold == "auto")
     keys += ["reconstruction.tolerance"] * (settings.tolerance == "auto")
-    if settings.beta is None and settings.resolution_mm is None:
+    if not settings.has_strength:
         keys += STRENGTH[: 3 if settings.huber_threshold_per_mm is None else 2]
     return keys
 
@@ -65,7 +67,7 @@ class Identity:
     @classmethod
     def stored(cls, values: dict[str, Any]) -> Self:
         """Load a saved identity. In one from the first release, settings at their defaults count as tuned."""
-        if "chosen" in values:
+        if "chosen" in as_released(values):
             return cls(values)
         settings, chosen = values["reconstruction"], []
         if settings["method"] == "correlated":
@@ -81,7 +83,16 @@ class Identity:
 
     def recalled_into(self, config: Config) -> Config:
         """Fill the config's open choices with the saved solve's, since releases may choose differently."""
-        for key in set(open_choices(config)) & set(self.values["chosen"]):
+        keys, settings = set(open_choices(config)) & set(self.values["chosen"]), config.reconstruction
+        # Earlier releases had no choice of these, and so did not list them.
+        if settings.penalty == "auto" and self.values["reconstruction"]["penalty"] == "quadratic":
+            keys.add("reconstruction.penalty")
+        if (
+            "isotropic" not in settings.model_fields_set
+            and self.values["reconstruction"]["penalty"] == "huber"
+        ):
+            keys.add("reconstruction.isotropic")
+        for key in keys:
             section, name = key.split(".")
             config = config.updated(section, **{name: self.values[section][name]})
         return config

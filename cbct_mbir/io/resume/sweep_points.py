@@ -74,6 +74,7 @@ def _settings_text(scan: Scan) -> str:
         config.updated(
             "reconstruction",
             method="correlated" if settings.method == "auto" else settings.method,
+            penalty="quadratic" if settings.penalty == "auto" else settings.penalty,
             resolution_mm=None if settings.resolution_mm == "nominal" else settings.resolution_mm,
         )
         .updated("scan", suppress_rings=bool(config.scan.suppress_rings))
@@ -86,6 +87,8 @@ def _settings_text(scan: Scan) -> str:
         for name, keys in LATER_KEYS.items()
         for section in [getattr(config, name)]
     }
+    if not (settings.keeps_edges and settings.isotropic):
+        unused["reconstruction"].add("isotropic")
     return config.model_dump_json(exclude=unused | {"output": True})
 
 

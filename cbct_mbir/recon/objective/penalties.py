@@ -81,8 +81,11 @@ class Roughness(Penalty):
         return parabola(0.0).moved if self.is_quadratic else parabola
 
 
-class HuberPenalty(Roughness):
-    """Huber's penalty: psi is t^2 / 2 up to `threshold` (1/mm) and linear beyond, which preserves edges."""
+class PerAxisHuberPenalty(Roughness):
+    """Huber's psi, t^2 / 2 up to `threshold` (1/mm) and linear beyond, on the steps along each axis apart.
+
+    It favours edges along the axes, and so draws slanted ones as stairs. `HuberPenalty` does not.
+    """
 
     is_quadratic = False
 

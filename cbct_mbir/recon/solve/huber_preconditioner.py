@@ -1,21 +1,24 @@
-"""A preconditioner for the Huber penalty, whose curvature no filter describes.
+"""A preconditioner for Huber's penalty, whose curvature no filter describes.
 
-That curvature is beta in flat regions and zero at edges, so a filter for beta leaves edges to sharpen over
-hundreds of iterations. This one approximates only the data term as a convolution, keeps the penalty exact,
-and roughly minimises their sum by ADMM, which needs no projections. ADMM's weight on the differences sweeps
-from beta down and back, to cover every curvature in between.
+That curvature is beta in flat regions and near zero at edges, so a filter for beta leaves edges to sharpen
+over hundreds of iterations. This one approximates only the data term as a convolution, gives each pair of
+neighbours the curvature that it has at the present volume, and roughly minimises their sum by ADMM, which
+needs no projections. ADMM's weight on the differences sweeps from beta down and back, to cover every
+curvature in between.
 """
 
 import math
 from functools import partial
 from itertools import pairwise
+from typing import Any, cast
 
 import numpy as np
 
-from cbct_mbir.recon.solve.preconditioner import FilterPreconditioner, Preconditioner
+from cbct_mbir.recon.objective.huber import HuberPenalty, pair_means
+from cbct_mbir.recon.solve.preconditioner import DIAGONAL_DAMPING, FilterPreconditioner, Preconditioner
 from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.runtime import _cpu
-from cbct_mbir.runtime.array_ops import Halo, HaloBlock, Table
+from cbct_mbir.runtime.array_ops import Halo, HaloBlock, Operand, Table
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.compiled import KERNELS, is_compiled_for
 
@@ -42,19 +45,28 @@ class HuberPreconditioner(Preconditioner):
     """Refines the direction from the `linear` preconditioner by a few steps of ADMM.
 
     `level` is the height of the highest edges, where the penalty's curvature is about beta times `threshold`
-    / `level`.
+    / `level`. `skin` marks the outer voxels of any metal. `floor` is the share of the filter's beta that is
+    quadratic even at an edge.
     """
 
-    def __init__(self, linear: FilterPreconditioner, threshold: float, level: float) -> None:
+    def __init__(
+        self,
+        linear: FilterPreconditioner,
+        threshold: float,
+        level: float,
+        skin: Array | None = None,
+        floor: float = 0.0,
+    ) -> None:
         super().__init__(linear.ops)
         self.linear, self.typical_curvature = linear, linear.typical_curvature
-        # Near the rim the convolution is poor, and one edge there would shorten every step. So the penalty is
-        # treated as quadratic there.
-        self.thresholds = linear.ops.put(as_floats(np.where(linear.interior, threshold, NO_THRESHOLD)))
+        self.threshold, self.skin, self.floor = threshold, skin, floor
         trusted = WEAKEST_TRUSTED * linear.unit_beta / max(linear.beta, WEAKEST_TRUSTED * linear.unit_beta)
         self.softest = max(
-            SOFTEST_SHARE * threshold / max(level, threshold), linear.finest_data_share, trusted
+            SOFTEST_SHARE * threshold / max(level, threshold), linear.finest_data_share, trusted, floor
         )
+        # Near the rim the convolution is poor, and one edge there would shorten every step. So the penalty is
+        # treated as quadratic there.
+        self.at_rim = linear.ops.put(as_floats(~linear.interior))
 
     def apply(self, copy: Floats, gradient: Floats) -> Floats:
         return self.linear.apply(copy, gradient)
@@ -62,18 +74,46 @@ class HuberPreconditioner(Preconditioner):
     def at(self, state: SolverState, spare: Floats, gradient: Floats) -> Floats:
         if not state.gradient_size:  # at the start, or after a failed step
             return super().at(state, spare, gradient)
-        ops, scaling = self.ops, Table(self.linear.scaling)
+        ops, linear, penalty = self.ops, self.linear, self._penalty_at(state.volume)
         memories = self._memories(gradient)
-        ops.map(np.multiply, gradient, scaling, out=spare)
-        step = self.linear.invert(spare)
+        linear.scale(gradient)  # in place, to save a volume; it is undone below
+        ops.map(lambda block: block, gradient, out=spare)
+        step = linear.invert(spare)
         for weight, following in pairwise(_admm_weights(self.softest, state.iterations)):
             ops.map(self._remember, Halo(step), *memories)
-            ops.map(lambda _: np.float32(0), step, out=step)
-            operands = (Halo(state.volume), Halo(step, adds_to_next=True), gradient, scaling, self.thresholds)
-            ops.map(partial(self._add_right_side, weight, following), *operands, *memories)
-            step = self.linear.invert(step, following)
-        # Unlike the filter, a few steps of ADMM need not lead downhill.
-        return step if ops.inner(gradient, self.linear.scale(step)) > 0 else super().at(state, step, gradient)
+            ops.map(lambda block: block, gradient, out=step)
+            add_pulls = partial(self._add_pulls, weight, following)
+            ops.map(add_pulls, Halo(step, adds_to_next=True), *memories, *penalty)
+            step = linear.invert(step, following)
+        if self.skin is not None:
+            ops.map(self._add_in_metal, step, gradient, self.skin, Table(linear.scaling), *penalty)
+        is_downhill = ops.inner(gradient, step) > 0  # unlike the filter's, ADMM's direction need not be
+        ops.map(np.divide, gradient, Table(linear.scaling), out=gradient)
+        return linear.scale(step) if is_downhill else super().at(state, step, gradient)
+
+    def _penalty_at(self, volume: Floats) -> list[Operand]:
+        """The operands of `_dual`: here, each voxel's stiffness against a step of the scaled volume."""
+
+        def scaled(stiffness: Floats, at_rim: Floats, scaling: Floats) -> Floats:
+            least = self.floor + (1 - self.floor) * np.maximum(stiffness, at_rim)
+            return cast(Floats, least * scaling * scaling)
+
+        stiffness = HuberPenalty(self.linear.beta, self.threshold, self.ops).stiffness(volume)
+        self.ops.map(scaled, stiffness, self.at_rim, Table(self.linear.scaling), out=stiffness)
+        return [Halo(stiffness)]
+
+    def _dual(self, axis: int, weight: float, wanted: Floats, *penalty: Any) -> Floats:
+        """The part of the `wanted` differences along an axis that the penalty refuses, at ADMM's `weight`."""
+        stiffness = pair_means(penalty[0].pairs(axis), axis)
+        return wanted * stiffness / (stiffness + np.float32(weight))
+
+    def _add_in_metal(
+        self, step: Floats, gradient: Floats, skin: Array, scaling: Floats, stiffness: HaloBlock
+    ) -> None:
+        """Add a damped Jacobi step in the skin of metal, where the convolution far overstates the data."""
+        data, penalty = self.linear.diagonal_in_metal()
+        diagonal = data * scaling * scaling + penalty * stiffness.planes[stiffness.own]
+        step += skin.astype(np.float32) * (DIAGONAL_DAMPING / 255) * gradient / diagonal
 
     def _memories(self, volume: Floats) -> list[Array]:
         """Allocate ADMM's state: for each axis, one sum of the split differences and their duals.
@@ -93,40 +133,44 @@ class HuberPreconditioner(Preconditioner):
             moves *= RELAXATION
             memory[tuple(map(slice, moves.shape))] += moves
 
-    def _add_right_side(
-        self,
-        weight: float,
-        following: float,
-        volume: HaloBlock,
-        right_side: HaloBlock,
-        gradient: Floats,
-        scalings: Floats,
-        thresholds: Floats,
-        *memories: Array,
-    ) -> None:
-        """Add up the right-hand side of the next ADMM step, and update `memories`.
+    def _add_pulls(self, weight: float, following: float, right_side: HaloBlock, *blocks: Any) -> None:
+        """Add the pull of the split differences and their duals to the next step's right-hand side.
 
-        It is the gradient plus the pull of the split differences and their duals. kernels/cpu/admm.h does the
-        same.
+        `blocks` are each axis's memory, which is updated, and then the operands of `_dual`.
+        kernels/cpu/admm.h does the same.
         """
-        beta, own = self.linear.beta, right_side.planes[right_side.own]
-        own += gradient * scalings
-        for axis, memory in zip(self.linear.axes, memories, strict=True):
-            values, total = volume.pairs(axis), right_side.pairs(axis)
+        beta, axes = self.linear.beta, self.linear.axes
+        penalty = blocks[len(axes) :]
+        for axis, memory in zip(axes, blocks, strict=False):
+            total = right_side.pairs(axis)
             if memory.dtype == np.uint16:
                 numbers = (weight, following, beta, float(RELAXATION), KERNELS[0])
-                _cpu.add_admm_pulls(values, scalings, thresholds, memory, total, axis, *numbers)
+                _cpu.add_admm_pulls(penalty[0].pairs(axis), memory, total, axis, *numbers)
                 continue
-            at = -np.diff(values, axis=axis)
-            pairs = tuple(map(slice, at.shape))
-            scaling, wanted, threshold = scalings[pairs], memory[pairs], thresholds[pairs[:2]]
-            pull, reach = np.clip(at, -threshold, threshold), scaling * np.float32(1 / weight)
-            stiffness = reach * scaling
-            moved = (at + scaling * wanted + stiffness * pull) / (1 + stiffness)
-            dual = reach * (np.clip(moved, -threshold, threshold) - pull)
+            wanted = memory[*(slice(length - (each == axis)) for each, length in enumerate(total.shape))]
+            dual = self._dual(axis, weight, wanted, *penalty)
             split = wanted - dual
             dual *= np.float32(weight / following)
             wanted[...] = dual + (1 - RELAXATION) * split
             force = (np.float32(following * beta) * (split - dual)).swapaxes(0, axis)
             total.swapaxes(0, axis)[1:] += force
             total.swapaxes(0, axis)[:-1] -= force
+
+
+class PerAxisPreconditioner(HuberPreconditioner):
+    """The same for `PerAxisHuberPenalty`, which it keeps exact: a pair's curvature changes too abruptly."""
+
+    def _penalty_at(self, volume: Floats) -> list[Operand]:
+        return [Halo(volume), Table(self.linear.scaling), self.at_rim * NO_THRESHOLD + self.threshold]
+
+    def _dual(self, axis: int, weight: float, wanted: Floats, *penalty: Any) -> Floats:
+        volume, scalings, thresholds = penalty
+        at, pairs = -np.diff(volume.pairs(axis), axis=axis), tuple(map(slice, wanted.shape))
+        scaling, threshold = scalings[pairs], thresholds[pairs[:2]]
+        pull, reach = np.clip(at, -threshold, threshold), scaling * np.float32(1 / weight)
+        stiffness = reach * scaling
+        moved = (at + scaling * wanted + stiffness * pull) / (1 + stiffness)
+        return cast(Floats, reach * (np.clip(moved, -threshold, threshold) - pull))
+
+    def _memories(self, volume: Floats) -> list[Array]:
+        return [self.ops.zeros_like(volume) for _ in self.linear.axes]

@@ -154,6 +154,11 @@ class FilterPreconditioner(Preconditioner):
         below, above = look_up(self.below[part], self.coarse), look_up(self.above[part], self.coarse)
         return (below + (above - below) * self.fraction[part]) * self.taper[part]
 
+    def diagonal_in_metal(self) -> tuple[float, float]:
+        """A diagonal element of the Hessian in metal: the data's part, and a whole quadratic penalty's."""
+        penalty = 2 * len(self.axes) * self.beta
+        return METAL_DATA_SHARE * max(self.typical_curvature - penalty, 0), penalty
+
     def scale(self, volume: Floats) -> Floats:
         """D times the volume, in place."""
         self.ops.map(np.multiply, volume, Table(self.scaling), out=volume)
@@ -180,8 +185,7 @@ class MetalPreconditioner(Preconditioner):
     def __init__(self, linear: FilterPreconditioner, skin: Array) -> None:
         super().__init__(linear.ops)
         self.linear, self.typical_curvature = linear, linear.typical_curvature
-        penalty = 2 * len(linear.axes) * linear.beta
-        data = METAL_DATA_SHARE * max(linear.typical_curvature - penalty, 0)
+        data, penalty = linear.diagonal_in_metal()
         inverses = 1 / (data + penalty * SKIN_PENALTY_SHARES)
         gains = as_floats(DIAGONAL_DAMPING * (inverses - inverses[0] * (1 - np.arange(256) / 255)))
         gains = linear.ops.put(gains)

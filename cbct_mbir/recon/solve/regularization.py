@@ -9,10 +9,11 @@ import numpy as np
 
 from cbct_mbir.geometry import Grid
 from cbct_mbir.physics.constants import SIGMA_PER_MEDIAN_DEVIATION
-from cbct_mbir.recon.objective.penalties import HuberPenalty, MetalRelief, QuadraticPenalty
+from cbct_mbir.recon.objective.huber import HuberPenalty
+from cbct_mbir.recon.objective.penalties import MetalRelief, PerAxisHuberPenalty, QuadraticPenalty
 from cbct_mbir.recon.objective.spectrum import DataSpectrum
 from cbct_mbir.recon.objective.terms import Penalty
-from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
+from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner, PerAxisPreconditioner
 from cbct_mbir.recon.solve.preconditioner import FilterPreconditioner, MetalPreconditioner, Preconditioner
 from cbct_mbir.recon.solve.resolution import beta_for, nominal_width_mm
 from cbct_mbir.recon.support.metal import Metal
@@ -99,10 +100,18 @@ def _huber(
     threshold = settings.huber_threshold_per_mm or float(
         f"{max(_neighbour_noise(planes, level), LEAST_THRESHOLD_SHARE * level, 1e-12):.3g}"
     )
+    settings = settings.model_copy(update={"huber_threshold_per_mm": threshold})
+    if not settings.isotropic:
+        return Regularization(
+            settings=settings,
+            penalties=[PerAxisHuberPenalty(beta, threshold, ops)],
+            adapt=lambda linear: PerAxisPreconditioner(linear, threshold, level),
+        )
+    skin = ops.put(metal.skin) if metal else None  # Huber's penalty keeps metal's edges without relief
     return Regularization(
-        settings=settings.model_copy(update={"huber_threshold_per_mm": threshold}),
-        penalties=[HuberPenalty(beta, threshold, ops)],  # Huber's penalty keeps metal's edges without relief
-        adapt=lambda linear: HuberPreconditioner(linear, threshold, level),
+        settings=settings,
+        penalties=[HuberPenalty(beta, threshold, ops)],
+        adapt=lambda linear: HuberPreconditioner(linear, threshold, level, skin),
     )
 
 

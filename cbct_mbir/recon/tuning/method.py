@@ -12,6 +12,7 @@ from cbct_mbir.recon.tuning.safety import Risk
 from cbct_mbir.recon.tuning.sample import FrameSample
 from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.scan import Scan
+from cbct_mbir.settings import Config
 from cbct_mbir.settings.reconstruction import PAPER_THRESHOLD, THRESHOLD_METHODS, Method
 
 log = logging.getLogger(__name__)
@@ -81,8 +82,19 @@ def choose_threshold(scan: Scan) -> Scan:
     return scan.with_settings("deblur", threshold=threshold)
 
 
+def with_auto_penalty(config: Config) -> Config:
+    """The config as `--auto` takes it: with Huber's penalty, unless it asks for some other image."""
+    settings = config.reconstruction
+    is_open = settings.method == settings.penalty == "auto" and not settings.has_strength
+    if is_open and settings.solver == "preconditioned" and config.deblur.method != "wiener":
+        return config.updated("reconstruction", penalty="huber")
+    return config
+
+
 def choose_method(scan: Scan) -> Scan:
-    """Return the scan with `reconstruction.method` and `deblur.threshold` chosen. Reads at most 48 views."""
+    """Return the scan with the method, its penalty and `deblur.threshold` chosen. Reads at most 48 views."""
+    if scan.config.reconstruction.penalty == "auto":
+        scan = scan.with_settings("reconstruction", penalty="quadratic")
     method, uses_wiener = scan.config.reconstruction.method, scan.config.deblur.method == "wiener"
     if method == "auto":
         method, reason = _method(scan, lambda: FrameSample.take(scan))

@@ -19,10 +19,9 @@ BETA_STEPS = 121  # over the twelve decades that are searched
 NARROWEST_EDGE = 1.2
 # In nominal edge widths. A plain object has its least error at more smoothing, but small features would go.
 WIDEST_EDGE = 4.0
-# Huber's threshold, in standard deviations of the noise between neighbours: larger steps are seldom noise.
-HUBER_DEVIATIONS = 2.0
-# Huber's beta over the quadratic penalty's. More would not blur edges, but would be slow to converge.
-HUBER_STIFFNESS = 1.5
+# Huber's threshold, in standard deviations of the noise between neighbours, and its beta over the quadratic
+# penalty's; by whether it is isotropic. A gradient pools six steps, so noise seldom passes a lower threshold.
+HUBER_STRENGTHS = {True: (1.3, 3.0), False: (2.0, 1.5)}
 
 
 def _rounded(value: float) -> float:
@@ -56,7 +55,7 @@ def _with_strength(scan: Scan, prediction: Prediction) -> Scan:
     """The scan with a `beta`, and for Huber's penalty a threshold."""
     settings = scan.config.reconstruction
     beta, reason = best_beta(prediction, prediction.solve_variance)
-    if settings.penalty != "huber":
+    if not settings.keeps_edges:
         log.info(
             "reconstruction.beta is %g, for edges %.3g mm wide: %s.",
             beta,
@@ -64,7 +63,8 @@ def _with_strength(scan: Scan, prediction: Prediction) -> Scan:
             reason,
         )
         return scan.with_settings("reconstruction", beta=beta)
-    suited, stiffer = HUBER_DEVIATIONS * prediction.step_noise(beta), HUBER_STIFFNESS * beta
+    deviations, stiffness = HUBER_STRENGTHS[settings.isotropic]
+    suited, stiffer = deviations * prediction.step_noise(beta), stiffness * beta
     if threshold := settings.huber_threshold_per_mm:
         # The pull on an edge is beta times the threshold, so a lower threshold needs a larger beta.
         beta = _rounded(max(beta, stiffer * suited / threshold))
@@ -83,12 +83,11 @@ def tuned(scan: Scan, voxel_mm: tuple[float, float, float]) -> tuple[Scan, Noise
     The curve is None unless the tolerance is to follow from the noise.
     """
     settings = scan.config.reconstruction
-    has_strength = settings.beta is not None or settings.resolution_mm is not None
     needs_noise = settings.tolerance == "auto" and settings.solver == "preconditioned"
-    if has_strength and not needs_noise:
+    if settings.has_strength and not needs_noise:
         return scan, None
     # The two-stage methods see only deblurred frames, so that `deblur` and then `reconstruct` choose alike.
     prediction = Prediction(FrameSample.take(rows_for_method(scan, slice(None))), voxel_mm)
-    if not has_strength:
+    if not settings.has_strength:
         scan = _with_strength(scan, prediction)
     return scan, prediction.noise_curve() if needs_noise else None

@@ -92,7 +92,7 @@ def design_for_fdk(scan: Scan, voxel_mm: tuple[float, float, float]) -> WienerDe
         FrameSample.take(scan.with_settings("reconstruction", method="wiener-fdk")), voxel_mm
     )
     settings, spectrum = scan.config.reconstruction, prediction.spectrum
-    if settings.beta is None and settings.resolution_mm is None:
+    if not settings.has_strength:
         frequencies = prediction.detector_frequencies
         beta, reason = best_beta(
             prediction, lambda beta: prediction.fdk_variance(_fdk_filter(prediction, beta)(*frequencies))
