@@ -73,7 +73,10 @@ def brief(
         "Made": list(_made(summary, output)),
         "Reused": _wrapped(_findings(summary, "calibration")),
         "Estimated": _wrapped(estimates or ["nothing"]),
-        "Check": [*checks, f"the slices in {picture}"],
+        "Check": [
+            *checks,
+            f"the slices{' and what the network took away,' * summary['learned']} in {picture}",
+        ],
     }
     for heading, lines in parts.items():
         for index, line in enumerate(lines):

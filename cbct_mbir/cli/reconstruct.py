@@ -81,6 +81,7 @@ def command(
     from cbct_mbir.runtime.memory import capped
     from cbct_mbir.runtime.mpi import joined_ranks
     from cbct_mbir.runtime.warnings import collected_warnings
+    from cbct_mbir.settings.reconstruction import method_name
 
     volume_format(output, folder_format)  # refuses an unknown format before the scan is opened
     destination = Destination(path=output, folder_format=folder_format, force=force, resume=resume)
@@ -100,9 +101,8 @@ def command(
         return
     from cbct_mbir.plots.slices import plot_slices  # imported late, on rank 0: Matplotlib is large
 
-    plot_slices(
-        picture, file.sections, result.grid, f"{scan_path.name}, {result.summary['method']}", result.misfit
-    )
+    title = f"{scan_path.name}, {method_name(result.summary)}"
+    plot_slices(picture, file.sections, result.grid, title, result.misfit, result.before)
     if as_json:
         print_summary({**result.summary, "output": str(output)}, as_json)
     else:

@@ -34,8 +34,9 @@ from cbct_mbir.plots.quality import plot_tradeoff
 from cbct_mbir.projector import Backend
 from cbct_mbir.projector.batch import run_batched
 from cbct_mbir.recon import Reconstruction, reconstruct
+from cbct_mbir.recon.learned.fdk import with_network
 from cbct_mbir.recon.solve.resolution import nominal_width_mm
-from cbct_mbir.recon.support.field_of_view import requested_grid
+from cbct_mbir.recon.support.field_of_view import requested_grid, visible_grid
 from cbct_mbir.recon.tuning.method import choose_threshold
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.runtime.warnings import warn
@@ -156,6 +157,9 @@ class Sweep:
         scans[0] = scans[0].with_settings(
             "reconstruction", tolerance=scans[0].config.reconstruction.allowed_error
         )
+        if scans[0].config.reconstruction.penalty == "learned":  # one network for all the points
+            visible = visible_grid(scans[0].scanner, requested_grid(scans[0].scanner, scans[0].config.volume))
+            scans[0] = with_network(scans[0].with_settings("reconstruction", method=methods[0]), visible)
         clean = scans[1] if len(scans) > 1 else None
         self.study = DiscStudy(noisy=scans[0], clean=clean, center_mm=center_mm, radius_mm=radius_mm)
         self.store = PointStore(folder, scans, center_mm, radius_mm) if folder else None

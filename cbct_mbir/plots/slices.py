@@ -1,16 +1,18 @@
-"""A picture of a volume's middle slices, and of the solve's residual."""
+"""A picture of a volume's middle slices, of what a network took away, and of the solve's residual."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import SubFigure
+from scipy import ndimage
 
 from cbct_mbir.geometry import Grid
 from cbct_mbir.plots.style import grey_window, plain, saved_figure, show_slice
 from cbct_mbir.recon.misfit import Misfit
 from cbct_mbir.runtime.arrays import Array
+from cbct_mbir.settings.reconstruction import LEARNED_CAUTION
 
 NAMES = "zyx"
 MOST_PIXELS = 640  # along a side of a panel
@@ -61,29 +63,55 @@ def _draw_misfit(figure: SubFigure, misfit: Misfit) -> None:
     by_pixel.set(xlabel="column", ylabel="row, of those fitted", title="Residual that all views share")
 
 
-def plot_slices(
-    path: Path, sections: Sequence[Array], grid: Grid, title: str, misfit: Misfit | None = None
+def _draw_sections(
+    figure: SubFigure, images: Mapping[int, Array], grid: Grid, window: tuple[float, float], label: str
 ) -> None:
-    """Plot the middle slices along z, y and x in one grey scale, above the residual if there is one."""
+    """Draw the middle slices side by side, each under the axis that it is normal to."""
+    panels = figure.subplots(1, len(images), squeeze=False)[0]
+    for axes, (normal, image) in zip(panels, images.items(), strict=True):
+        up, across = (axis for axis in range(3) if axis != normal)
+        shown = show_slice(axes, image, grid.bounds_mm(across), grid.bounds_mm(up), window)
+        position = round(grid.centres_mm(normal)[grid.shape[normal] // 2], 6) + 0
+        axes.set(
+            xlabel=f"{NAMES[across]}, mm",
+            ylabel=f"{NAMES[up]}, mm",
+            title=f"{NAMES[normal]} = {position:.3g} mm",
+        )
+    figure.colorbar(shown, ax=panels, label=label, shrink=0.8)
+
+
+def plot_slices(
+    path: Path,
+    sections: Sequence[Array],
+    grid: Grid,
+    title: str,
+    misfit: Misfit | None = None,
+    before: Sequence[Array] = (),
+) -> None:
+    """Plot the middle slices along z, y and x in one grey scale.
+
+    Below them go what a network took away from the slices `before` it, and the residual, if there are those.
+    """
     normals = (0,) if grid.shape[0] <= max(THIN_SLAB * grid.shape[2], 1) else (0, 1, 2)
-    images = [_reduced(sections[normal]) for normal in normals]
-    window = grey_window(*images)
-    size = (14.4, 8.0) if misfit else (1.5 + 4.3 * len(normals), 4.8)
-    with saved_figure(path, figsize=size) as whole:
-        figure, *below = whole.subfigures(
-            1 + bool(misfit), squeeze=False, height_ratios=(3, 2)[: 1 + bool(misfit)]
-        )[:, 0]
-        if misfit:
-            _draw_misfit(below[0], misfit)
-        panels = figure.subplots(1, len(normals), squeeze=False)[0]
-        for axes, normal, image in zip(panels, normals, images, strict=True):
-            up, across = (axis for axis in range(3) if axis != normal)
-            shown = show_slice(axes, image, grid.bounds_mm(across), grid.bounds_mm(up), window)
-            position = round(grid.centres_mm(normal)[grid.shape[normal] // 2], 6) + 0
-            axes.set(
-                xlabel=f"{NAMES[across]}, mm",
-                ylabel=f"{NAMES[up]}, mm",
-                title=f"{NAMES[normal]} = {position:.3g} mm",
+    images = {normal: _reduced(sections[normal]) for normal in normals}
+    heights = [4.8, *[4.8] * bool(before), *[3.2] * bool(misfit)]
+    width = 14.4 if misfit else max(1.5 + 4.3 * len(normals), 7.5 * bool(before))
+    with saved_figure(path, figsize=(width, sum(heights))) as whole:
+        figures = whole.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+        _draw_sections(figures[0], images, grid, grey_window(*images.values()), "attenuation, 1/mm")
+        figures[0].suptitle(plain(title))
+        if before:
+            removed = {
+                normal: _reduced(
+                    ndimage.gaussian_filter(before[normal] - sections[normal], 1) * (sections[normal] != 0)
+                )
+                for normal in normals
+            }
+            limit = max(map(abs, grey_window(*removed.values())))
+            _draw_sections(figures[1], removed, grid, (-limit, limit), "taken away, 1/mm")
+            figures[1].suptitle(
+                f"{LEARNED_CAUTION}\nThis was taken from the deblurred FDK, and lightly smoothed. "
+                "It should show only noise."
             )
-        figure.colorbar(shown, ax=panels, label="attenuation, 1/mm", shrink=0.8)
-        figure.suptitle(plain(title))
+        if misfit:
+            _draw_misfit(figures[-1], misfit)

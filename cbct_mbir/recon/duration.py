@@ -19,6 +19,7 @@ MEASURING_SECONDS, VOXEL_VIEWS_A_MEASURING_SECOND = (0.03, 0.2), 1e11
 # pixel; an iteration's work on a pixel or voxel; and on a voxel with Huber's penalty. From profiles of the
 # jobs in docs/speed.md.
 READING, ITERATING, HUBER_ITERATING = 30, 10, 50
+DENOISING, TRAINING = 250, 2e10  # likewise, the network's work on a voxel, and all of its training
 
 
 def _seen(work: Workload, grid: Grid | None, radius_mm: float) -> float:
@@ -46,7 +47,7 @@ def estimated_seconds(work: Workload, slabs: list[slice], backend: Backend) -> f
     transform = 1e-9 * FLOAT_BYTES / rates["cosine_transform_gb_per_s"]
     # Frames are read by the host, whatever the back end.
     host = rates if backend.name == "cpu" else measure_rates(CpuBackend(), MEASURING_SECONDS[0], room)
-    reading = READING * 1e-9 * FLOAT_BYTES / host["cosine_transform_gb_per_s"]
+    on_host = 1e-9 * FLOAT_BYTES / host["cosine_transform_gb_per_s"]
     usual = HUBER_ITERATIONS if settings.keeps_edges else USUAL_ITERATIONS
     iterations = min(usual, settings.max_iterations) if settings.tolerance else settings.max_iterations
 
@@ -56,7 +57,9 @@ def estimated_seconds(work: Workload, slabs: list[slice], backend: Backend) -> f
             _seen(work, grid, support.radius_mm) for grid in (support.working, support.surroundings)
         )
         pixels = work.scanner.views * (support.rows.stop - support.rows.start) * work.scanner.shape[1]
-        total += reading * pixels + fdk * max(own, around)
+        total += READING * on_host * pixels + fdk * max(own, around)
+        if settings.is_learned:
+            total += DENOISING * on_host * math.prod(support.working.shape)
         if settings.is_iterative:
             voxels = math.prod(support.working.shape) * (
                 HUBER_ITERATING if settings.keeps_edges else ITERATING
@@ -64,4 +67,4 @@ def estimated_seconds(work: Workload, slabs: list[slice], backend: Backend) -> f
             total += forward * around + (iterations + 1) * (
                 (forward + back) * own + transform * (ITERATING * pixels + voxels)
             )
-    return total / work.rank_count
+    return total / work.rank_count + TRAINING * on_host * (settings.is_learned and not settings.network)

@@ -9,6 +9,7 @@ from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.projector.warp import is_upright
 from cbct_mbir.recon.analytic.truncation import NO_TRUNCATION, Truncation
+from cbct_mbir.recon.learned.sizes import context_of, denoising_bytes
 from cbct_mbir.recon.solve.preconditioner import COARSE_CELLS
 from cbct_mbir.recon.support.extrapolation import ExtendedDetector
 from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing, visible_grid
@@ -38,6 +39,7 @@ def _held_by_solve(config: Config, volume: int, frames: int, *, on_device: bool 
     if settings.keeps_edges:
         # ADMM keeps a volume for each axis, which the host packs into two, and one of stiffness.
         volume_copies += 4 if on_device else 3
+    volume_copies += settings.is_learned  # the prior image
     volume_copies += 0.25 * (settings.treats_metal + settings.non_negative)  # a mask of bytes for each
     frame_copies = 5 if settings.method in ("one-stage", "auto") else 3  # auto may choose one-stage
     frame_copies += bool(config.scan.scatter or config.scan.beam_hardening)  # each reading's trust
@@ -87,6 +89,7 @@ class Workload:
         scanner, settings, radius = self.scanner, self.config.reconstruction, self.scanner.field_radius_mm
         if not settings.is_iterative:
             grid = self.visible.slices(slices)
+            grid = context_of(scanner, grid) if settings.is_learned else grid
             return Support(
                 working=grid, surroundings=None, radius_mm=radius, rows=rows_seeing(scanner, grid, radius)
             )
@@ -108,12 +111,16 @@ class Workload:
         volume, rows = self._own_voxels(support.working), support.rows.stop - support.rows.start
         output = (slices.stop - slices.start, *self.requested.shape[1:])
         passing = PASSING_COPIES * slices_per_chunk(output, self.rank_count) * output[1] * output[2]
+        learning = 0
+        if settings.is_learned:
+            denoised = support.working if settings.is_iterative else self.visible.slices(slices)
+            learning = denoising_bytes(scanner, denoised, self.rank_count)
         if not settings.is_iterative:
             # Deblurring and a tilted detector need every row, whatever the slab.
             is_whole = settings.method != "fdk" or not is_upright(scanner)
             views = self._chunk(rows) // (rows * scanner.shape[1])
             chunk = views * scanner.shape[1] * (scanner.shape[0] if is_whole else rows)
-            return LIBRARIES + FLOAT_BYTES * (volume + max(CHUNK_COPIES * chunk, passing))
+            return LIBRARIES + max(FLOAT_BYTES * (volume + max(CHUNK_COPIES * chunk, passing)), learning)
 
         seeing = scanner.select_rows(support.rows)
         # `inspect` takes radiographs too, which have no orbit.
@@ -123,13 +130,17 @@ class Workload:
         chunk, visiting = self._chunk(rows), self.rank_count > 1  # room for another rank's planes
         starting = (
             (1 + visiting) * self._own_voxels(support.surroundings)
-            + volume
+            + (1 + settings.is_learned) * volume
             + 2 * frames
             + CHUNK_COPIES * chunk
         )
         solving = _held_by_solve(self.config, volume, frames) + visiting * volume + chunk
         solving += frames * bool(support.surroundings) + 2 * bool(self.config.scan.scatter) * frames
-        return LIBRARIES + SOLVE_EXTRAS + int(FLOAT_BYTES * max(starting, solving, volume + passing))
+        return (
+            LIBRARIES
+            + SOLVE_EXTRAS
+            + int(max(FLOAT_BYTES * max(starting, solving, volume + passing), learning))
+        )
 
     def _equal_slabs(self, first: int, thickness: int) -> list[slice]:
         count = self.visible.shape[0] - first

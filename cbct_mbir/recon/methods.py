@@ -1,7 +1,7 @@
-"""The two kinds of method, FDK and model-based, each of which reconstructs a volume slab by slab."""
+"""The kinds of method, FDK, learned FDK and model-based, each of which reconstructs a volume slab by slab."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,19 +14,31 @@ from cbct_mbir.recon.analytic.ramp import RampFilter
 from cbct_mbir.recon.analytic.shadow import sample_profiles
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.recon.deblur import deblurred, integral_reader, restored
+from cbct_mbir.recon.learned.fdk import LearnedFdk
 from cbct_mbir.recon.misfit import Misfit
 from cbct_mbir.recon.problem import Problem, set_up
 from cbct_mbir.recon.shared_setup import SharedSetup
-from cbct_mbir.recon.slab import Record, Slab
+from cbct_mbir.recon.slab import Record, Slab, middle_sections
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.solve.stopping import NoiseAt
 from cbct_mbir.recon.support.field_of_view import rows_seeing
 from cbct_mbir.recon.support.region import ObjectExtent, find_support, overlapped
 from cbct_mbir.recon.tuning.wiener import design_for_fdk
+from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.threads import within
 from cbct_mbir.scan import Scan
+
+# The summary of a method that minimises nothing.
+NO_SOLVE: dict[str, Any] = {
+    "penalty": None,
+    "beta": None,
+    "iterations": 0,
+    "converged": True,
+    "misfit": None,
+    "unexplained": None,
+}
 
 
 class SlabMethod(Protocol):
@@ -45,14 +57,7 @@ class FilteredBackprojection(SlabMethod):
         self.visible, self.backend, self.ranks = visible, backend, ranks
         settings, self.radius_mm = scan.config.reconstruction, scan.scanner.field_radius_mm
         rows = rows_seeing(scan.scanner, visible, self.radius_mm)
-        summary: dict[str, Any] = {
-            "penalty": None,
-            "beta": None,
-            "iterations": 0,
-            "converged": True,
-            "misfit": None,
-            "unexplained": None,
-        }
+        summary = dict(NO_SOLVE)
         if settings.method == "wiener-fdk" and not scan.deblurred:
             design = design_for_fdk(scan, visible.voxel_mm)
             seen = restored(scan, design.restoration, rows)
@@ -71,6 +76,21 @@ class FilteredBackprojection(SlabMethod):
         ramp = RampFilter(seen.scanner, self.extent.truncation, self.record.settings.window)
         volume = fdk(ramp, integral_reader(seen), grid, self.radius_mm, self.backend, self.ranks)
         return Slab(volume=volume, grid=grid, record=self.record)
+
+
+class LearnedBackprojection(SlabMethod):
+    """Deblurred FDK, cleaned by the scan's network. A slab equals the same slices of a whole volume."""
+
+    def __init__(self, learned: LearnedFdk, requested: Grid, visible: Grid) -> None:
+        self.learned, self.requested, self.visible = learned, requested, visible
+        self.extent = ObjectExtent(learned.truncation, is_enclosed=False)
+
+    def slab(self, slices: slice, checkpointer: Checkpointer) -> Slab:
+        grid, scan = self.visible.slices(slices), self.learned.scan
+        sections = partial(middle_sections, grid, self.requested, self.learned.ranks)
+        volume, before = self.learned.volume(grid, scan.scanner.field_radius_mm, sections)
+        record = Record(settings=scan.config.reconstruction, summary=dict(NO_SOLVE), before=before)
+        return Slab(volume=volume, grid=grid, record=record)
 
 
 def _iterate(problem: Problem, checkpointer: Checkpointer) -> dict[str, Any]:
@@ -94,6 +114,7 @@ def _iterate(problem: Problem, checkpointer: Checkpointer) -> dict[str, Any]:
         "misfit": None,
         "metal": problem.metal_rays is not None,
         **huber,
+        **({"prior_weight": settings.prior_weight} if settings.is_learned else {}),
     }
 
 
@@ -106,10 +127,12 @@ class ModelBased(SlabMethod):
         requested: Grid,
         visible: Grid,
         noise_at: NoiseAt | None,
+        learned: LearnedFdk | None,
         backend: Backend,
         ranks: Communicator,
     ) -> None:
-        """With `noise_at`, the tolerance follows from the volume's noise."""
+        """With `noise_at`, the tolerance follows from the volume's noise. `learned` makes the prior image."""
+        self.learned = learned
         self.scan, self.requested, self.visible, self.noise_at = scan, requested, visible, noise_at
         self.backend, self.ranks, self.extent = backend, ranks, ObjectExtent.of(scan, visible, ranks)
 
@@ -134,6 +157,10 @@ class ModelBased(SlabMethod):
         support = find_support(
             scan, self.requested, overlapped(scan.scanner, self.visible, slices), self.extent
         )
+        prior, before = None, list[Floats]()
+        if self.learned:
+            sections = partial(middle_sections, kept, self.requested, ranks)
+            prior, before = self.learned.volume(support.working, support.radius_mm, sections)
         problem = set_up(
             scan,
             support,
@@ -144,11 +171,17 @@ class ModelBased(SlabMethod):
             checkpointer,
             shared,
             self.noise_at,
+            prior,
         )
+        del prior  # a GPU has its own copy
         summary, state = _iterate(problem, checkpointer), problem.state
         history = {"cost": np.array(state.costs), "step": np.array(state.steps)}
         record = Record(
-            settings=problem.settings, summary=summary, history=history, misfit=self._misfit(problem, slices)
+            settings=problem.settings,
+            summary=summary,
+            history=history,
+            misfit=self._misfit(problem, slices),
+            before=before,
         )
         along_y, along_x, along_z = support.working.place_of(kept)
         own = within(along_y, ranks.own_part(support.working.shape[1]))

@@ -6,12 +6,15 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon.analytic.redundancy import warn_of_missing_arc
 from cbct_mbir.recon.deblur import note_blur
-from cbct_mbir.recon.methods import FilteredBackprojection, ModelBased, SlabMethod
+from cbct_mbir.recon.learned.fdk import LearnedFdk, with_network
+from cbct_mbir.recon.methods import FilteredBackprojection, LearnedBackprojection, ModelBased, SlabMethod
 from cbct_mbir.recon.misfit import Misfit
 from cbct_mbir.recon.sink import MemorySink, Sink
 from cbct_mbir.recon.slab import Record
@@ -47,6 +50,7 @@ class Outcome:
     summary: dict[str, Any]
     history: dict[str, Doubles]  # one value an iteration
     misfit: Misfit | None = None  # only a solve has one
+    before: list[Floats]  # the middle slices along z, y and x of a network's input, if there was one
 
     def warn_if_unsound(self, sought: Collection[str]) -> None:
         """Warn, once for all the slabs, if a solve did not converge or does not explain its data.
@@ -99,7 +103,7 @@ class Task:
 
     @classmethod
     def of(cls, scan: Scan, backend: Backend, ranks: Communicator = SINGLE_PROCESS) -> Self:
-        """Choose the grid, method and strength for a scan. Reads only a few views."""
+        """Choose the grid, method and strength for a scan. Reads only a few views, unless it trains."""
         scanner = scan.scanner
         if scanner.views < ranks.size:
             raise InputError(f"There are {ranks.size} ranks but only {scanner.views} views to share out.")
@@ -111,17 +115,36 @@ class Task:
             warn("%d slices lie above or below what the detector sees, and are left at zero.", unseen)
 
         scan = choose_method(scan)
-        summary = {"method": _method_in_effect(scan), "backend": backend.name}
+        summary: dict[str, Any] = {"method": _method_in_effect(scan), "backend": backend.name}
+        learned = None
+        if scan.config.reconstruction.is_learned:
+            scan = with_network(scan, visible, ranks)
+            settings = scan.config.reconstruction
+            if settings.prior_weight or not settings.is_iterative:
+                learned = LearnedFdk.of(scan, visible, backend, ranks)
+        summary["learned"] = learned is not None
         method: SlabMethod
         if scan.config.reconstruction.is_iterative:
             scan, noise_at = tuned(scan, requested.voxel_mm)
-            method = ModelBased(scan, requested, visible, noise_at, backend, ranks)
+            method = ModelBased(scan, requested, visible, noise_at, learned, backend, ranks)
+        elif learned:
+            method = LearnedBackprojection(learned, requested, visible)
         else:
             method = FilteredBackprojection(scan, visible, backend, ranks)
         method.extent.truncation.warn_if_interior()
         return cls(
             scan=scan, requested=requested, visible=visible, method=method, ranks=ranks, summary=summary
         )
+
+    def _whole_sections(self, sections: list[Floats]) -> list[Floats]:
+        """The slabs' joined sections, with zeros where the requested grid has more slices."""
+        first = self.requested.place_of(self.visible)[2].start
+        wholes = [
+            np.zeros(np.delete(self.requested.shape, normal), np.float32) for normal in range(len(sections))
+        ]
+        for whole, section, start in zip(wholes, sections, (0, first, first), strict=False):
+            whole[start : start + len(section)] = section
+        return wholes
 
     def outcome(self, slabs: Sequence[Record]) -> Outcome:
         """Join the slabs' records, lowest first, into the volume's."""
@@ -134,6 +157,7 @@ class Task:
             summary={**self.summary, **record.summary, **_blur_summary(self.scan), **sizes},
             history=record.history,
             misfit=record.misfit,
+            before=self._whole_sections(record.before),
         )
 
     def run(self, slabs: Sequence[slice], sink: Sink, checkpointer: Checkpointer) -> Outcome:

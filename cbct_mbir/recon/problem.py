@@ -93,11 +93,13 @@ def set_up(
     checkpointer: Checkpointer,
     shared: SharedSetup | None = None,
     noise_at: NoiseAt | None = None,
+    prior: Floats | None = None,
 ) -> Problem:
     """Set up the solve that the scan's config describes, starting at the first image or the checkpoint.
 
     `kept` is the part of the working grid that goes to the output. The slabs of one volume pass the same
-    `shared` set-up. With `noise_at`, the tolerance follows from the volume's noise.
+    `shared` set-up. With `noise_at`, the tolerance follows from the volume's noise. `prior` is the learned
+    penalty's image, on the working grid.
     """
     if scan.config.reconstruction.method == "one-stage":
         check_anode(scan.scanner, scan.system.anode)
@@ -126,7 +128,7 @@ def set_up(
         settings = settings.model_copy(update={"tolerance": tolerance})
         noise = replace(noise, scan=scan.with_settings("reconstruction", tolerance=tolerance))
     sample = (lambda: shared.planes) if shared else partial(sampled_planes, first, grid, kept, ranks)
-    regularization = PENALTIES[settings.penalty](settings, beta, sample, metal, ops)
+    regularization = PENALTIES[settings.penalty](settings, beta, sample, metal, prior, ops)
     penalties = list(regularization.penalties)
     if settings.extend_grid and not (scan.scanner.is_fan_beam or scan.scanner.is_helical):
         penalties.append(MissingCone(spectrum, grid, first, ops, shared.working if shared else None))
@@ -136,7 +138,7 @@ def set_up(
             readings.trusted_weights(), model.projector.plan, scan.scanner.views_per_voxel, backend, ranks
         )
         preconditioner = regularization.adapt(
-            FilterPreconditioner(spectrum, model.projector.plan, beta, weights, ops)
+            FilterPreconditioner(spectrum, model.projector.plan, regularization.beta, weights, ops)
         )
 
     if metal:

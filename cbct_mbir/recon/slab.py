@@ -13,7 +13,7 @@ from cbct_mbir.recon.misfit import Misfit
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.runtime.chunks import slices_per_chunk
 from cbct_mbir.runtime.communicator import Communicator
-from cbct_mbir.runtime.threads import map_blocks, split_range
+from cbct_mbir.runtime.threads import map_blocks, split_range, within
 from cbct_mbir.settings import ReconstructionSettings
 
 ITERATION_COUNTS = (
@@ -31,13 +31,15 @@ class Record:
     summary: dict[str, Any]
     history: dict[str, Doubles] = field(default_factory=dict)  # one value an iteration
     misfit: Misfit | None = None  # None for FDK
+    before: list[Floats] = field(default_factory=list)  # the `middle_sections` of a network's input
 
     @classmethod
     def joined(cls, slabs: Sequence["Record"]) -> Self:
         """Merge the slabs' records, given lowest first. Costs are summed; each step is the slabs' longest."""
         summary = {**slabs[0].summary, "converged": all(slab.summary["converged"] for slab in slabs)}
+        before = [np.concatenate(parts) for parts in zip(*(slab.before for slab in slabs), strict=True)]
         if not (misfits := [slab.misfit for slab in slabs if slab.misfit]):
-            return cls(settings=slabs[0].settings, summary=summary)
+            return cls(settings=slabs[0].settings, summary=summary, before=before)
         for key in (*ITERATION_COUNTS, "metal"):
             summary[key] = max((s.summary[key] for s in slabs if s.summary[key] is not None), default=None)
         if any(slab.summary["estimated_error"] is None for slab in slabs):
@@ -57,6 +59,7 @@ class Record:
             summary=summary | {"misfit": misfit.value, "unexplained": misfit.excess},
             history=history,
             misfit=misfit,
+            before=before,
         )
 
 
@@ -90,6 +93,31 @@ class Slab:
                 parts = [whole]
             if parts:
                 yield along_z.start + slices.start, parts.pop()
+
+
+def middle_sections(
+    kept: Grid, requested: Grid, ranks: Communicator, volume: Floats, grid: Grid
+) -> list[Floats]:
+    """What the `kept` slices hold of the requested grid's middle sections, as [y, x], [z, x] and [z, y].
+
+    `volume` is this rank's planes of `grid`, which contains `kept`. Sections join along their first axis: the
+    first has no rows unless the middle slice is kept.
+    """
+    (nz, ny, nx), (along_y, along_x, along_z) = requested.shape, grid.place_of(kept)
+    planes, (in_y, in_x, in_z) = ranks.own_part(grid.shape[1]), requested.place_of(kept)
+    part, own = volume[within(along_y, planes), along_x, along_z], within(planes, along_y)
+    in_y = slice(in_y.start + own.start, in_y.start + own.stop)
+    axial = np.zeros((ny * (in_z.start <= nz // 2 < in_z.stop), nx), np.float32)
+    coronal, sagittal = (np.zeros((kept.shape[0], length), np.float32) for length in (nx, ny))
+    if len(axial):
+        axial[in_y, in_x] = part[..., nz // 2 - in_z.start]
+    if in_y.start <= ny // 2 < in_y.stop:
+        coronal[:, in_x] = part[ny // 2 - in_y.start].T
+    if in_x.start <= nx // 2 < in_x.stop:
+        sagittal[:, in_y] = part[:, nx // 2 - in_x.start].T
+    for section in (axial, coronal, sagittal):
+        ranks.allreduce(section)
+    return [axial, coronal, sagittal]
 
 
 def _transposed(volume: Floats, inside: Array) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
@@ -10,6 +10,7 @@ from typing import TypeVar
 from cbct_mbir.runtime.arrays import Array, Floats
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 BLOCK_ELEMENTS = 1 << 17  # half a megabyte of float32, so that a block and its temporaries stay in cache
 
@@ -70,6 +71,12 @@ def map_blocks(work: Callable[[slice], T], shape: tuple[int, ...], *, touches_ne
     run = map if len(parts) <= 1 or thread_count() == 1 else _pool(thread_count()).map
     rounds = (parts[::2], parts[1::2]) if touches_next else (parts,)
     return [result for together in rounds for result in run(work, together)]
+
+
+def map_items(work: Callable[[U], T], items: Sequence[U], workers: int | None = None) -> list[T]:
+    """Call `work` on each item, in at most `workers` threads. It must not use threads itself."""
+    workers = min(workers or thread_count(), thread_count())
+    return list((map if len(items) <= 1 or workers == 1 else _pool(workers).map)(work, items))
 
 
 def fill(target: Floats, values: Callable[[slice], Array]) -> Floats:

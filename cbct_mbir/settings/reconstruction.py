@@ -7,13 +7,18 @@ from pydantic import Field, model_validator
 
 from cbct_mbir.settings.base import Count, NonNegative, Positive, Section
 
-Method = Literal["auto", "correlated", "uncorrelated", "one-stage", "fdk", "deblurred-fdk", "wiener-fdk"]
+Method = Literal[
+    "auto", "correlated", "uncorrelated", "one-stage", "fdk", "deblurred-fdk", "wiener-fdk", "learned-fdk"
+]
 Window = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"]
 
 
 THRESHOLD_METHODS = ("correlated", "uncorrelated", "deblurred-fdk")  # they use the paper's equation 6
 PAPER_THRESHOLD = 0.01
 FINE_TOLERANCE = 1e-3  # for sweeps and noise-free scans. The first release had it for every solve.
+LEARNED_CAUTION = (
+    "A learned network denoised this volume. It can fade faint or fine features, such as cracks."
+)
 
 
 class DeblurSettings(Section):
@@ -37,6 +42,17 @@ class VolumeSettings(Section):
     center_mm: tuple[float, float, float] | None = None
 
 
+class TrainedNetwork(Section):
+    """The learned methods' network and what it was trained on, packed so that a config can carry it."""
+
+    fan_beam: bool
+    voxel_mm: tuple[Positive, Positive, Positive]
+    wiener_beta: Positive  # of the weak filter that deblurs the frames
+    noise_per_mm: NonNegative  # predicted for the FDK of those frames
+    streaks: NonNegative  # the power of the streaks in FDK of half the views, over that of its noise
+    packed: str  # the filters and the weights, in base 64
+
+
 class ReconstructionSettings(Section):
     """The method, its penalty, and when to stop."""
 
@@ -49,14 +65,16 @@ class ReconstructionSettings(Section):
     solver: Literal["preconditioned", "nested-cg"] = "preconditioned"
     inner_iterations: Count = 100
     extend_grid: bool = True
-    penalty: Literal["auto", "quadratic", "huber"] = "auto"
+    penalty: Literal["auto", "quadratic", "huber", "learned"] = "auto"
     huber_threshold_per_mm: Positive | None = None
     isotropic: bool = True
+    prior_weight: NonNegative | None = None
     non_negative: bool = False
     metal: bool = True
     metal_above_per_mm: Positive | None = None
     model_blur: bool = True
     model_correlation: bool = True
+    network: TrainedNetwork | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -67,7 +85,7 @@ class ReconstructionSettings(Section):
     @property
     def is_iterative(self) -> bool:
         """Whether the method minimises an objective."""
-        return self.method not in ("fdk", "deblurred-fdk", "wiener-fdk")
+        return self.method not in ("fdk", "deblurred-fdk", "wiener-fdk", "learned-fdk")
 
     @property
     def has_strength(self) -> bool:
@@ -77,7 +95,12 @@ class ReconstructionSettings(Section):
     @property
     def keeps_edges(self) -> bool:
         """Whether the penalty is Huber's, or builds on it."""
-        return self.penalty == "huber"
+        return self.penalty in ("huber", "learned")
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether a network takes part: alone, or as the prior of a solve."""
+        return self.method == "learned-fdk" or (self.is_iterative and self.penalty == "learned")
 
     @property
     def allowed_error(self) -> float:

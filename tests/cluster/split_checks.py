@@ -8,6 +8,7 @@ from scipy import fft
 
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import Task
+from cbct_mbir.recon.learned import training
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.runtime import split_ops, threads
 from cbct_mbir.runtime.array_ops import HOST
@@ -24,6 +25,8 @@ CASES = {
     "a region": {"reconstruction": STEPS, "volume": {"shape": [3, 9, 8], "center_mm": [1, -4, 2]}},
     "two planes": {"reconstruction": {**HUBER, "extend_grid": False}, "volume": TWO_PLANES},
     "two planes by fdk": {"reconstruction": {"method": "fdk"}, "volume": TWO_PLANES},
+    "learned": {"reconstruction": {"penalty": "learned", "prior_weight": 1, **STEPS}},
+    "two planes by the network": {"reconstruction": {"method": "learned-fdk"}, "volume": TWO_PLANES},
 }
 
 
@@ -45,6 +48,8 @@ def check_volumes(ranks):
         if ranks.rank == 0:
             expected = Task.of(scan, CpuBackend()).in_memory(slabs, Checkpointer())
             assert relative_error(found.volume, expected.volume) < 1e-4, name
+            for section, whole in zip(found.before, expected.before, strict=True):
+                assert relative_error(section, whole) < 1e-4, name
             np.testing.assert_allclose(
                 found.history.get("cost", 0), expected.history.get("cost", 0), rtol=1e-4
             )
@@ -72,6 +77,7 @@ def check_memory(ranks):
 
 if __name__ == "__main__":
     with joined_ranks(1) as joined:
+        training.MOST_STEPS = 10
         threads.BLOCK_ELEMENTS = 4000  # several blocks to a rank
         for check in (check_transform, check_volumes, check_memory):
             check(joined)

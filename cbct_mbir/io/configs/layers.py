@@ -15,6 +15,7 @@ from cbct_mbir.io.configs.angles import read_angles
 from cbct_mbir.io.configs.rtk import read_rtk_matrices
 from cbct_mbir.io.configs.tables import read_view_table
 from cbct_mbir.io.formats.images import read_image
+from cbct_mbir.io.volumes import open_volume
 from cbct_mbir.physics.blur import compact_spot
 from cbct_mbir.settings.acquisition import PixelMask
 from cbct_mbir.settings.geometry import ORBIT_KEYS
@@ -78,11 +79,21 @@ def _inline_view_tables(layer: Layer) -> None:
                     geometry[key] = table.reshape(-1, count).tolist()
 
 
+def _network_of(path: Path) -> Any:
+    """The network that is stored with a volume."""
+    stored = Layer.from_text(f"the config in {path}", open_volume(path).config)
+    if not (network := stored.values.get("reconstruction", {}).get("network")):
+        raise InputError(f"{path} holds no network. Only a volume that a learned method made has one.")
+    return network
+
+
 def _inline_files(layer: Layer) -> Layer:
     """Replace each file that the layer names by its contents, so that a stored config stands alone."""
     if path := _named_file(layer, "geometry", "angles_deg"):
         layer.values["geometry"]["angles_deg"] = read_angles(path).tolist()
     _inline_view_tables(layer)
+    if path := _named_file(layer, "reconstruction", "network"):
+        layer.values["reconstruction"]["network"] = _network_of(path)
     if path := _named_file(layer, "scan", "mask"):
         layer.values["scan"]["mask"] = PixelMask.of(read_image(path)).model_dump(mode="json")
     scan = layer.values.get("scan")

@@ -35,6 +35,7 @@ def unfinished_path(output: Path) -> Path:
 def _store(group: h5py.Group, record: Record) -> None:
     group["settings"], group["summary"] = record.settings.model_dump_json(), json.dumps(record.summary)
     group.create_group("history").update(record.history)
+    group.update({f"before/{index}": section for index, section in enumerate(record.before)})
     if record.misfit:
         group.create_group("misfit").update(
             {each.name: getattr(record.misfit, each.name) for each in fields(Misfit)}
@@ -51,6 +52,7 @@ def _load(group: h5py.Group) -> Record:
         summary=json.loads(group["summary"][()]),
         history=arrays("history"),
         misfit=Misfit(**arrays("misfit")) if "misfit" in group else None,
+        before=list(arrays("before").values()) if "before" in group else [],
     )
 
 

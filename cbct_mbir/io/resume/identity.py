@@ -9,7 +9,7 @@ from cbct_mbir.calibration import SECTIONS, Finding, Findings, as_setting
 from cbct_mbir.config.layers import as_released
 from cbct_mbir.errors import InputError
 from cbct_mbir.settings import Config
-from cbct_mbir.settings.reconstruction import FINE_TOLERANCE, PAPER_THRESHOLD
+from cbct_mbir.settings.reconstruction import FINE_TOLERANCE, PAPER_THRESHOLD, TrainedNetwork
 
 # Increase this when a release corrects the same frames differently, so that checksums and estimates change.
 CORRECTIONS_VERSION = 4
@@ -32,6 +32,10 @@ def open_choices(config: Config) -> list[str]:
     keys += ["reconstruction.penalty"] * (settings.penalty == "auto")
     keys += ["deblur.threshold"] * (config.deblur.threshold == "auto")
     keys += ["reconstruction.tolerance"] * (settings.tolerance == "auto")
+    if settings.is_learned:
+        keys += [
+            f"reconstruction.{key}" for key in ("network", "prior_weight") if getattr(settings, key) is None
+        ]
     if not settings.has_strength:
         keys += STRENGTH[: 3 if settings.huber_threshold_per_mm is None else 2]
     return keys
@@ -94,7 +98,10 @@ class Identity:
             keys.add("reconstruction.isotropic")
         for key in keys:
             section, name = key.split(".")
-            config = config.updated(section, **{name: self.values[section][name]})
+            value = self.values[section][name]
+            config = config.updated(
+                section, **{name: TrainedNetwork(**value) if isinstance(value, dict) else value}
+            )
         return config
 
     def estimates(self) -> Findings:

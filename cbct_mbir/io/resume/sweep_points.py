@@ -37,7 +37,7 @@ LATER_KEYS = {
         "flip",
         "raw",
     ),
-    "reconstruction": ("metal", "metal_above_per_mm"),
+    "reconstruction": ("metal", "metal_above_per_mm", "prior_weight", "network"),
     "geometry": (*PER_VIEW_KEYS, "feed_mm_per_turn", "first_pixel_mm", "mirrored", "slant_deg", "turn_deg"),
 }  # keys that the first release did not have
 

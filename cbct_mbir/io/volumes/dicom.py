@@ -27,6 +27,7 @@ from cbct_mbir.io.volumes.lps import SIGNS, as_volume
 from cbct_mbir.io.volumes.volume import StoredVolume, read_notes
 from cbct_mbir.runtime.lazy_volume import LazyVolume
 from cbct_mbir.settings.output import WATER_PER_MM
+from cbct_mbir.settings.reconstruction import LEARNED_CAUTION, method_name
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +82,7 @@ def _series(volume: StoredVolume, name: str, slope: float, limits_hu: tuple[floa
             "StudyTime": f"{now:%H%M%S}",
             "SeriesNumber": 1,
             "ImagesInAcquisition": volume.grid.shape[0],
-            "SeriesDescription": f"{CREATOR} {volume.summary.get('method', '')}".strip(),
+            "SeriesDescription": f"{CREATOR} {method_name(volume.summary)}".strip(),
             "ImageOrientationPatient": [1, 0, 0, 0, 1, 0],
             "PixelSpacing": _decimals(dy, dx),
             "SliceThickness": _decimals(dz),
@@ -100,6 +101,9 @@ def _series(volume: StoredVolume, name: str, slope: float, limits_hu: tuple[floa
             "WindowWidth": _decimals(max(high - low, 1)),
         }
     )
+    if volume.summary.get("learned"):
+        series.ImageType[0] = "DERIVED"
+        series.DerivationDescription = series.ImageComments = LEARNED_CAUTION
     return series
 
 

@@ -36,7 +36,7 @@ def _placement(ramp: RampFilter, grid: Grid, backend: Backend) -> tuple[ArrayOps
     return backend.array_ops(0, 1, 1), planes, min(int(room - planes * plane) // view, views)
 
 
-def _sees(scanner: Scanner, views: slice, grid: Grid, radius_mm: float) -> bool:
+def sees(scanner: Scanner, views: slice, grid: Grid, radius_mm: float) -> bool:
     """Whether these views contribute to the grid. Always true, except in a helical scan."""
     if not scanner.is_helical:
         return True
@@ -85,7 +85,7 @@ def fdk(
     # Together, the ranks hold as many views as one process would.
     most_views = min(most_views, max(views_per_chunk(scanner.shape) // ranks.size, FEWEST_CHUNK_VIEWS))
     mine = own_chunks(scanner.frames_shape, ranks, min(ranks.allgather(most_views)))
-    chunks = ranks.allgather([views for views in mine if _sees(scanner, views, grid, radius_mm)])
+    chunks = ranks.allgather([views for views in mine if sees(scanner, views, grid, radius_mm)])
 
     def accumulated(part: Grid) -> Floats:
         projector = (

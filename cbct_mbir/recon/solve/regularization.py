@@ -11,6 +11,7 @@ from cbct_mbir.geometry import Grid
 from cbct_mbir.physics.constants import SIGMA_PER_MEDIAN_DEVIATION
 from cbct_mbir.recon.objective.huber import HuberPenalty
 from cbct_mbir.recon.objective.penalties import MetalRelief, PerAxisHuberPenalty, QuadraticPenalty
+from cbct_mbir.recon.objective.prior_image import PriorImagePenalty
 from cbct_mbir.recon.objective.spectrum import DataSpectrum
 from cbct_mbir.recon.objective.terms import Penalty
 from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner, PerAxisPreconditioner
@@ -38,6 +39,7 @@ class Regularization:
 
     settings: ReconstructionSettings
     penalties: list[Penalty]
+    beta: float  # of all the penalties together, where the image is flat
     adapt: Callable[[FilterPreconditioner], Preconditioner] = lambda linear: linear
 
 
@@ -61,13 +63,15 @@ def _quadratic(
     beta: float,
     sample: Callable[[], Floats],
     metal: Metal | None,
+    prior: Floats | None,
     ops: ArrayOps,
 ) -> Regularization:
     if metal is None:
-        return Regularization(settings=settings, penalties=[QuadraticPenalty(beta, ops)])
+        return Regularization(settings=settings, beta=beta, penalties=[QuadraticPenalty(beta, ops)])
     skin = ops.put(metal.skin)
     return Regularization(
         settings=settings,
+        beta=beta,
         penalties=[QuadraticPenalty(beta, ops), MetalRelief(beta, skin, ops)],
         adapt=lambda linear: MetalPreconditioner(linear, skin),
     )
@@ -92,6 +96,7 @@ def _huber(
     beta: float,
     sample: Callable[[], Floats],
     metal: Metal | None,
+    prior: Floats | None,
     ops: ArrayOps,
 ) -> Regularization:
     planes = sample().astype(float)
@@ -101,19 +106,25 @@ def _huber(
         f"{max(_neighbour_noise(planes, level), LEAST_THRESHOLD_SHARE * level, 1e-12):.3g}"
     )
     settings = settings.model_copy(update={"huber_threshold_per_mm": threshold})
-    if not settings.isotropic:
+    if prior is None and not settings.isotropic:
         return Regularization(
             settings=settings,
+            beta=beta,
             penalties=[PerAxisHuberPenalty(beta, threshold, ops)],
             adapt=lambda linear: PerAxisPreconditioner(linear, threshold, level),
         )
     skin = ops.put(metal.skin) if metal else None  # Huber's penalty keeps metal's edges without relief
+    penalties: list[Penalty] = [HuberPenalty(beta, threshold, ops)]
+    weight = 0.0
+    if prior is not None and (weight := settings.prior_weight or 0.0):
+        penalties.append(PriorImagePenalty(weight * beta, ops.put(prior), ops))
     return Regularization(
         settings=settings,
-        penalties=[HuberPenalty(beta, threshold, ops)],
-        adapt=lambda linear: HuberPreconditioner(linear, threshold, level, skin),
+        beta=(1 + weight) * beta,
+        penalties=penalties,
+        adapt=lambda linear: HuberPreconditioner(linear, threshold, level, skin, weight / (1 + weight)),
     )
 
 
 # The builder for each value of reconstruction.penalty. Its `sample` gives some planes of the first image.
-PENALTIES = {"quadratic": _quadratic, "huber": _huber}
+PENALTIES = {"quadratic": _quadratic, "huber": _huber, "learned": _huber}

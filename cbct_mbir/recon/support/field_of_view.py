@@ -84,6 +84,16 @@ def visible_grid(scanner: Scanner, requested: Grid) -> Grid:
     )
 
 
+def with_visible_margins(scanner: Scanner, grid: Grid, margins: tuple[int, ...]) -> Grid:
+    """The grid grown by these voxels (z, y, x) at each side, as far as the box around the field of view."""
+    first, stop = [0, 0, 0], list(grid.shape)
+    for axis, span in list(enumerate(field_of_view_mm(scanner)))[scanner.is_fan_beam :]:
+        low, high = voxels_between(grid, axis, span)
+        first[axis] -= min(max(-low, 0), margins[axis])
+        stop[axis] += min(max(high - grid.shape[axis], 0), margins[axis])
+    return grid.window(tuple(first), tuple(stop))
+
+
 def row_range(scanner: Scanner, grid: Grid, radius_mm: float) -> tuple[int, int]:
     """The first and stop row onto which the grid projects in any view. They may lie outside the detector.
 

@@ -119,3 +119,12 @@ class FrameSample:
         height, width = scanner.pixel_at_axis_mm
         areas = np.pi / 4 * (self.shadow.sum(axis=2) * width) ** 2
         return float(areas.sum(axis=1).mean()) * (1 if scanner.is_fan_beam else height)
+
+    @property
+    def mean_attenuation(self) -> float:
+        """The mean attenuation of that body, in 1/mm."""
+        scanner = self.scan.scanner
+        height, width = scanner.pixel_at_axis_mm
+        paths = np.log(self.scan.air_photons / self.local_photons) * self.shadow
+        mass = float(paths.sum(dtype=float)) / len(paths) * width * (1 if scanner.is_fan_beam else height)
+        return mass / self.object_volume

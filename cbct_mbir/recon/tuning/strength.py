@@ -63,7 +63,7 @@ def _with_strength(scan: Scan, prediction: Prediction) -> Scan:
             reason,
         )
         return scan.with_settings("reconstruction", beta=beta)
-    deviations, stiffness = HUBER_STRENGTHS[settings.isotropic]
+    deviations, stiffness = HUBER_STRENGTHS[settings.isotropic or settings.is_learned]
     suited, stiffer = deviations * prediction.step_noise(beta), stiffness * beta
     if threshold := settings.huber_threshold_per_mm:
         # The pull on an edge is beta times the threshold, so a lower threshold needs a larger beta.

@@ -16,6 +16,7 @@ from cbct_mbir.recon.objective.one_stage import UNKNOWN_READOUT
 from cbct_mbir.recon.objective.spectrum import ZERO
 from cbct_mbir.recon.solve.regularization import choose_beta
 from cbct_mbir.recon.solve.resolution import edge_width_mm
+from cbct_mbir.recon.tuning.frame_noise import FrameNoise
 from cbct_mbir.recon.tuning.prediction import Prediction
 from cbct_mbir.recon.tuning.safety import HARMFUL_SHARE, Risk
 from cbct_mbir.recon.tuning.sample import FrameSample
@@ -27,6 +28,9 @@ log = logging.getLogger(__name__)
 
 # The values of N / S at the highest frequency that `design_for_frames` tries.
 STRENGTHS = np.geomspace(1e-8, 1e6, 113)
+# The betas that `design_for_network` tries, as shares of wiener-fdk's. It takes the first whose noise is
+# within a share of the object's mean attenuation.
+NETWORK_SHARES, NETWORK_NOISE = np.geomspace(1e-3, 0.1, 13), 0.3
 
 
 def _safely(sample: FrameSample, transfer: Transfer) -> Restoration:
@@ -109,6 +113,42 @@ def design_for_fdk(scan: Scan, voxel_mm: tuple[float, float, float]) -> WienerDe
         restoration=_safely(prediction.sample, _fdk_filter(prediction, beta)),
         beta=beta,
         resolution_mm=edge_width_mm(spectrum, beta),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeakFilter:
+    """A Wiener filter that deblurs far into the noise, for a network to clean up after, and that noise."""
+
+    restoration: Restoration
+    beta: float
+    noise_per_mm: float  # in its FDK
+    frame_noise: FrameNoise
+
+
+def design_for_network(
+    scan: Scan, voxel_mm: tuple[float, float, float], beta: float | None = None
+) -> WeakFilter:
+    """Design the filter of the learned methods, at this beta or else as weak as the noise allows.
+
+    The network restores no more than its input holds, but learns slowly from one that is mostly noise.
+    """
+    prediction = Prediction(
+        FrameSample.take(scan.with_settings("reconstruction", method="wiener-fdk")), voxel_mm
+    )
+
+    def variance(beta: float) -> float:
+        return prediction.fdk_variance(_fdk_filter(prediction, beta)(*prediction.detector_frequencies))
+
+    if beta is None:
+        betas = best_beta(prediction, variance)[0] * NETWORK_SHARES
+        most = (NETWORK_NOISE * prediction.sample.mean_attenuation) ** 2
+        beta = float(f"{next((each for each in betas if variance(each) <= most), betas[-1]):.3g}")
+    return WeakFilter(
+        restoration=_safely(prediction.sample, _fdk_filter(prediction, beta)),
+        beta=beta,
+        noise_per_mm=variance(beta) ** 0.5,
+        frame_noise=prediction.sample.noise,
     )
 
 

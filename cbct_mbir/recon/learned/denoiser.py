@@ -1,0 +1,107 @@
+"""Applies a trained network to a deblurred FDK, x, and stores it as a setting.
+
+    linear  = Wiener filter of x                       the best estimate that a convolution gives
+    learned = linear + network(linear and its bands)
+    result  = learned + clear(x - learned)
+
+`clear` passes the frequencies at which the object stands far above the noise. There the network has nothing
+to gain, and would fade faint features.
+"""
+
+import base64
+import binascii
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from cbct_mbir.errors import InputError
+from cbct_mbir.recon.learned.filters import (
+    BAND_REACH,
+    KERNEL_REACH,
+    convolved,
+    in_tiles,
+    margins_for,
+    with_bands,
+)
+from cbct_mbir.recon.learned.network import INPUTS, Network, inner_part
+from cbct_mbir.recon.learned.sizes import IMAGE_TILE, VOLUME_TILE, tile_workers
+from cbct_mbir.runtime.arrays import Floats, as_floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Denoiser:
+    """A network, with the filters and the scales that it was trained for. Levels are in 1/mm."""
+
+    network: Network
+    wiener: Floats  # an octant of each kernel
+    clear: Floats
+    offsets: Floats  # each input channel's centre and scale
+    scales: Floats
+    unit: float  # of the network's output
+    most_removed: float  # the largest noise that was drawn; a larger change cannot be noise
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it is for the single slice of a fan-beam scan, laid out as [1, y, x]."""
+        return len(self.wiener) == 1
+
+    def _correction(self, linear: Floats) -> Floats:
+        return self.network((with_bands(linear) - self.offsets) / self.scales) * np.float32(self.unit)
+
+    def __call__(self, volume: Floats) -> Floats:
+        """The denoised volume, which is smaller by `sizes.reach_of` at each side."""
+
+        def like(part: Floats) -> Floats:
+            return inner_part(volume, tuple(np.subtract(volume.shape, part.shape) // 2))
+
+        linear = convolved(volume, self.wiener)
+        margins = tuple(np.add(self.network.reach, margins_for(volume.shape, BAND_REACH)).tolist())
+        side = IMAGE_TILE if self.is_flat else VOLUME_TILE
+        removed = in_tiles(self._correction, linear, margins, side, tile_workers())
+        removed += inner_part(linear, margins)
+        del linear  # as large as the volume
+        np.subtract(like(removed), removed, out=removed)
+        np.clip(removed, -self.most_removed, self.most_removed, out=removed)
+        result = convolved(removed, self.clear)
+        result -= inner_part(removed, margins_for(volume.shape, KERNEL_REACH))
+        result += like(result)
+        return result
+
+    def packed(self) -> str:
+        """Everything as text. The network's parameters are rounded to half precision."""
+        numbers: list[Any] = [
+            self.offsets,
+            self.scales,
+            [self.unit, self.most_removed],
+            self.wiener.flat,
+            self.clear.flat,
+        ]
+        data = np.concatenate(numbers).astype("<f4").tobytes() + self.network.values.astype("<f2").tobytes()
+        return base64.b64encode(data).decode()
+
+    @classmethod
+    def unpacked(cls, text: str, *, is_flat: bool) -> Self:
+        """The denoiser that `packed` gave this text for."""
+        shape = (1 if is_flat else KERNEL_REACH + 1, KERNEL_REACH + 1, KERNEL_REACH + 1)
+        ends = np.cumsum([INPUTS, INPUTS, 2, np.prod(shape), np.prod(shape)])
+        try:
+            data = base64.b64decode(text, validate=True)
+            numbers = as_floats(np.frombuffer(data, "<f4", ends[-1]))
+            values = as_floats(np.frombuffer(data, "<f2", offset=numbers.nbytes))
+            network = Network.from_values(values, is_flat=is_flat)
+            np.asarray_chkfinite(np.concatenate([numbers, values]))
+        except (ValueError, binascii.Error) as error:
+            raise InputError(
+                "reconstruction.network is damaged. Give it again as {file: VOLUME}, or leave it out."
+            ) from error
+        offsets, scales, (unit, most_removed), wiener, clear = np.split(numbers, ends[:-1])
+        return cls(
+            network=network,
+            wiener=wiener.reshape(shape),
+            clear=clear.reshape(shape),
+            offsets=offsets,
+            scales=scales,
+            unit=float(unit),
+            most_removed=float(most_removed),
+        )
