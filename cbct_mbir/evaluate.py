@@ -8,11 +8,14 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+from numpy.typing import ArrayLike
+
 from cbct_mbir.api import Volume
 from cbct_mbir.api.values import FilePath, Frames, Settings, as_stored, opened
 from cbct_mbir.choices import BONE_THRESHOLD, COMPARED_METHODS
 from cbct_mbir.errors import InputError
 from cbct_mbir.jobs.evaluate import VolumeInput, evaluate_comparison, evaluate_edge, evaluate_noise
+from cbct_mbir.jobs.quality import evaluate_quality
 from cbct_mbir.jobs.report import Report
 from cbct_mbir.jobs.requests import with_calibration
 from cbct_mbir.jobs.sweep import Sweep
@@ -20,7 +23,7 @@ from cbct_mbir.metrics.regions import Point
 from cbct_mbir.projector.backends import select_backend
 from cbct_mbir.settings.reconstruction import Method
 
-__all__ = ["compare", "edge", "noise", "tradeoff"]
+__all__ = ["compare", "edge", "noise", "quality", "tradeoff"]
 
 
 def _input(volume: Volume | FilePath, name: str = "volume") -> VolumeInput:
@@ -62,6 +65,23 @@ def compare(
     names = [*(f"volume {index}" for index in range(len(volumes) - 1)), "reference"]
     center, size = (None if values is None else _point(values) for values in (center_mm, size_mm))
     return evaluate_comparison(list(map(_input, volumes, names)), center, size, bone_threshold)
+
+
+def quality(
+    volume: Volume | FilePath,
+    frames: Frames,
+    *,
+    flat: ArrayLike | None = None,
+    dark: ArrayLike | None = None,
+    backend: str = "auto",
+) -> Report:
+    """Measure the resolution that a volume's data support, and map its noise, from the scan that made it.
+
+    The map is the curve `noise_map`, in cells of four voxels a side.
+    """
+    return evaluate_quality(
+        _input(volume), lambda layer: opened(frames, layer.values, flat, dark), select_backend(backend)
+    )
 
 
 def tradeoff(

@@ -7,7 +7,7 @@ import click
 
 from cbct_mbir.choices import BONE_THRESHOLD
 from cbct_mbir.cli import tradeoff
-from cbct_mbir.cli.options import PATH, POSITIVE, disc_options, output_options
+from cbct_mbir.cli.options import PATH, POSITIVE, backend_options, disc_options, memory_option, output_options
 from cbct_mbir.cli.reports import finish
 
 
@@ -112,3 +112,41 @@ def compare(
         force,
         as_json,
     )
+
+
+@command.command()
+@click.argument("volume_path", metavar="VOLUME", type=PATH)
+@click.argument("scan_path", metavar="SCAN", type=PATH)
+@output_options(required=False)
+@backend_options
+@memory_option
+def quality(
+    volume_path: Path,
+    scan_path: Path,
+    output: Path | None,
+    force: bool,
+    as_json: bool,
+    backend: str,
+    device: int | None,
+    threads: int | None,
+    memory: float | None,
+) -> None:
+    """The resolution that a volume's data support, and a map of its noise.
+
+    SCAN is the scan that VOLUME was made from. It takes about twice as long as that reconstruction.
+    """
+    from cbct_mbir.io.scans.opening import open_scan
+    from cbct_mbir.jobs.evaluate import VolumeInput
+    from cbct_mbir.jobs.quality import evaluate_quality
+    from cbct_mbir.projector.backends import select_backend
+    from cbct_mbir.runtime.memory import capped
+    from cbct_mbir.runtime.mpi import joined_ranks
+
+    _check(output, force, [volume_path, scan_path])
+    with joined_ranks(threads, alone=True), capped(memory):
+        report = evaluate_quality(
+            VolumeInput.at(volume_path),
+            lambda layer: open_scan(scan_path, [layer]),
+            select_backend(backend, device),
+        )
+    finish(report, output, force, as_json)

@@ -21,6 +21,7 @@ SHORTHANDS: dict[Key, list[Form]] = {
     **{("geometry", key): [FILE] for key in ("angles_deg", *PER_VIEW_KEYS)},
     ("scan", "flip"): [{"enum": ["rows", "columns", "both"]}],
     ("scan", "mask"): [FILE, IMAGE],
+    ("reconstruction", "network"): [FILE],
     ("system", "focal_spot_image"): [FILE | {"properties": FILE["properties"] | {"pixel_mm": {}}}],
 }
 BOUNDS = {

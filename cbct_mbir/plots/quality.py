@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from cbct_mbir.geometry import Grid
 from cbct_mbir.metrics.edge import Edge
 from cbct_mbir.metrics.noise import Noise
+from cbct_mbir.metrics.shells import THRESHOLD, ShellCorrelation
 from cbct_mbir.metrics.tradeoff import PointResult, Score
 from cbct_mbir.plots.style import grey_window, plain, saved_figure, show_slice
 from cbct_mbir.runtime.arrays import Array
@@ -46,6 +47,36 @@ def plot_noise(path: Path, noise: Noise, grid: Grid, title: str) -> None:
         radial.set(xlabel=FREQUENCY, ylabel=POWER, ylim=(0, None))
         radial.grid()
         figure.suptitle(f"{plain(title)}: variance {noise.variance:.3g} per mm²")
+
+
+def plot_quality(
+    path: Path, shells: ShellCorrelation, image: Array, grid: Grid, noise: Array, cells: Grid, title: str
+) -> None:
+    """A volume's middle slice, the map of its noise there, and the Fourier shell correlation of its data."""
+    with saved_figure(path, figsize=(14, 4.2)) as figure:
+        left, middle, right = figure.subplots(1, 3)
+        shown = show_slice(left, image, grid.bounds_mm(2), grid.bounds_mm(1), grey_window(image))
+        figure.colorbar(shown, label="attenuation, 1/mm")
+        section = noise[len(noise) // 2]
+        shown = show_slice(
+            middle, section, cells.bounds_mm(2), cells.bounds_mm(1), (0, grey_window(section)[1])
+        )
+        shown.set_cmap("viridis")
+        figure.colorbar(shown, label="standard deviation, 1/mm")
+        left.set(xlabel="x, mm", ylabel="y, mm", title="The middle slice")
+        middle.set(xlabel="x, mm", ylabel="y, mm", title="Its noise, which is not its error")
+        right.plot(shells.frequency_per_mm, shells.correlation, ".-")
+        right.axhline(THRESHOLD, color="k", linestyle=":")
+        limit = shells.limit_per_mm
+        reach = f"periods down to {1 / limit:.3g} mm" if limit else "no detail"
+        right.set(
+            xlabel=FREQUENCY,
+            ylabel="correlation of the even and the odd views",
+            xlim=(0, shells.nyquist_per_mm),
+            title=f"The data support {reach}",
+        )
+        right.grid()
+        figure.suptitle(plain(title))
 
 
 def plot_comparison(path: Path, images: Sequence[tuple[str, Array]], grid: Grid) -> None:

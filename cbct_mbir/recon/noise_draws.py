@@ -8,11 +8,13 @@ from scipy import ndimage
 from cbct_mbir.physics.constants import FEWEST_PHOTONS
 from cbct_mbir.physics.filters import Filter
 from cbct_mbir.physics.noise_power import quantum_noise_power
+from cbct_mbir.recon.deblur import thresholded_restoration
 from cbct_mbir.recon.tuning.frame_noise import FrameNoise
 from cbct_mbir.runtime.arrays import Doubles, Floats
 from cbct_mbir.runtime.threads import fill
 from cbct_mbir.scan import Scan
 
+DRAWN_SHARE = 0.3  # a share of the noise so small that deblurring and the log stay nearly linear
 LEVEL_PIXELS = 3  # averaged along each axis, so that a pixel's own noise does not set its variance
 
 
@@ -23,6 +25,9 @@ def with_drawn_noise(scan: Scan, noise: FrameNoise, share: float, seed: int) -> 
         return np.sqrt(quantum_noise_power(scan.blur, scan.scanner.pixel_mm, axial, transaxial))
 
     scintillator = Filter.of(scan.scanner, spread) if scan.blur.has_detector else None
+    deblur = None
+    if scan.deblurred and scan.blur:
+        deblur = thresholded_restoration(scan.blur, scan.config.deblur.cutoff).on(scan.scanner, floor=0)
 
     def transmission(views: slice) -> Floats:
         frames, numbers = scan.transmission(views), range(scan.scanner.views)[views]
@@ -38,6 +43,7 @@ def with_drawn_noise(scan: Scan, noise: FrameNoise, share: float, seed: int) -> 
             quanta = white[:, 0] * np.sqrt(noise.quantum_scale * np.maximum(photons, FEWEST_PHOTONS))
             drawn = scintillator.forward(quanta) if scintillator else quanta
             drawn = drawn + np.float32(noise.readout_variance**0.5) * white[:, 1]
+            drawn = deblur(drawn) if deblur else drawn
             return np.asarray(frames[part] + np.float32(share) * drawn / air, np.float32)
 
         return fill(frames, noisier)

@@ -28,6 +28,10 @@ CASES = {
         for method in ("uncorrelated", "correlated", "one-stage")
     },
     "huber": {"reconstruction": {"method": "correlated", "penalty": "huber", "non_negative": True}},
+    "huber per axis": {"reconstruction": {"method": "correlated", "penalty": "huber", "isotropic": False}},
+    "learned, with metal": {
+        "reconstruction": {"method": "one-stage", "penalty": "learned", "prior_weight": 1}
+    },
     "readout noise": {"reconstruction": {"method": "correlated"}, "system": {"readout_noise_photons": 60}},
     "metal, hardening, scatter and an anode": {
         "reconstruction": {"method": "one-stage"},
@@ -42,6 +46,11 @@ ANALYTIC = {
     "tilted fdk": {"reconstruction": {"method": "fdk"}},
     "helical fdk": {"reconstruction": {"method": "fdk"}, "geometry": {"feed_mm_per_turn": 3}},
 }
+
+
+@pytest.fixture(autouse=True)
+def brief_training(monkeypatch):
+    monkeypatch.setattr("cbct_mbir.recon.learned.training.MOST_STEPS", 10)
 
 
 def scan_for(case):

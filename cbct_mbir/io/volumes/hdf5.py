@@ -26,6 +26,12 @@ def store_volume(group: h5py.Group, volume: Floats, grid: Grid) -> None:
     _describe(group.create_dataset("volume", data=volume), grid)
 
 
+def link_as_volume(group: h5py.Group, name: str, grid: Grid) -> None:
+    """Make one of a group's datasets its `volume` too, so that the file opens as a volume."""
+    group["volume"] = group[name]
+    _describe(group["volume"], grid)
+
+
 def lay_out(target: IO[bytes], volume: StoredVolume, padding: int) -> int:
     """Write all of the HDF5 file but the voxel values, and return their offset.
 

@@ -150,7 +150,8 @@ class LearnedFdk:
     @classmethod
     def of(cls, scan: Scan, visible: Grid, backend: Backend, ranks: Communicator) -> Self:
         """Prepare for a scan that `with_network` returned."""
-        assert (network := scan.config.reconstruction.network)
+        network = scan.config.reconstruction.network
+        assert network
         design = design_for_network(scan, visible.voxel_mm, network.wiener_beta)
         return cls(
             scan=scan,

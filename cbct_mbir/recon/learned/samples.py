@@ -21,7 +21,7 @@ from cbct_mbir.recon.analytic.truncation import NO_TRUNCATION, Truncation
 from cbct_mbir.recon.deblur import Restoration, integral_reader, restored
 from cbct_mbir.recon.learned.filters import AXIAL_BINS, power_table, shaped
 from cbct_mbir.recon.learned.places import Place
-from cbct_mbir.recon.noise_draws import with_drawn_noise
+from cbct_mbir.recon.noise_draws import DRAWN_SHARE, with_drawn_noise
 from cbct_mbir.recon.support.field_of_view import rows_seeing
 from cbct_mbir.recon.tuning.frame_noise import FrameNoise
 from cbct_mbir.runtime.arrays import Doubles, Floats, as_floats
@@ -30,7 +30,6 @@ from cbct_mbir.runtime.threads import split_range
 from cbct_mbir.scan import Scan
 
 VOLUME_DRAWS, IMAGE_DRAWS = 2, 8  # a volume gets more from other heights
-DRAWN_SHARE = 0.3  # of the noise is added to the frames, so that deblurring and the log stay nearly linear
 CHUNK_PIXELS, MOST_CHUNK_VIEWS = 1 << 19, 32
 MARGIN_ROWS = 12  # for deblurring. A sample need not be as exact as the volume.
 # Streaks change slowly along z, so the halves are believed only above this share of the axial frequencies.
@@ -49,26 +48,32 @@ class Sample:
 
 
 def _at_one_height(
-    scan: Scan, restoration: Restoration, truncation: Truncation, noise: FrameNoise, places: Sequence[Place]
+    scan: Scan,
+    restoration: Restoration | None,
+    truncation: Truncation,
+    noise: FrameNoise | None,
+    places: Sequence[Place],
 ) -> list[Sample]:
     """The samples at these places, from one pass over the detector rows that see them."""
     radius, grids = scan.scanner.field_radius_mm, [place.grid for place in places]
     spans = [rows_seeing(scan.scanner, grid, radius) for grid in grids]
     first, stop = min(span.start for span in spans), max(span.stop for span in spans)
     scan = scan.select_rows(slice(max(first - MARGIN_ROWS, 0), stop + MARGIN_ROWS))
-    scanner, count = scan.scanner, IMAGE_DRAWS if scan.scanner.is_fan_beam else VOLUME_DRAWS
+    scanner, seeds = scan.scanner, range(IMAGE_DRAWS if scan.scanner.is_fan_beam else VOLUME_DRAWS)
 
     frames = np.zeros(0, np.float32)  # the chunk in hand, which is read once for all its uses
     held = replace(scan, transmission=lambda _: frames.copy())
-    versions = [held, *(with_drawn_noise(held, noise, DRAWN_SHARE, seed) for seed in range(count))]
-    plain, *noisier = (integral_reader(restored(each, restoration)) for each in versions)
+    versions = [held, *(with_drawn_noise(held, noise, DRAWN_SHARE, seed) for seed in seeds if noise)]
+    plain, *noisier = (
+        integral_reader(restored(each, restoration) if restoration else each) for each in versions
+    )
     ramps = RampFilter(scanner, truncation, "ramp"), RampFilter(scanner, NO_TRUNCATION, "ramp")
     projectors = [
         [CpuBackend().projector(Plan(scanner=ramp.scanner, grid=grid, radius_mm=radius)) for grid in grids]
         for ramp in ramps
     ]
     signs = as_floats(1 - np.argsort(np.argsort(scanner.coverage.angles, kind="stable")) % 2 * 2)
-    totals = [[np.zeros(grid.native_shape, np.float32) for grid in grids] for _ in range(2 + count)]
+    totals = [[np.zeros(grid.native_shape, np.float32) for grid in grids] for _ in range(2 + len(noisier))]
 
     def backproject(filtered: Floats, views: slice, which: int) -> None:
         for projector, total in zip(projectors[which >= 2], totals[which], strict=True):
@@ -96,9 +101,13 @@ def laid_out(volume: Floats, is_flat: bool) -> Floats:
 
 
 def take_samples(
-    scan: Scan, restoration: Restoration, truncation: Truncation, noise: FrameNoise, places: Sequence[Place]
+    scan: Scan,
+    restoration: Restoration | None,
+    truncation: Truncation,
+    noise: FrameNoise | None,
+    places: Sequence[Place],
 ) -> list[Sample]:
-    """Reconstruct these places, and draw their noise from the model."""
+    """Reconstruct these places from frames with this `restoration`, if any, and draw any `noise` for them."""
     by_height: dict[tuple[float, float], list[Place]] = {}
     for place in places:
         by_height.setdefault(place.grid.bounds_mm(0), []).append(place)

@@ -38,7 +38,7 @@ PASSES, FEWEST_STEPS, MOST_STEPS = 16, 200, 2400
 WARM_UP_STEPS, DECAY_SHARE = 20, 0.75  # the rates rise over these steps, and fall over this share of all
 MUON_RATE, ADAM_RATE = 0.01, 0.002
 OUTPUT_UNIT = 6.0  # in standard deviations of the linear estimate's noise
-CLEAR_POWER = 8  # the Wiener gain to this power passes what has over ten times the power of its noise
+CLEAR_POWER = 6  # the Wiener gain to this power passes what has over eight times the power of its noise
 SCALE_PERCENTILE = 95  # two standard deviations, unless there is metal
 TINY = 1e-12  # per mm; it stands in for the scale of an empty or noise-free volume
 
