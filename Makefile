@@ -12,7 +12,7 @@ USUAL_TESTS := --dist loadfile -m "not measured and not older_release"
 .DELETE_ON_ERROR:
 
 help:
-	@echo "make demo             a small 3D scan, by FDK, wiener-fdk and the default method"
+	@echo "make demo             a small 3D scan, by FDK, the paper's method and the learned one"
 	@echo "make test             the tests; make test-measured for those on real scans, and make lint"
 	@echo "make test-releases    the recorded commands of the releases before the newest"
 	@echo "make test-kernels     the tests under each of this processor's slower sets of CPU kernels"
@@ -23,6 +23,7 @@ help:
 	@echo "make paper            the paper's figures at full size; make paper-quick does them small"
 	@echo "make beyond           the Huber penalty, the one-stage method and a varying focal spot"
 	@echo "make gains            the defaults against FDK; make cylinder and make pepper do so on real scans"
+	@echo "make texture          each method's error on a textured limb, and what faint lesions and cracks keep"
 	@echo "make attenuation      what is left of hardening, scatter, rings and metal"
 	@echo "make faults           what --auto finds in random objects with random faults, and what it harms"
 	@echo "make bench            speed, beside RTK, mbirjax and ASTRA"
@@ -43,9 +44,9 @@ demo: | $(INSTALLED)
 	mkdir -p out/demo
 	$(CBCT) simulate -c configs/demo.yaml -o out/demo/truth.h5 --force
 	$(CBCT) reconstruct out/demo/truth.h5 --set reconstruction.method=fdk -o out/demo/fdk.h5 --force
-	$(CBCT) reconstruct out/demo/truth.h5 --set reconstruction.method=wiener-fdk -o out/demo/wiener-fdk.h5 --force
-	$(CBCT) reconstruct out/demo/truth.h5 -o out/demo/default.h5 --force
-	$(CBCT) evaluate compare $(patsubst %,out/demo/%.h5,fdk wiener-fdk default truth) -o out/demo/side-by-side.h5 --force
+	$(CBCT) reconstruct out/demo/truth.h5 --set reconstruction.method=correlated -o out/demo/paper.h5 --force
+	$(CBCT) reconstruct out/demo/truth.h5 --set reconstruction.penalty=learned -o out/demo/learned.h5 --force
+	$(CBCT) evaluate compare $(patsubst %,out/demo/%.h5,fdk paper learned truth) -o out/demo/side-by-side.h5 --force
 	@echo "Look at out/demo/side-by-side.png"
 
 test: $(INSTALLED) $(DEV_INSTALLED)

@@ -103,13 +103,26 @@ def pepper(options: Namespace) -> Rows:
             "The low-dose pepper: iterations, CPU seconds, times the first release's FDK",
             f"{plain.iterations}, {plain.cpu_seconds:.0f}, {plain.cpu_seconds / np.mean(baselines):.1f}",
         )
-        auto = run(reconstruction(scan, "--auto"), PEPPER, output)
+        auto = run(reconstruction(scan, "--auto"), [*PEPPER, "reconstruction.penalty=quadratic"], output)
         yield (
             "With --auto: iterations; what the estimates add; and that with the cost of modelling their blur",
             f"{auto.iterations}; {_estimation_seconds(scan) / plain.cpu_seconds:.0%}, "
             f"{auto.cpu_seconds / plain.cpu_seconds - 1:.0%}",
         )
         yield from _huber_rows("the pepper", plain, run(reconstruction(scan), [*PEPPER, HUBER], output))
+        learned = [*PEPPER, "reconstruction.method=learned-fdk"]
+        trained = run(reconstruction(scan), learned, Path(folder, "trained.h5"))
+        applied = run(
+            reconstruction(scan), [*learned, f"reconstruction.network.file={trained.output}"], output
+        )
+        linear = run(reconstruction(scan), [*PEPPER, "reconstruction.method=wiener-fdk"], output)
+        millions = np.prod(linear.summary["shape"]) / 1e6
+        yield (
+            "learned-fdk: times the default; CPU seconds to train, and to apply to a million voxels; GiB",
+            f"{trained.cpu_seconds / plain.cpu_seconds:.2f}; "
+            f"{trained.cpu_seconds - applied.cpu_seconds:.0f}, "
+            f"{(applied.cpu_seconds - linear.cpu_seconds) / millions:.2f}; {trained.peak_gib:.2f}",
+        )
 
 
 def threads(options: Namespace) -> Rows:

@@ -6,16 +6,25 @@ slab-low-dose.h5. docs/gains.md says where those come from. With no part, the sc
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 import cbct_mbir
+from cbct_mbir.physics.constants import SIGMA_PER_FWHM
 from experiments.commands import CONFIGS, report
 from tests import cylinder as tube
 
-METHODS = {"`wiener-fdk`": {"method": "wiener-fdk"}, "The default": {}, "With `huber`": {"penalty": "huber"}}
+METHODS = {
+    "`wiener-fdk`": {"method": "wiener-fdk"},
+    "The paper's": {"penalty": "quadratic"},
+    "`huber`": {"penalty": "huber"},
+    "`learned-fdk`": {"method": "learned-fdk"},
+    "`learned`": {"penalty": "learned"},
+}
+LINEAR = ("`wiener-fdk`", "The paper's")  # only these have one edge width
 BLURS_MM = {"Both": (0.34, 0.70), "Detector only": (0.77, 0.0), "None": (0.0, 0.0)}
 SMOOTHINGS = np.arange(0, 5, 0.1)  # standard deviations, in voxels
 DISC = (0, 0, 10)
@@ -25,7 +34,8 @@ def _rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(values, dtype=float))))
 
 
-def _simulated_row(blur: str, photons: float) -> list[object]:
+def _simulated_rows(blur: str, photons: float) -> list[list[object]]:
+    """A row of the table of errors, and one of the table of edge widths and noise."""
     config = cbct_mbir.read_config(CONFIGS / "beyond/discs.yaml")
     config["system"] |= dict(
         zip(("detector_blur_fwhm_mm", "source_blur_fwhm_mm"), BLURS_MM[blur], strict=True)
@@ -49,14 +59,14 @@ def _simulated_row(blur: str, photons: float) -> list[object]:
 
     fdk, fdk_edge, fdk_noise = measured({"method": "fdk"})
     least = min(_rms(ndimage.gaussian_filter(fdk, sigma) - truth) for sigma in SMOOTHINGS)
-    row: list[object] = [blur, f"{photons:,.0f}"]
-    for settings in METHODS.values():
-        image, edge, noise = measured(settings)
-        ratios = [edge / fdk_edge, noise / fdk_noise] * ("penalty" not in settings) + [
-            _rms(image - truth) / least
-        ]
-        row.append(", ".join(f"{ratio:.2f}" for ratio in ratios))
-    return row
+    results = {name: measured(settings) for name, settings in METHODS.items()}
+    errors = [_rms(image - truth) / least for image, *_ in results.values()]
+    sharpness = [
+        ratio for name in LINEAR for ratio in (results[name][1] / fdk_edge, results[name][2] / fdk_noise)
+    ]
+    return [
+        [blur, f"{photons:,.0f}", *(f"{ratio:.2f}" for ratio in ratios)] for ratios in (errors, sharpness)
+    ]
 
 
 def true_discs(config: dict) -> np.ndarray:
@@ -80,7 +90,51 @@ def simulated(out: Path) -> None:
         ("None", 1e6),
         ("None", 1e4),
     ]
-    report(out / "simulated.md", ["Blur", "Photons", *METHODS], [_simulated_row(*case) for case in cases])
+    errors, sharpness = zip(*(_simulated_rows(*case) for case in cases), strict=True)
+    report(out / "errors.md", ["Blur", "Photons", *METHODS], list(errors))
+    headings = [f"{name}: {figure}" for name in LINEAR for figure in ("edge", "noise")]
+    report(out / "sharpness.md", ["Blur", "Photons", *headings], list(sharpness))
+
+
+def _detail(difference: np.ndarray) -> np.ndarray:
+    """Without shading, in which two scans differ for other reasons than the method."""
+    return difference - ndimage.gaussian_filter(difference, (0, 8, 8))
+
+
+def _errors_against(
+    reference: np.ndarray, variance: float, inside: np.ndarray, made: Callable[[dict], cbct_mbir.Volume]
+) -> list[float]:
+    """Each method's error over the best smoothed FDK's, against FDK of other photons, less its variance.
+
+    The reference has the scanner's blur and that of FDK's interpolation, so the other volumes are given them
+    again.
+    """
+
+    def error(volume: np.ndarray) -> float:
+        return float(np.sqrt(_rms(_detail(volume - reference)[3:-3, inside]) ** 2 - variance))
+
+    fdk = made({"method": "fdk"}).values
+    least, errors, network = (
+        min(error(ndimage.gaussian_filter(fdk, sigma)) for sigma in SMOOTHINGS[:26]),
+        [],
+        None,
+    )
+    for settings in METHODS.values():
+        volume = made(settings | {"network": network})
+        network, geometry = volume.config["reconstruction"].get("network"), volume.config["geometry"]
+        widths = [np.mean(volume.summary[f"{part}_blur_fwhm_mm"] or 0) for part in ("source", "detector")]
+        at_detector = np.hypot(np.hypot(*widths) * SIGMA_PER_FWHM, np.mean(geometry["pixel_mm"]) / 6**0.5)
+        sigma = (
+            at_detector
+            * geometry["source_to_axis_mm"]
+            / geometry["source_to_detector_mm"]
+            / volume.voxel_mm[2]
+        )
+        blurred = fft.ifftn(
+            ndimage.fourier_gaussian(fft.fftn(np.pad(volume.values, 8, "symmetric")), sigma)
+        ).real
+        errors.append(error(blurred[8:-8, 8:-8, 8:-8]) / least)
+    return errors
 
 
 def cylinder(out: Path, folder: Path) -> None:
@@ -91,20 +145,33 @@ def cylinder(out: Path, folder: Path) -> None:
     thick = volume(24, {"method": "fdk"})
     marks, fdk = tube.Landmarks(thick), thick[11:13]
     rows = []
-    for name, settings in METHODS.items():
-        slab = volume(2, settings)
+    for name in (*LINEAR, "`huber`"):
+        slab = volume(2, METHODS[name])
         rows.append(
             [name, *(float(measure(slab) / measure(fdk)) for measure in (marks.edge_mm, marks.noise))]
         )
     report(out / "cylinder.md", ["Method", "Edge width over FDK's", "Noise over FDK's"], rows)
 
+    job = {"geometry": tube.KNOWN, "volume": tube.slab(24), "reconstruction": {"method": "wiener-fdk"}}
+    found = cbct_mbir.reconstruct(folder / "scan.h5", job, auto=True).config
+
+    def half(first: int, settings: dict) -> cbct_mbir.Volume:
+        scan = found["scan"] | {"views": [first, 360], "view_step": 2}
+        config = found | {"scan": scan, "deblur": {}, "reconstruction": settings}
+        return cbct_mbir.reconstruct(folder / "scan.h5", config)
+
+    even, odd = (half(first, {"method": "fdk"}).values for first in (0, 1))
+    inside = tube.RADIUS < 29
+    errors = _errors_against(odd, _rms(_detail(even - odd)[3:-3, inside]) ** 2 / 2, inside, partial(half, 0))
+    report(out / "cylinder-errors.md", ["Scan", *METHODS], [["The cylinder", *errors]])
+
 
 def pepper(out: Path, folder: Path) -> None:
-    """Compare the pepper at each dose with ramp FDK of the other dose, whose noise is independent."""
+    """Compare the pepper at the low dose with ramp FDK of the high dose, whose noise is independent."""
     side = 560
     inside = np.hypot(*np.mgrid[:side, :side] - (side - 1) / 2) < 0.48 * side
 
-    def volume(dose: str, slices: int, settings: dict[str, str]) -> np.ndarray:
+    def volume(dose: str, settings: dict) -> cbct_mbir.Volume:
         turn = {"start": -3.9 if dose == "low" else 0, "step": 1}  # the pepper was turned between scans
         geometry = {
             "source_to_axis_mm": 410.66,
@@ -112,27 +179,14 @@ def pepper(out: Path, folder: Path) -> None:
             "pixel_mm": 0.2,
             "angles_deg": turn,
         }
-        config = {"geometry": geometry, "volume": {"shape": [slices, side, side]}, "reconstruction": settings}
-        return cbct_mbir.reconstruct(folder / f"slab-{dose}-dose.h5", config, auto=True).values
+        config = {"geometry": geometry, "volume": {"shape": [16, side, side]}, "reconstruction": settings}
+        return cbct_mbir.reconstruct(folder / f"slab-{dose}-dose.h5", config, auto=True)
 
-    def fine(difference: np.ndarray) -> np.ndarray:
-        return difference - ndimage.gaussian_filter(difference, (0, 4, 4))
-
-    fdk, rows = {dose: volume(dose, 12, {"method": "fdk"}) for dose in ("low", "high")}, []
-    for dose, other in (("low", "high"), ("high", "low")):
-        smoothed = {
-            f"FDK, best smoothed {where}": [
-                ndimage.gaussian_filter(fdk[dose], sigma, axes=axes)[5:7] for sigma in SMOOTHINGS[:20]
-            ]
-            for where, axes in (("in each slice", (1, 2)), ("in 3D", (0, 1, 2)))
-        }
-        solved = {name: [volume(dose, 2, METHODS[name])] for name in list(METHODS)[:2]}
-        for name, slabs in (smoothed | solved).items():
-            differences = [slab - fdk[other][5:7] for slab in slabs]
-            parts: list[Callable[[np.ndarray], np.ndarray]] = [fine, np.asarray]
-            errors = [min(_rms(part(each)[:, inside]) for each in differences) for part in parts]
-            rows.append([dose, name, *(1000 * error for error in errors)])
-    report(out / "pepper.md", ["Dose", "Method", "Fine detail, 1/m", "With shading, 1/m"], rows)
+    reference = volume("high", {"method": "fdk"})
+    noise = cbct_mbir.evaluate.quality(reference, folder / "slab-high-dose.h5").curves["noise_map"]
+    variance = _rms(noise[:, inside[2::4, 2::4]]) ** 2
+    errors = _errors_against(reference.values, variance, inside, partial(volume, "low"))
+    report(out / "pepper.md", ["Scan", *METHODS], [["The pepper", *errors]])
 
 
 if __name__ == "__main__":

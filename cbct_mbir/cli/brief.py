@@ -68,7 +68,8 @@ def brief(
         checks[MOST_WARNINGS:] = [f"and {len(checks) - MOST_WARNINGS} more warnings above"]
     estimates = list(_findings(summary, "estimated"))
     if summary.get("resolution_mm") and not (asked.beta or asked.resolution_mm):
-        estimates.append(f"resolution {summary['resolution_mm']:.3g} mm")
+        where = " at faint edges" * ("huber_threshold_per_mm" in summary)  # strong ones are sharper
+        estimates.append(f"resolution {summary['resolution_mm']:.3g} mm{where}")
     parts = {
         "Made": list(_made(summary, output)),
         "Reused": _wrapped(_findings(summary, "calibration")),
