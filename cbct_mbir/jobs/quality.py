@@ -74,12 +74,13 @@ def _noise_map(more: Task, less: Task, slabs: list[slice]) -> tuple[Floats, Grid
             plane = np.add.reduceat(plane, np.arange(0, plane.shape[axis], side), axis)
         return plane
 
+    seen = pooled(as_floats(inside))
     for slices in slabs:
         upper, lower = (task.method.slab(slices, Checkpointer()).volume for task in (more, less))
         for offset, index in enumerate(range(slices.start, slices.stop)):
             noise = (upper[..., offset] - lower[..., offset]) * inside / np.float32(2 * DRAWN_SHARE)
             squares[index // sides[0]] += pooled(noise**2)
-            counts[index // sides[0]] += pooled(as_floats(inside))
+            counts[index // sides[0]] += seen
             if index == visible.shape[0] // 2:
                 middle = (upper[..., offset] + lower[..., offset]) / 2 * inside
         del upper, lower  # free their memory before the next are made
@@ -116,6 +117,8 @@ def evaluate_quality(
         scan = _repeating(calibrate(request)[1], volume)
         noise = FrameSample.take(scan).noise
         task = Task.of(scan, backend)
+        if volume.grid.shape != task.requested.shape:
+            raise InputError(f"{source.name} no longer has the shape that its record gives. Was it cropped?")
         more, less = (
             Task.of(with_drawn_noise(task.scan, noise, share, SEED), backend)
             for share in (DRAWN_SHARE, -DRAWN_SHARE)
@@ -123,8 +126,6 @@ def evaluate_quality(
         slabs = replace(planner.knowing(task), comfortable=room).checked_slabs()
         shells, (deviations, cells, middle) = _resolution(task), _noise_map(more, less, slabs)
 
-    if volume.grid.shape != task.requested.shape:
-        raise InputError(f"{source.name} no longer has the shape that its record gives. Was it cropped?")
     along_y, along_x, along_z = task.requested.place_of(task.visible)
     index = along_z.start + task.visible.shape[0] // 2
     stored = np.asarray(volume.values[index : index + 1, along_y, along_x])[0]

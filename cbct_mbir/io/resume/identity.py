@@ -71,7 +71,8 @@ class Identity:
     @classmethod
     def stored(cls, values: dict[str, Any]) -> Self:
         """Load a saved identity. In one from the first release, settings at their defaults count as tuned."""
-        if "chosen" in as_released(values):
+        values = as_released(values)
+        if "chosen" in values:
             return cls(values)
         settings, chosen = values["reconstruction"], []
         if settings["method"] == "correlated":

@@ -9,7 +9,6 @@ to gain, and would fade faint features.
 """
 
 import base64
-import binascii
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -24,7 +23,7 @@ from cbct_mbir.recon.learned.filters import (
     margins_for,
     with_bands,
 )
-from cbct_mbir.recon.learned.network import INPUTS, Network, inner_part
+from cbct_mbir.recon.learned.network import INPUTS, Network, centred_part
 from cbct_mbir.recon.learned.sizes import IMAGE_TILE, VOLUME_TILE, tile_workers
 from cbct_mbir.runtime.arrays import Floats, as_floats
 
@@ -51,21 +50,17 @@ class Denoiser:
 
     def __call__(self, volume: Floats) -> Floats:
         """The denoised volume, which is smaller by `sizes.reach_of` at each side."""
-
-        def like(part: Floats) -> Floats:
-            return inner_part(volume, tuple(np.subtract(volume.shape, part.shape) // 2))
-
         linear = convolved(volume, self.wiener)
         margins = tuple(np.add(self.network.reach, margins_for(volume.shape, BAND_REACH)).tolist())
         side = IMAGE_TILE if self.is_flat else VOLUME_TILE
         removed = in_tiles(self._correction, linear, margins, side, tile_workers())
-        removed += inner_part(linear, margins)
+        removed += centred_part(linear, removed.shape)
         del linear  # as large as the volume
-        np.subtract(like(removed), removed, out=removed)
+        np.subtract(centred_part(volume, removed.shape), removed, out=removed)
         np.clip(removed, -self.most_removed, self.most_removed, out=removed)
         result = convolved(removed, self.clear)
-        result -= inner_part(removed, margins_for(volume.shape, KERNEL_REACH))
-        result += like(result)
+        result -= centred_part(removed, result.shape)
+        result += centred_part(volume, result.shape)
         return result
 
     def packed(self) -> str:
@@ -91,7 +86,7 @@ class Denoiser:
             values = as_floats(np.frombuffer(data, "<f2", offset=numbers.nbytes))
             network = Network.from_values(values, is_flat=is_flat)
             np.asarray_chkfinite(np.concatenate([numbers, values]))
-        except (ValueError, binascii.Error) as error:
+        except ValueError as error:
             raise InputError(
                 "reconstruction.network is damaged. Give it again as {file: VOLUME}, or leave it out."
             ) from error

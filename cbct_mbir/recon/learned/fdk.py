@@ -23,6 +23,7 @@ from cbct_mbir.recon.learned.samples import laid_out, take_samples, with_measure
 from cbct_mbir.recon.learned.sizes import context_of, reach_of
 from cbct_mbir.recon.learned.training import train, wiener_gains
 from cbct_mbir.recon.support.field_of_view import rows_seeing
+from cbct_mbir.recon.tuning.strength import rounded
 from cbct_mbir.recon.tuning.wiener import WeakFilter, design_for_network
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
@@ -44,10 +45,6 @@ FULL_PRIOR_WEIGHT, STREAK_FACTOR = 3.0, 5.0
 STREAKY = 6.0
 
 
-def _rounded(value: float) -> float:
-    return float(f"{value:.3g}")
-
-
 def _truncation(scan: Scan, design: WeakFilter, visible: Grid, ranks: Communicator) -> Truncation:
     rows = rows_seeing(scan.scanner, context_of(scan.scanner, visible), scan.scanner.field_radius_mm)
     seen = restored(scan, design.restoration, rows)
@@ -65,8 +62,8 @@ def _trained(scan: Scan, visible: Grid) -> TrainedNetwork:
         fan_beam=scan.scanner.is_fan_beam,
         voxel_mm=visible.voxel_mm,
         wiener_beta=design.beta,
-        noise_per_mm=_rounded(design.noise_per_mm),
-        streaks=_rounded(max(np.sum(halves * gains**2) / max(np.sum(noise * gains**2), 1e-60) - 1, 0)),
+        noise_per_mm=rounded(design.noise_per_mm),
+        streaks=rounded(max(np.sum(halves * gains**2) / max(np.sum(noise * gains**2), 1e-60) - 1, 0)),
         packed=train(samples, gains).packed(),
     )
 
@@ -113,7 +110,7 @@ def with_network(scan: Scan, visible: Grid, ranks: Communicator = SINGLE_PROCESS
     if settings.prior_weight is not None:
         return scan
     trust = float(np.clip(2 - network.streaks / STREAKY, 0, 1))
-    weight = _rounded(trust * FULL_PRIOR_WEIGHT / (1 + STREAK_FACTOR * network.streaks))
+    weight = rounded(trust * FULL_PRIOR_WEIGHT / (1 + STREAK_FACTOR * network.streaks))
     if network.streaks > STREAKY:
         log.info("%s. So it yields to Huber's penalty: reconstruction.prior_weight is %g.", cause, weight)
     else:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy import fft, ndimage
 
-from cbct_mbir.recon.learned.network import inner_part
+from cbct_mbir.recon.learned.network import centred_part, inner_part
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
 from cbct_mbir.runtime.compiled import cosine_transform
 from cbct_mbir.runtime.threads import equal_parts, map_items
@@ -75,7 +75,7 @@ def with_bands(volume: Floats) -> Floats:
             along = smooth.swapaxes(0, axis)
             smooth = (along[: -2 * step] + along[2 * step :] + 2 * along[step:-step]).swapaxes(0, axis) / 4
         levels.append(smooth)
-    levels = [inner_part(each, tuple(np.subtract(each.shape, levels[-1].shape) // 2)) for each in levels]
+    levels = [centred_part(each, levels[-1].shape) for each in levels]
     return np.stack([levels[0], *(fine - coarse for fine, coarse in itertools.pairwise(levels))], axis=-1)
 
 

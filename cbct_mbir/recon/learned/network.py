@@ -1,8 +1,8 @@
 """A residual convolutional network, with its gradients. Arrays are [plane, line, voxel, channel].
 
     state  = convolve(inputs) + bias                   3 x 3 x 3
-    state += convolve(relu(state)) + bias              for each block: 3 x 3 in one plane, and the planes in
-    turn output = (state, relu(state), inputs) . head
+    state += convolve(relu(state)) + bias              for each block: 3 x 3, in each plane in turn
+    output = (state, relu(state), inputs) . head
 
 It is written out, and not left to PyTorch, so that the core install stays small. The convolutions are in
 kernels/cpu/convolution.h.
@@ -36,6 +36,11 @@ def inner_part(values: Floats, margins: tuple[int, ...]) -> Floats:
     return values[
         *(slice(margin, length - margin) for margin, length in zip(margins, values.shape, strict=False))
     ]
+
+
+def centred_part(values: Floats, shape: tuple[int, ...]) -> Floats:
+    """A view of the middle of the array, with this shape."""
+    return inner_part(values, tuple(np.subtract(values.shape, shape) // 2))
 
 
 def _reach(weights: Floats) -> tuple[int, ...]:

@@ -35,6 +35,7 @@ MARGIN_ROWS = 12  # for deblurring. A sample need not be as exact as the volume.
 # Streaks change slowly along z, so the halves are believed only above this share of the axial frequencies.
 STREAKY_SHARE = 0.4
 MOST_IMAGE_RATIO = 1.3  # of the halves' power to the model's, in a fan-beam scan, where streaks hide anywhere
+MOST_NOISE_RATIO = 1.5  # of the same powers; what the halves have beyond it counts as streaks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,4 +133,4 @@ def with_measured_noise(samples: Sequence[Sample]) -> tuple[list[Sample], Double
         most = (measured[fine].sum(axis=1) / drawn[fine].sum(axis=1))[:, None]
     ratio = np.minimum(measured / drawn, most)
     matched = [replace(each, draws=[shaped(draw, np.sqrt(ratio)) for draw in each.draws]) for each in samples]
-    return matched, measured, drawn * np.minimum(ratio, 1.5)
+    return matched, measured, drawn * np.minimum(ratio, MOST_NOISE_RATIO)

@@ -6,7 +6,7 @@ and others, 2024), which orthogonalises each layer's momentum, and learns far so
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -136,31 +136,16 @@ def wiener_gains(samples: Sequence[Sample]) -> Doubles:
     return np.asarray(pooled / np.maximum(counts, 1e-9))[:, : 1 if is_flat else None]
 
 
-def _untrained(samples: Sequence[Sample], gains: Doubles, rng: np.random.Generator) -> Denoiser:
-    """A denoiser whose filters have these gains, and whose network adds nothing."""
-    is_flat = len(samples[0].volume) == 1
-    return Denoiser(
-        network=Network.untrained(rng, is_flat=is_flat),
-        wiener=kernel_for(gains, is_flat=is_flat),
-        clear=kernel_for(gains**CLEAR_POWER, is_flat=is_flat),
-        offsets=np.zeros(INPUTS, np.float32),
-        scales=np.ones(INPUTS, np.float32),
-        unit=1.0,
-        most_removed=max(float(np.abs(draw).max()) for sample in samples for draw in sample.draws),
-    )
-
-
 def train(samples: Sequence[Sample], gains: Doubles) -> Denoiser:
     """Fit a denoiser to these samples and their `wiener_gains`. The same samples give the same denoiser."""
-    rng = np.random.default_rng(SEED)
-    denoiser = _untrained(samples, gains, rng)
-    examples = [
-        _Examples(values, draws)
-        for each in samples
-        for values, *draws in [
-            [_channels(b, each.margins, denoiser.wiener) for b in (each.volume, *each.draws)]
-        ]
-    ]
+    rng, is_flat = np.random.default_rng(SEED), len(samples[0].volume) == 1
+    network, wiener = Network.untrained(rng, is_flat=is_flat), kernel_for(gains, is_flat=is_flat)
+    examples = []
+    for sample in samples:
+        values, *draws = (
+            _channels(block, sample.margins, wiener) for block in (sample.volume, *sample.draws)
+        )
+        examples.append(_Examples(values, draws))
     inputs = np.concatenate([each.values.reshape(-1, INPUTS + 1)[::7, :INPUTS] for each in examples])
     offsets = as_floats(np.median(inputs, axis=0) * (np.arange(INPUTS) == 0))
     scales = as_floats(np.percentile(np.abs(inputs - offsets), SCALE_PERCENTILE, axis=0) / 2 + TINY)
@@ -174,5 +159,13 @@ def train(samples: Sequence[Sample], gains: Doubles) -> Denoiser:
             channels[..., INPUTS] -= channels[..., 0]
             channels /= np.append(scales, np.float32(unit))
         each.values[..., :INPUTS] -= offsets / scales
-    _fit(denoiser.network, examples, rng)
-    return replace(denoiser, offsets=offsets, scales=scales, unit=unit)
+    _fit(network, examples, rng)
+    return Denoiser(
+        network=network,
+        wiener=wiener,
+        clear=kernel_for(gains**CLEAR_POWER, is_flat=is_flat),
+        offsets=offsets,
+        scales=scales,
+        unit=unit,
+        most_removed=max(float(np.abs(draw).max()) for sample in samples for draw in sample.draws),
+    )

@@ -76,7 +76,7 @@ class HuberPreconditioner(Preconditioner):
             return super().at(state, spare, gradient)
         ops, linear, penalty = self.ops, self.linear, self._penalty_at(state.volume)
         memories = self._memories(gradient)
-        linear.scale(gradient)  # in place, to save a volume; it is undone below
+        linear.scale(gradient)  # once for all the steps, and in place; it is undone below
         ops.map(lambda block: block, gradient, out=spare)
         step = linear.invert(spare)
         for weight, following in pairwise(_admm_weights(self.softest, state.iterations)):

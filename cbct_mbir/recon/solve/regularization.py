@@ -116,7 +116,8 @@ def _huber(
     skin = ops.put(metal.skin) if metal else None  # Huber's penalty keeps metal's edges without relief
     penalties: list[Penalty] = [HuberPenalty(beta, threshold, ops)]
     weight = 0.0
-    if prior is not None and (weight := settings.prior_weight or 0.0):
+    if prior is not None:
+        weight = settings.prior_weight or 0.0
         penalties.append(PriorImagePenalty(weight * beta, ops.put(prior), ops))
     return Regularization(
         settings=settings,

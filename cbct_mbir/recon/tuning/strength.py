@@ -24,7 +24,8 @@ WIDEST_EDGE = 4.0
 HUBER_STRENGTHS = {True: (1.3, 3.0), False: (2.0, 1.5)}
 
 
-def _rounded(value: float) -> float:
+def rounded(value: float) -> float:
+    """The value to three significant figures, as a chosen setting is stored."""
     return float(f"{value:.3g}")
 
 
@@ -48,7 +49,7 @@ def best_beta(prediction: Prediction, variance: Callable[[float], float]) -> tup
         (least_error, "smoother than ramp FDK's noise calls for, since at this dose that lowers the error"),
         (drawable, "as sharp as these voxels can show"),
     )
-    return _rounded(beta), reason
+    return rounded(beta), reason
 
 
 def _with_strength(scan: Scan, prediction: Prediction) -> Scan:
@@ -67,9 +68,9 @@ def _with_strength(scan: Scan, prediction: Prediction) -> Scan:
     suited, stiffer = deviations * prediction.step_noise(beta), stiffness * beta
     if threshold := settings.huber_threshold_per_mm:
         # The pull on an edge is beta times the threshold, so a lower threshold needs a larger beta.
-        beta = _rounded(max(beta, stiffer * suited / threshold))
+        beta = rounded(max(beta, stiffer * suited / threshold))
     else:
-        beta, threshold = _rounded(stiffer), _rounded(max(suited, 1e-12))
+        beta, threshold = rounded(stiffer), rounded(max(suited, 1e-12))
     log.info(
         "reconstruction.beta is %g and huber_threshold_per_mm %g: enough to flatten noise between edges.",
         *(beta, threshold),

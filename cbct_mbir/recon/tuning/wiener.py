@@ -6,6 +6,7 @@ that the volume has the resolution of a quadratic solve with the same beta.
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from cbct_mbir.recon.tuning.frame_noise import FrameNoise
 from cbct_mbir.recon.tuning.prediction import Prediction
 from cbct_mbir.recon.tuning.safety import HARMFUL_SHARE, Risk
 from cbct_mbir.recon.tuning.sample import FrameSample
-from cbct_mbir.recon.tuning.strength import best_beta
+from cbct_mbir.recon.tuning.strength import best_beta, rounded
 from cbct_mbir.runtime.arrays import Array, Doubles
 from cbct_mbir.scan import Scan
 
@@ -81,6 +82,15 @@ def _fdk_filter(prediction: Prediction, beta: float) -> Transfer:
     return transfer
 
 
+def _prediction(scan: Scan, voxel_mm: tuple[float, float, float]) -> Prediction:
+    return Prediction(FrameSample.take(scan.with_settings("reconstruction", method="wiener-fdk")), voxel_mm)
+
+
+def _filtered_variance(prediction: Prediction, beta: float) -> float:
+    """A voxel's variance in FDK, after the Wiener filter for this beta."""
+    return prediction.fdk_variance(_fdk_filter(prediction, beta)(*prediction.detector_frequencies))
+
+
 @dataclass(frozen=True, kw_only=True)
 class WienerDesign:
     """A Wiener filter for FDK, with its beta and the edge width that it gives."""
@@ -92,15 +102,10 @@ class WienerDesign:
 
 def design_for_fdk(scan: Scan, voxel_mm: tuple[float, float, float]) -> WienerDesign:
     """Design FDK's Wiener filter at the config's `beta` or `resolution_mm`, or else by a solve's rule."""
-    prediction = Prediction(
-        FrameSample.take(scan.with_settings("reconstruction", method="wiener-fdk")), voxel_mm
-    )
+    prediction = _prediction(scan, voxel_mm)
     settings, spectrum = scan.config.reconstruction, prediction.spectrum
     if not settings.has_strength:
-        frequencies = prediction.detector_frequencies
-        beta, reason = best_beta(
-            prediction, lambda beta: prediction.fdk_variance(_fdk_filter(prediction, beta)(*frequencies))
-        )
+        beta, reason = best_beta(prediction, partial(_filtered_variance, prediction))
         log.info(
             "The Wiener filter's beta is %g, for edges %.3g mm wide: %s.",
             beta,
@@ -133,17 +138,12 @@ def design_for_network(
 
     The network restores no more than its input holds, but learns slowly from one that is mostly noise.
     """
-    prediction = Prediction(
-        FrameSample.take(scan.with_settings("reconstruction", method="wiener-fdk")), voxel_mm
-    )
-
-    def variance(beta: float) -> float:
-        return prediction.fdk_variance(_fdk_filter(prediction, beta)(*prediction.detector_frequencies))
-
+    prediction = _prediction(scan, voxel_mm)
+    variance = partial(_filtered_variance, prediction)
     if beta is None:
         betas = best_beta(prediction, variance)[0] * NETWORK_SHARES
         most = (NETWORK_NOISE * prediction.sample.mean_attenuation) ** 2
-        beta = float(f"{next((each for each in betas if variance(each) <= most), betas[-1]):.3g}")
+        beta = rounded(next((each for each in betas if variance(each) <= most), betas[-1]))
     return WeakFilter(
         restoration=_safely(prediction.sample, _fdk_filter(prediction, beta)),
         beta=beta,
