@@ -88,6 +88,8 @@ def metal(out: Path) -> None:
         ("FDK", {"method": "fdk"}),
         ("`metal: false`", {"metal": False}),
         ("The default", {}),
+        ("`huber`", {"penalty": "huber"}),
+        ("`learned`", {"penalty": "learned"}),
     ):
         volume = cbct_mbir.reconstruct(scan, {"reconstruction": settings})
         # Errors are relative to the local level of the water, since the metal does not cause the cupping.

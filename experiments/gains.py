@@ -101,39 +101,31 @@ def _detail(difference: np.ndarray) -> np.ndarray:
     return difference - ndimage.gaussian_filter(difference, (0, 8, 8))
 
 
+def _blurred_as_fdk(volume: cbct_mbir.Volume) -> np.ndarray:
+    """The volume with the scanner's blur that its method undid, and the blur of FDK's interpolation."""
+    geometry = volume.config["geometry"]
+    widths = [np.mean(volume.summary[f"{part}_blur_fwhm_mm"] or 0) for part in ("source", "detector")]
+    at_detector = np.hypot(np.hypot(*widths) * SIGMA_PER_FWHM, np.mean(geometry["pixel_mm"]) / 6**0.5)
+    at_axis = at_detector * geometry["source_to_axis_mm"] / geometry["source_to_detector_mm"]
+    spectrum = fft.fftn(np.pad(volume.values, 8, "symmetric"))
+    return fft.ifftn(ndimage.fourier_gaussian(spectrum, at_axis / volume.voxel_mm[2])).real[8:-8, 8:-8, 8:-8]
+
+
 def _errors_against(
     reference: np.ndarray, variance: float, inside: np.ndarray, made: Callable[[dict], cbct_mbir.Volume]
 ) -> list[float]:
-    """Each method's error over the best smoothed FDK's, against FDK of other photons, less its variance.
-
-    The reference has the scanner's blur and that of FDK's interpolation, so the other volumes are given them
-    again.
-    """
+    """Each method's error over the best smoothed FDK's, against FDK of other photons, less its variance."""
 
     def error(volume: np.ndarray) -> float:
         return float(np.sqrt(_rms(_detail(volume - reference)[3:-3, inside]) ** 2 - variance))
 
     fdk = made({"method": "fdk"}).values
-    least, errors, network = (
-        min(error(ndimage.gaussian_filter(fdk, sigma)) for sigma in SMOOTHINGS[:26]),
-        [],
-        None,
-    )
+    least = min(error(ndimage.gaussian_filter(fdk, sigma)) for sigma in SMOOTHINGS[:26])
+    errors, network = [], None
     for settings in METHODS.values():
         volume = made(settings | {"network": network})
-        network, geometry = volume.config["reconstruction"].get("network"), volume.config["geometry"]
-        widths = [np.mean(volume.summary[f"{part}_blur_fwhm_mm"] or 0) for part in ("source", "detector")]
-        at_detector = np.hypot(np.hypot(*widths) * SIGMA_PER_FWHM, np.mean(geometry["pixel_mm"]) / 6**0.5)
-        sigma = (
-            at_detector
-            * geometry["source_to_axis_mm"]
-            / geometry["source_to_detector_mm"]
-            / volume.voxel_mm[2]
-        )
-        blurred = fft.ifftn(
-            ndimage.fourier_gaussian(fft.fftn(np.pad(volume.values, 8, "symmetric")), sigma)
-        ).real
-        errors.append(error(blurred[8:-8, 8:-8, 8:-8]) / least)
+        network = volume.config["reconstruction"].get("network")
+        errors.append(error(_blurred_as_fdk(volume)) / least)
     return errors
 
 

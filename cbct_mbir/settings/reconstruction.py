@@ -98,6 +98,11 @@ class ReconstructionSettings(Section):
         return self.penalty in ("huber", "learned")
 
     @property
+    def is_per_axis(self) -> bool:
+        """Whether Huber's penalty takes each axis apart. The learned penalty never does."""
+        return self.penalty == "huber" and not self.isotropic
+
+    @property
     def is_learned(self) -> bool:
         """Whether a network takes part: alone, or as the prior of a solve."""
         return self.method == "learned-fdk" or (self.is_iterative and self.penalty == "learned")

@@ -15,19 +15,19 @@ typedef uint16_t Halves __attribute__((vector_size(2 * LANES), aligned(2)));
 
 // How the loops below reach memory: a vector at a time, and singly for what is left of a run.
 struct Vectors {
+  using Real = Vec;
   static METHOD Vec get(const float* from) { return load(from); }
   static METHOD void put(float* to, Vec value) { store(to, value); }
   static METHOD Bits get(const uint16_t* from) { return __builtin_convertvector(*reinterpret_cast<const Halves*>(from), Bits); }
   static METHOD void put(uint16_t* to, Bits bits) { *reinterpret_cast<Halves*>(to) = __builtin_convertvector(bits, Halves); }
-  static METHOD Vec all(float value) { return splat(value); }
 };
 
 struct Singles {
+  using Real = float;
   static METHOD float get(const float* from) { return *from; }
   static METHOD void put(float* to, float value) { *to = value; }
   static METHOD uint32_t get(const uint16_t* from) { return *from; }
   static METHOD void put(uint16_t* to, uint32_t bits) { *to = uint16_t(bits); }
-  static METHOD float all(float value) { return value; }
 };
 
 template <class To, class From>
@@ -50,7 +50,7 @@ struct Memory {
 
   template <class Way>
   METHOD auto get(Way way, int64_t k) const {
-    return same_bits<decltype(way.all(0))>(way.get(upper + k) << 16 | (way.get(lower + k) >> shift & 31) << 11);
+    return same_bits<typename Way::Real>(way.get(upper + k) << 16 | (way.get(lower + k) >> shift & 31) << 11);
   }
 
   template <class Way, class Real>

@@ -92,8 +92,8 @@ def training_places(scan: Scan, visible: Grid) -> list[Place]:
     region = with_visible_margins(scanner, visible, tuple(lacking))
     if min(region.shape[1:]) < FEWEST_ACROSS:
         raise InputError(
-            f"The field of view is only {min(region.shape[1:])} voxels across, too few for a network to "
-            "learn from. Ask for a smaller volume.voxel_mm."
+            f"The field of view is only {min(region.shape[1:])} voxels across, too few to tell detail from "
+            "noise. Ask for a smaller volume.voxel_mm."
         )
     if math.prod(region.shape) <= WHOLE_VOXELS:
         return [_placed(scanner, region)]

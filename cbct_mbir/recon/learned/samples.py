@@ -113,7 +113,7 @@ def take_samples(
     for place in places:
         by_height.setdefault(place.grid.bounds_mm(0), []).append(place)
     samples = []
-    with Progress("Training samples", len(places)) as progress:
+    with Progress("Sampling the volume", len(places)) as progress:
         for together in by_height.values():
             samples += _at_one_height(scan, restoration, truncation, noise, together)
             progress.advance(len(together))

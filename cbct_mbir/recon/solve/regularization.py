@@ -106,7 +106,7 @@ def _huber(
         f"{max(_neighbour_noise(planes, level), LEAST_THRESHOLD_SHARE * level, 1e-12):.3g}"
     )
     settings = settings.model_copy(update={"huber_threshold_per_mm": threshold})
-    if prior is None and not settings.isotropic:
+    if settings.is_per_axis:
         return Regularization(
             settings=settings,
             beta=beta,

@@ -20,8 +20,8 @@ NARROWEST_EDGE = 1.2
 # In nominal edge widths. A plain object has its least error at more smoothing, but small features would go.
 WIDEST_EDGE = 4.0
 # Huber's threshold, in standard deviations of the noise between neighbours, and its beta over the quadratic
-# penalty's; by whether it is isotropic. A gradient pools six steps, so noise seldom passes a lower threshold.
-HUBER_STRENGTHS = {True: (1.3, 3.0), False: (2.0, 1.5)}
+# penalty's. An isotropic gradient pools six steps, so noise seldom passes a lower threshold.
+ISOTROPIC_STRENGTH, PER_AXIS_STRENGTH = (1.3, 3.0), (2.0, 1.5)
 
 
 def rounded(value: float) -> float:
@@ -64,7 +64,7 @@ def _with_strength(scan: Scan, prediction: Prediction) -> Scan:
             reason,
         )
         return scan.with_settings("reconstruction", beta=beta)
-    deviations, stiffness = HUBER_STRENGTHS[settings.isotropic or settings.is_learned]
+    deviations, stiffness = PER_AXIS_STRENGTH if settings.is_per_axis else ISOTROPIC_STRENGTH
     suited, stiffer = deviations * prediction.step_noise(beta), stiffness * beta
     if threshold := settings.huber_threshold_per_mm:
         # The pull on an edge is beta times the threshold, so a lower threshold needs a larger beta.
