@@ -16,6 +16,9 @@ from cbct_mbir.scan import Scan
 
 DRAWN_SHARE = 0.3  # a share of the noise so small that deblurring and the log stay nearly linear
 LEVEL_PIXELS = 3  # averaged along each axis, so that a pixel's own noise does not set its variance
+# It sets these random numbers apart from a simulator's, which are also seeded by view. A draw that repeats
+# the scan's own noise would teach a network to amplify noise.
+STREAM = 0x6E6F6973
 
 
 def with_drawn_noise(scan: Scan, noise: FrameNoise, share: float, seed: int) -> Scan:
@@ -36,7 +39,7 @@ def with_drawn_noise(scan: Scan, noise: FrameNoise, share: float, seed: int) -> 
         def noisier(part: slice) -> Floats:
             air = np.float32(scan.air_photons) * scan.beam.of_views(np.array(numbers[part]))
             photons = ndimage.uniform_filter(detected[part] * air, LEVEL_PIXELS, mode="nearest", axes=(1, 2))
-            generators = (np.random.default_rng([seed, view]) for view in numbers[part])
+            generators = (np.random.default_rng([STREAM, seed, view]) for view in numbers[part])
             white = np.stack(
                 [each.standard_normal((2, *frames.shape[1:]), np.float32) for each in generators]
             )
