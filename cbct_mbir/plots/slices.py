@@ -97,6 +97,8 @@ def plot_slices(
     heights = [4.8, *[4.8] * bool(before), *[3.2] * bool(misfit)]
     width = 14.4 if misfit else max(1.5 + 4.3 * len(normals), 7.5 * bool(before))
     with saved_figure(path, figsize=(width, sum(heights))) as whole:
+        # The layout misjudges panels of fixed proportions by a few points, which would cut off a label.
+        whole.set_layout_engine("constrained", w_pad=0.12, h_pad=0.08)
         figures = whole.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
         _draw_sections(figures[0], images, grid, grey_window(*images.values()), "attenuation, 1/mm")
         figures[0].suptitle(plain(title))
