@@ -8,7 +8,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
 from benchmarks.calibration import calibration
 from benchmarks.commands import growth, scaling
-from benchmarks.jobs import bench_size, demo, pepper, threads
+from benchmarks.jobs import bench_size, demo, learned, pepper, threads
 from benchmarks.memory import larger_than_memory, ranks
 from benchmarks.orbits import orbits
 from benchmarks.projector import instruction_sets, peers, rates, whole
@@ -19,6 +19,7 @@ MEASURES = {
     measure.__name__: measure
     for measure in (
         pepper,
+        learned,
         threads,
         demo,
         bench_size,

@@ -110,19 +110,28 @@ def pepper(options: Namespace) -> Rows:
             f"{auto.cpu_seconds / plain.cpu_seconds - 1:.0%}",
         )
         yield from _huber_rows("the pepper", plain, run(reconstruction(scan), [*PEPPER, HUBER], output))
-        learned = [*PEPPER, "reconstruction.method=learned-fdk"]
-        trained = run(reconstruction(scan), learned, Path(folder, "trained.h5"))
-        applied = run(
-            reconstruction(scan), [*learned, f"reconstruction.network.file={trained.output}"], output
-        )
-        linear = run(reconstruction(scan), [*PEPPER, "reconstruction.method=wiener-fdk"], output)
-        millions = np.prod(linear.summary["shape"]) / 1e6
-        yield (
-            "learned-fdk: times the default; CPU seconds to train, and to apply to a million voxels; GiB",
-            f"{trained.cpu_seconds / plain.cpu_seconds:.2f}; "
-            f"{trained.cpu_seconds - applied.cpu_seconds:.0f}, "
-            f"{(applied.cpu_seconds - linear.cpu_seconds) / millions:.2f}; {trained.peak_gib:.2f}",
-        )
+
+
+def learned(options: Namespace) -> Rows:
+    """Time learned-fdk on the pepper, whole and with its stored network.
+
+    Their difference is the training. What the second takes beyond wiener-fdk counts as applying the network.
+    """
+    if not options.pepper:
+        yield NO_PEPPER
+        return
+    job, method = reconstruction(options.pepper / "low-dose-tiff"), "reconstruction.method=learned-fdk"
+    with tempfile.TemporaryDirectory() as folder:
+        whole, output = run(job, [*PEPPER, method], Path(folder, "trained.h5")), Path(folder, "v.h5")
+        stored = run(job, [*PEPPER, method, f"reconstruction.network.file={whole.output}"], output)
+        linear = run(job, [*PEPPER, "reconstruction.method=wiener-fdk"], output)
+        plain = run(job, PEPPER, output)
+    millions = np.prod(linear.summary["shape"]) / 1e6
+    yield (
+        "learned-fdk: times the default; CPU seconds to train, and to apply to a million voxels; GiB",
+        f"{whole.cpu_seconds / plain.cpu_seconds:.2f}; {whole.cpu_seconds - stored.cpu_seconds:.0f}, "
+        f"{(stored.cpu_seconds - linear.cpu_seconds) / millions:.2f}; {whole.peak_gib:.2f}",
+    )
 
 
 def threads(options: Namespace) -> Rows:

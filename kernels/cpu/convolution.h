@@ -45,20 +45,34 @@ INLINE void in_rows(int64_t count, Work work, int64_t first = 0) {
 }
 
 template <class Inputs>
-INLINE void convolve_lines(const ConvolutionJob& job, Inputs inputs) {
+INLINE void convolve_line(const ConvolutionJob& job, Inputs inputs, int64_t i, int64_t j) {
   const int64_t run = job.taps[2] * inputs, outputs = job.outputs;
+  for (int64_t group = 0; group < outputs; group += CHANNEL_GROUP)
+    in_rows(job.shape[2], [&](auto sums, int64_t first) {
+      const float* weights = job.weights + group;
+      for (int a = 0; a < job.taps[0]; a++)
+        for (int b = 0; b < job.taps[1]; b++) {
+          const float* source = job.source.line(i + a, j + b) + first * inputs;
+          for (int64_t k = 0; k < run; k++, weights += outputs) sums.add(source + k, inputs, weights);
+        }
+      sums.add_to(job.target.line(i, j) + first * outputs + group, outputs);
+    });
+}
+
+// A layer's biases and rectifier go with each line, while it is in the cache. Apart, they take as long as the convolution.
+template <class Inputs>
+INLINE void convolve_lines(const ConvolutionJob& job, Inputs inputs) {
+  const int64_t count = job.shape[2] * job.outputs;
   for (int64_t i = 0; i < job.shape[0]; i++)
-    for (int64_t j = 0; j < job.shape[1]; j++)
-      for (int64_t group = 0; group < outputs; group += CHANNEL_GROUP)
-        in_rows(job.shape[2], [&](auto sums, int64_t first) {
-          const float* weights = job.weights + group;
-          for (int a = 0; a < job.taps[0]; a++)
-            for (int b = 0; b < job.taps[1]; b++) {
-              const float* source = job.source.line(i + a, j + b) + first * inputs;
-              for (int64_t k = 0; k < run; k++, weights += outputs) sums.add(source + k, inputs, weights);
-            }
-          sums.add_to(job.target.line(i, j) + first * outputs + group, outputs);
-        });
+    for (int64_t j = 0; j < job.shape[1]; j++) {
+      float* line = job.target.line(i, j);
+      if (job.biases)
+        for (float* voxel = line; voxel < line + count; voxel += job.outputs)
+          for (int64_t c = 0; c < job.outputs; c += LANES) store(voxel + c, load(voxel + c) + load(job.biases + c));
+      convolve_line(job, inputs, i, j);
+      if (job.biases)
+        for (int64_t k = 0; k < count; k += LANES) store(job.rectified.line(i, j) + k, greater(load(line + k), Vec{}));
+    }
 }
 
 // Adds the source, convolved with the weights, to the target.

@@ -19,6 +19,7 @@ using Memory = nb::ndarray<uint16_t, nb::shape<-1, 4, -1, -1>, nb::c_contig, nb:
 using Spans = nb::ndarray<const int32_t, nb::shape<-1, 2>, nb::c_contig, nb::device::cpu>;
 using Views = nb::ndarray<const float, nb::shape<-1, sizeof(View) / sizeof(float)>, nb::c_contig, nb::device::cpu>;
 using Features = nb::ndarray<float, nb::ndim<4>, nb::device::cpu>;
+using Biases = nb::ndarray<const float, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 using Weights = nb::ndarray<float, nb::ndim<5>, nb::c_contig, nb::device::cpu>;
 using Homographies = nb::ndarray<const float, nb::shape<-1, 3, 3>, nb::c_contig, nb::device::cpu>;
 
@@ -176,8 +177,7 @@ Channels channels_of(const Features& array) {
   return {array.data(), array.stride(0), array.stride(1)};
 }
 
-template <auto TileKernels::*work>
-void run_layer(Features source, Weights weights, Features target, const char* kernels) {
+ConvolutionJob convolution_job(const Features& source, const Weights& weights, const Features& target) {
   ConvolutionJob job{channels_of(source), channels_of(target), weights.data(), {}, {}, int64_t(source.shape(3)),
                      int64_t(target.shape(3))};
   bool fits = weights.shape(3) == source.shape(3) && weights.shape(4) == target.shape(3) && job.outputs % CHANNEL_GROUP == 0;
@@ -186,9 +186,26 @@ void run_layer(Features source, Weights weights, Features target, const char* ke
     fits &= source.shape(axis) + 1 == target.shape(axis) + weights.shape(axis);
   }
   if (!fits) throw nb::value_error("the weights do not lead from that source to that target");
+  return job;
+}
+
+template <auto TileKernels::*work>
+void run_convolution(Features source, Weights weights, Features target, const char* kernels) {
+  const ConvolutionJob job = convolution_job(source, weights, target);
   const TileKernels& chosen = choose_kernels(kernels, false);
   nb::gil_scoped_release unlocked;
   (chosen.*work)(job);
+}
+
+void add_layer(Features source, Weights weights, Biases biases, Features target, Features rectified, const char* kernels) {
+  ConvolutionJob job = convolution_job(source, weights, target);
+  bool fits = biases.shape(0) == target.shape(3);
+  for (int axis = 0; axis < 4; axis++) fits &= rectified.shape(axis) == target.shape(axis);
+  if (!fits) throw nb::value_error("the biases or the rectified copy do not fit the target");
+  job.biases = biases.data(), job.rectified = channels_of(rectified);
+  const TileKernels& chosen = choose_kernels(kernels, false);
+  nb::gil_scoped_release unlocked;
+  chosen.convolve(job);
 }
 
 }  // namespace
@@ -209,8 +226,9 @@ NB_MODULE(_cpu, m) {
   m.def("add_admm_pulls", admm_pulls, nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(), nb::arg(), nb::arg(),
         nb::arg(), nb::arg(), nb::arg(), nb::arg());
   m.def("add_admm_moves", admm_moves, nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());
-  m.def("add_convolution", run_layer<&TileKernels::convolve>, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg());
-  m.def("add_correlation", run_layer<&TileKernels::correlate>, nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg());
+  m.def("add_convolution", run_convolution<&TileKernels::convolve>, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg());
+  m.def("add_layer", add_layer, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(), nb::arg());
+  m.def("add_correlation", run_convolution<&TileKernels::correlate>, nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg());
   m.def("is_quick_length", is_quick_length);
   m.def("cosine_transform", cosine_transform, nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());
   m.def("warp", warp, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());

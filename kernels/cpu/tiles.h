@@ -82,6 +82,9 @@ struct ConvolutionJob {
   int64_t shape[3];  // the target's
   int taps[3];
   int64_t inputs, outputs;
+  // For a whole layer: the target also gains a bias in each channel, and its positive part goes to `rectified`.
+  const float* biases = nullptr;
+  Channels rectified = {};
 };
 
 struct TileKernels {

@@ -62,6 +62,10 @@ def test_the_compiled_convolution_and_its_gradient_are_the_plain_sums(kernels):
             relative_error(gradient, 1 + np.einsum("xyziabc,xyzo->abcio", windows, target.astype(float)))
             < 1e-5
         )
+        biases, rectified = rng.standard_normal(outputs, np.float32), np.empty_like(target)
+        expected = target + biases + convolution(source, weights)
+        _cpu.add_layer(source, weights, biases, target, rectified, kernels)
+        assert relative_error(target, expected) < 1e-6 and np.array_equal(rectified, np.maximum(target, 0))
     with pytest.raises(ValueError, match="do not lead"):
         _cpu.add_convolution(source, weights, around, kernels)
 

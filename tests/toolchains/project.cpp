@@ -32,14 +32,16 @@ std::vector<float> huber_pulls(const TileKernels& kernels, const Geometry& g, co
   return total;
 }
 
-// The volume serves as three input channels, and as the weights. Gives the layer's output, then its weights' gradient.
+// The volume serves as three input channels, and as the weights and biases. Gives the layer's output, its weights'
+// gradient, and the rectified output.
 std::vector<float> network_layer(const TileKernels& kernels, const Geometry& g, const std::vector<float>& volume) {
   const int64_t length = g.nx + 2, outputs = 2 * CHANNEL_GROUP, count = 2 * g.nx * outputs, weights = 9 * 3 * outputs;
-  std::vector<float> source(4 * length * 3), result(count + weights);
+  std::vector<float> source(4 * length * 3), result(2 * count + weights);
   for (size_t i = 0; i < source.size(); i++) source[i] = volume[i % volume.size()];
   for (int64_t i = 0; i < weights; i++) result[count + i] = volume[i % volume.size()];
   const ConvolutionJob job{{source.data(), length * 3, 0}, {result.data(), g.nx * outputs, 0}, result.data() + count,
-                           {2, 1, g.nx}, {3, 1, 3}, 3, outputs};
+                           {2, 1, g.nx}, {3, 1, 3}, 3, outputs, result.data() + count,
+                           {result.data() + count + weights, g.nx * outputs, 0}};
   kernels.convolve(job);
   kernels.correlate(job);
   return result;

@@ -60,10 +60,10 @@ def network_layer(volume):
     """As project.cpp asks for it."""
     length = volume.shape[1]
     source, weights = np.resize(volume, (4, 1, length + 2, 3)), np.resize(volume, (3, 1, 3, 3, 32))
-    target = np.zeros((2, 1, length, 32), np.float32)
-    _cpu.add_convolution(source, weights, target, KERNELS[0])
+    target, rectified = np.zeros((2, 2, 1, length, 32), np.float32)
+    _cpu.add_layer(source, weights, weights.ravel()[:32], target, rectified, KERNELS[0])
     _cpu.add_correlation(source, weights, target, KERNELS[0])
-    return np.concatenate([target.ravel(), weights.ravel()])
+    return np.concatenate([target.ravel(), weights.ravel(), rectified.ravel()])
 
 
 @pytest.mark.parametrize("name", BUILDS)

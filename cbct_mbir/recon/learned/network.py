@@ -92,18 +92,21 @@ class Network:
         """How many voxels the network sees to each side, along each axis."""
         return tuple(np.sum([_reach(weights) for weights, _ in self._layers], axis=0).tolist())
 
-    def _output(self, state: Floats, inputs: Floats) -> Floats:
-        linear, rectified, direct = np.split(self.parameters[-1], [WIDTH, 2 * WIDTH])
-        return as_floats(state @ linear + np.maximum(state, 0) @ rectified + inputs @ direct)
+    def _output(self, *features: Floats) -> Floats:
+        """The head's sum over the last state, its rectified copy and the inputs."""
+        heads = np.split(self.parameters[-1], [WIDTH, 2 * WIDTH])
+        return as_floats(sum(each @ head for each, head in zip(features, heads, strict=True)))
 
     def __call__(self, inputs: Floats) -> Floats:
         """The output for the voxels that lie at least `reach` inside the inputs."""
-        state = np.zeros((*inputs.shape[:3], WIDTH), np.float32)
+        state, source = np.zeros((*inputs.shape[:3], WIDTH), np.float32), inputs
+        buffers = np.empty((2, state.size), np.float32)  # used in turn, since fresh memory is slow
         for layer, (weights, bias) in enumerate(self._layers):
-            source, state = np.maximum(state, 0) if layer else inputs, inner_part(state, _reach(weights))
-            state += bias
-            _cpu.add_convolution(source, weights, state, KERNELS[0])
-        return self._output(state, inner_part(inputs, self.reach))
+            state = inner_part(state, _reach(weights))
+            rectified = buffers[layer % 2, : state.size].reshape(state.shape)
+            _cpu.add_layer(source, weights, bias, state, rectified, KERNELS[0])
+            source = rectified
+        return self._output(state, source, inner_part(inputs, self.reach))
 
     def loss(self, inputs: Floats, target: Floats) -> tuple[float, list[Floats]]:
         """Half the sum of the squared errors, and its gradient for each of the `parameters`.
@@ -111,13 +114,13 @@ class Network:
         Each layer is padded with zeros, so that every voxel of a small crop has an output.
         """
         state, sources = np.zeros((*inputs.shape[:3], WIDTH), np.float32), list[Floats]()
+        rectified = np.empty_like(state)
         for layer, (weights, bias) in enumerate(self._layers):
-            sources.append(_padded(np.maximum(state, 0) if layer else inputs, _reach(weights)))
-            state += bias
-            _cpu.add_convolution(sources[-1], weights, state, KERNELS[0])
-        error, head = self._output(state, inputs) - target, self.parameters[-1]
+            sources.append(_padded(rectified if layer else inputs, _reach(weights)))
+            _cpu.add_layer(sources[-1], weights, bias, state, rectified, KERNELS[0])
+        error, head = self._output(state, rectified, inputs) - target, self.parameters[-1]
         errors, ones = error.ravel(), np.ones(error.size, np.float32)
-        of_head = [errors @ each.reshape(error.size, -1) for each in (state, np.maximum(state, 0), inputs)]
+        of_head = [errors @ each.reshape(error.size, -1) for each in (state, rectified, inputs)]
 
         slope = error[..., None] * (head[:WIDTH] + (state > 0) * head[WIDTH : 2 * WIDTH])  # along the state
         of_weights, of_biases = list[Floats](), list[Floats]()
