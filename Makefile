@@ -7,14 +7,15 @@ INSTALLED := $(VENV)/installed
 DEV_INSTALLED := $(VENV)/dev-installed
 PYTEST := OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest --quiet --numprocesses 2
 USUAL_TESTS := --dist loadfile -m "not measured and not older_release"
-OLDEST_TESTS := tests/inputs tests/api tests/released
+OLDEST_TESTS := tests/inputs tests/api tests/released tests/lab/test_server.py
 
-.PHONY: help demo test test-measured test-releases test-oldest test-kernels test-cuda test-slurm test-toolchains gpu-counts lint dist bench clean
+.PHONY: help demo test test-measured test-browser test-releases test-oldest test-kernels test-cuda test-slurm test-toolchains gpu-counts lint dist bench clean
 .DELETE_ON_ERROR:
 
 help:
 	@echo "make demo             a small 3D scan, by FDK, the paper's method and the learned one"
 	@echo "make test             the tests; make test-measured for those on real scans, and make lint"
+	@echo "make test-browser     the preview's page and a batch's page, in Debian's Chromium"
 	@echo "make test-releases    the recorded commands of the releases before the newest"
 	@echo "make test-oldest      the tests of files and of the API, with the oldest dependencies that are allowed"
 	@echo "make test-kernels     the tests under each of this processor's slower sets of CPU kernels"
@@ -57,6 +58,10 @@ test: $(INSTALLED) $(DEV_INSTALLED)
 
 test-measured: $(INSTALLED) $(DEV_INSTALLED)
 	$(PYTEST) -m measured $(MEASURED_TESTS)
+
+test-browser: $(INSTALLED) $(DEV_INSTALLED)
+	$(PYTHON) -m pip install --quiet --group browser
+	$(PYTEST) -m browser tests/lab
 
 test-releases: $(INSTALLED) $(DEV_INSTALLED)
 	$(PYTEST) -m older_release tests/released

@@ -12,6 +12,7 @@ from benchmarks.jobs import bench_size, demo, learned, pepper, threads
 from benchmarks.layouts import layouts
 from benchmarks.memory import larger_than_memory, ranks
 from benchmarks.orbits import orbits
+from benchmarks.preview import preview
 from benchmarks.projector import instruction_sets, peers, rates, whole
 from benchmarks.solver import batching, convergence
 from cbct_mbir.runtime.threads import set_threads
@@ -35,6 +36,7 @@ MEASURES = {
         scaling,
         growth,
         layouts,
+        preview,
         ranks,
     )
 }

@@ -25,7 +25,7 @@ def pytest_collection_modifyitems(config, items):
         if "measured_data" in item.fixturenames:
             item.add_marker("measured")
     absent = {"cuda", "stand_in"} if config.getoption("backend") == "cpu" else set()
-    absent |= {"slurm", "toolchains"} - {config.getoption("markexpr")}
+    absent |= {"browser", "slurm", "toolchains"} - {config.getoption("markexpr")}
     items[:] = [item for item in items if not any(mark.name in absent for mark in item.iter_markers())]
 
 
@@ -89,7 +89,7 @@ class Commands:
         self.backend, self.surroundings = backend, surroundings
 
     def invoke(self, *arguments):
-        if arguments[:1] == ("reconstruct",) and "--backend" not in arguments:
+        if arguments[:1] in (("reconstruct",), ("preview",), ("batch",)) and "--backend" not in arguments:
             arguments = (*arguments, "--backend", self.backend)
         with self.surroundings():
             return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)

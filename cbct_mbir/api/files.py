@@ -22,7 +22,7 @@ from cbct_mbir.settings.acquisition import STORAGE_KEYS, PixelMask
 
 
 def read_config(*paths: FilePath) -> dict[str, Any]:
-    """The checked settings of YAML files, a later one winning. Only what they set is in it."""
+    """The checked settings of YAML files or volumes, a later one winning. Only what they set is in it."""
     layers = user_layers(list(map(Path, paths)))
     validate(layers)
     return merge(layers)
@@ -89,7 +89,10 @@ def write_volume(path: FilePath, volume: Volume, *, force: bool = False, format:
     """Write a volume in the format that the name's ending stands for.
 
     A `format` of "tiff-slices" or "dicom" writes a folder. An existing output is replaced only with `force`.
+    The `output` section of the volume's config sets the window, the bits and the units.
     """
     volumes.check_volume_path(Path(path), format, force=force, inputs=())
+    stored = as_stored(volume)
+    volumes.check_output_settings(Path(path), format, stored.output_settings())
     with claimed(Path(path), force=force):
-        volumes.volume_format(Path(path), format).write(Path(path), as_stored(volume))
+        volumes.write_volume(Path(path), format, stored)

@@ -40,7 +40,12 @@ def reconstruct(
     output = MemoryOutput()
     with collected_warnings() as warnings, opened(frames, config, flat, dark) as source:
         result = reconstruct_scan(
-            with_calibration(source, calibration), output, warnings, auto=auto, backend=backend
+            with_calibration(source, calibration),
+            output,
+            warnings,
+            command=f"cbct_mbir.reconstruct(auto={auto})",
+            auto=auto,
+            backend=backend,
         )
     assert result
     return Volume(

@@ -6,11 +6,37 @@ import click
 
 from cbct_mbir.cli.group import CommandGroup
 
-COMMANDS = ("reconstruct", "deblur", "characterize", "evaluate", "convert", "simulate", "inspect", "doctor")
+COMMANDS = (
+    "reconstruct",
+    "preview",
+    "batch",
+    "deblur",
+    "characterize",
+    "evaluate",
+    "convert",
+    "simulate",
+    "inspect",
+    "doctor",
+)
+
+
+def _print_version(context: click.Context, _: click.Parameter, is_asked: bool) -> None:
+    if is_asked:
+        from cbct_mbir.version import product_version
+
+        click.echo(f"{context.info_name}, version {product_version()}")
+        context.exit()
 
 
 @click.group(cls=CommandGroup, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="cbct-mbir")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_version,
+    help="Show the version and exit.",
+)
 def main() -> None:
     """Cone-beam CT reconstruction that models focal-spot blur, detector blur and correlated noise."""
 

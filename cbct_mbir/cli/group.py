@@ -2,12 +2,20 @@
 
 import logging
 import os
+import shlex
 from typing import Any
 
 import click
 
 from cbct_mbir.errors import explain
 from cbct_mbir.runtime.signals import interrupt, on_stop_signals
+
+ARGUMENTS = "cbct_mbir.arguments"  # their key in the context's `meta`
+
+
+def command_line() -> str:
+    """The command that is running, as a shell would take it."""
+    return shlex.join(["cbct-mbir", *click.get_current_context().meta[ARGUMENTS]])
 
 
 class StderrHandler(logging.Handler):
@@ -20,6 +28,10 @@ class StderrHandler(logging.Handler):
 
 class CommandGroup(click.Group):
     """Runs a command with the log on stderr, and users' errors as messages."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[ARGUMENTS] = list(args)
+        return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
         # Our own threads do the work in parallel; BLAS's would ignore --threads and fight them.

@@ -23,7 +23,7 @@ def command(
 ) -> None:
     """Say what a file or folder holds, which settings are missing, and the memory and time needed.
 
-    With -o FILE.yaml, write a commented config to start from.
+    With -o FILE.yaml, write a commented config to start from. Of a volume, it shows how that was made.
     """
     from cbct_mbir.io.configs.layers import user_layers
     from cbct_mbir.jobs.inspect import inspect

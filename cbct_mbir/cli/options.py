@@ -10,8 +10,12 @@ from typing import Any, TypeVar
 
 import click
 
+from cbct_mbir.errors import InputError
+
 F = TypeVar("F", bound=Callable[..., Any])
 
+EXIT_NEEDS_CHECKING, EXIT_SOME_FAILED = 3, 4
+FOLDER_FORMATS = ("tiff-slices", "dicom")
 PATH = click.Path(path_type=Path)
 POSITIVE = click.FloatRange(min=0, min_open=True)
 
@@ -21,8 +25,8 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print the su
 format_option = click.option(
     "--format",
     "folder_format",
-    type=click.Choice(["tiff-slices", "dicom"]),
-    help="Write a folder: 16-bit TIFF slices, or a DICOM CT series.",
+    type=click.Choice(FOLDER_FORMATS),
+    help="Write a folder: TIFF slices, or a DICOM CT series.",
 )
 
 
@@ -37,7 +41,12 @@ def _stacked(*options: Callable[[Any], Any]) -> Callable[[F], F]:
 
 config_options = _stacked(
     click.option(
-        "-c", "--config", "config_files", type=PATH, multiple=True, help="A YAML config; later ones win."
+        "-c",
+        "--config",
+        "config_files",
+        type=PATH,
+        multiple=True,
+        help="A YAML config, or a volume for the settings that made it; later ones win.",
     ),
     click.option(
         "--set", "overrides", metavar="SECTION.KEY=VALUE", multiple=True, help="One setting; wins over -c."
@@ -57,6 +66,21 @@ backend_options = _stacked(
     click.option("--threads", type=click.IntRange(min=1), help="CPU threads.  [default: all cores]"),
 )
 
+auto_option = click.option(
+    "--auto",
+    is_flag=True,
+    help="Find alignment, drift, blurs, hardening, scatter and rings, unless given.",
+)
+
+checkpoint_option = click.option(
+    "--checkpoint-every",
+    metavar="SECONDS",
+    type=click.FloatRange(min=0),
+    default=600,
+    show_default=True,
+    help="How often a solve saves itself to OUTPUT.checkpoint; 0 is every iteration.",
+)
+
 calibration_option = click.option(
     "--calibration",
     "calibration_path",
@@ -71,6 +95,23 @@ memory_option = click.option(
     type=POSITIVE,
     help="A cap for each process. A job that needs more is done in slabs.  [default: what is available]",
 )
+
+
+def shard_option(description: str) -> Callable[[F], F]:
+    """The option --shard INDEX COUNT, by which the tasks of a job array share a command's work."""
+
+    def checked(
+        _: click.Context, __: click.Parameter, shard: tuple[int, int] | None
+    ) -> tuple[int, int] | None:
+        if shard and not 0 <= shard[0] < shard[1]:
+            raise InputError(
+                f"--shard {shard[0]} {shard[1]}: the index counts from 0, and must be below the count."
+            )
+        return shard
+
+    return click.option(
+        "--shard", type=int, nargs=2, metavar="INDEX COUNT", callback=checked, help=description
+    )
 
 
 def _claiming_output(command: Callable[..., None]) -> Callable[..., None]:

@@ -5,10 +5,14 @@ from pathlib import Path
 
 import click
 
+from cbct_mbir.cli.group import command_line
 from cbct_mbir.cli.options import (
+    EXIT_NEEDS_CHECKING,
     PATH,
+    auto_option,
     backend_options,
     calibration_option,
+    checkpoint_option,
     config_options,
     format_option,
     memory_option,
@@ -17,16 +21,10 @@ from cbct_mbir.cli.options import (
     print_summary,
 )
 
-EXIT_NEEDS_CHECKING = 3
-
 
 @click.command()
 @click.argument("scan_path", metavar="SCAN", type=PATH)
-@click.option(
-    "--auto",
-    is_flag=True,
-    help="Find alignment, drift, blurs, hardening, scatter and rings, unless given.",
-)
+@auto_option
 @calibration_option
 @click.option(
     "--strict", is_flag=True, help="Exit with 3 if there was any warning. The volume is still written."
@@ -36,14 +34,7 @@ EXIT_NEEDS_CHECKING = 3
 @config_options
 @backend_options
 @memory_option
-@click.option(
-    "--checkpoint-every",
-    metavar="SECONDS",
-    type=click.FloatRange(min=0),
-    default=600,
-    show_default=True,
-    help="How often a solve saves itself to OUTPUT.checkpoint; 0 is every iteration.",
-)
+@checkpoint_option
 @click.option("--resume", is_flag=True, help="Go on from where this job stopped, if it has begun.")
 @click.option("--no-mpi", is_flag=True, help="Run alone, even inside a job step of several tasks.")
 def command(
@@ -67,9 +58,9 @@ def command(
 ) -> None:
     """Reconstruct a volume from a scan.
 
-    The output is HDF5, TIFF, NIfTI, NRRD or MetaImage by its suffix, or a folder of slices with --format. A
-    PNG of three slices goes beside it. A job that does not fit in memory is done in slabs. Under mpiexec or
-    srun, the views and the volume are shared out over the ranks.
+    The output is HDF5, TIFF, NIfTI, NRRD, MetaImage or OME-Zarr by its suffix, or a folder of slices with
+    --format. A PNG of three slices goes beside it. `-c VOLUME` repeats the run that made a volume. A job that
+    does not fit in memory is done in slabs. Under mpiexec or srun, the ranks share the views and the volume.
     """
     from cbct_mbir.cli.brief import brief
     from cbct_mbir.io.claim import claimed
@@ -98,6 +89,7 @@ def command(
             destination,
             warnings,
             ranks,
+            command=command_line(),
             auto=auto,
             backend=backend,
             device=device,

@@ -15,9 +15,9 @@ from cbct_mbir.cli.options import (
     disc_options,
     output_options,
     print_summary,
+    shard_option,
 )
 from cbct_mbir.cli.reports import finish, opened_for
-from cbct_mbir.errors import InputError
 
 
 @click.command()
@@ -47,9 +47,7 @@ from cbct_mbir.errors import InputError
 @click.option(
     "--solve-matched", is_flag=True, help="Reconstruct the matched points, for images, MTF and NPS."
 )
-@click.option(
-    "--shard", type=int, nargs=2, metavar="INDEX COUNT", help="Only solve this part, counted from 0."
-)
+@shard_option("Only solve this part, counted from 0.")
 @output_options(claims=False)
 @config_options
 @calibration_option
@@ -86,10 +84,6 @@ def command(
     from cbct_mbir.projector.backends import select_backend
     from cbct_mbir.runtime.threads import set_threads
 
-    if shard and not 0 <= shard[0] < shard[1]:
-        raise InputError(
-            f"--shard {shard[0]} {shard[1]}: the index counts from 0, and must be below the count."
-        )
     if not shard:  # shards share the folder of points, and never write the output
         click.get_current_context().with_resource(claimed(output, force=force))
     set_threads(threads)

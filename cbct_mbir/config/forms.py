@@ -94,7 +94,7 @@ def _phrases(form: Form, *, plural: bool = False) -> list[str]:
     """Phrases for the values that a form allows, such as "a number above 0". A choice gives its words."""
     article, ending = ("", "s") if plural else ("a ", "")
     if words := form.get("enum") or ([form["const"]] if "const" in form else []):
-        return [f"words (each {_either(words)})"] if plural else list(words)
+        return [f"words (each {_either(words)})"] if plural else list(map(str, words))
     match form["type"]:
         case "boolean":
             return ["true", "false"]

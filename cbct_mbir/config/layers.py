@@ -49,6 +49,7 @@ class Layer:
     lines: Mapping[Key, int] = field(default_factory=dict)
     folder: Path = Path()  # file names in the settings are relative to this
     files: tuple[Path, ...] = ()  # the files that were read to make this layer
+    provenance: Mapping[str, Any] | None = None  # that of the volume whose settings these are
 
     @classmethod
     def from_mapping(cls, name: str, values: Mapping[str, Any]) -> "Layer":

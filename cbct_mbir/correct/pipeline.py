@@ -38,7 +38,9 @@ def _upright_transmission(frames: NormalizedFrames, upright: Upright) -> ByRows:
     return ByRows(read, range(height))
 
 
-def _without_rings(scan: Scan, gains: Floats) -> Scan:
+def without_rings(scan: Scan, gains: Floats) -> Scan:
+    """The scan with each pixel divided by its gain as it is read."""
+
     def read(views: slice, rows: slice) -> Floats:
         return as_floats(only_rows(scan.transmission, rows)(views) / gains[rows])
 
@@ -89,7 +91,7 @@ def _from_normalized(frames: NormalizedFrames, calibration: Calibration) -> Scan
         report=_report(frames, calibration, upright),
     ).select_rows(frames.asked_rows)
     if calibration.ring_gains is not None:
-        scan = _without_rings(scan, calibration.ring_gains)
+        scan = without_rings(scan, calibration.ring_gains)
     return without_scatter(scan, calibration.scatter_scale) if calibration.scatter_scale else scan
 
 

@@ -55,6 +55,13 @@ class Grid:
         z, y, x = (self.origin_mm[a] + (first[a] + stop[a] - 1) / 2 * self.voxel_mm[a] for a in range(3))
         return Grid(shape=(nz, ny, nx), voxel_mm=self.voxel_mm, center_mm=(z, y, x))
 
+    def binned(self, factors: tuple[int, int, int]) -> "Grid":
+        """The grid whose voxels are blocks of these many. A remainder at the far faces is dropped."""
+        nz, ny, nx = (count // factor for count, factor in zip(self.shape, factors, strict=True))
+        dz, dy, dx = (size * factor for size, factor in zip(self.voxel_mm, factors, strict=True))
+        kept = self.window((0, 0, 0), (nz * factors[0], ny * factors[1], nx * factors[2]))
+        return Grid(shape=(nz, ny, nx), voxel_mm=(dz, dy, dx), center_mm=kept.center_mm)
+
     def planes(self, along_y: slice) -> "Grid":
         """The part of the grid that holds these planes of constant y."""
         if (along_y.start, along_y.stop) == (0, self.shape[1]):

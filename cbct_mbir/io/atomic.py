@@ -15,7 +15,7 @@ ABANDONED_SECONDS = 3600  # a file that is still being written is touched far mo
 
 def beside(path: Path, suffix: str) -> Path:
     """The path of the picture or YAML file that goes with an output: the same stem, with `suffix`."""
-    stem = Path(path.name.removesuffix(".gz")).stem
+    stem = Path(path.name.removesuffix(".gz").replace(".ome.zarr", ".zarr")).stem
     if not stem or path.suffix.lower() == suffix:
         raise InputError(
             f"The output {path} needs a name such as result.h5: a {suffix} file is written beside it."

@@ -15,8 +15,8 @@ MM_PER_UNIT = {
     **dict.fromkeys(("mm", "millimeter", "millimetre", "millimeters", "millimetres"), 1.0),
     **dict.fromkeys(("um", "\u00b5m", "\u03bcm", "micron", "microns", "micrometer", "micrometre"), 1e-3),
     **dict.fromkeys(("in", "inch", "inches"), 25.4),
-    "cm": 10.0,
-    "nm": 1e-6,
+    **dict.fromkeys(("cm", "centimeter"), 10.0),
+    **dict.fromkeys(("nm", "nanometer"), 1e-6),
 }
 
 

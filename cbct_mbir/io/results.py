@@ -4,7 +4,6 @@ import io
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +13,18 @@ from cbct_mbir.config.dump import dump_config
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.atomic import atomic_path
 from cbct_mbir.settings import Config
+from cbct_mbir.version import product_version
 
-FORMAT_VERSION = 1
+# Version 2 adds volumes whose stored numbers are not in 1/mm. Only those carry it, since a release that knows
+# version 1 alone would misread them, and can read all else.
+USUAL_VERSION, FORMAT_VERSION = 1, 2
 
 
-def provenance(config: Config | str) -> dict[str, Any]:
+def format_marks(config: Config | str, format_version: int = USUAL_VERSION) -> dict[str, Any]:
     """The format, the product's version and the config, which every output carries."""
     return {
-        "format_version": FORMAT_VERSION,
-        "cbct_mbir_version": version("cbct-mbir"),
+        "format_version": format_version,
+        "cbct_mbir_version": product_version(),
         "config": config if isinstance(config, str) else dump_config(config),
     }
 
@@ -67,14 +69,14 @@ class _ForgivingFile(io.FileIO):
 
 @contextmanager
 def open_output(path: Path, config: Config | str, *, is_working_file: bool = False) -> Iterator[h5py.File]:
-    """A new HDF5 file with its provenance, which appears at `path` only when it is whole."""
+    """A new HDF5 file with its `format_marks`, which appears at `path` only when it is whole."""
     with (
         atomic_path(path, is_working_file=is_working_file) as temporary,
         _ForgivingFile(temporary, "w+") as raw,
     ):
         try:
             with h5py.File(raw, "w") as file:
-                file.attrs.update(provenance(config))
+                file.attrs.update(format_marks(config))
                 yield file
         finally:
             if raw.failure:

@@ -1,5 +1,6 @@
 """Noise, alignment, blur and shading, from air frames or from a scan itself."""
 
+import io
 from dataclasses import replace
 from typing import Any
 
@@ -144,15 +145,10 @@ def _curves(calibration: Calibration, shape: tuple[int, int]) -> dict[str, Array
     return curves
 
 
-def characterize_scan(source: ScanInput) -> Report:
-    """Estimate every setting that is not given, as `reconstruct --auto` does, and report the evidence."""
-    if source.config.scan.deblurred:
-        raise InputError(f"{source.raw.name} is already deblurred. Characterize the original scan.")
-    calibration, scan = calibrate(request_for(source, auto=True))
+def _summary(calibration: Calibration, scan: Scan, told: dict[str, Any]) -> dict[str, Any]:
     findings, described = calibration.findings, calibration.described_findings()
-    told = _told_settings(scan, findings, has_flats=source.raw.flat is not None)
     edges = evidence_of(findings, *SPOT_WIDTH_KEYS)
-    summary = {
+    return {
         **{key: told.get(key) for key in SECTIONS if key not in VIEW_FINDINGS},
         **scan.blur.widths_mm(),
         "air_level": scan.config.scan.air_level,
@@ -166,6 +162,15 @@ def characterize_scan(source: ScanInput) -> Report:
         "shifts_rms_px": described["shifts_rms_px"]["value"] or None,
         "findings": described,
     }
+
+
+def characterize_scan(source: ScanInput) -> Report:
+    """Estimate every setting that is not given, as `reconstruct --auto` does, and report the evidence."""
+    if source.config.scan.deblurred:
+        raise InputError(f"{source.raw.name} is already deblurred. Characterize the original scan.")
+    calibration, scan = calibrate(request_for(source, auto=True))
+    told = _told_settings(scan, calibration.findings, has_flats=source.raw.flat is not None)
+    summary = _summary(calibration, scan, told)
     config: dict[str, dict[str, Any]] = {}
     for key, value in told.items():
         config.setdefault(SECTIONS[key], {})[key] = value
@@ -179,3 +184,11 @@ def characterize_scan(source: ScanInput) -> Report:
         used=scan.config,
         store=lambda file: store_calibration(file, calibration),
     )
+
+
+def evidence_picture(source: ScanInput, calibration: Calibration, scan: Scan) -> bytes:
+    """The picture of `characterize scan` for a calibration that was just made, as a PNG."""
+    told = _told_settings(scan, calibration.findings, has_flats=source.raw.flat is not None)
+    picture, frame = io.BytesIO(), scan.transmission(slice(0, 1))[0]
+    plot_evidence(picture, calibration, _summary(calibration, scan, told), frame, source.title)
+    return picture.getvalue()

@@ -13,8 +13,9 @@ from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.projector.rates import measure_rates
 from cbct_mbir.runtime.cuda.driver import CudaUnavailable, GpuWrong, load_driver
 from cbct_mbir.simulate.self_check import check_backend
+from cbct_mbir.version import product_version
 
-PACKAGES = ("cbct-mbir", "numpy", "scipy", "h5py", "pycuda", "mpi4py")
+PACKAGES = ("numpy", "scipy", "h5py", "pycuda", "mpi4py")
 
 
 def _version(package: str) -> str | None:
@@ -29,7 +30,11 @@ def examine(*, benchmark: bool = False) -> dict[str, Any]:
 
     With `benchmark`, also measure each back end's speed.
     """
-    versions = {"python": platform.python_version(), **{package: _version(package) for package in PACKAGES}}
+    versions = {
+        "python": platform.python_version(),
+        "cbct-mbir": product_version(),
+        **{package: _version(package) for package in PACKAGES},
+    }
     try:
         driver = load_driver()
         devices = [driver.Device(index).name() for index in range(driver.Device.count())]

@@ -10,7 +10,7 @@ import numpy as np
 
 from cbct_mbir.calibration import Calibration
 from cbct_mbir.estimate import Request
-from cbct_mbir.estimate.recognition import identify, scan_checksum
+from cbct_mbir.estimate.recognition import identify
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.resume.checkpoint import FileCheckpointer, checkpoint_path
 from cbct_mbir.io.resume.finished_slabs import FinishedSlabs, slabs_path
@@ -61,12 +61,13 @@ class FileOutput(Output):
         return self.sink.finished.sections
 
     def check(self, source: ScanInput) -> None:
+        self.settings = source.config.output_settings
         if self.ranks.rank == 0:
-            self.destination.check(source.files)
+            self.destination.check(source.files, self.settings)
 
     def reserve(self, grid: Grid) -> int:
         if self.ranks.rank == 0:
-            self.destination.check_space(grid)
+            self.destination.check_space(grid, self.settings)
         return 0
 
     def _saved_work(self, request: Request) -> tuple[Identity, Calibration | None] | None:
@@ -106,11 +107,11 @@ class FileOutput(Output):
 
     @contextmanager
     def writing(
-        self, task: Task, calibration: Calibration, slabs: list[slice], summary: dict[str, Any]
+        self, task: Task, calibration: Calibration, checksum: int, slabs: list[slice], summary: dict[str, Any]
     ) -> Iterator[Sink]:
         checksums = _checksums(task.scan, self.ranks) if self.first_slice or len(slabs) > 1 else {}
         self.checkpointer.calibration = calibration
-        self.checkpointer.scan_checksum = scan_checksum(self.request, self.ranks, calibration)
+        self.checkpointer.scan_checksum = checksum
         raw = self.request.raw
         self.checkpointer.has_references = any(
             each is not None for each in (raw.flat, raw.dark, raw.exposures)
@@ -122,7 +123,7 @@ class FileOutput(Output):
         finished = FinishedSlabs.of(
             self.destination.path, identity, calibration, task.requested, self.earlier
         )
-        self.mark = fingerprint(self.request, self.checkpointer.scan_checksum, auto=self.auto)
+        self.mark = fingerprint(self.request, checksum, auto=self.auto)
         self.sink = FileSink(self.destination, task, finished, summary | self.mark, self.checkpointer)
         with self.sink.cleaning_up():
             yield self.sink

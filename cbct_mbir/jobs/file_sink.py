@@ -1,6 +1,8 @@
 """Writes the volume slab by slab, and keeps what `--resume` and the preview need."""
 
+import glob
 import logging
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -16,13 +18,21 @@ from cbct_mbir.io.atomic import beside, check_disk_space, check_output, is_among
 from cbct_mbir.io.claim import check_claim
 from cbct_mbir.io.resume.checkpoint import FileCheckpointer, checkpoint_path
 from cbct_mbir.io.resume.finished_slabs import FinishedSlabs, discard_slabs, slabs_path, unfinished_path
-from cbct_mbir.io.volumes import VOLUME_FORMATS, check_volume_path, lay_out_of, stored_bytes
+from cbct_mbir.io.volumes import (
+    VOLUME_FORMATS,
+    check_output_settings,
+    check_volume_path,
+    lay_out_of,
+    stored_bytes,
+)
+from cbct_mbir.io.volumes.encoding import warn_if_window_is_vast
 from cbct_mbir.io.volumes.growing import GrowingVolume
 from cbct_mbir.io.volumes.volume import StoredVolume
 from cbct_mbir.recon import Outcome, Task
 from cbct_mbir.recon.sink import Sink
 from cbct_mbir.recon.slab import Slab
-from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.arrays import FLOAT_BYTES, Floats
+from cbct_mbir.settings import OutputSettings
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +47,10 @@ def preview_path(output: Path, inputs: Sequence[Path]) -> Path:
     usual, longer = beside(output, ".png"), own_preview_path(output)
     if longer.exists() or not usual.exists():
         return longer if longer.exists() else usual
-    has_sibling = any(usual.with_suffix(suffix).exists() for suffix in (*VOLUME_FORMATS, ""))
+    has_sibling = any(usual.with_suffix(suffix).exists() for suffix in (*VOLUME_FORMATS, "")) or any(
+        other.is_dir()
+        for other in usual.parent.glob(f"{glob.escape(usual.stem)}.*")  # such as "bone 1.5 mm"
+    )
     return longer if is_among(usual, inputs) or (has_sibling and not output.exists()) else usual
 
 
@@ -50,9 +63,10 @@ class Destination:
     force: bool = False
     resume: bool = False
 
-    def check(self, inputs: Sequence[Path]) -> None:
+    def check(self, inputs: Sequence[Path], settings: OutputSettings) -> None:
         """Refuse, before any work, an output that would replace something by accident."""
         check_volume_path(self.path, self.folder_format, force=self.force, inputs=inputs)
+        check_output_settings(self.path, self.folder_format, settings)
         check_output(preview_path(self.path, inputs), force=self.force, inputs=inputs)
         for saved in (checkpoint_path(self.path), slabs_path(self.path), unfinished_path(self.path)):
             if is_among(saved, inputs):
@@ -62,13 +76,14 @@ class Destination:
                     f"{saved} holds unfinished work. Go on with --resume, or drop it with --force."
                 )
 
-    def check_space(self, grid: Grid) -> None:
+    def check_space(self, grid: Grid, settings: OutputSettings) -> None:
         """Refuse a disk without room for the unfinished volume and for any conversion of it."""
-        size = stored_bytes(grid, None)
+        size = FLOAT_BYTES * math.prod(grid.shape)
         if (earlier := unfinished_path(self.path)).exists():
             size -= 512 * earlier.stat().st_blocks
-        is_direct = lay_out_of(self.path, self.folder_format)
-        check_disk_space(self.path, size + (0 if is_direct else stored_bytes(grid, self.folder_format)))
+        if not lay_out_of(self.path, self.folder_format, settings):
+            size += stored_bytes(grid, self.path, self.folder_format, settings)
+        check_disk_space(self.path, size)
 
 
 def _described(outcome: Outcome) -> StoredVolume:
@@ -101,7 +116,12 @@ class FileSink(Sink):
         )
         self.finished, self.records, output = finished, finished.records, destination.path
         self.volume = GrowingVolume(
-            output, destination.folder_format, task.requested, unfinished_path(output), finished.start
+            output,
+            destination.folder_format,
+            task.requested,
+            task.scan.config.output_settings,
+            unfinished_path(output),
+            finished.start,
         )
         self.has_begun, self.is_resumable = False, True
         if finished.records:
@@ -139,6 +159,7 @@ class FileSink(Sink):
         (nz, ny, nx), (axial, along_x, along_y) = self.task.requested.shape, self.finished.sections
         if first <= nz // 2 < first + len(slices):
             axial[...] = slices[nz // 2 - first]
+            warn_if_window_is_vast(self.task.scan.config.output_settings, axial)
         along_x[first : first + len(slices)], along_y[first : first + len(slices)] = (
             slices[:, ny // 2],
             slices[:, :, nx // 2],

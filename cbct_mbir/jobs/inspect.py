@@ -1,6 +1,8 @@
 """The `inspect` job, which describes a file and writes a config to start from."""
 
 import json
+import math
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -23,10 +25,11 @@ from cbct_mbir.io.scans import vendors
 from cbct_mbir.io.scans.nikon import read_nikon_settings
 from cbct_mbir.io.scans.opening import ScanInput, open_scan
 from cbct_mbir.io.scans.series import images_in
-from cbct_mbir.io.volumes import is_own_volume, open_volume, stored_bytes
+from cbct_mbir.io.volumes import is_own_volume, open_volume
 from cbct_mbir.jobs.plan import Planner
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon.support.field_of_view import field_of_view_mm
+from cbct_mbir.runtime.arrays import FLOAT_BYTES
 from cbct_mbir.settings import Config
 from cbct_mbir.settings.geometry import PER_VIEW_KEYS
 
@@ -157,7 +160,7 @@ def describe_scan(source: ScanInput) -> dict[str, Any]:
         "missing": missing,
         "memory_needed_gib": planner.bytes_needed() / 2**30,
         "memory_available_gib": planner.available / 2**30,
-        "disk_needed_gib": stored_bytes(planner.work.requested, None) / 2**30,
+        "disk_needed_gib": FLOAT_BYTES * math.prod(planner.work.requested.shape) / 2**30,
         "plan": plan,
         "next": FILL_IN * bool(missing)
         + f"cbct-mbir reconstruct SCAN {'-c JOB.yaml ' * bool(missing)}--auto -o volume.h5",
@@ -181,6 +184,17 @@ def _with_stand_ins(config: Config, shape: tuple[int, int, int], missing: list[s
     return config.model_copy(update={"geometry": geometry})
 
 
+def describe_volume(path: Path) -> dict[str, Any]:
+    """A volume's grid, the summary of the run that made it, and the command that repeats that run."""
+    volume = open_volume(path)
+    described = {"layout": "volume", **vars(volume.grid), **volume.summary, **vars(volume.grid)}
+    if (record := volume.summary.get("provenance", {})).get("input"):
+        calibration = ["--calibration", record["calibration"]] if record["calibration"] else []
+        words = ["cbct-mbir", "reconstruct", record["input"], "-c", str(path), *calibration, "-o", "again.h5"]
+        described["repeat"] = shlex.join(words)
+    return described
+
+
 def describe_other(path: Path) -> dict[str, Any] | None:
     """Describe a volume, a result, or a vendor's settings file without its frames. None for anything else."""
     if path.suffix.lower() == ".xtekct":
@@ -195,14 +209,16 @@ def describe_other(path: Path) -> dict[str, Any] | None:
     if without_frames := vendors.describe_without_frames(path):
         return without_frames
     if path.name.lower().endswith((".nii", ".nii.gz")) or is_own_volume(path):
-        return {"layout": "volume", **vars(open_volume(path).grid)}
+        return describe_volume(path)
     if not (path.is_file() and h5py.is_hdf5(path)):
         return None
     with open_hdf5(path) as file, reading(path):
         if not check_format(file.attrs, path) or "exchange" in file:
             return None
         summary = json.loads(file.attrs.get("summary", "{}"))
-        return {"layout": "volume" if "volume" in file else "results", "contents": list(file), **summary}
+        if "volume" in file:
+            return {"layout": "volume", "contents": list(file), **describe_volume(path)}
+        return {"layout": "results", "contents": list(file), **summary}
 
 
 def inspect(path: Path, layers: Sequence[Layer], output: Path | None, *, force: bool) -> dict[str, Any]:

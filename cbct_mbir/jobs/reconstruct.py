@@ -11,10 +11,11 @@ from typing import Any, Protocol
 from cbct_mbir.calibration import Calibration
 from cbct_mbir.errors import InputError
 from cbct_mbir.estimate import Request, calibrate
-from cbct_mbir.estimate.recognition import identify
+from cbct_mbir.estimate.recognition import identify, scan_checksum
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.scans.opening import ScanInput
 from cbct_mbir.jobs.plan import Planner
+from cbct_mbir.jobs.provenance import compare_with_earlier, provenance
 from cbct_mbir.jobs.requests import request_for
 from cbct_mbir.projector.backends import select_backend
 from cbct_mbir.recon import Outcome, Task
@@ -46,9 +47,9 @@ class Output(Protocol):
         """The slabs that are still to be made."""
 
     def writing(
-        self, task: Task, calibration: Calibration, slabs: list[slice], summary: dict[str, Any]
+        self, task: Task, calibration: Calibration, checksum: int, slabs: list[slice], summary: dict[str, Any]
     ) -> AbstractContextManager[Sink]:
-        """The sink for these slabs. `summary` is the job's, as far as it is known."""
+        """The sink for these slabs. `checksum` covers the data, and `summary` is the job's so far."""
 
     def finish(self, outcome: Outcome) -> None:
         """Complete the output with its record. Only rank 0 calls it, within `writing`."""
@@ -74,7 +75,7 @@ class MemoryOutput(Output):
 
     @contextmanager
     def writing(
-        self, task: Task, calibration: Calibration, slabs: list[slice], summary: dict[str, Any]
+        self, task: Task, calibration: Calibration, checksum: int, slabs: list[slice], summary: dict[str, Any]
     ) -> Iterator[Sink]:
         self.sink = MemorySink(task.requested)
         yield self.sink
@@ -122,6 +123,7 @@ def reconstruct_scan(
     output: Output,
     warnings: Sequence[str],
     *,
+    command: str,
     auto: bool = False,
     backend: str = "auto",
     device: int | None = None,
@@ -129,8 +131,8 @@ def reconstruct_scan(
 ) -> Outcome | None:
     """Check that the job can be done, calibrate the scan, and reconstruct it, in slabs if need be.
 
-    `warnings` is the list of a `collected_warnings` block that began before the scan was opened. Only rank 0
-    gets the outcome.
+    `warnings` is the list of a `collected_warnings` block that began before the scan was opened. `command` is
+    what the user ran, for the record. Only rank 0 gets the outcome.
     """
     started = time.monotonic()
     output.check(source)
@@ -147,6 +149,9 @@ def reconstruct_scan(
     request, saved = output.recall(request)
     calibration, scan = calibrate(request, ranks, saved)
     calibration = calibration.without_evidence()
+    checksum = scan_checksum(request, ranks, calibration)
+    record = provenance(source, calibration, checksum, command)
+    compare_with_earlier(source, record)
     if auto and (config := with_auto_penalty(scan.config)) is not scan.config:
         log.info("reconstruction.penalty is huber, which keeps edges. The paper's is quadratic.")
         scan = replace(scan, config=config)
@@ -161,9 +166,10 @@ def reconstruct_scan(
             **timing,
             "findings": calibration.described_findings(),
             **_verdict(warnings, ranks),
+            "provenance": record,
         }
 
-    with output.writing(task, calibration, slabs, summary()) as sink:
+    with output.writing(task, calibration, checksum, slabs, summary()) as sink:
         if ranks.rank == 0:
             planner.announce(slabs, chosen)
         outcome, last = task.run(slabs, sink, output.checkpointer), summary()

@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.scans.opening import ScanInput
 from cbct_mbir.io.volumes import open_volume
@@ -15,24 +13,21 @@ from cbct_mbir.jobs.finished import finished_summary
 from cbct_mbir.jobs.reconstruct import reconstruct_scan
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.communicator import Communicator
-from cbct_mbir.runtime.lazy_volume import in_chunks
 from cbct_mbir.settings.reconstruction import method_name
 
 
 def _draw(
-    picture: Path, name: str, summary: Mapping[str, Any], sections: list[Floats], grid: Grid, *more: Any
+    picture: Path,
+    source: ScanInput,
+    summary: Mapping[str, Any],
+    sections: list[Floats],
+    grid: Grid,
+    *more: Any,
 ) -> None:
     from cbct_mbir.plots.slices import plot_slices  # imported late, on rank 0: Matplotlib is large
 
-    plot_slices(picture, sections, grid, f"{name}, {method_name(summary)}", *more)
-
-
-def _stored_sections(output: Path) -> tuple[list[Floats], Grid]:
-    """The middle slices along z, y and x of a volume's file, and its grid."""
-    volume = open_volume(output)
-    z, y, x = (length // 2 for length in volume.grid.shape)
-    sides = [(chunk[:, y].copy(), chunk[:, :, x].copy()) for chunk in in_chunks(volume.values)]
-    return [volume.values[z : z + 1][0], *map(np.concatenate, zip(*sides, strict=True))], volume.grid
+    title, window = f"{source.title}, {method_name(summary)}", source.config.output_settings.window_per_mm
+    plot_slices(picture, sections, grid, title, window, summary["warnings"], *more)
 
 
 def reconstruct_to_file(
@@ -41,6 +36,7 @@ def reconstruct_to_file(
     warnings: Sequence[str],
     ranks: Communicator,
     *,
+    command: str,
     auto: bool,
     backend: str,
     device: int | None,
@@ -56,14 +52,17 @@ def reconstruct_to_file(
         if ranks.rank:
             return None
         if not picture.exists():
-            _draw(picture, source.title, summary, *_stored_sections(output))
+            volume = open_volume(output)
+            _draw(picture, source, summary, volume.middle_sections(), volume.grid)
         return summary, picture
 
     file = FileOutput(destination, ranks, checkpoint_every=checkpoint_every, auto=auto)
-    result = reconstruct_scan(source, file, warnings, auto=auto, backend=backend, device=device, ranks=ranks)
+    result = reconstruct_scan(
+        source, file, warnings, command=command, auto=auto, backend=backend, device=device, ranks=ranks
+    )
     if not result:
         return None
     if picture.exists() and not destination.force:  # a job for v.tif has taken v.png in the meantime
         picture = own_preview_path(output)
-    _draw(picture, source.title, result.summary, file.sections, result.grid, result.misfit, result.before)
+    _draw(picture, source, result.summary, file.sections, result.grid, result.misfit, result.before)
     return result.summary, picture

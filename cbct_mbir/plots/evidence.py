@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -85,7 +85,7 @@ def _draw_profile(axes: Axes, edges: SourceBlurEstimate, width_mm: float) -> Non
 def _draw_source_blur(panels: Array, edges: SourceBlurEstimate | None, spot_mm: float | None) -> None:
     image, widths, profile = panels
     if edges is None:
-        for axes, text in zip(panels, ("", "The focal spot was given.", ""), strict=True):
+        for axes, text in zip(panels, ("", "The focal spot was not sought.", ""), strict=True):
             _say(axes, text)
         return
     _draw_slice(image, edges)
@@ -103,7 +103,7 @@ def _draw_source_blur(panels: Array, edges: SourceBlurEstimate | None, spot_mm: 
 def _draw_shading(panels: Array, found: ShadingEstimate | None) -> None:
     image, profile = panels
     if found is None:
-        _say(image, "Hardening and scatter were given.")
+        _say(image, "Hardening and scatter were not sought.")
         profile.set_axis_off()
         return
     regions = found.regions
@@ -176,7 +176,7 @@ def _draw_steadiness(figure: SubFigure, findings: Findings) -> None:
 
 
 def plot_evidence(
-    path: Path,
+    path: Path | IO[bytes],
     calibration: Calibration,
     summary: Mapping[str, Any],
     frame: Array,
@@ -206,7 +206,7 @@ def plot_evidence(
         else:
             _say(
                 noise,
-                "The noise was not measured: gain and blur were given, or there is too little noisy air.",
+                "Gain and blur were not sought, or there is too little noisy air to measure them.",
             )
         _draw_source_blur(below, evidence_of(findings, *SPOT_WIDTH_KEYS), summary["focal_spot_fwhm_mm"])
         _draw_shading(bottom[:2], evidence_of(findings, *SHADING_KEYS))

@@ -1,39 +1,66 @@
-"""A picture of a volume's middle slices, of what a network took away, and of the solve's residual."""
+"""A picture of a volume's middle slices and warnings, what a network took away, and the solve's residual."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from matplotlib.figure import SubFigure
 from scipy import ndimage
 
 from cbct_mbir.geometry import Grid
-from cbct_mbir.plots.style import grey_window, plain, saved_figure, show_slice
+from cbct_mbir.plots.style import grey_window, plain, reduced, saved_figure, show_slice
 from cbct_mbir.recon.misfit import Misfit
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.settings.reconstruction import LEARNED_CAUTION
 
 NAMES = "zyx"
-MOST_PIXELS = 640  # along a side of a panel
-THIN_SLAB = 0.03  # height over width; seen from the side, a thinner volume is only a line
+# A volume's height over its width. Up to these, its side views go under its slice, or beside it in a stack.
+THIN_SLAB, SQUAT = 0.2, 0.6
+# Sizes in inches: the widest panel, the least side of any, and the room that labels take.
+PANEL, LEAST_SIDE, LABELS, COLOUR_BAR, LINE = 5.6, 0.4, 0.75, 1.1, 0.17
+RESIDUAL_ROW, RESIDUAL_COLUMN = (14.4, 3.2), (5.4, 7.5)  # width and height of the residual's three plots
+MOST_WARNING_LINES = 14
 
 
-def _reduced(image: Array) -> Array:
-    """Average an image down to a panel's size, since Matplotlib takes many times an image's memory."""
-    for axis, length in enumerate(image.shape):
-        if length > MOST_PIXELS:
-            borders = np.arange(MOST_PIXELS + 1) * length // MOST_PIXELS
-            image = np.add.reduceat(image, borders[:-1], axis) / np.expand_dims(np.diff(borders), 1 - axis)
-    return image
+@dataclass(frozen=True)
+class _Arrangement:
+    """Where the middle slices go, each named by the axis that it is normal to, and their room in inches."""
+
+    mosaic: list[list[Any]]
+    widths: list[float]
+    heights: list[float]
+    is_stretched: bool = False  # whether the side views are drawn taller than they are
+
+    @classmethod
+    def of(cls, grid: Grid) -> Self:
+        """The arrangement that leaves the least blank for a volume of this shape."""
+        sizes = np.multiply(grid.shape, grid.voxel_mm)
+        if grid.shape[0] == 1:
+            y, x = np.maximum(sizes[1:] * PANEL / sizes[1:].max(), LEAST_SIDE).tolist()
+            return cls([[0]], [x], [y])
+        z, y, x = np.maximum(true := sizes * PANEL / sizes.max(), LEAST_SIDE).tolist()
+        if z <= THIN_SLAB * PANEL:
+            return cls([[0], [1], [2]], [max(x, y)], [y, z, z], is_stretched=true[0] < z)
+        if z <= SQUAT * PANEL:
+            return cls([[0, 1], [0, 2]], [x, max(x, y)], [max(z, y / 2 - LABELS / 2)] * 2)
+        return cls([[0, 1, 2]], [0.7 * x, 0.7 * x, 0.7 * y], [0.7 * max(z, y)])
+
+    @property
+    def size(self) -> tuple[float, float]:
+        """The width and height, with labels, a colour bar and a title."""
+        width, height = (sum(sides) + LABELS * len(sides) for sides in (self.widths, self.heights))
+        return max(width + COLOUR_BAR, PANEL), height + 2 * LINE
 
 
-def _draw_misfit(figure: SubFigure, misfit: Misfit) -> None:
+def _draw_misfit(figure: SubFigure, misfit: Misfit, *, is_column: bool) -> None:
     """Draw the misfit of each view, the residual sinogram, and the residual's mean over the views.
 
     Exposure errors show in whole views, motion at the sinogram's edges, and bad pixels in the mean.
     """
-    by_view, sinogram, by_pixel = figure.subplots(1, 3)
+    by_view, sinogram, by_pixel = figure.subplots(*((3, 1) if is_column else (1, 3)))
     residual, views = np.ma.masked_invalid(misfit.whitened), misfit.views
     by_view.plot(views, np.sqrt((residual**2).mean(axis=(1, 2))), ".", markersize=3)
     by_view.axhline(1, color="k", linestyle=":")
@@ -66,18 +93,51 @@ def _draw_misfit(figure: SubFigure, misfit: Misfit) -> None:
 def _draw_sections(
     figure: SubFigure, images: Mapping[int, Array], grid: Grid, window: tuple[float, float], label: str
 ) -> None:
-    """Draw the middle slices side by side, each under the axis that it is normal to."""
-    panels = figure.subplots(1, len(images), squeeze=False)[0]
-    for axes, (normal, image) in zip(panels, images.items(), strict=True):
+    """Draw the middle slices, each under the position of its plane."""
+    places = _Arrangement.of(grid)
+    panels = figure.subplot_mosaic(places.mosaic, width_ratios=places.widths, height_ratios=places.heights)
+    for normal, image in images.items():
         up, across = (axis for axis in range(3) if axis != normal)
-        shown = show_slice(axes, image, grid.bounds_mm(across), grid.bounds_mm(up), window)
+        shown = show_slice(panels[normal], image, grid.bounds_mm(across), grid.bounds_mm(up), window)
         position = round(grid.centres_mm(normal)[grid.shape[normal] // 2], 6) + 0
-        axes.set(
+        is_stretched = bool(normal and places.is_stretched)
+        if is_stretched:
+            panels[normal].set(aspect="auto", box_aspect=LEAST_SIDE / places.widths[0])
+            panels[normal].locator_params(axis="y", nbins=2)
+        panels[normal].set(
             xlabel=f"{NAMES[across]}, mm",
             ylabel=f"{NAMES[up]}, mm",
-            title=f"{NAMES[normal]} = {position:.3g} mm",
+            title=f"{NAMES[normal]} = {position:.3g} mm" + ", stretched along z" * is_stretched,
         )
-    figure.colorbar(shown, ax=panels, label=label, shrink=0.8)
+    figure.colorbar(shown, ax=list(panels.values()), label=label, shrink=0.8, aspect=30)
+
+
+def _draw_removed(figure: SubFigure, before: Sequence[Array], after: Mapping[int, Array], grid: Grid) -> None:
+    """Draw what a network took away from the slices `before` it."""
+    removed = {
+        normal: reduced(ndimage.gaussian_filter(before[normal] - image, 1) * (image != 0))
+        for normal, image in after.items()
+    }
+    limit = max(map(abs, grey_window(*removed.values())))
+    _draw_sections(figure, removed, grid, (-limit, limit), "taken away, 1/mm")
+    caption = (
+        f"{LEARNED_CAUTION} This was taken from the deblurred FDK, and lightly smoothed. It should show only "
+        "noise."
+    )
+    figure.suptitle(textwrap.fill(caption, int(_Arrangement.of(grid).size[0] * 12)))
+
+
+def _warning_lines(warnings: Sequence[str], width: float) -> list[str]:
+    lines = [
+        line
+        for text in warnings
+        for line in textwrap.wrap(f"Warning: {text}", int(width * 14), subsequent_indent="    ")
+    ]
+    if len(lines) > MOST_WARNING_LINES:
+        lines[MOST_WARNING_LINES - 1 :] = [
+            "... and more. `cbct-mbir inspect` shows all of a volume's warnings."
+        ]
+    return lines
 
 
 def plot_slices(
@@ -85,35 +145,46 @@ def plot_slices(
     sections: Sequence[Array],
     grid: Grid,
     title: str,
+    window: tuple[float, float] | None = None,
+    warnings: Sequence[str] = (),
     misfit: Misfit | None = None,
     before: Sequence[Array] = (),
 ) -> None:
-    """Plot the middle slices along z, y and x in one grey scale.
+    """Plot the middle slices along z, y and x in one grey scale, under any warnings.
 
-    Below them go what a network took away from the slices `before` it, and the residual, if there are those.
+    What a network took away from the slices `before` it, and the residual, follow if there are those: to the
+    right of a thin slab, and else below.
     """
-    normals = (0,) if grid.shape[0] <= max(THIN_SLAB * grid.shape[2], 1) else (0, 1, 2)
-    images = {normal: _reduced(sections[normal]) for normal in normals}
-    heights = [4.8, *[4.8] * bool(before), *[3.2] * bool(misfit)]
-    width = 14.4 if misfit else max(1.5 + 4.3 * len(normals), 7.5 * bool(before))
-    with saved_figure(path, figsize=(width, sum(heights))) as whole:
+    places = _Arrangement.of(grid)
+    is_thin = len(places.widths) == 1
+    sizes = [places.size] * (2 if before else 1) + [RESIDUAL_COLUMN if is_thin else RESIDUAL_ROW] * bool(
+        misfit
+    )
+    widths, heights = zip(*sizes, strict=True)
+    width, height = (sum(widths), max(heights)) if is_thin else (max(widths), sum(heights))
+    lines = _warning_lines(warnings, width)
+    banner = LINE * (len(lines) + 1) * bool(lines)
+    images = {normal: sections[normal] for normal in sorted({name for row in places.mosaic for name in row})}
+    with saved_figure(path, figsize=(width, height + banner)) as whole:
         # The layout misjudges panels of fixed proportions by a few points, which would cut off a label.
         whole.set_layout_engine("constrained", w_pad=0.12, h_pad=0.08)
-        figures = whole.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
-        _draw_sections(figures[0], images, grid, grey_window(*images.values()), "attenuation, 1/mm")
+        parts = whole.subfigures(
+            1 + bool(lines), squeeze=False, height_ratios=[banner] * bool(lines) + [height]
+        )
+        notice, body = parts[0, 0], parts[-1, 0]
+        if lines:
+            notice.set_facecolor("#fff1cc")
+            notice.text(0.12 / width, 0.5, plain("\n".join(lines)), va="center", linespacing=1.3)
+        shape: Any = (
+            {"ncols": len(sizes), "width_ratios": widths}
+            if is_thin
+            else {"nrows": len(sizes), "height_ratios": heights}
+        )
+        figures = body.subfigures(squeeze=False, **shape).ravel()
+        shown = {normal: reduced(image) for normal, image in images.items()}
+        _draw_sections(figures[0], shown, grid, window or grey_window(*shown.values()), "attenuation, 1/mm")
         figures[0].suptitle(plain(title))
         if before:
-            removed = {
-                normal: _reduced(
-                    ndimage.gaussian_filter(before[normal] - sections[normal], 1) * (sections[normal] != 0)
-                )
-                for normal in normals
-            }
-            limit = max(map(abs, grey_window(*removed.values())))
-            _draw_sections(figures[1], removed, grid, (-limit, limit), "taken away, 1/mm")
-            figures[1].suptitle(
-                f"{LEARNED_CAUTION}\nThis was taken from the deblurred FDK, and lightly smoothed. "
-                "It should show only noise."
-            )
+            _draw_removed(figures[1], before, images, grid)
         if misfit:
-            _draw_misfit(figures[-1], misfit)
+            _draw_misfit(figures[-1], misfit, is_column=is_thin)

@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import matplotlib as mpl
 import numpy as np
@@ -15,6 +15,7 @@ from matplotlib.image import AxesImage
 from cbct_mbir.io.atomic import atomic_path
 from cbct_mbir.runtime.arrays import Array
 
+MOST_PIXELS = 640  # along a side of a panel
 STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -30,8 +31,8 @@ def plain(text: str) -> str:
 
 
 @contextmanager
-def saved_figure(path: Path, **options: Any) -> Iterator[Figure]:
-    """Yield a figure in the common style, and then save it atomically as a PNG.
+def saved_figure(path: Path | IO[bytes], **options: Any) -> Iterator[Figure]:
+    """Yield a figure in the common style, and then save it as a PNG: atomically, if to a path.
 
     Pass users' text through `plain`: formulas stay on, since logarithmic axes need them.
     """
@@ -41,8 +42,17 @@ def saved_figure(path: Path, **options: Any) -> Iterator[Figure]:
         )  # a missing glyph is drawn as a box, which is warning enough
         figure = Figure(layout="constrained", **options)
         yield figure
-        with atomic_path(path) as temporary:
+        with atomic_path(path) if isinstance(path, Path) else nullcontext(path) as temporary:
             figure.savefig(temporary, format="png")
+
+
+def reduced(image: Array, most: int = MOST_PIXELS) -> Array:
+    """Average an image down to a panel's size, since Matplotlib takes many times an image's memory."""
+    for axis, length in enumerate(image.shape):
+        if length > most:
+            borders = np.arange(most + 1) * length // most
+            image = np.add.reduceat(image, borders[:-1], axis) / np.expand_dims(np.diff(borders), 1 - axis)
+    return image
 
 
 def grey_window(*images: Array) -> tuple[float, float]:

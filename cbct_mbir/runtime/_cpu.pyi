@@ -23,6 +23,16 @@ def back(
     fdk: bool,
     /,
 ) -> None: ...
+def fdk_slice(
+    frames: Floats,
+    matrices: Floats,
+    spans: Array,
+    image: Floats,
+    repeats_rows: bool,
+    threads: int,
+    kernels: str,
+    /,
+) -> None: ...
 def warp(
     matrices: Floats,
     source: Floats,

@@ -73,3 +73,35 @@ def in_chunks(volume: Voxels) -> Iterator[Floats]:
     """Yield all the slices of a volume, a few at a time."""
     for slices in split_range(volume.shape[0], chunk_pixels() // 4 // math.prod(volume.shape[1:])):
         yield as_floats(volume[slices])
+
+
+def cropped(volume: Voxels, part: Box) -> LazyVolume:
+    """One box of a volume."""
+
+    def read(box: Box) -> Array:
+        return volume[
+            tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(part, box, strict=True))
+        ]
+
+    return LazyVolume(tuple(span.stop - span.start for span in part), read)
+
+
+def binned(volume: Voxels, factors: tuple[int, int, int]) -> LazyVolume:
+    """The means of a volume's blocks of these many voxels. A remainder at the far faces is dropped."""
+
+    def read(box: Box) -> Array:
+        means = np.empty([span.stop - span.start for span in box], np.float32)
+        fine = [slice(span.start * n, span.stop * n) for span, n in zip(box, factors, strict=True)]
+        block = math.prod(means.shape[1:]) * math.prod(factors)
+        for slices in split_range(len(means), chunk_pixels() // 4 // max(block, 1)):
+            first, stop = (fine[0].start + end * factors[0] for end in (slices.start, slices.stop))
+            values = volume[slice(first, stop), *fine[1:]]
+            for axis, factor in enumerate(factors):
+                parts = (
+                    values[(slice(None),) * axis + (slice(start, None, factor),)] for start in range(factor)
+                )
+                values = np.asarray(sum(parts))
+            means[slices] = values / math.prod(factors)
+        return means
+
+    return LazyVolume(tuple(length // n for length, n in zip(volume.shape, factors, strict=True)), read)

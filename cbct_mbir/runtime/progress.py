@@ -7,6 +7,8 @@ from typing import Self
 
 from tqdm import tqdm
 
+from cbct_mbir.runtime.watching import current_watcher
+
 log = logging.getLogger(__name__)
 
 SECONDS_BETWEEN_LINES = 5.0  # in a batch log
@@ -18,13 +20,18 @@ class Progress:
     def __init__(self, label: str, total: int, done: int = 0) -> None:
         self.label, self.total, self.done = label, total, done
         self.last_line = time.monotonic()
-        shown = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
+        self.watcher = current_watcher()
+        if self.watcher:
+            self.watcher.report(label, done, total)
+        shown = sys.stderr.isatty() and log.isEnabledFor(logging.INFO) and not self.watcher
         self.bar = tqdm(desc=label, total=total, initial=done, leave=False) if shown else None
 
     def advance(self, count: int = 1, note: str = "") -> None:
         """Mark `count` more steps as done, and show `note` beside the count."""
         self.done += count
-        if self.bar is not None:
+        if self.watcher:
+            self.watcher.report(self.label, self.done, self.total)
+        elif self.bar is not None:
             self.bar.set_postfix_str(note, refresh=False)
             self.bar.update(count)
         elif time.monotonic() - self.last_line >= SECONDS_BETWEEN_LINES:

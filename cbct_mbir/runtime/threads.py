@@ -8,6 +8,7 @@ from functools import cache
 from typing import TypeVar
 
 from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.watching import stop_if_asked
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -67,6 +68,7 @@ def map_blocks(work: Callable[[slice], T], shape: tuple[int, ...], *, touches_ne
     `work` must not call `map_blocks` itself. Set `touches_next` if it also writes into the next block: the
     even blocks then run first, and the odd ones after them.
     """
+    stop_if_asked()
     parts = split_range(shape[0], BLOCK_ELEMENTS // max(math.prod(shape[1:]), 1))
     run = map if len(parts) <= 1 or thread_count() == 1 else _pool(thread_count()).map
     rounds = (parts[::2], parts[1::2]) if touches_next else (parts,)
@@ -75,6 +77,7 @@ def map_blocks(work: Callable[[slice], T], shape: tuple[int, ...], *, touches_ne
 
 def map_items(work: Callable[[U], T], items: Sequence[U], workers: int | None = None) -> list[T]:
     """Call `work` on each item, in at most `workers` threads. It must not use threads itself."""
+    stop_if_asked()
     workers = min(workers or thread_count(), thread_count())
     return list((map if len(items) <= 1 or workers == 1 else _pool(workers).map)(work, items))
 

@@ -54,6 +54,11 @@ class Config(Section):
         """The keys that the scan carries, and that the user has set to null."""
         return self._undone
 
+    @property
+    def output_settings(self) -> OutputSettings:
+        """The `output` section, which is empty if it is not given."""
+        return self.output or OutputSettings()
+
     def undoing(self, keys: Iterable[str]) -> Self:
         """A copy that records these keys as `undone`."""
         config = self.model_copy()

@@ -1,11 +1,34 @@
 """The `output` section."""
 
+from typing import Annotated, Literal
+
+from pydantic import Field, field_validator
+
 from cbct_mbir.settings.base import Positive, Section
 
 WATER_PER_MM = 0.0206  # at 60 keV
 
+Bits = Literal[8, 16, 32]
+Units = Literal["per_mm", "hu"]
+Attenuation = Annotated[float, Field(ge=-1e9, le=1e9)]
+
 
 class OutputSettings(Section):
-    """How a volume is written. Nothing here changes its values in 1/mm."""
+    """How a volume's values are stored. A key that is left out follows the output's format."""
 
-    water_per_mm: Positive = WATER_PER_MM
+    water_per_mm: Positive | None = None  # None assumes `WATER_PER_MM`, with a warning
+    window_per_mm: tuple[Attenuation, Attenuation] | None = None
+    bits: Bits | None = None
+    units: Units | None = None
+
+    @field_validator("window_per_mm")
+    @classmethod
+    def _rises(cls, window: tuple[float, float] | None) -> tuple[float, float] | None:
+        if window and not window[1] - window[0] > 1e-12:
+            raise ValueError("give the lower end first, and a higher end after it")
+        return window
+
+    @field_validator("units", mode="before")
+    @classmethod
+    def _as_named(cls, units: object) -> object:
+        return {"HU": "hu", "1/mm": "per_mm"}.get(units, units) if isinstance(units, str) else units

@@ -15,6 +15,7 @@ namespace {
 
 using Input = nb::ndarray<const float, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
 using Output = nb::ndarray<float, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
+using Image = nb::ndarray<float, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
 using Memory = nb::ndarray<uint16_t, nb::shape<-1, 4, -1, -1>, nb::c_contig, nb::device::cpu>;
 using Spans = nb::ndarray<const int32_t, nb::shape<-1, 2>, nb::c_contig, nb::device::cpu>;
 using Views = nb::ndarray<const float, nb::shape<-1, sizeof(View) / sizeof(float)>, nb::c_contig, nb::device::cpu>;
@@ -56,6 +57,7 @@ Problem describe(const nb::bytes& geometry, const Spans& spans, const Views& vie
 void check_signals() {
   nb::gil_scoped_acquire gil;
   if (PyErr_CheckSignals()) throw nb::python_error();
+  nb::module_::import_("cbct_mbir.runtime.watching").attr("stop_if_asked")();
 }
 
 void forward(nb::bytes geometry, Spans spans, Views views, Input volume, Output frames, int threads,
@@ -72,6 +74,22 @@ void back(nb::bytes geometry, Spans spans, Views views, Input frames, Output vol
   ThreadPool pool(threads, check_signals);
   nb::gil_scoped_release unlocked;
   project_back(choose_kernels(kernels, problem.g.fan_beam), problem, frames.data(), volume.data(), fdk, pool);
+}
+
+void fdk_slice(Input frames, Homographies matrices, Spans spans, Image image, bool repeats_rows, int threads,
+               const char* kernels) {
+  constexpr int LINES = 16;  // of a job, whose part of the image then stays in cache
+  const int height = int(image.shape(0)), width = int(image.shape(1));
+  bool fits = matrices.shape(0) == frames.shape(0) && int(spans.shape(0)) == height && frames.shape(1) > 0;
+  for (int i = 0; fits && i < 2 * height; i++) fits = spans.data()[i] >= 0 && spans.data()[i] <= width;
+  if (!fits) throw nb::value_error("the matrices or the spans do not fit the frames and the image");
+  const TileKernels& chosen = choose_kernels(kernels, false);
+  ThreadPool pool(threads, check_signals);
+  nb::gil_scoped_release unlocked;
+  pool.run((height + LINES - 1) / LINES, [&](int item, int) {
+    chosen.fdk_slice({frames.data(), matrices.data(), spans.data(), image.data(), int(frames.shape(0)), int(frames.shape(1)),
+                      int(frames.shape(2)), width, item * LINES, std::min(height, (item + 1) * LINES), repeats_rows});
+  });
 }
 
 template <class Source, class Target, class Work>
@@ -217,6 +235,7 @@ NB_MODULE(_cpu, m) {
         nb::arg());
   m.def("back", back, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(),
         nb::arg());
+  m.def("fdk_slice", fdk_slice, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());
   m.def("add_roughness", update_block<add_roughness_gradient, float, float>, nb::arg(), nb::arg(), nb::arg().noconvert(),
         nb::arg(), nb::arg());
   m.def("add_weighted_roughness", add_weighted_roughness, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg());

@@ -3,6 +3,7 @@
 #include "cone.h"
 #include "convolution.h"
 #include "cosine.h"
+#include "slice.h"
 #ifndef __AVX512F__  // a fan-beam batch fills only eight lanes, so those go to the AVX2 kernels
 #include "fan.h"
 #endif
@@ -39,4 +40,4 @@ void run_tile(const TileJob& shared) {
 
 const TileKernels TILE_KERNELS = {run_tile<Kind::footprint, true>, run_tile<Kind::footprint, false>,
                                   run_tile<Kind::fdk, false>, cosine_transform, add_admm_moves, add_admm_pulls,
-                                  add_convolution, add_correlation, LANES};
+                                  add_convolution, add_correlation, add_fdk_slice, LANES};

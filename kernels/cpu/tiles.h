@@ -87,6 +87,16 @@ struct ConvolutionJob {
   Channels rectified = {};
 };
 
+// Some lines of one slice, to which FDK's backprojection of some views is added.
+struct SliceJob {
+  const float* frames;    // [view][row][column]
+  const float* matrices;  // [view][3][3], from a voxel's (x, y, 1) to (column, row, 1) times its depth over the axis's
+  const int32_t* spans;   // the first and the stop voxel of each line
+  float* image;
+  int views, rows, columns, width, first_line, stop_line;
+  bool repeats_rows;  // else the rows beyond the detector are zero
+};
+
 struct TileKernels {
   void (*forward)(const TileJob&);
   void (*adjoint)(const TileJob&);
@@ -96,6 +106,7 @@ struct TileKernels {
   void (*admm_pulls)(const AdmmJob&);
   void (*convolve)(const ConvolutionJob&);
   void (*correlate)(const ConvolutionJob&);
+  void (*fdk_slice)(const SliceJob&);
   int lanes;
 };
 

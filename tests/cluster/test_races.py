@@ -10,7 +10,7 @@ from pathlib import Path
 from tests import oracle
 from tests.scans import EXACT, small_frames, small_job
 
-OUTPUTS = ["v.h5", "v.tif", "v.nii", "v.nii.gz", "v.nrrd", "v.mha", "tiff-slices", "dicom"]
+OUTPUTS = ["v.h5", "v.tif", "v.nii", "v.nii.gz", "v.nrrd", "v.mha", "v.ome.zarr", "tiff-slices", "dicom"]
 STOPPED = (-signal.SIGKILL, 128 + signal.SIGTERM, 128 + signal.SIGINT)
 SEED, ROUNDS = (int(os.environ.get(name, 1)) for name in ("RACE_SEED", "RACE_ROUNDS"))
 

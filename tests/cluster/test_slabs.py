@@ -119,7 +119,7 @@ def in_three_slabs(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "output", ["v.h5", "v.tif", "v.nii", "v.nrrd", "v.mha", "v.nii.gz", "tiff-slices", "dicom"]
+    "output", ["v.h5", "v.tif", "v.nii", "v.nrrd", "v.mha", "v.nii.gz", "v.ome.zarr", "tiff-slices", "dicom"]
 )
 def test_slabs_go_to_every_format(cli, tmp_path, in_three_slabs, monkeypatch, output):
     inodes, finish = [], GrowingVolume.finish

@@ -19,6 +19,7 @@ from cbct_mbir.geometry import Grid
 from cbct_mbir.io.volumes import open_volume
 from cbct_mbir.io.volumes.growing import GrowingVolume
 from cbct_mbir.io.volumes.volume import StoredVolume
+from cbct_mbir.settings import OutputSettings
 from tests.scans import small_job
 
 VALUES = np.random.default_rng(0).uniform(-0.01, 0.06, (5, 6, 7)).astype("f4")
@@ -180,7 +181,7 @@ def test_a_tiff_one_voxel_wide_that_a_release_wrote_as_one_page(tmp_path):
 def test_other_programs_see_every_slice_of_a_tiff_past_4_gib(tmp_path):
     grid = Grid(shape=(1040, 1024, 1024), voxel_mm=(0.5, 0.25, 0.25))
     described = StoredVolume(values=np.broadcast_to(np.float32(0), grid.shape), grid=grid)
-    volume = GrowingVolume(tmp_path / "v.tif", None, grid, tmp_path / "sparse")
+    volume = GrowingVolume(tmp_path / "v.tif", None, grid, OutputSettings(), tmp_path / "sparse")
     volume.begin(described, 0)
     volume.write(1039, last := np.random.default_rng(0).random((1, 1024, 1024), "f4"))
     volume.finish(described)

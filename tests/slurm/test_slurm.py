@@ -1,8 +1,10 @@
 """The scripts of configs/slurm, unchanged, under the Slurm that tests/slurm/run starts."""
 
+import csv
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import time
@@ -162,3 +164,15 @@ def test_an_array_gives_the_single_runs_sweep(cli):
     assert [p["fwhm_mm"] for p in summary["points"]] == pytest.approx(
         [p["fwhm_mm"] for p in alone["points"]], rel=1e-2
     )
+
+
+def test_an_array_shares_a_batch_and_its_report(cli):
+    simulate(cli, rows=1)
+    scans = ["a scan.h5", shutil.copy("a scan.h5", "b.h5"), shutil.copy("a scan.h5", "c.h5")]
+    script = [SCRIPTS / "batch.sbatch", *scans, "--set", "reconstruction.method=fdk", "-o", "out"]
+    assert final_state(call("sbatch", "--parsable", "--array=2-4:2", *script)) == "COMPLETED"
+    rows = csv.DictReader(Path("out/results.csv").read_text("utf-8-sig").splitlines())
+    assert [(row["name"], row["verdict"]) for row in rows] == [
+        (name, "sound") for name in ("a scan", "b", "c")
+    ]
+    assert all(path.read_text().count("== ") == 1 for path in Path("out").glob("*.log"))

@@ -2,8 +2,8 @@
 //
 // Each case on standard input is a Geometry, the number of views, the spans, the Views, a volume and frames.
 // For each set of kernels in turn, it writes the projection, its adjoint, FDK's backprojection, the volume's
-// cosine transform along x and its inverse along z, where the kernels take those lengths, Huber's pulls, and a
-// layer of the network.
+// cosine transform along x and its inverse along z, where the kernels take those lengths, Huber's pulls, a layer
+// of the network, and a single slice of FDK.
 #include <cstdio>
 
 #include "cpu/cosine_driver.h"
@@ -47,6 +47,17 @@ std::vector<float> network_layer(const TileKernels& kernels, const Geometry& g, 
   return result;
 }
 
+// Four views of 5 x 70 pixels, whose rays fall inside and past every edge, close together and far apart.
+std::vector<float> fdk_slice(const TileKernels& kernels, const Geometry& g, const std::vector<float>& volume) {
+  std::vector<float> frames(4 * 5 * 70), image(3 * 90), matrices;
+  for (size_t i = 0; i < frames.size(); i++) frames[i] = volume[i % volume.size()];
+  for (float step : {1.0f, -0.75f, 0.25f, 3.0f})
+    matrices.insert(matrices.end(), {step, 0.5f, 35 - 45 * step, 0.125f, 0.25f, -3, 1 / 512.0f, 0, 1});
+  const int32_t spans[] = {0, 90, 7, 40, 0, 0};
+  kernels.fdk_slice({frames.data(), matrices.data(), spans, image.data(), 4, 5, 70, 90, 0, 3, !g.helical});
+  return image;
+}
+
 int main() {
   ThreadPool pool(2, [] {});
   for (std::vector<Geometry> header; !(header = take<Geometry>(1)).empty();) {
@@ -72,6 +83,7 @@ int main() {
       give(cosines);
       give(huber_pulls(*set.cone, g, volume));
       give(network_layer(*set.cone, g, volume));
+      give(fdk_slice(*set.cone, g, volume));
     }
   }
 }

@@ -66,6 +66,18 @@ def network_layer(volume):
     return np.concatenate([target.ravel(), weights.ravel(), rectified.ravel()])
 
 
+def fdk_slice(volume, is_helical):
+    """As project.cpp asks for it."""
+    matrices = [
+        [[step, 0.5, 35 - 45 * step], [0.125, 0.25, -3], [1 / 512, 0, 1]] for step in (1, -0.75, 0.25, 3)
+    ]
+    spans, image = np.int32([[0, 90], [7, 40], [0, 0]]), np.zeros((3, 90), np.float32)
+    _cpu.fdk_slice(
+        np.resize(volume, (4, 5, 70)), np.float32(matrices), spans, image, not is_helical, 1, KERNELS[0]
+    )
+    return image
+
+
 @pytest.mark.parametrize("name", BUILDS)
 def test_another_build_gives_the_same(name, tmp_path):
     compiler, tables, emulator = BUILDS[name]
@@ -82,7 +94,7 @@ def test_another_build_gives_the_same(name, tmp_path):
             if fft.next_fast_len(volume.shape[axis]) == volume.shape[axis]:
                 cosines = transform(cosines, axis=axis, norm="ortho")
         results = (*all_three(CpuBackend().projector(plan), volume, frames), cosines, huber_pulls(volume))
-        results += (network_layer(volume),)
+        results += (network_layer(volume), fdk_slice(volume, plan.scanner.is_helical))
         expected += results * (1 if emulator else len(KERNELS))
 
     answer = subprocess.run(

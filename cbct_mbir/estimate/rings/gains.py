@@ -1,7 +1,9 @@
 """Finds each pixel's gain over its true one, where the flats have missed it."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +25,8 @@ MARGIN_ROWS = 24  # rows added around those that see the volume, for the solve's
 FEWEST_TRACED_ANGLES = 16  # fewer give no slice to speak of
 
 
-def _rows_in_use(scan: Scan) -> slice:
+def rows_in_use(scan: Scan) -> slice:
+    """The rows that a reconstruction of the config's volume draws on."""
     scanner = scan.scanner
     rows = rows_seeing(scanner, requested_grid(scanner, scan.config.volume), scanner.field_radius_mm)
     return slice(max(rows.start - MARGIN_ROWS, 0), min(rows.stop + MARGIN_ROWS, scanner.shape[0]))
@@ -37,21 +40,26 @@ def _mean_frame(sample: Sample, found: Calibration, rows: slice) -> MeanFrame:
     return sample.mean_frame.mapped(lambda frame: upright.frame(frame)[sample.full.asked_rows][rows])
 
 
-def _gains(sample: Sample, found: Calibration, scan: Scan, rows: slice) -> Floats | None:
-    """Each pixel's gain, which is 1 outside these rows. None if no error stands out."""
+def ring_gains_of(
+    scan: Scan, rows: slice, mean_frame: Callable[[], MeanFrame], *, is_binned: bool
+) -> Floats | None:
+    """Each pixel's gain, which is 1 outside these rows. None if no error stands out.
+
+    `mean_frame` gives the mean of those rows. `is_binned` says whether the sample of the scan is binned.
+    """
     scanner = scan.scanner.select_rows(rows)
     if scanner.shape[1] < FEWEST_COLUMNS:
         return None
     turns = len(set(scanner.angles_deg)) >= FEWEST_TRACED_ANGLES
     # Only on a true circle is the mean frame the same on both sides.
     is_full_turn = turns and not scanner.coverage.is_short and scanner.poses is None
-    errors, mean = GainErrors(scanner, is_full_turn=is_full_turn), _mean_frame(sample, found, rows)
+    errors, mean = GainErrors(scanner, is_full_turn=is_full_turn), mean_frame()
     if not errors.are_seen(mean):
         return None
     traces = np.zeros_like(mean.integrals)
     # The traces cost a whole FDK, and matter less as a scan grows. Those of binned columns do not help.
-    if turns and not sample.is_binned and not is_large(scanner.views, scan.scanner.shape):
-        traces = object_traces(sample.scan(found).select_rows(rows), mean.integrals)
+    if turns and not is_binned and not is_large(scanner.views, scan.scanner.shape):
+        traces = object_traces(scan.select_rows(rows), mean.integrals)
     gains = np.ones(scan.scanner.shape, np.float32)
     gains[rows] = np.exp(-errors.of(mean, traces))
     return gains if np.abs(gains - 1).max() > FAINTEST_ERROR else None
@@ -60,10 +68,10 @@ def _gains(sample: Sample, found: Calibration, scan: Scan, rows: slice) -> Float
 def with_ring_gains(request: Request, sample: Sample, known: Calibration) -> Calibration:
     """Search for gain errors, log the result, and give the calibration with that result in it."""
     plain = replace(known, ring_gains=None, scatter_scale=None)
-    scan = corrected(sample.full, plain)
+    scan = corrected(sample.full if sample.is_binned else sample.frames, plain)
     height = scan.scanner.shape[0]
-    rows = _rows_in_use(scan) if request.for_volume else slice(0, height)
-    gains = _gains(sample, plain, scan, rows)
+    rows = rows_in_use(scan) if request.for_volume else slice(0, height)
+    gains = ring_gains_of(scan, rows, partial(_mean_frame, sample, plain, rows), is_binned=sample.is_binned)
     found = replace(known, ring_gains=gains, searched_share=(rows.stop - rows.start) / height)
     if gains is None:
         log.info("No pixel's gain stands out from the noise, so nothing is done about rings.")

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,10 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.io.configs.angles import read_angles
 from cbct_mbir.io.configs.rtk import read_rtk_matrices
 from cbct_mbir.io.configs.tables import read_view_table
+from cbct_mbir.io.formats.hdf5 import open_hdf5
 from cbct_mbir.io.formats.images import read_image
-from cbct_mbir.io.volumes import open_volume
+from cbct_mbir.io.reading import recording_files
+from cbct_mbir.io.volumes import VOLUME_FORMATS, open_volume
 from cbct_mbir.physics.blur import compact_spot
 from cbct_mbir.settings.acquisition import PixelMask
 from cbct_mbir.settings.geometry import ORBIT_KEYS
@@ -104,17 +107,41 @@ def _inline_files(layer: Layer) -> Layer:
     return _inline_spot_image(layer)
 
 
-def _file_layer(path: Path) -> Layer:
+def _volume_layer(path: Path) -> Layer:
+    """The settings that made a volume."""
     if path.is_file() and h5py.is_hdf5(path):
-        raise InputError(
-            f"{path} is HDF5, and -c takes YAML. The HDF5 of `characterize scan` goes with --calibration."
-        )
-    return Layer.from_file(path)
+        with open_hdf5(path) as file:
+            if "volume" not in file and "truth" not in file:
+                raise InputError(
+                    f"{path} is HDF5 with no volume, and -c takes YAML or a volume. The HDF5 of "
+                    "`characterize scan` goes with --calibration."
+                )
+    with recording_files() as files:
+        volume = open_volume(path)
+    if not volume.config:
+        raise InputError(f"{path} has no record of its settings. Only a volume that cbct-mbir made has one.")
+    values = Layer.from_text(f"the config in {path}", volume.config).values
+    return Layer(str(path), values, files=tuple(files), provenance=volume.summary.get("provenance", {}))
+
+
+def _file_layer(path: Path) -> Layer:
+    is_volume = path.is_dir() or path.name.lower().endswith(tuple(VOLUME_FORMATS))
+    return (
+        _volume_layer(path) if is_volume or (path.is_file() and h5py.is_hdf5(path)) else Layer.from_file(path)
+    )
 
 
 def user_layers(files: Sequence[Path] = (), overrides: Sequence[str] = ()) -> list[Layer]:
-    """A layer for each -c FILE and then for each --set. Later layers win."""
+    """A layer for each -c FILE, which is YAML or a volume, and then for each --set. Later layers win."""
     return list(map(_inline_files, [*map(_file_layer, files), *map(Layer.from_override, overrides)]))
+
+
+def variation_layers(variation: Sequence[str]) -> list[Layer]:
+    """A layer for each SECTION.KEY=VALUE of one combination of `--vary`."""
+    return [
+        replace(layer, name=f"--vary {text}")
+        for layer, text in zip(user_layers((), variation), variation, strict=True)
+    ]
 
 
 def mapping_layer(config: Mapping[str, Any]) -> Layer:

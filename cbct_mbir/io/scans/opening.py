@@ -35,6 +35,8 @@ class ScanInput:
     files: tuple[Path, ...]  # the input files, which no output may replace
     given: frozenset[str]  # the keys that the user has set, without their sections
     calibration: tuple[Calibration, str] | None = None  # a stored one, and the name of its file
+    path: Path | None = None  # None for frames in memory
+    repeated: tuple[tuple[str, Mapping[str, Any]], ...] = ()  # the name and provenance of each -c VOLUME
 
     @property
     def title(self) -> str:
@@ -101,7 +103,8 @@ def _with_config(
     if config.scan.deblurred:
         check_deblurred(config, validate(stored) if stored else None, name)
     inputs = dict.fromkeys([*files, *(path for layer in given for path in layer.files)])
-    return ScanInput(raw, config, contents.layout, tuple(inputs), keys)
+    repeated = tuple((layer.name, layer.provenance) for layer in given if layer.provenance is not None)
+    return ScanInput(raw, config, contents.layout, tuple(inputs), keys, repeated=repeated)
 
 
 def _keep_first_default_strength(stored: Layer) -> None:
@@ -141,7 +144,7 @@ def open_scan(path: Path, layers: Sequence[Layer] = (), *, needs_views: bool = T
             asked = validate(stored + given)
             has_geometry = not asked.geometry.missing_keys(has_angles=True)
             contents = read_contents(path, asked.scan, resources, has_geometry=has_geometry)
-        yield _with_config(contents, str(path), stored, given, files, needs_views)
+        yield replace(_with_config(contents, str(path), stored, given, files, needs_views), path=path)
 
 
 def scan_in_memory(

@@ -1,16 +1,13 @@
 """Volumes as a DICOM CT series, in Hounsfield units."""
 
 import logging
-import math
 from dataclasses import replace
 from datetime import datetime
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cbct_mbir.config.layers import Layer
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.formats.dicom import (
     DicomFrame,
@@ -23,18 +20,20 @@ from cbct_mbir.io.formats.dicom import (
     reading_dicom,
 )
 from cbct_mbir.io.formats.placed import PlacedImage
+from cbct_mbir.io.volumes.encoding import Capacity, Encoding
 from cbct_mbir.io.volumes.folders import atomic_folder, slice_names
 from cbct_mbir.io.volumes.lps import SIGNS, as_volume
 from cbct_mbir.io.volumes.volume import StoredVolume, read_notes
 from cbct_mbir.runtime.lazy_volume import LazyVolume
 from cbct_mbir.settings.output import WATER_PER_MM
 from cbct_mbir.settings.reconstruction import LEARNED_CAUTION, method_name
+from cbct_mbir.version import product_version
 
 log = logging.getLogger(__name__)
 
+CAPACITY = Capacity(bits=(16,), units=("hu",), shows_window=True, keeps_all_hu=True)
 PRIVATE_GROUP, CREATOR = 0x0071, "cbct-mbir"
 WATER, RECORD = 0x01, 0x02  # elements of the private block
-LARGEST = 32767
 # The standard wants these present, and lets them be empty.
 UNKNOWN = (
     "PatientBirthDate", "PatientSex", "ReferringPhysicianName", "AccessionNumber", "PatientPosition",
@@ -46,16 +45,13 @@ def _decimals(*values: float) -> list[str]:
     return [f"{value:.9g}" for value in values]  # within the 16 characters of a decimal string
 
 
-def _water_per_mm(volume: StoredVolume) -> float:
-    output = Layer.from_text("the volume's config", volume.config).values.get("output") or {}
-    return volume.water_per_mm or float(output.get("water_per_mm") or WATER_PER_MM)
-
-
-def _series(volume: StoredVolume, name: str, slope: float, limits_hu: tuple[float, float]) -> Any:
+def _series(volume: StoredVolume, name: str) -> Any:
     """A DICOM dataset with the tags that every slice shares."""
     from pydicom import Dataset, FileMetaDataset, uid
 
-    now, (dz, dy, dx), (low, high) = datetime.now(), volume.grid.voxel_mm, limits_hu
+    now, (dz, dy, dx), encoding = datetime.now(), volume.grid.voxel_mm, volume.encoding
+    assert encoding.window_per_mm
+    low, high = map(encoding.in_units, encoding.window_per_mm)
     label = "".join(each if each.isprintable() and each not in "\\^=" else "_" for each in name)
     label = label.encode()[:62].decode(errors="ignore")
     series: Any = Dataset()
@@ -75,7 +71,7 @@ def _series(volume: StoredVolume, name: str, slope: float, limits_hu: tuple[floa
             "ImageType": ["ORIGINAL", "PRIMARY", "AXIAL"],
             "Modality": "CT",
             "Manufacturer": CREATOR,
-            "SoftwareVersions": version("cbct-mbir"),
+            "SoftwareVersions": product_version(),
             "PatientName": f"{label}^",
             "PatientID": label,
             "StudyID": "1",
@@ -96,7 +92,7 @@ def _series(volume: StoredVolume, name: str, slope: float, limits_hu: tuple[floa
             "HighBit": 15,
             "PixelRepresentation": 1,
             "RescaleIntercept": 0,
-            "RescaleSlope": _decimals(slope),
+            "RescaleSlope": _decimals(encoding.slope),
             "RescaleType": "HU",
             "WindowCenter": _decimals((low + high) / 2),
             "WindowWidth": _decimals(max(high - low, 1)),
@@ -116,14 +112,10 @@ def write(path: Path, volume: StoredVolume) -> None:
     """
     from pydicom.uid import generate_uid
 
-    water, grid = _water_per_mm(volume), volume.grid
-    low, high = (1000 * (value / water - 1) for value in volume.finite_range())
-    slope = max(math.ceil(max(-low, high) / LARGEST), 1)
-    log.info("Hounsfield units take water as %g /mm (output.water_per_mm).", water)
-    dataset = _series(volume, path.resolve().name, slope, (low, high))
+    grid, dataset = volume.grid, _series(volume, path.resolve().name)
     private = dataset.private_block(PRIVATE_GROUP, CREATOR, create=True)
-    private.add_new(WATER, "FD", water)
-    private.add_new(RECORD, "UT", volume.notes())
+    private.add_new(WATER, "FD", volume.encoding.water_per_mm)
+    private.add_new(RECORD, "UT", replace(volume, encoding=Encoding()).notes())  # the tags hold the scale
     # Many viewers assume that rows and columns run along L and P, so the slices are turned by 180 degrees.
     corner = (
         SIGNS
@@ -133,14 +125,13 @@ def write(path: Path, volume: StoredVolume) -> None:
     )
     with atomic_folder(path) as folder:
         for index, (name, plane) in enumerate(
-            zip(slice_names(grid.shape[0], ".dcm"), volume.slices(), strict=True)
+            zip(slice_names(grid.shape[0], ".dcm"), volume.stored_slices(), strict=True)
         ):
             height = corner[2] + index * grid.voxel_mm[0]
             dataset.SOPInstanceUID, dataset.InstanceNumber = generate_uid(None), index + 1
             dataset.ImagePositionPatient = _decimals(corner[0], corner[1], height)
             dataset.SliceLocation = _decimals(height)
-            units = 1000 * (plane[::-1, ::-1].astype(float) / water - 1)
-            dataset.add_new("PixelData", "OW", np.rint(units / slope).astype("<i2").tobytes())
+            dataset.add_new("PixelData", "OW", plane[::-1, ::-1].tobytes())
             dataset.save_as(folder / name, enforce_file_format=True)
             dataset.pop(private.get_tag(RECORD), None)
 
@@ -200,6 +191,6 @@ def read(path: Path) -> StoredVolume:
             header={},
         )
         record = read_notes(str(_private(first, RECORD)), path)
-    return replace(
-        as_volume(image, path, record, LazyVolume.of_slices(shape, read_slice)), water_per_mm=water
-    )
+    was_assumed = record and water == WATER_PER_MM  # unless the config states it
+    volume = as_volume(image, path, record, LazyVolume.of_slices(shape, read_slice))
+    return replace(volume, water_per_mm=None if was_assumed else water)

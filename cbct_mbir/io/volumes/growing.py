@@ -14,11 +14,12 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.atomic import may_replace, put_in_place
 from cbct_mbir.io.claim import check_claim
-from cbct_mbir.io.volumes import lay_out_of, volume_format
+from cbct_mbir.io.volumes import lay_out_of, volume_format, write_volume
 from cbct_mbir.io.volumes.raw import Envelope
 from cbct_mbir.io.volumes.volume import StoredVolume
 from cbct_mbir.runtime.arrays import FLOAT_BYTES, Floats
 from cbct_mbir.runtime.lazy_volume import LazyVolume
+from cbct_mbir.settings import OutputSettings
 
 SPARE_BYTES, BYTES_AN_ITERATION = 1024, 128  # spare room in the header, since the record grows
 MOST_SPARE_ITERATIONS = 1000
@@ -32,10 +33,16 @@ class GrowingVolume:
     """
 
     def __init__(
-        self, output: Path, folder_format: str | None, grid: Grid, path: Path, start: int = 0
+        self,
+        output: Path,
+        folder_format: str | None,
+        grid: Grid,
+        settings: OutputSettings,
+        path: Path,
+        start: int = 0,
     ) -> None:
         self.output, self.folder_format, self.grid = output, folder_format, grid
-        self.path, self.start, self.lay_out = path, start, lay_out_of(output, folder_format)
+        self.path, self.start, self.lay_out = path, start, lay_out_of(output, folder_format, settings)
 
     @property
     def end(self) -> int:
@@ -51,10 +58,13 @@ class GrowingVolume:
         except OSError as error:
             raise InputError(f"{self.output} could not be written: {error.strerror or error}.") from error
 
+    def _encoded(self, volume: StoredVolume) -> StoredVolume:
+        return volume.encoded_for(volume_format(self.output, self.folder_format).CAPACITY)
+
     def begin(self, so_far: StoredVolume, iterations: int) -> None:
         """Create the file, with header room for the record of `so_far` plus `iterations` of history."""
         spare = SPARE_BYTES + BYTES_AN_ITERATION * min(iterations, MOST_SPARE_ITERATIONS)
-        self.start = len(Envelope.of(self.lay_out, so_far, spare).head) if self.lay_out else 0
+        self.start = len(Envelope.of(self.lay_out, self._encoded(so_far), spare).head) if self.lay_out else 0
         with self._opened("wb") as file:
             file.truncate(self.end)
 
@@ -70,7 +80,10 @@ class GrowingVolume:
             os.fsync(file.fileno())
 
     def _fitting_envelope(self, volume: StoredVolume) -> Envelope | None:
-        if not self.lay_out or (spare := self.start - len(Envelope.of(self.lay_out, volume).head)) < 0:
+        if not self.lay_out:
+            return None
+        volume = self._encoded(volume)
+        if (spare := self.start - len(Envelope.of(self.lay_out, volume).head)) < 0:
             return None
         envelope = Envelope.of(self.lay_out, volume, spare)
         return envelope if len(envelope.head) == self.start else None
@@ -82,9 +95,7 @@ class GrowingVolume:
         """
         if not (envelope := self._fitting_envelope(described)):
             values = LazyVolume.of(np.memmap(self.path, "<f4", "r", self.start, self.grid.shape))
-            volume_format(self.output, self.folder_format).write(
-                self.output, replace(described, values=values)
-            )
+            write_volume(self.output, self.folder_format, replace(described, values=values))
             self.path.unlink()
             return
         with self._opened() as file:

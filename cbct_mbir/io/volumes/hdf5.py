@@ -10,11 +10,14 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.formats.hdf5 import open_hdf5, text
 from cbct_mbir.io.reading import reading
-from cbct_mbir.io.results import check_format, provenance, store_summary
+from cbct_mbir.io.results import check_format, store_summary
+from cbct_mbir.io.volumes.encoding import Capacity
 from cbct_mbir.io.volumes.raw import write_raw
 from cbct_mbir.io.volumes.volume import StoredVolume
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.lazy_volume import Box, LazyVolume
+
+CAPACITY = Capacity()
 
 
 def _describe(dataset: h5py.Dataset, grid: Grid) -> None:
@@ -41,9 +44,11 @@ def lay_out(target: IO[bytes], volume: StoredVolume, padding: int) -> int:
     placed_at_once.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     placed_at_once.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     with h5py.File(target, "w") as file:
-        dataset = file.create_dataset("volume", volume.grid.shape, "<f4", dcpl=placed_at_once)
+        dataset = file.create_dataset("volume", volume.grid.shape, volume.encoding.dtype, dcpl=placed_at_once)
         _describe(dataset, volume.grid)
-        file.attrs.update(provenance(volume.config))
+        if volume.encoding.is_scaled:
+            dataset.attrs.update(volume.encoding.record())
+        file.attrs.update(volume.marks())
         store_summary(file, volume.summary)
         for name, values in volume.history.items():
             file[f"history/{name}"] = values
@@ -68,7 +73,7 @@ def read(path: Path) -> StoredVolume:
         dataset = file.get("volume", file.get("truth/volume"))
         if dataset is None or "voxel_mm" not in dataset.attrs:
             raise InputError(f"{path} has no /volume with a voxel_mm attribute. Is it a scan?")
-        name = dataset.name
+        name, record["encoding"] = dataset.name, dict(dataset.attrs) if record else {}
 
         def read_box(box: Box) -> Any:
             with reading(path), open_hdf5(path) as again:

@@ -9,10 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbct_mbir.io.formats.metaimage import read_metaimage
+from cbct_mbir.io.volumes.encoding import Capacity
 from cbct_mbir.io.volumes.lps import SIGNS, as_volume
 from cbct_mbir.io.volumes.raw import write_raw
 from cbct_mbir.io.volumes.volume import StoredVolume, read_notes
 
+CAPACITY = Capacity()
+TYPES = {"<f4": "MET_FLOAT", "<i2": "MET_SHORT", "<u2": "MET_USHORT", "|u1": "MET_UCHAR"}
 RECORD_KEY = "cbct_mbir_record_"
 RECORD_LINE, LARGEST_RECORD = 400, 1 << 26  # ITK reads no line over 500 characters
 
@@ -39,7 +42,7 @@ def lay_out(file: IO[bytes], volume: StoredVolume, padding: int) -> int:
         "ElementSpacing": _spaced(volume.grid.voxel_mm[::-1]),
         **{f"{RECORD_KEY}{index:05d}": line for index, line in enumerate(lines)},
         "DimSize": _spaced(volume.grid.shape[::-1]),
-        "ElementType": "MET_FLOAT",
+        "ElementType": TYPES[volume.encoding.dtype],
         "ElementDataFile": "LOCAL",
     }
     *fields, last = (f"{key} = {value}\n" for key, value in header.items())

@@ -9,9 +9,12 @@ import numpy as np
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.atomic import atomic_path
 from cbct_mbir.io.reading import MM_PER_UNIT, reading
+from cbct_mbir.io.volumes.encoding import Capacity
 from cbct_mbir.io.volumes.raw import Envelope
-from cbct_mbir.io.volumes.volume import StoredVolume, read_notes
+from cbct_mbir.io.volumes.volume import StoredVolume, read_notes, rescaled
 from cbct_mbir.runtime.lazy_volume import Box, LazyVolume
+
+CAPACITY = Capacity(shows_window=True)
 
 
 def lay_out(file: IO[bytes], volume: StoredVolume, padding: int) -> int:
@@ -21,13 +24,15 @@ def lay_out(file: IO[bytes], volume: StoredVolume, padding: int) -> int:
     # x, y and z are right-handed, as NIfTI's R, A and S are.
     affine = np.diag([*volume.grid.voxel_mm[::-1], 1.0])
     affine[:3, 3] = volume.grid.origin_mm[::-1]
-    image = nibabel.Nifti1Image(
-        np.broadcast_to(np.float32(0), volume.grid.shape[::-1]), affine, nibabel.Nifti1Header(endianness="<")
-    )
+    encoding = volume.encoding
+    blank = np.broadcast_to(np.zeros((), encoding.dtype), volume.grid.shape[::-1])
+    image = nibabel.Nifti1Image(blank, affine, nibabel.Nifti1Header(endianness="<"), dtype=blank.dtype)
     image.set_qform(affine, "scanner")
     image.set_sform(affine, "scanner")
     image.header.set_xyzt_units("mm")
-    image.header.set_slope_inter(1, 0)
+    image.header.set_slope_inter(encoding.slope, encoding.intercept)
+    if encoding.window_per_mm:
+        image.header["cal_min"], image.header["cal_max"] = map(encoding.in_units, encoding.window_per_mm)
     image.header.extensions.append(
         nibabel.nifti1.Nifti1Extension("comment", volume.notes().encode() + b" " * padding)
     )
@@ -68,4 +73,6 @@ def read(path: Path) -> StoredVolume:
     values = (
         LazyVolume(image.shape[::-1], read_box) if image.ndim == 3 else image.get_fdata(dtype=np.float32).T
     )
-    return StoredVolume.checked(path, values, voxel[::-1], affine[2::-1, 3], notes)
+    return StoredVolume.checked(
+        path, values, voxel[::-1], affine[2::-1, 3], rescaled(notes, 1, 0)
+    )  # nibabel scales

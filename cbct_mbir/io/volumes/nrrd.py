@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbct_mbir.io.formats.nrrd import read_nrrd
+from cbct_mbir.io.volumes.encoding import Capacity
 from cbct_mbir.io.volumes.lps import SIGNS, as_volume
 from cbct_mbir.io.volumes.raw import write_raw
 from cbct_mbir.io.volumes.volume import StoredVolume, read_notes
 
+CAPACITY = Capacity()
 RECORD_KEY = "cbct_mbir_record"
+TYPES = {"<f4": "float", "<i2": "int16", "<u2": "uint16", "|u1": "uint8"}
 
 
 def _vector(numbers: ArrayLike) -> str:
@@ -21,7 +24,7 @@ def _vector(numbers: ArrayLike) -> str:
 def lay_out(file: IO[bytes], volume: StoredVolume, padding: int) -> int:
     """Write the header of an uncompressed NRRD, with the record as a key. Returns the values' offset."""
     fields = {
-        "type": "float",
+        "type": TYPES[volume.encoding.dtype],
         "dimension": "3",
         "space": "left-posterior-superior",
         "sizes": " ".join(map(str, volume.grid.shape[::-1])),

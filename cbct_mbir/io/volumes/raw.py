@@ -1,4 +1,4 @@
-"""Writing formats that store one run of float32, as [z, y, x], after a header and perhaps before a tail.
+"""Writing formats that store one run of numbers, as [z, y, x], after a header and perhaps before a tail.
 
 Such a format supplies only the bytes around the values. So the values can be written a slab at a time, and
 the header last.
@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, Self
 
+import numpy as np
+
 from cbct_mbir.io.atomic import atomic_path
 from cbct_mbir.io.volumes.volume import StoredVolume
-from cbct_mbir.runtime.arrays import FLOAT_BYTES
-from cbct_mbir.runtime.lazy_volume import in_chunks
 
 # `lay_out(file, volume, padding)` writes all but the values, and returns their byte offset. A header that
 # holds the record is made `padding` bytes longer than it needs; `padding` is a multiple of 16.
@@ -70,16 +70,14 @@ class Envelope:
         """The envelope that `lay_out` writes for this volume. Does not read the volume's values."""
         file = _SparseFile()
         start = lay_out(file, volume, padding)
-        return cls(
-            file.between(0, start),
-            file.between(start + FLOAT_BYTES * math.prod(volume.grid.shape), file.size),
-        )
+        size = np.dtype(volume.encoding.dtype).itemsize * math.prod(volume.grid.shape)
+        return cls(file.between(0, start), file.between(start + size, file.size))
 
     def write_with(self, volume: StoredVolume, file: IO[bytes] | io.BufferedIOBase) -> None:
         """Write the whole file in order: head, values and tail."""
         file.write(self.head)
-        for chunk in in_chunks(volume.values):
-            file.write(chunk.astype("<f4", copy=False).data.cast("B"))
+        for plane in volume.stored_slices():
+            file.write(plane.data.cast("B"))
         file.write(self.tail)
 
 

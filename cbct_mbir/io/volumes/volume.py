@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any, Self
@@ -10,11 +10,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbct_mbir.config.layers import Layer
+from cbct_mbir.config.validation import validate
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
-from cbct_mbir.io.results import check_format, provenance
-from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.io.results import FORMAT_VERSION, USUAL_VERSION, check_format, format_marks
+from cbct_mbir.io.volumes.encoding import NOT_FINITE, Capacity, Encoding
+from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.lazy_volume import LazyVolume, Voxels, in_chunks
+from cbct_mbir.settings import OutputSettings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +34,7 @@ class StoredVolume:
     summary: Mapping[str, Any] = field(default_factory=dict)
     history: Mapping[str, ArrayLike] = field(default_factory=dict)
     water_per_mm: float | None = None  # for Hounsfield units, if it is not the config's
+    encoding: Encoding = field(default_factory=Encoding)  # how the values are to be written
 
     @classmethod
     def checked(
@@ -37,7 +42,7 @@ class StoredVolume:
     ) -> Self:
         """Build a volume from a file's or a caller's values, refusing a bad shape, voxel size or origin.
 
-        With no origin, the volume is centred.
+        With no origin, the volume is centred. The values are converted to 1/mm by the record's `encoding`.
         """
         volume = values
         if not isinstance(values, LazyVolume):
@@ -52,6 +57,9 @@ class StoredVolume:
         if not np.isfinite([z, y, x]).all():
             raise InputError(f"{name} has an origin of {origin_mm}, which is not a place.")
         grid = Grid(shape=volume.shape, voxel_mm=tuple(voxel.tolist()), center_mm=(z, y, x))
+        if (encoding := Encoding.recorded(record.get("encoding", {}))).is_scaled:
+            stored = volume
+            volume = LazyVolume(stored.shape, lambda box: encoding.per_mm(stored[box]))
         return cls(
             values=volume,
             grid=grid,
@@ -73,21 +81,49 @@ class StoredVolume:
             values[index] = plane
         return values
 
+    def middle_sections(self) -> list[Floats]:
+        """The middle slices along z, y and x."""
+        z, y, x = (length // 2 for length in self.grid.shape)
+        sides = [(chunk[:, y].copy(), chunk[:, :, x].copy()) for chunk in in_chunks(self.values)]
+        return [self.values[z : z + 1][0], *map(np.concatenate, zip(*sides, strict=True))]
+
     def finite_range(self) -> tuple[float, float]:
         """The least and the greatest value, to scale an integer format. NaN and infinity are refused."""
         limits = np.array([(chunk.min(), chunk.max()) for chunk in in_chunks(self.values)])
         low, high = float(limits.min()), float(limits.max())
         if not np.isfinite([low, high]).all():
-            raise InputError(
-                "The volume holds NaN or infinite values, which 16 bits cannot. Choose another format."
-            )
+            raise InputError(NOT_FINITE)
         return low, high
+
+    def output_settings(self) -> OutputSettings:
+        """The `output` section of the volume's config, with the water that its file states."""
+        values = Layer.from_text(name := "the volume's config", self.config).values.get("output") or {}
+        water = {"water_per_mm": self.water_per_mm} if self.water_per_mm else {}
+        return validate([Layer(name, {"output": values}), Layer(name, {"output": water})]).output_settings
+
+    def encoded_for(self, capacity: Capacity) -> Self:
+        """The volume with the encoding that its config asks of a format."""
+        return replace(self, encoding=Encoding.choose(self.output_settings(), capacity, self.finite_range))
+
+    def stored_slices(self) -> Iterator[Array]:
+        """Yield each slice's numbers as the encoding stores them."""
+        return map(self.encoding.stored, self.slices())
+
+    def marks(self) -> dict[str, Any]:
+        """The format's version, the product's version and the config."""
+        return format_marks(self.config, FORMAT_VERSION if self.encoding.is_scaled else USUAL_VERSION)
 
     def notes(self) -> str:
         """The record as JSON, for formats that have room for one string."""
         curves = {name: np.asarray(values).tolist() for name, values in self.history.items()}
-        record = {"origin_mm": self.grid.origin_mm, "summary": self.summary, "history": curves}
-        return json.dumps({**provenance(self.config), **record}, default=str)
+        scale = {"encoding": self.encoding.record()} if self.encoding.is_scaled else {}
+        record = {"origin_mm": self.grid.origin_mm, **scale, "summary": self.summary, "history": curves}
+        return json.dumps({**self.marks(), **record}, default=str)
+
+
+def rescaled(record: Mapping[str, Any], slope: float, intercept: float) -> dict[str, Any]:
+    """A record with the scale that its file's own header states, which other programs keep up to date."""
+    return {**record, "encoding": {**record.get("encoding", {}), "slope": slope, "intercept": intercept}}
 
 
 def read_notes(text: str, path: Path) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""FDK of one slice for the preview, and drafts of it."""
