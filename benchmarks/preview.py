@@ -13,7 +13,14 @@ from benchmarks.memory import write_job
 from benchmarks.ours import Rows
 
 SHAPE = (720, 1000, 1000)
-CHANGES = [{}, {"axis": 501.0}, {"tilt": 0.5}, {"hardening": 0.1}, {"rings": True}, {"filter": "hann"}]
+CHANGES = [
+    {},
+    {"axis": 501.0},
+    {"tilt": 0.5},
+    {"hardening": 0.1},
+    {"rings": True},
+    {"rings": True, "axis": 499.0},
+]
 
 
 def ask(address: str, body: dict | None = None) -> tuple[float, dict]:

@@ -60,7 +60,7 @@ class SliceImage:
     grid: Grid
     method: str
     corrects_rings: bool
-    is_draft: bool = False  # whether it is of binned frames, to be ready sooner
+    is_draft: bool = False  # whether it is rougher than it could be, to be ready sooner
     resolution_mm: float | None = None
 
 
@@ -161,10 +161,13 @@ class Explorer:
         self.held.hold(
             rows, scanner.shape[0] if self.at_any_height else CONTEXT_ROWS + rows.stop - rows.start
         )
-        scan, corrects_rings = self.rings.as_asked(scan.with_settings("volume", **vars(grid)))
-        if config.reconstruction.method == "fdk":
-            values, grid, is_draft = self._fdk.slice(scan.select_rows(rows), grid, seconds)
-            return SliceImage(values, grid, "fdk", corrects_rings, is_draft)
+        is_fdk = config.reconstruction.method == "fdk"
+        scan, corrects_rings, has_other_gains = self.rings.as_asked(
+            scan.with_settings("volume", **vars(grid)), is_hurried=is_fdk and seconds < math.inf
+        )
+        if is_fdk:
+            values, grid, is_binned = self._fdk.slice(scan.select_rows(rows), grid, seconds)
+            return SliceImage(values, grid, "fdk", corrects_rings, is_draft=is_binned or has_other_gains)
         task = Task.of(scan, self.backend)
         if isinstance(task.method, FilteredBackprojection):
             values = fdk_slice(task.method.seen, grid, scanner.field_radius_mm)

@@ -1,4 +1,4 @@
-"""Writes the volume slab by slab, and keeps what `--resume` and the preview need."""
+"""Writes the volume slab by slab, and keeps what `--resume` and the picture need."""
 
 import glob
 import logging
@@ -37,14 +37,14 @@ from cbct_mbir.settings import OutputSettings
 log = logging.getLogger(__name__)
 
 
-def own_preview_path(output: Path) -> Path:
-    """A name for the preview that no other volume's has: v.h5.png for v.h5."""
+def own_picture_path(output: Path) -> Path:
+    """A name for the picture that no other volume's has: v.h5.png for v.h5."""
     return output.with_name(f"{output.name}.png" if output.suffix else f"{output.name}.slices.png")
 
 
-def preview_path(output: Path, inputs: Sequence[Path]) -> Path:
-    """The preview's path: v.png for v.h5, or v.h5.png if v.png is an input or another volume's preview."""
-    usual, longer = beside(output, ".png"), own_preview_path(output)
+def picture_path(output: Path, inputs: Sequence[Path]) -> Path:
+    """The picture's path: v.png for v.h5, or v.h5.png if v.png is an input or another volume's picture."""
+    usual, longer = beside(output, ".png"), own_picture_path(output)
     if longer.exists() or not usual.exists():
         return longer if longer.exists() else usual
     has_sibling = any(usual.with_suffix(suffix).exists() for suffix in (*VOLUME_FORMATS, "")) or any(
@@ -67,7 +67,7 @@ class Destination:
         """Refuse, before any work, an output that would replace something by accident."""
         check_volume_path(self.path, self.folder_format, force=self.force, inputs=inputs)
         check_output_settings(self.path, self.folder_format, settings)
-        check_output(preview_path(self.path, inputs), force=self.force, inputs=inputs)
+        check_output(picture_path(self.path, inputs), force=self.force, inputs=inputs)
         for saved in (checkpoint_path(self.path), slabs_path(self.path), unfinished_path(self.path)):
             if is_among(saved, inputs):
                 raise InputError(f"{saved} is an input, and would be replaced. Choose another output.")
@@ -154,7 +154,7 @@ class FileSink(Sink):
         self.finished.start = self.volume.start
 
     def write(self, first: int, slices: Floats) -> None:
-        """Write some slices, and keep what the preview shows of them."""
+        """Write some slices, and keep what the picture shows of them."""
         self.volume.write(first, slices)
         (nz, ny, nx), (axial, along_x, along_y) = self.task.requested.shape, self.finished.sections
         if first <= nz // 2 < first + len(slices):

@@ -1,4 +1,4 @@
-"""A reconstruction from a scan to its files: the volume, and the preview beside it."""
+"""A reconstruction from a scan to its files: the volume, and the picture beside it."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,7 +8,7 @@ from cbct_mbir.geometry import Grid
 from cbct_mbir.io.scans.opening import ScanInput
 from cbct_mbir.io.volumes import open_volume
 from cbct_mbir.jobs.file_output import FileOutput
-from cbct_mbir.jobs.file_sink import Destination, own_preview_path, preview_path
+from cbct_mbir.jobs.file_sink import Destination, own_picture_path, picture_path
 from cbct_mbir.jobs.finished import finished_summary
 from cbct_mbir.jobs.reconstruct import reconstruct_scan
 from cbct_mbir.runtime.arrays import Floats
@@ -42,11 +42,11 @@ def reconstruct_to_file(
     device: int | None,
     checkpoint_every: float,
 ) -> tuple[dict[str, Any], Path] | None:
-    """Write the volume and its preview, unless this is a resumed job that has done so already.
+    """Write the volume and its picture, unless this is a resumed job that has done so already.
 
-    Rank 0 must hold the claim on the output. It alone gets the summary and the preview's path.
+    Rank 0 must hold the claim on the output. It alone gets the summary and the picture's path.
     """
-    output, picture = destination.path, preview_path(destination.path, source.files)
+    output, picture = destination.path, picture_path(destination.path, source.files)
     may_be_finished = destination.resume and not destination.force
     if may_be_finished and (summary := finished_summary(source, destination, ranks, auto=auto)):
         if ranks.rank:
@@ -63,6 +63,6 @@ def reconstruct_to_file(
     if not result:
         return None
     if picture.exists() and not destination.force:  # a job for v.tif has taken v.png in the meantime
-        picture = own_preview_path(output)
+        picture = own_picture_path(output)
     _draw(picture, source, result.summary, file.sections, result.grid, result.misfit, result.before)
     return result.summary, picture

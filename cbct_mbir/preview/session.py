@@ -45,12 +45,12 @@ class Session:
         self._claim, self._has_saved = copy_context(), False  # other threads do not inherit the claim
 
     def warm_up(self) -> None:
-        """Read the frames and take their mean now, so that no control has to wait for them."""
+        """Read the frames and search them for rings now, so that no control has to wait for them."""
         explorer = self.explorer
-        for _turn in range(2):  # the second tells the machine's speed
+        for _ in range(2):  # the second tells the machine's speed
             explorer.slice(self._config(Choices()), seconds=QUICK_SECONDS)
-        if explorer.held.most_rows == explorer.scan.scanner.shape[0]:
-            _ = explorer.rings.mean_frame
+        if explorer.held.most_rows == explorer.scan.scanner.shape[0] and not explorer.scan.deblurred:
+            explorer.rings.prepare()
 
     def _note(self) -> str:
         """Why the findings may be fewer than the user expects."""

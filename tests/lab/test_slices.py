@@ -137,7 +137,12 @@ def test_rings_are_found_for_the_alignment_that_is_chosen(tmp_path, loaded, gain
     )
     wrong = merged(true, geometry={"axis_column": 33.0, "tilt_deg": 0}, scan={"suppress_rings": loaded})
     with exploring(path, wrong) as explorer:
-        image = slice_with(explorer, 3, geometry=true["geometry"], scan=true["scan"])
+        explorer.rings.prepare()
+        draft, image = (
+            slice_with(explorer, 3, seconds, geometry=true["geometry"], scan=true["scan"])
+            for seconds in (9, np.inf)
+        )
+    assert draft.is_draft and not image.is_draft
     truth = reconstructed(path, true, image.grid)
     assert smooth_error(image.values, truth) < 0.01 if tilt else relative_error(image.values, truth) < 1e-3
 

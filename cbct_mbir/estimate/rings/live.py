@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.scan import Scan
 
 
+class Treated(NamedTuple):
+    """A scan whose rings are as they were asked for."""
+
+    scan: Scan
+    corrects_rings: bool  # false if none were found, too
+    is_draft: bool  # whether its gains are those of another alignment
+
+
 class LiveRings:
     """Takes rings out of a loaded scan, or puts them back.
 
@@ -24,6 +33,8 @@ class LiveRings:
     def __init__(self, loaded: Scan, calibration: Calibration) -> None:
         self.loaded, self.calibration = loaded, calibration
         self._last: tuple[object, Floats | None] = (None, None)
+        # The gains for the loaded alignment, if they are known.
+        self._usual, self._has_usual = calibration.ring_gains, calibration.gain_error is not None
 
     def _with_gains(self, scan: Scan, gains: Floats | None) -> Scan:
         """The scan with these gains corrected, in place of those that were loaded."""
@@ -34,32 +45,40 @@ class LiveRings:
         )
 
     @cached_property
-    def mean_frame(self) -> MeanFrame:
-        """The mean of all the views, with its rings."""
+    def _mean_frame(self) -> MeanFrame:
         return MeanFrame.of(self._with_gains(self.loaded, None))
 
-    def _found(self, scan: Scan) -> Floats | None:
-        scanner, rows = scan.scanner, rows_in_use(scan)
-        if scanner.poses and not self.loaded.scanner.poses:
-            scanner = _upright_near(scanner, scan.config.volume.center_mm or (0, 0, 0))
-        if self._last[0] != (scanner, rows):
-            ringed, mean = self._with_gains(replace(scan, scanner=scanner), None), self.mean_frame
-            gains = ring_gains_of(
-                ringed, rows, lambda: mean.mapped(lambda frame: frame[rows]), is_binned=False
-            )
-            self._last = ((scanner, rows), gains)
-        return self._last[1]
+    def _search(self, scan: Scan, rows: slice) -> Floats | None:
+        mean = self._mean_frame.mapped(lambda frame: frame[rows])
+        return ring_gains_of(self._with_gains(scan, None), rows, lambda: mean, is_binned=False)
 
-    def as_asked(self, scan: Scan) -> tuple[Scan, bool]:
-        """A variation of the loaded scan with rings as its config asks, and whether any are corrected."""
-        calibration, gains = self.calibration, None
-        if scan.config.scan.suppress_rings:
-            is_stored = calibration.findings["suppress_rings"].source == "calibration"
-            are_known = calibration.gain_error is not None and (
-                is_stored or scan.scanner == self.loaded.scanner
+    def prepare(self) -> None:
+        """Take the mean frame and search all the rows now, so that no slice has to wait for that."""
+        _ = self._mean_frame
+        if not self._has_usual:
+            self._usual, self._has_usual = (
+                self._search(self.loaded, slice(0, self.loaded.scanner.shape[0])),
+                True,
             )
-            gains = calibration.ring_gains if are_known else self._found(scan)
-        return self._with_gains(scan, gains), gains is not None
+
+    def as_asked(self, scan: Scan, *, is_hurried: bool) -> Treated:
+        """A variation of the loaded scan, with its rings as its config asks.
+
+        If it `is_hurried`, the loaded alignment's gains stand in for any that would have to be found.
+        """
+        if not scan.config.scan.suppress_rings:
+            return Treated(self._with_gains(scan, None), corrects_rings=False, is_draft=False)
+        scanner, rows, gains, is_draft = scan.scanner, rows_in_use(scan), self._usual, False
+        is_stored = self.calibration.findings["suppress_rings"].source == "calibration"
+        if not (self._has_usual and (is_stored or scanner == self.loaded.scanner)):
+            if scanner.poses and not self.loaded.scanner.poses:
+                scanner = _upright_near(scanner, scan.config.volume.center_mm or (0, 0, 0))
+            is_draft = is_hurried and self._has_usual and self._last[0] != (scanner, rows)
+            if not is_draft:
+                if self._last[0] != (scanner, rows):
+                    self._last = ((scanner, rows), self._search(replace(scan, scanner=scanner), rows))
+                gains = self._last[1]
+        return Treated(self._with_gains(scan, gains), gains is not None, is_draft)
 
 
 def _upright_near(scanner: Scanner, centre_mm: tuple[float, float, float]) -> Scanner:

@@ -63,7 +63,7 @@ class FinishedSlabs:
 
     identity: Identity
     calibration: Calibration | None  # earlier releases saved none
-    sections: list[Floats]  # the preview's three middle slices, as far as they are known
+    sections: list[Floats]  # the picture's three middle slices, as far as they are known
     start: int = 0  # the byte of the unfinished file at which its values begin
     slices: int = 0  # how many slices of the visible grid are finished
     records: list[Record] = field(default_factory=list)
