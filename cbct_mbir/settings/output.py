@@ -28,6 +28,12 @@ class OutputSettings(Section):
             raise ValueError("give the lower end first, and a higher end after it")
         return window
 
+    @field_validator("bits", mode="before")
+    @classmethod
+    def _as_number(cls, bits: object) -> object:
+        """Take a quoted number, as every other numeric key does."""
+        return int(bits) if isinstance(bits, str) and bits.isdecimal() else bits
+
     @field_validator("units", mode="before")
     @classmethod
     def _as_named(cls, units: object) -> object:

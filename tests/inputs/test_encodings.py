@@ -145,3 +145,7 @@ def test_a_volume_keeps_its_settings_through_the_api(tmp_path):
     np.testing.assert_array_equal(
         as_another_program_reads(tmp_path / "floats.nrrd"), first.values, strict=True
     )
+
+
+def test_bits_may_be_quoted(tmp_path):
+    assert tifffile.imread(written(tmp_path, "v.tif", bits="8")).dtype == np.uint8

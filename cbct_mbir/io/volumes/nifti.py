@@ -73,6 +73,5 @@ def read(path: Path) -> StoredVolume:
     values = (
         LazyVolume(image.shape[::-1], read_box) if image.ndim == 3 else image.get_fdata(dtype=np.float32).T
     )
-    return StoredVolume.checked(
-        path, values, voxel[::-1], affine[2::-1, 3], rescaled(notes, 1, 0)
-    )  # nibabel scales
+    notes = rescaled(notes, 1, 0)  # nibabel has applied the scale
+    return StoredVolume.checked(path, values, voxel[::-1], affine[2::-1, 3], notes)
