@@ -51,7 +51,7 @@ def preview(_: Namespace) -> Rows:
                         full.append(ask(f"{address}slice", asked)[0] if facts["is_draft"] else seconds)
                         drafts += facts["is_draft"]
                     yield (
-                        f"Six changes, {share:.0%} of the way to the top",
+                        f"Six slices, {share:.0%} of the way to the top",
                         f"first slice in {median(first):.2f} s, at most {max(first):.2f}; "
                         f"{drafts} were drafts; in full in {median(full):.2f} s, at most {max(full):.2f}",
                     )

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 from cbct_mbir.cli import main
 from cbct_mbir.errors import InputError
-from tests.without_preview import leave_empty
+from tests.without_picture import leave_empty
 
 MEASURED_DATA = Path(__file__).parents[2] / "shared" / "data"
 

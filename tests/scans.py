@@ -47,7 +47,7 @@ def small_job(folder, output="volume.h5", **settings):
 
 def command_line(*arguments, launcher=(), draws=False):
     # -P: tests/ stays off the path
-    program = ["-m", "cbct_mbir"] if draws else ["-P", Path(__file__).with_name("without_preview.py")]
+    program = ["-m", "cbct_mbir"] if draws else ["-P", Path(__file__).with_name("without_picture.py")]
     return list(map(str, [*launcher, sys.executable, *program, *arguments]))
 
 

@@ -151,7 +151,7 @@ def test_an_output_that_appears_meanwhile_is_kept_and_so_is_the_result(
     )
 
 
-def test_a_preview_that_appears_meanwhile_is_kept(cli, tmp_path, monkeypatch):
+def test_a_picture_that_appears_meanwhile_is_kept(cli, tmp_path, monkeypatch):
     finish = GrowingVolume.finish
     monkeypatch.setattr(
         GrowingVolume, "finish", lambda *a: ((tmp_path / "v.png").write_text("mine"), finish(*a))

@@ -134,8 +134,8 @@ def test_slabs_go_to_every_format(cli, tmp_path, in_three_slabs, monkeypatch, ou
     assert np.abs(stored.values - expected.values).max() < 2e-5
     assert stored.origin_mm == pytest.approx(expected.origin_mm)
     assert (summary["slabs"], stored.summary["seconds"]) == (3, summary["seconds"])
-    preview = output.partition(".")[0] + ".png"
-    assert {path.name for path in tmp_path.iterdir()} == {"scan.h5", "config.yaml", output, preview}
+    picture = output.partition(".")[0] + ".png"
+    assert {path.name for path in tmp_path.iterdir()} == {"scan.h5", "config.yaml", output, picture}
     if output.count(".") == 1:
         assert inodes == [(tmp_path / output).stat().st_ino]  # so it was never copied
     if output in ("v.nii", "v.nrrd", "v.mha"):

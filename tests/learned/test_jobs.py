@@ -1,4 +1,4 @@
-"""The network in a job: its record, its preview, and how slabs, resumed runs and other scans share it."""
+"""The network in a job: its record, its picture, and how slabs, resumed runs and other scans share it."""
 
 import h5py
 import numpy as np
@@ -27,8 +27,8 @@ def trainings(monkeypatch):
 
 
 @pytest.fixture
-def previews(monkeypatch):
-    """The arguments of each preview, which `drawing_cli` then does not draw."""
+def pictures(monkeypatch):
+    """The arguments of each picture, which `drawing_cli` then does not draw."""
     calls = []
     monkeypatch.setattr("cbct_mbir.plots.slices.plot_slices", lambda *arguments: calls.append(arguments))
     return calls
@@ -70,8 +70,8 @@ def stop_at(monkeypatch, owner, name, call):
     monkeypatch.setattr(owner, name, counted)
 
 
-def test_slabs_and_a_resumed_job_give_the_whole_volume_and_its_preview(
-    drawing_cli, tmp_path, monkeypatch, trainings, previews
+def test_slabs_and_a_resumed_job_give_the_whole_volume_and_its_picture(
+    drawing_cli, tmp_path, monkeypatch, trainings, pictures
 ):
     job = [*small_job(tmp_path, method="learned-fdk"), "--set=volume.shape=[21, 30, 41]"]
     drawing_cli.summary(*job, "-o", tmp_path / "whole.h5")
@@ -85,7 +85,7 @@ def test_slabs_and_a_resumed_job_give_the_whole_volume_and_its_preview(
         beta = cbct_mbir.read_volume(file.filename).config["reconstruction"]["network"]["wiener_beta"]
     weak = ["--set=reconstruction.method=wiener-fdk", f"--set=reconstruction.beta={beta}"]
     drawing_cli.summary(*job, *weak, "-o", tmp_path / "input.h5")
-    (*_, whole), (*_, in_slabs), (_, inputs, *_, nothing) = previews
+    (*_, whole), (*_, in_slabs), (_, inputs, *_, nothing) = pictures
     assert not nothing
     for expected, *found in zip(inputs, whole, in_slabs, strict=True):
         assert all(relative_error(each, expected) < 1e-4 for each in found)

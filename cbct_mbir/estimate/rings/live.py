@@ -56,28 +56,30 @@ class LiveRings:
         """Take the mean frame and search all the rows now, so that no slice has to wait for that."""
         _ = self._mean_frame
         if not self._has_usual:
-            self._usual, self._has_usual = (
-                self._search(self.loaded, slice(0, self.loaded.scanner.shape[0])),
-                True,
-            )
+            self._usual = self._search(self.loaded, slice(0, self.loaded.scanner.shape[0]))
+            self._has_usual = True
+
+    def _gains_for(self, scan: Scan, *, is_hurried: bool) -> tuple[Floats | None, bool]:
+        """The gains to correct, and whether they only stand in for this alignment's."""
+        scanner, rows = scan.scanner, rows_in_use(scan)
+        is_stored = self.calibration.findings["suppress_rings"].source == "calibration"
+        if self._has_usual and (is_stored or scanner == self.loaded.scanner):
+            return self._usual, False
+        if scanner.poses and not self.loaded.scanner.poses:
+            scanner = _upright_near(scanner, scan.config.volume.center_mm or (0, 0, 0))
+        if self._last[0] != (scanner, rows):
+            if is_hurried and self._has_usual:
+                return self._usual, True
+            self._last = ((scanner, rows), self._search(replace(scan, scanner=scanner), rows))
+        return self._last[1], False
 
     def as_asked(self, scan: Scan, *, is_hurried: bool) -> Treated:
         """A variation of the loaded scan, with its rings as its config asks.
 
         If it `is_hurried`, the loaded alignment's gains stand in for any that would have to be found.
         """
-        if not scan.config.scan.suppress_rings:
-            return Treated(self._with_gains(scan, None), corrects_rings=False, is_draft=False)
-        scanner, rows, gains, is_draft = scan.scanner, rows_in_use(scan), self._usual, False
-        is_stored = self.calibration.findings["suppress_rings"].source == "calibration"
-        if not (self._has_usual and (is_stored or scanner == self.loaded.scanner)):
-            if scanner.poses and not self.loaded.scanner.poses:
-                scanner = _upright_near(scanner, scan.config.volume.center_mm or (0, 0, 0))
-            is_draft = is_hurried and self._has_usual and self._last[0] != (scanner, rows)
-            if not is_draft:
-                if self._last[0] != (scanner, rows):
-                    self._last = ((scanner, rows), self._search(replace(scan, scanner=scanner), rows))
-                gains = self._last[1]
+        is_asked = scan.config.scan.suppress_rings
+        gains, is_draft = self._gains_for(scan, is_hurried=is_hurried) if is_asked else (None, False)
         return Treated(self._with_gains(scan, gains), gains is not None, is_draft)
 
 
