@@ -3,5 +3,5 @@
 from typing import Final
 
 BONE_THRESHOLD: Final = 0.04  # in 1/mm: midway between soft tissue and bone, at the paper's energy
-SWEPT_METHODS: Final = ("correlated", "uncorrelated", "one-stage")  # the methods that have a beta
+SWEPT_METHODS: Final = ("correlated", "uncorrelated", "one-stage", "wiener-fdk")  # those with a beta
 COMPARED_METHODS: Final = ("correlated", "uncorrelated")  # as in the paper

@@ -11,7 +11,7 @@ from cbct_mbir.geometry import Grid
 from cbct_mbir.io.volumes import open_volume
 from cbct_mbir.io.volumes.volume import StoredVolume
 from cbct_mbir.jobs.report import Report, require_positive, storing_summary
-from cbct_mbir.metrics.compare import compare, plate_thickness_mm
+from cbct_mbir.metrics.compare import bone_measures, compare
 from cbct_mbir.metrics.edge import frequency_at, measure_edge
 from cbct_mbir.metrics.noise import measure_noise
 from cbct_mbir.metrics.regions import Point, crop, finite, overlap, resample
@@ -100,8 +100,8 @@ def evaluate_comparison(
         curves[f"difference/{index}"] = (volume - truth).astype("f4")
         images.append((f"{source.title}\nRMSE {result.rmse:.3g} per mm", volume[len(volume) // 2]))
     # The first volume's figures are repeated at the summary's top level, since there is usually only one.
-    thickness = plate_thickness_mm(truth > bone_threshold, grid.voxel_mm)
-    summary = {**rows[0], "reference_bone_thickness_mm": thickness, "volumes": rows}
+    true_bone = bone_measures(truth, grid.voxel_mm, bone_threshold)
+    summary = {**rows[0], **{f"reference_{key}": value for key, value in true_bone.items()}, "volumes": rows}
     return Report(
         summary=summary,
         curves=curves,

@@ -157,9 +157,10 @@ class Sweep:
         scans[0] = scans[0].with_settings(
             "reconstruction", tolerance=scans[0].config.reconstruction.allowed_error
         )
-        if scans[0].config.reconstruction.penalty == "learned":  # one network for all the points
+        solves = [method for method in methods if method != "wiener-fdk"]
+        if solves and scans[0].config.reconstruction.penalty == "learned":  # one network for all the points
             visible = visible_grid(scans[0].scanner, requested_grid(scans[0].scanner, scans[0].config.volume))
-            scans[0] = with_network(scans[0].with_settings("reconstruction", method=methods[0]), visible)
+            scans[0] = with_network(scans[0].with_settings("reconstruction", method=solves[0]), visible)
         clean = scans[1] if len(scans) > 1 else None
         self.study = DiscStudy(noisy=scans[0], clean=clean, center_mm=center_mm, radius_mm=radius_mm)
         self.store = PointStore(folder, scans, center_mm, radius_mm) if folder else None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from cbct_mbir.metrics.thickness import mean_thickness_mm
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.runtime.threads import split_range
 
@@ -14,12 +15,13 @@ SLICES_AT_ONCE = 16  # bounds the memory that SSIM takes
 
 @dataclass(frozen=True, kw_only=True)
 class Comparison:
-    """RMSE in 1/mm, structural similarity, and the overlap and mean thickness of bone."""
+    """RMSE in 1/mm, structural similarity, and the overlap, mean thickness and amount of bone."""
 
     rmse: float
     ssim: float | None
     bone_dice: float | None
     bone_thickness_mm: float | None
+    bone_volume_fraction: float | None
 
 
 def structural_similarity(volume: Array, reference: Array) -> float | None:
@@ -50,15 +52,14 @@ def structural_similarity(volume: Array, reference: Array) -> float | None:
     return total / voxels
 
 
-def plate_thickness_mm(bone: Array, voxel_mm: tuple[float, float, float]) -> float | None:
-    """The mean thickness of a bone mask in the plate model, 2 BV / BS.
-
-    None if it has no surface. BS / TV is twice the number of surfaces that a line crosses in a mm.
-    """
-    crossings = [
-        np.diff(bone, axis=axis).mean() / voxel_mm[axis] for axis in range(3) if bone.shape[axis] > 1
-    ]
-    return float(bone.mean() / np.mean(crossings)) if any(crossings) else None
+def bone_measures(
+    volume: Array, voxel_mm: tuple[float, float, float], threshold: float
+) -> dict[str, float | None]:
+    """The mean local thickness (Tb.Th) of what exceeds the threshold, and its share of the volume (BV/TV)."""
+    return {
+        "bone_thickness_mm": mean_thickness_mm(volume, threshold, voxel_mm),
+        "bone_volume_fraction": float(np.mean(volume > threshold)),
+    }
 
 
 def compare(
@@ -71,5 +72,5 @@ def compare(
         rmse=float(np.sqrt(np.mean(np.square(volume - reference), dtype=float))),
         ssim=structural_similarity(volume, reference),
         bone_dice=2 * int((bone & true_bone).sum()) / either if either else None,
-        bone_thickness_mm=plate_thickness_mm(bone, voxel_mm),
+        **bone_measures(volume, voxel_mm, bone_threshold),
     )

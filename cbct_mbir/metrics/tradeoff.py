@@ -16,7 +16,7 @@ BETA_STRIDE = 4  # the factor in beta by which a curve is extended: about the de
 
 @dataclass(frozen=True)
 class PointSetting:
-    """The settings of one point on a curve: a method and, if it is iterative, its beta or resolution."""
+    """The settings of one point on a curve: a method and, if it has a strength, its beta or resolution."""
 
     method: Method
     beta: float | None = None

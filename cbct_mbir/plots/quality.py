@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
+from cbct_mbir.choices import SWEPT_METHODS
 from cbct_mbir.geometry import Grid
 from cbct_mbir.metrics.edge import Edge
 from cbct_mbir.metrics.noise import Noise
@@ -14,7 +15,14 @@ from cbct_mbir.metrics.tradeoff import PointResult, Score
 from cbct_mbir.plots.style import grey_window, plain, saved_figure, show_slice
 from cbct_mbir.runtime.arrays import Array
 
-COLOURS = {"correlated": "C0", "uncorrelated": "C1", "one-stage": "C2", "fdk": "k", "deblurred-fdk": "C3"}
+COLOURS = {
+    "correlated": "C0",
+    "uncorrelated": "C1",
+    "one-stage": "C2",
+    "fdk": "k",
+    "deblurred-fdk": "C3",
+    "wiener-fdk": "C4",
+}
 FREQUENCY = "frequency, 1/mm"
 POWER = "noise power, (1/mm)² mm²"
 
@@ -107,7 +115,7 @@ def draw_tradeoff(axes: Axes, scores: Sequence[Score], matched: Mapping[str, Sco
     """Variance against edge width for each method, with the matched points boxed."""
     for method in dict.fromkeys(score.method for score in scores):
         curve = sorted((score.fwhm_mm, score.variance) for score in scores if score.method == method)
-        style, size = ("*", 11) if method.endswith("fdk") else ("o-", 4)
+        style, size = ("o-", 4) if method in SWEPT_METHODS else ("*", 11)
         axes.semilogy(*zip(*curve, strict=True), style, color=COLOURS[method], markersize=size, label=method)
     for score in matched.values():
         axes.plot(

@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage, special
 from skimage.metrics import structural_similarity
 
-from cbct_mbir.metrics.compare import plate_thickness_mm
+import cbct_mbir
 from cbct_mbir.metrics.tradeoff import PointSetting, Score, matched_points, reaching_further
 from tests import oracle
 from tests.scans import volume_in, write_config
@@ -72,11 +72,6 @@ def test_volumes_on_different_grids_are_compared_in_mm(cli, tmp_path):
     assert "do not overlap" in cli.refusal("evaluate", "compare", ramp("far.h5", 4, 0.1, [9, 9, 9]), fine)
 
 
-def test_the_thickness_of_a_shell():
-    radius = np.linalg.norm(np.mgrid[:80, :80, :80] - 39.3, axis=0) * 0.1
-    assert plate_thickness_mm(np.abs(radius - 3) < 0.2, (0.1, 0.1, 0.1)) == pytest.approx(0.4, rel=0.02)
-
-
 def test_matched_points_on_power_laws():
     def curve(method, level):
         return [Score(method=method, beta=b, fwhm_mm=b**0.25, variance=level / b) for b in (1, 30, 1000)]
@@ -138,3 +133,21 @@ def test_a_sweep_splits_resumes_and_shows_the_gain(cli, drawing_cli, tmp_path):
     alone = cli.summary("evaluate", "noise", tmp_path / "v.h5", *disc[:-1], 1.1)
     assert alone["variance"] == pytest.approx(point["variance"], rel=0.01)
     assert volume_in(tmp_path / "v.h5").shape[0] == 1
+
+
+def test_a_sweep_takes_wiener_fdk():
+    exact = oracle.Scanner(600.0, 1200.0, (1, 170), (0.14, 0.14), np.arange(0, 360, 3.0))
+    integrals = oracle.line_integrals(exact, [(0, 0, 0, 5, 0.02), (0.3, 0, 0, 2.2, 0.01)])
+    clean, noisy = oracle.detect(integrals, exact.pixel, 0.34, 0.7)
+    config = {
+        "geometry": {**exact.config(), "angles_deg": exact.degrees},
+        "scan": {"air_level": 1e6},
+        "system": {"detector_blur_fwhm_mm": 0.34, "source_blur_fwhm_mm": 0.7, "photons_per_count": 1},
+        "volume": {"voxel_mm": 0.1},
+    }
+    disc = {"center_mm": (0, 0, 0.3), "radius_mm": 2.2, "resolutions_mm": [0.26, 0.36]}
+    methods = ["wiener-fdk", "correlated"]
+    summary = cbct_mbir.evaluate.tradeoff(noisy, config, clean=clean, methods=methods, **disc).summary
+    sharp, smooth = (point for point in summary["points"] if point["method"] == "wiener-fdk")
+    assert [sharp["fwhm_mm"], smooth["fwhm_mm"]] == pytest.approx([0.26, 0.36], rel=0.08)
+    assert sharp["variance"] > 2 * smooth["variance"]
