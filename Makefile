@@ -7,15 +7,17 @@ INSTALLED := $(VENV)/installed
 DEV_INSTALLED := $(VENV)/dev-installed
 PYTEST := OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest --quiet --numprocesses 2
 USUAL_TESTS := --dist loadfile -m "not measured and not older_release"
+TORCH ?= torch==2.13.0
 OLDEST_TESTS := tests/inputs tests/api tests/released tests/lab/test_server.py
 
-.PHONY: help demo test test-measured test-browser test-releases test-oldest test-kernels test-cuda test-slurm test-toolchains gpu-counts lint dist bench clean
+.PHONY: help demo test test-measured test-browser test-torch test-releases test-oldest test-kernels test-cuda test-slurm test-toolchains gpu-counts lint dist bench clean
 .DELETE_ON_ERROR:
 
 help:
 	@echo "make demo             a small 3D scan, by FDK, the paper's method and the learned one"
 	@echo "make test             the tests; make test-measured for those on real scans, and make lint"
 	@echo "make test-browser     the preview's page and a batch's page, in Debian's Chromium"
+	@echo "make test-torch       the operators as PyTorch modules"
 	@echo "make test-releases    the recorded commands of the releases before the newest"
 	@echo "make test-oldest      the tests of files and of the API, with the oldest dependencies that are allowed"
 	@echo "make test-kernels     the tests under each of this processor's slower sets of CPU kernels"
@@ -63,6 +65,12 @@ test-browser: $(INSTALLED) $(DEV_INSTALLED)
 	$(PYTHON) -m pip install --quiet --group browser
 	$(PYTEST) -m browser tests/lab
 
+# PyTorch gets an environment of its own. TORCH is what pip is asked for.
+test-torch:
+	$(SYSTEM_PYTHON) -m venv build/torch
+	build/torch/bin/pip install --quiet $(TORCH) --editable ".[torch]" pytest scikit-image
+	build/torch/bin/pytest --quiet -m torch tests/api/test_torch.py
+
 test-releases: $(INSTALLED) $(DEV_INSTALLED)
 	$(PYTEST) -m older_release tests/released
 
@@ -71,7 +79,7 @@ test-oldest:
 	$(SYSTEM_PYTHON) -m venv build/oldest
 	$(SYSTEM_PYTHON) -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" \
 	  | sed 's/>=/==/' > build/oldest/bounds.txt
-	build/oldest/bin/pip install --quiet --constraint build/oldest/bounds.txt --editable . hypothesis pytest pytest-xdist simpleitk
+	build/oldest/bin/pip install --quiet --constraint build/oldest/bounds.txt --editable . hypothesis pytest pytest-xdist scikit-image simpleitk
 	OPENBLAS_NUM_THREADS=1 build/oldest/bin/pytest --quiet --numprocesses 2 $(USUAL_TESTS) $(OLDEST_TESTS)
 
 # `make test` covers the first set. KERNEL_TESTS may name the files to run.

@@ -8,6 +8,7 @@ and frames [view, row, column]. The arithmetic is in single precision.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,6 +82,19 @@ class Operator:
             rmatvec=lambda y: self.T(np.reshape(y, self.output_shape)).ravel(),
             dtype=np.float32,
         )
+
+    def as_torch(self) -> Callable[[Any], Any]:
+        """The same map as a `torch.nn.Module`, which is differentiable and takes any leading batch axes.
+
+        It needs PyTorch. The result has the input's device and type, but the arithmetic is this operator's.
+        """
+        try:
+            from cbct_mbir.api.torch_module import LinearModule
+        except ModuleNotFoundError as error:
+            if error.name != "torch":
+                raise
+            raise InputError('as_torch needs PyTorch: pip install "cbct-mbir[torch]".') from error
+        return LinearModule(self)
 
     def __repr__(self) -> str:
         return f"Operator({self.input_shape} to {self.output_shape})"

@@ -25,7 +25,7 @@ def pytest_collection_modifyitems(config, items):
         if "measured_data" in item.fixturenames:
             item.add_marker("measured")
     absent = {"cuda", "stand_in"} if config.getoption("backend") == "cpu" else set()
-    absent |= {"browser", "slurm", "toolchains"} - {config.getoption("markexpr")}
+    absent |= {"browser", "slurm", "toolchains", "torch"} - {config.getoption("markexpr")}
     items[:] = [item for item in items if not any(mark.name in absent for mark in item.iter_markers())]
 
 

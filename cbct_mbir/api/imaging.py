@@ -1,8 +1,11 @@
 """The API's `reconstruct`, `deblur` and `simulate_scan`."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbct_mbir.api.steering import steering_of
 from cbct_mbir.api.values import FilePath, Frames, Projections, Settings, Volume, as_mapping, opened
 from cbct_mbir.config.validation import validate
 from cbct_mbir.io.configs.layers import mapping_layer
@@ -11,6 +14,7 @@ from cbct_mbir.jobs.frames import FrameStream
 from cbct_mbir.jobs.reconstruct import MemoryOutput, reconstruct_scan
 from cbct_mbir.jobs.requests import with_calibration
 from cbct_mbir.jobs.simulate import simulate
+from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.warnings import collected_warnings
 
 
@@ -28,6 +32,9 @@ def reconstruct(
     backend: str = "auto",
     auto: bool = False,
     calibration: FilePath | None = None,
+    start: Volume | ArrayLike | None = None,
+    prior: Callable[[Floats], ArrayLike] | None = None,
+    callback: Callable[[Floats], object] | None = None,
 ) -> Volume:
     """Reconstruct a volume.
 
@@ -36,8 +43,13 @@ def reconstruct(
     `flat` and `dark` are one frame or a stack. `backend` is auto, cpu or cuda. With `auto`, the
     alignment, the blurs, hardening, scatter and rings are found from the scan, unless they are given.
     `calibration` is a file that `characterize.scan` wrote; what it holds is not estimated again.
+
+    The last three arguments steer a solve. Their arrays are [z, y, x] in 1/mm, like the result's values.
+    `start` is the volume to start from; a `Volume` may be on another grid. `prior` is a denoiser, from such
+    an array to another, which takes the penalty's place by plug-and-play ADMM. `callback` gets a copy of the
+    volume after each iteration, and may end the solve by raising `StopIteration`.
     """
-    output = MemoryOutput()
+    output, steering = MemoryOutput(), steering_of(start, prior, callback)
     with collected_warnings() as warnings, opened(frames, config, flat, dark) as source:
         result = reconstruct_scan(
             with_calibration(source, calibration),
@@ -46,6 +58,7 @@ def reconstruct(
             command=f"cbct_mbir.reconstruct(auto={auto})",
             auto=auto,
             backend=backend,
+            steering=steering,
         )
     assert result
     return Volume(

@@ -21,6 +21,8 @@ from cbct_mbir.projector.backends import select_backend
 from cbct_mbir.recon import Outcome, Task
 from cbct_mbir.recon.sink import MemorySink, Sink
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.recon.solve.plug_and_play import HELD_VOLUMES
+from cbct_mbir.recon.solve.steering import Steering
 from cbct_mbir.recon.tuning.method import with_auto_penalty
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
@@ -128,21 +130,28 @@ def reconstruct_scan(
     backend: str = "auto",
     device: int | None = None,
     ranks: Communicator = SINGLE_PROCESS,
+    steering: Steering | None = None,
 ) -> Outcome | None:
     """Check that the job can be done, calibrate the scan, and reconstruct it, in slabs if need be.
 
     `warnings` is the list of a `collected_warnings` block that began before the scan was opened. `command` is
-    what the user ran, for the record. Only rank 0 gets the outcome.
+    what the user ran, for the record. A solve with `steering` must fit in one piece. Only rank 0 gets the
+    outcome.
     """
     started = time.monotonic()
     output.check(source)
     request = volume_request(source, auto=auto)
     planned = _as_planned(request)
-    planner = Planner.of(source.raw, with_auto_penalty(planned) if auto else planned, ranks)
+    has_denoiser = bool(steering and steering.denoiser)
+    chooses_penalty = auto and not has_denoiser
+    planner = Planner.of(source.raw, with_auto_penalty(planned) if chooses_penalty else planned, ranks)
     planner.checked_slabs()
     if held := output.reserve(planner.work.requested):
-        planner = replace(planner, held=held)
+        planner = replace(planner, held=held * (1 + bool(steering) + HELD_VOLUMES * has_denoiser))
         planner.checked_slabs()
+    if steering:
+        steering.check(planned.reconstruction)
+        planner.check_fits_whole()
     _check_ranks_agree(source, request, ranks)
     chosen = select_backend(backend, device, ranks)
 
@@ -152,12 +161,12 @@ def reconstruct_scan(
     checksum = scan_checksum(request, ranks, calibration)
     record = provenance(source, calibration, checksum, command)
     compare_with_earlier(source, record)
-    if auto and (config := with_auto_penalty(scan.config)) is not scan.config:
+    if chooses_penalty and (config := with_auto_penalty(scan.config)) is not scan.config:
         log.info("reconstruction.penalty is huber, which keeps edges. The paper's is quadratic.")
         scan = replace(scan, config=config)
-    task = Task.of(scan, chosen, ranks)
+    task = Task.of(scan, chosen, ranks, steering)
     planner = planner.knowing(task)
-    slabs = output.slabs(planner, task)
+    slabs = [slice(0, task.visible.shape[0])] if steering else output.slabs(planner, task)
 
     def summary() -> dict[str, Any]:
         timing = {"ranks": ranks.size, "seconds": time.monotonic() - started}

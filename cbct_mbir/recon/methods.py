@@ -20,6 +20,8 @@ from cbct_mbir.recon.problem import Problem, set_up
 from cbct_mbir.recon.shared_setup import SharedSetup
 from cbct_mbir.recon.slab import Record, Slab, middle_sections
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.recon.solve.plug_and_play import PlugAndPlay
+from cbct_mbir.recon.solve.steering import Steering, StoppedError, Watcher, Window
 from cbct_mbir.recon.solve.stopping import NoiseAt
 from cbct_mbir.recon.support.field_of_view import rows_seeing
 from cbct_mbir.recon.support.region import ObjectExtent, find_support, overlapped
@@ -97,7 +99,13 @@ def _iterate(problem: Problem, checkpointer: Checkpointer) -> dict[str, Any]:
     """Run the solve, and return its summary."""
     settings, state = problem.settings, problem.state
     tolerance = settings.allowed_error if settings.solver == "preconditioned" else 0.0
-    problem.solver.run(state, tolerance, settings.max_iterations, checkpointer)
+    steered: dict[str, Any] = {}
+    try:
+        problem.solver.run(state, tolerance, settings.max_iterations, checkpointer)
+    except StoppedError:
+        steered["stopped"] = True
+    if isinstance(problem.solver, PlugAndPlay):
+        steered |= {"penalty": "denoiser", "rho": problem.solver.pull.rho}
     error = problem.solver.error(state)
     if tolerance and error > tolerance and state.iterations >= settings.max_iterations:
         checkpointer.ran_out(state)
@@ -115,6 +123,7 @@ def _iterate(problem: Problem, checkpointer: Checkpointer) -> dict[str, Any]:
         "metal": problem.metal_rays is not None,
         **huber,
         **({"prior_weight": settings.prior_weight} if settings.is_learned else {}),
+        **steered,
     }
 
 
@@ -130,9 +139,10 @@ class ModelBased(SlabMethod):
         learned: LearnedFdk | None,
         backend: Backend,
         ranks: Communicator,
+        steering: Steering | None = None,
     ) -> None:
         """With `noise_at`, the tolerance follows from the volume's noise. `learned` makes the prior image."""
-        self.learned = learned
+        self.learned, self.steering = learned, steering
         self.scan, self.requested, self.visible, self.noise_at = scan, requested, visible, noise_at
         self.backend, self.ranks, self.extent = backend, ranks, ObjectExtent.of(scan, visible, ranks)
 
@@ -161,6 +171,12 @@ class ModelBased(SlabMethod):
         if self.learned:
             sections = partial(middle_sections, kept, self.requested, ranks)
             prior, before = self.learned.volume(support.working, support.radius_mm, sections)
+        window = Window(
+            requested=self.requested,
+            visible=kept,
+            working=support.working,
+            field_radius_mm=scan.scanner.field_radius_mm,
+        )
         problem = set_up(
             scan,
             support,
@@ -172,8 +188,11 @@ class ModelBased(SlabMethod):
             shared,
             self.noise_at,
             prior,
+            (self.steering, window) if self.steering else None,
         )
         del prior  # a GPU has its own copy
+        if self.steering and self.steering.callback:
+            checkpointer = Watcher(window, self.steering.callback)
         summary, state = _iterate(problem, checkpointer), problem.state
         history = {"cost": np.array(state.costs), "step": np.array(state.steps)}
         record = Record(

@@ -19,6 +19,7 @@ from cbct_mbir.recon.misfit import Misfit
 from cbct_mbir.recon.sink import MemorySink, Sink
 from cbct_mbir.recon.slab import Record
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
+from cbct_mbir.recon.solve.steering import Steering
 from cbct_mbir.recon.support.field_of_view import requested_grid, visible_grid
 from cbct_mbir.recon.tuning.method import choose_method
 from cbct_mbir.recon.tuning.strength import tuned
@@ -58,7 +59,8 @@ class Outcome:
         `sought` are the settings that were estimated, which no warning advises.
         """
         settings, iterations = self.config.reconstruction, self.summary["iterations"]
-        if settings.tolerance and settings.solver == "preconditioned" and not self.summary["converged"]:
+        is_over = self.summary["converged"] or self.summary.get("stopped")
+        if settings.tolerance and settings.solver == "preconditioned" and not is_over:
             message = RAN_OUT if iterations >= settings.max_iterations else STALLED
             warn(message, iterations, self.summary["estimated_error"] or math.inf, settings.tolerance)
         if self.misfit:
@@ -102,7 +104,13 @@ class Task:
     summary: dict[str, Any]  # the summary's fields that are known before the run
 
     @classmethod
-    def of(cls, scan: Scan, backend: Backend, ranks: Communicator = SINGLE_PROCESS) -> Self:
+    def of(
+        cls,
+        scan: Scan,
+        backend: Backend,
+        ranks: Communicator = SINGLE_PROCESS,
+        steering: Steering | None = None,
+    ) -> Self:
         """Choose the grid, method and strength for a scan. Reads only a few views, unless it trains."""
         scanner = scan.scanner
         if scanner.views < ranks.size:
@@ -115,6 +123,8 @@ class Task:
             warn("%d slices lie above or below what the detector sees, and are left at zero.", unseen)
 
         scan = choose_method(scan)
+        if steering:
+            steering.check(scan.config.reconstruction)
         summary: dict[str, Any] = {"method": _method_in_effect(scan), "backend": backend.name}
         learned = None
         if scan.config.reconstruction.is_learned:
@@ -126,7 +136,7 @@ class Task:
         method: SlabMethod
         if scan.config.reconstruction.is_iterative:
             scan, noise_at = tuned(scan, requested.voxel_mm)
-            method = ModelBased(scan, requested, visible, noise_at, learned, backend, ranks)
+            method = ModelBased(scan, requested, visible, noise_at, learned, backend, ranks, steering)
         elif learned:
             method = LearnedBackprojection(learned, requested, visible)
         else:

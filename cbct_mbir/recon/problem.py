@@ -18,10 +18,12 @@ from cbct_mbir.recon.shared_setup import SharedSetup
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.solve.conjugate_gradients import ConjugateGradients
 from cbct_mbir.recon.solve.first_image import first_image
+from cbct_mbir.recon.solve.plug_and_play import DenoiserPull, PlugAndPlay, coupling
 from cbct_mbir.recon.solve.preconditioner import FilterPreconditioner, Preconditioner, weight_map
-from cbct_mbir.recon.solve.regularization import PENALTIES, choose_beta, sampled_planes
+from cbct_mbir.recon.solve.regularization import PENALTIES, Regularization, choose_beta, sampled_planes
 from cbct_mbir.recon.solve.resolution import edge_width_mm
 from cbct_mbir.recon.solve.state import SolverState
+from cbct_mbir.recon.solve.steering import Steering, Window
 from cbct_mbir.recon.solve.stopping import NoiseAt, WatchedVoxels, tolerance_for
 from cbct_mbir.recon.support.forward_model import ForwardModel
 from cbct_mbir.recon.support.metal import Metal, find_host
@@ -50,10 +52,18 @@ class Problem:
     resumed_from: int | None
 
 
-def _starting_volume(first: Floats, saved: SolverState | None, settings: ReconstructionSettings) -> Floats:
+def _starting_volume(
+    first: Floats,
+    saved: SolverState | None,
+    settings: ReconstructionSettings,
+    steered: tuple[Steering, Window] | None,
+) -> Floats:
     if saved:
         return saved.volume
-    if settings.solver == "nested-cg":
+    if steered and (given := steered[0].start):
+        first = first.copy()
+        steered[1].paste(given(steered[1].requested), first)
+    elif settings.solver == "nested-cg":
         return np.zeros_like(first)
     return np.maximum(first, 0) if settings.non_negative else first
 
@@ -94,12 +104,13 @@ def set_up(
     shared: SharedSetup | None = None,
     noise_at: NoiseAt | None = None,
     prior: Floats | None = None,
+    steered: tuple[Steering, Window] | None = None,
 ) -> Problem:
     """Set up the solve that the scan's config describes, starting at the first image or the checkpoint.
 
     `kept` is the part of the working grid that goes to the output. The slabs of one volume pass the same
     `shared` set-up. With `noise_at`, the tolerance follows from the volume's noise. `prior` is the learned
-    penalty's image, on the working grid.
+    penalty's image, on the working grid. `steered` is what a caller adds, with the voxels that it sees.
     """
     if scan.config.reconstruction.method == "one-stage":
         check_anode(scan.scanner, scan.system.anode)
@@ -128,7 +139,12 @@ def set_up(
         settings = settings.model_copy(update={"tolerance": tolerance})
         noise = replace(noise, scan=scan.with_settings("reconstruction", tolerance=tolerance))
     sample = (lambda: shared.planes) if shared else partial(sampled_planes, first, grid, kept, ranks)
-    regularization = PENALTIES[settings.penalty](settings, beta, sample, metal, prior, ops)
+    pull = None
+    if steered and (denoiser := steered[0].denoiser):
+        pull = DenoiserPull(denoiser, steered[1], beta, coupling(spectrum, beta), ops)
+        regularization = Regularization(settings=settings, penalties=[pull], beta=0.0, ridge=pull.rho)
+    else:
+        regularization = PENALTIES[settings.penalty](settings, beta, sample, metal, prior, ops)
     penalties = list(regularization.penalties)
     if settings.extend_grid and not (scan.scanner.is_fan_beam or scan.scanner.is_helical):
         penalties.append(MissingCone(spectrum, grid, first, ops, shared.working if shared else None))
@@ -138,13 +154,15 @@ def set_up(
             readings.trusted_weights(), model.projector.plan, scan.scanner.views_per_voxel, backend, ranks
         )
         preconditioner = regularization.adapt(
-            FilterPreconditioner(spectrum, model.projector.plan, regularization.beta, weights, ops)
+            FilterPreconditioner(
+                spectrum, model.projector.plan, regularization.beta, weights, ops, regularization.ridge
+            )
         )
 
     if metal:
         readings = metal.downweighted(readings)
     saved = checkpointer.restore(grid.native_shape)  # restored last, once set-up's own volumes are freed
-    start = _starting_volume(first, saved, settings)
+    start = _starting_volume(first, saved, settings, steered)
     projections = projections if start is first else model.project(start)
     del first, sample
     data = noise.data_term(model.detector.scanner, readings, ranks, frame_ops)
@@ -156,7 +174,7 @@ def set_up(
         watched=watched,
     )
     return Problem(
-        solver=solver,
+        solver=PlugAndPlay(**vars(solver), pull=pull) if pull else solver,
         model=model,
         rows=support.rows,
         metal_rays=None if readings.trust is None else model.detector.measured(readings.trust) < 0.99,

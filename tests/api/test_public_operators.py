@@ -11,9 +11,10 @@ import pytest
 import cbct_mbir
 from cbct_mbir import InputError, operators
 from cbct_mbir.geometry import Grid
+from cbct_mbir.jobs.simulate import simulate
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.padding import PaddedFrame
-from cbct_mbir.settings import SystemSettings
+from cbct_mbir.settings import Config, SystemSettings
 from tests import oracle
 from tests.builders import dense, relative_error, scanner_of, voxelised
 from tests.dense_model import dense_weighting, graph_laplacian
@@ -128,7 +129,11 @@ def test_the_manuals_examples_run_and_its_solve_matches_reconstruct(tmp_path, mo
     monkeypatch.chdir(tmp_path)
     names = {}
     for example in re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL):
-        exec(example, names)
+        if "import torch" not in example:  # test_torch.py runs that one
+            exec(example, names)
+    truth = simulate(Config.model_validate(names["noisy"].config)).truth()[0]
+    assert relative_error(names["mine"].values, truth) < 0.9 * relative_error(names["usual"].values, truth)
+    assert len(names["steps"]) == names["mine"].summary["iterations"]
     settings = {"method": "correlated", "beta": names["beta"], "extend_grid": False, "tolerance": 1e-5}
     reference = cbct_mbir.reconstruct(names["scan"], {"reconstruction": settings})
     assert names["status"] == 0

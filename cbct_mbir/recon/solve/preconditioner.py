@@ -95,11 +95,17 @@ def _inward(plan: Plan) -> Array:
 class FilterPreconditioner(Preconditioner):
     """The preconditioner D F D: F inverts the predicted spectrum of A^T W A + beta R, and D is a scaling.
 
-    D is smooth, and follows `weights`.
+    D is smooth, and follows `weights`. A `ridge` adds that multiple of the identity to the spectrum.
     """
 
     def __init__(
-        self, spectrum: DataSpectrum, plan: Plan, beta: float, weights: Floats, ops: ArrayOps = HOST
+        self,
+        spectrum: DataSpectrum,
+        plan: Plan,
+        beta: float,
+        weights: Floats,
+        ops: ArrayOps = HOST,
+        ridge: float = 0.0,
     ) -> None:
         super().__init__(ops)
         grid = plan.grid
@@ -113,7 +119,7 @@ class FilterPreconditioner(Preconditioner):
         # Off the orbit's plane, rays are slanted, and 1 / |f| levels off inside the cone.
         slant = spectrum.scanner.missing_cone_slope(grid) * SLANT_SHARE
         floor = 1e-5 * spectrum.scale * dx  # for frequencies that the threshold cuts, when beta is zero
-        rough_plane = beta * (roughness(fy, dy)[:, None] + roughness(fx, dx)) + floor
+        rough_plane = beta * (roughness(fy, dy)[:, None] + roughness(fx, dx)) + floor + ridge
 
         def placed(table: Array) -> Floats:
             return ops.put(as_floats(table))

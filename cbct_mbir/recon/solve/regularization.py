@@ -40,6 +40,7 @@ class Regularization:
     settings: ReconstructionSettings
     penalties: list[Penalty]
     beta: float  # of all the penalties together, where the image is flat
+    ridge: float = 0.0  # the multiple of the identity in their curvature
     adapt: Callable[[FilterPreconditioner], Preconditioner] = lambda linear: linear
 
 
