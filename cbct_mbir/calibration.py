@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from cbct_mbir.geometry import Grid
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.selection import Selection
 from cbct_mbir.settings import Config
@@ -30,6 +31,15 @@ SECTIONS = {
     **dict.fromkeys(("views", "air_level", "suppress_rings", *SHADING_KEYS), "scan"),
     **dict.fromkeys(("photons_per_count", *BLUR_WIDTH_KEYS), "system"),
 }
+# Findings that only a scan with a spectrum has. The first is a key within `scan.spectrum`.
+SPECTRUM_FINDINGS = ("aluminium_mm", "effective_kev")
+
+
+def _with_setting(config: Config, key: str, value: Any) -> Config:
+    if key == "aluminium_mm":
+        assert config.scan.spectrum
+        key, value = "spectrum", config.scan.spectrum.model_copy(update={key: value})
+    return config.updated(SECTIONS.get(key, "scan"), **{key: value})
 
 
 def setting(config: Config, key: str) -> Any:
@@ -64,7 +74,7 @@ class Finding:
         return replace(self, doubt=doubt, evidence=evidence)
 
 
-Findings = Mapping[str, Finding]  # keyed like `SECTIONS`
+Findings = Mapping[str, Finding]  # keyed like `SECTIONS`, or by `SPECTRUM_FINDINGS`
 
 
 def evidence_of(findings: Findings, *keys: str) -> Any:
@@ -130,6 +140,13 @@ class ScatterScale(NamedTuple):
     air: float
 
 
+class MaterialMap(NamedTuple):
+    """Where the denser of two materials lies: its share of each coarse voxel, as [y, x, z]."""
+
+    shares: Floats
+    grid: Grid
+
+
 @dataclass(frozen=True, kw_only=True)
 class ScanIdentity:
     """A fingerprint that tells a scan from others, at the cost of reading three views."""
@@ -154,6 +171,7 @@ class Calibration:
     ring_gains: Floats | None = None  # each corrected pixel's gain, over its true gain
     searched_share: float = 1.0  # the share of the rows that were searched for rings; other gains are 1
     scatter_scale: ScatterScale | None = None
+    material_map: MaterialMap | None = None
     geometry_warnings: tuple[str, ...] = ()
     angle_step_deg: float = 0.0  # of that scan's stated angles, to whose sign `direction` refers
     request_digest: str = ""  # `Request.digest`, by which a resumed job recognizes its calibration
@@ -167,7 +185,7 @@ class Calibration:
         config = self.stated
         for key, finding in self.findings.items():
             if finding.source != "default" or (key == "air_level" and self.frames):
-                config = config.updated(SECTIONS[key], **{key: finding.value})
+                config = _with_setting(config, key, finding.value)
         return config
 
     def with_findings(self, findings: Findings) -> Self:

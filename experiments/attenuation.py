@@ -62,6 +62,23 @@ def shading(out: Path) -> None:
     report(out / "shading.md", ["The scan has", "Cupping", "Water's error", "Bone's error"], rows)
 
 
+def two_materials(out: Path) -> None:
+    rows = []
+    for name, tube, scatter in (
+        ("The tube and its filter", TUBE | {"aluminium_mm": 2.5}, 0),
+        ("The kVp alone", TUBE, 0),
+        ("The tube and its filter, with scatter of 0.5 to be found", TUBE | {"aluminium_mm": 2.5}, 0.5),
+        ("The kVp alone, with that scatter", TUBE, 0.5),
+    ):
+        keys = {"spectrum": tube, "materials": ["water", "bone"], "scatter": "auto"}
+        volume = cbct_mbir.reconstruct(scan_with(spectrum=TUBE, scatter=scatter), {"scan": keys})
+        image = volume.values.mean(axis=0)
+        errors = (image[part].mean() / truth - 1 for part, truth in ((WATER, 0.0206), (BONE, 0.0604)))
+        used = volume.config["scan"]["spectrum"]["aluminium_mm"]
+        rows.append([name, used, *(f"{100 * error:.1f}%" for error in errors)])
+    report(out / "two-materials.md", ["Given", "Aluminium, mm", "Water's error", "Bone's error"], rows)
+
+
 def rings(out: Path) -> None:
     wire, on_axis, rows = rod(0.3, 0.948, "steel"), np.hypot(X, Y) < 0.5, []
     scans = scan_with(wire), scan_with(wire, gain_error=0.01)
@@ -106,5 +123,5 @@ def metal(out: Path) -> None:
 if __name__ == "__main__":
     results = Path(sys.argv[1], "attenuation")
     results.mkdir(parents=True, exist_ok=True)
-    for part in (shading, rings, metal):
+    for part in (shading, two_materials, rings, metal):
         part(results)

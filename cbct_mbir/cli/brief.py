@@ -27,6 +27,8 @@ PHRASES = {
     "source_blur_fwhm_mm": "source blur {:.3g} mm",
     "focal_spot_fwhm_mm": "focal spot {:.3g} mm",
     "beam_hardening": "hardening",
+    "aluminium_mm": "a filter of {:.2g} mm of aluminium",
+    "effective_kev": "where the denser material lies",
     "scatter": "scatter",
     "suppress_rings": "rings",
 }

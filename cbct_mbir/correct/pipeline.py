@@ -1,6 +1,7 @@
 """Applies the corrections in order: flat field and repairs, air level, flips and roll, rings, scatter.
 
-Beam hardening is left to `recon`, since the blur acts on the hardened beam and must be undone first.
+Last, a second material is made to harden the beam as the first does. That hardening is left to `recon`, since
+the blur acts on the hardened beam and must be undone first.
 """
 
 import math
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cbct_mbir.calibration import Calibration
+from cbct_mbir.correct.materials import with_material_map
 from cbct_mbir.correct.normalized import NormalizedFrames
 from cbct_mbir.correct.scatter import with_noise_of_scatter, without_scatter
 from cbct_mbir.correct.stored_geometry import stored_scanner
@@ -92,7 +94,9 @@ def _from_normalized(frames: NormalizedFrames, calibration: Calibration) -> Scan
     ).select_rows(frames.asked_rows)
     if calibration.ring_gains is not None:
         scan = without_rings(scan, calibration.ring_gains)
-    return without_scatter(scan, calibration.scatter_scale) if calibration.scatter_scale else scan
+    if calibration.scatter_scale:
+        scan = without_scatter(scan, calibration.scatter_scale)
+    return with_material_map(scan, calibration.material_map) if calibration.material_map else scan
 
 
 def _from_deblurred(raw: RawScan, calibration: Calibration) -> Scan:

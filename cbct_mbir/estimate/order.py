@@ -25,6 +25,7 @@ from cbct_mbir.estimate.request import Request
 from cbct_mbir.estimate.rings.gains import with_ring_gains
 from cbct_mbir.estimate.sample import Sample, take_sample
 from cbct_mbir.estimate.shading.hardening_and_scatter import find_shading, with_scatter_scale
+from cbct_mbir.estimate.shading.materials import with_materials
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.runtime.warnings import collected_warnings, warn
 from cbct_mbir.scan import RawScan, Scan
@@ -46,6 +47,27 @@ def _with_geometry_and_noise(request: Request, sample: Sample, found: Calibratio
     return replace(found, geometry_warnings=(*found.geometry_warnings, *warnings))
 
 
+def _with_shading(request: Request, sample: Sample, found: Calibration) -> Calibration:
+    """Add the hardening polynomial and the scatter.
+
+    A spectrum's hardening would pass for scatter, so it is corrected roughly first. Scatter in turn misleads
+    the fit of the filtration, so the two are found twice.
+    """
+    shaded, needs_materials = found, bool(request.seeks_shading and found.config.scan.spectrum)
+    for turn in range(1 + (request.seeks_shading and found.config.scan.lacks_filtration)):
+        if turn:
+            log.info("The scatter is estimated again, with a filtration that allows for it.")
+        rough = with_materials(sample, shaded, is_quiet=True) if needs_materials else found
+        asked = replace(
+            rough, findings={**rough.findings, **found.findings}, scatter_scale=found.scatter_scale
+        )
+        shaded = found.with_findings(find_shading(request, sample, asked))
+        if not shaded.config.scan.scatter:
+            break
+        shaded = shaded if shaded.scatter_scale else with_scatter_scale(sample.scan(shaded), shaded)
+    return shaded
+
+
 def _from_sample(request: Request, sample: Sample, found: Calibration) -> Calibration:
     """Make every estimate but the spot's, which needs single pixels."""
     if not request.known.frames:
@@ -53,16 +75,15 @@ def _from_sample(request: Request, sample: Sample, found: Calibration) -> Calibr
     found = _with_geometry_and_noise(request, sample, found)
     if request.seeks("suppress_rings"):
         found = with_ring_gains(request, sample, found)
-    found = found.with_findings(find_shading(request, sample, found))
-    if found.config.scan.scatter and not found.scatter_scale:
-        found = with_scatter_scale(sample.scan(found), found)
+    found = _with_shading(request, sample, found)
+    if found.config.scan.scatter and not request.known.scatter_scale:
         settings = found.config.scan
         log.info(
             "Scatter of %g of the primary, %g mm wide, is taken off.",
             settings.scatter,
             settings.scatter_fwhm_mm,
         )
-    return found
+    return with_materials(sample, found) if found.config.scan.spectrum else found
 
 
 def _focal_spot(frames: NormalizedFrames, found: Calibration) -> Findings:

@@ -30,7 +30,7 @@ from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.scan import RawScan
 from cbct_mbir.selection import Selection
 from cbct_mbir.settings import ALTERNATIVES, Config, ScanSettings
-from cbct_mbir.settings.acquisition import SHADING_KEYS
+from cbct_mbir.settings.acquisition import KEPT_KEYS
 
 TILT_CONTEXT_ROWS = 8  # extra rows, in which a Fourier shift's ringing at the border dies away
 # The keys that `--auto` seeks unless they are stated.
@@ -48,8 +48,8 @@ PLAIN = {
 
 
 def alternatives(key: str) -> tuple[str, ...]:
-    """The keys that say the same thing as this one, itself included."""
-    return next((keys for _, keys in ALTERNATIVES if key in keys), (key,))
+    """The keys that say the same thing as this one, itself included, apart from `scan.spectrum`."""
+    return next((keys for section, keys in ALTERNATIVES if key in keys and section != "scan"), (key,))
 
 
 def _default(raw: RawScan, key: str) -> Any:
@@ -72,7 +72,7 @@ def _check_deblurred(raw: RawScan, config: Config) -> None:
     Hardening and scatter settings pass if there is a `blur_checksum`, which shows that `deblur` applied them.
     """
     plain = ScanSettings(values="line_integrals", air_level=config.scan.air_level, deblurred=True)
-    vouched = dict.fromkeys(("blur_checksum", *SHADING_KEYS)) if config.scan.blur_checksum else {}
+    vouched = dict.fromkeys(("blur_checksum", *KEPT_KEYS)) if config.scan.blur_checksum else {}
     if (
         config.scan.model_copy(update={**vouched, "suppress_rings": None}).model_dump() != plain.model_dump()
         or config.scan.suppress_rings
@@ -143,6 +143,7 @@ class Request:
         """The request with these keys sought too, unless they have a value other than the default."""
         findings, stated = dict(self.known.findings), self.known.stated
         opened = {key for key in keys if key in findings and findings[key].source == "default"}
+        opened -= {"beam_hardening"} if stated.scan.spectrum else set()
         for key in opened:
             stated = stated.updated(SECTIONS[key], **{key: PLAIN.get(key)})
             findings[key] = Finding(_default(self.raw, key), "default")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.calibration import BLUR_WIDTH_KEYS, ORBIT_FINDINGS, Calibration, Finding
+from cbct_mbir.calibration import BLUR_WIDTH_KEYS, ORBIT_FINDINGS, Calibration, Finding, Findings
 from cbct_mbir.estimate.recognition import identify
 from cbct_mbir.estimate.request import Request, alternatives
 from cbct_mbir.estimate.validity import FRAME_KEYS, PLACED_KEYS, check_same_detector, completed, outdated_keys
@@ -35,6 +35,7 @@ def _with_findings(
         left_out.update(
             [detail] * (own[key].source == "given" and own[key].value != stored.findings[key].value)
         )
+    left_out.update(["beam_hardening", "beam_hardening_limit"] * bool(request.config.scan.spectrum))
     for key, finding in stored.findings.items():
         mine = next((own[other] for other in alternatives(key) if other in own), None)
         if mine is None or mine.source == "given" or (mine.source == finding.source == "file"):
@@ -158,6 +159,27 @@ def _with_frames(request: Request, stored: Calibration) -> Request:
     return replace(request, known=known, is_geometry_checked=is_checked)
 
 
+def _with_materials(request: Request, stored: Calibration, *, is_same_scan: bool) -> Request:
+    """The request with the filtration of the same tube, and the same scan's map if nothing in it changes."""
+    now, then, known = request.config.scan, stored.config.scan, request.known
+
+    def taken(key: str) -> Findings:
+        finding = stored.findings.get(key)
+        return {key: replace(finding, source="calibration")} if finding and not finding.doubt else {}
+
+    if now.lacks_filtration and now.spectrum == stored.stated.scan.spectrum:
+        known = known.with_findings(taken("aluminium_mm"))
+    keys = {"spectrum", "materials", "reference_kev", "scatter", "scatter_fwhm_mm"}
+    if (
+        is_same_scan
+        and request.is_geometry_checked
+        and known.config.scan.model_dump(include=keys) == then.model_dump(include=keys)
+        and now.effective_kev in (None, then.effective_kev)
+    ):
+        known = replace(known.with_findings(taken("effective_kev")), material_map=stored.material_map)
+    return replace(request, known=known)
+
+
 def request_with_calibration(
     raw: RawScan, config: Config, given: Collection[str], stored: Calibration, name: str, **options: bool
 ) -> Request:
@@ -181,4 +203,5 @@ def request_with_calibration(
     request = replace(request, known=replace(request.known, scan=scan))
     request = _with_findings(request, stored, outdated, is_same_scan=is_same_scan)
     request = _with_ring_gains(request, stored, outdated, is_same_scan=is_same_scan)
-    return _with_frames(request, stored) if is_same_scan else _with_bad_pixels(request, stored)
+    request = _with_frames(request, stored) if is_same_scan else _with_bad_pixels(request, stored)
+    return _with_materials(request, stored, is_same_scan=is_same_scan)

@@ -19,7 +19,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.scan import RawScan
 from cbct_mbir.settings import Config
-from cbct_mbir.settings.acquisition import SHADING_KEYS
+from cbct_mbir.settings.acquisition import KEPT_KEYS, SHADING_KEYS
 from cbct_mbir.settings.geometry import ORBIT_KEYS
 
 log = logging.getLogger(__name__)
@@ -40,7 +40,7 @@ GEOMETRY_KEYS = (*DISTANCE_KEYS, "feed_mm_per_turn", *ORBIT_KEYS, *ORBIT_FINDING
 DEPENDENTS = (
     (FRAME_KEYS, tuple(SECTIONS)),
     ((*GEOMETRY_KEYS, "angles_deg"), (*GEOMETRY_KEYS, "suppress_rings", *SHADING_KEYS, *SPOT_WIDTH_KEYS)),
-    (SHADING_KEYS, SHADING_KEYS),
+    (KEPT_KEYS, SHADING_KEYS),
     (("detector_blur_fwhm_mm", "detector_mtf"), SPOT_WIDTH_KEYS),
 )
 SAME_PITCH = 1e-3  # relative tolerance, since vendors' files round the pitch
@@ -106,9 +106,11 @@ def completed(
 
     Another scan's own file knows its distances and angles better, so there it only fills what is missing.
     """
+    has_other = "beam_hardening" in given or "scan.spectrum" in config.undone
+    beam = [] if has_other else ["spectrum", "materials", "reference_kev"]
     names = {
         "geometry": _describing_keys(raw, config, given, stored, is_same_scan=is_same_scan),
-        "scan": ["mask", "saturation", *["values"] * is_same_scan],
+        "scan": ["mask", "saturation", *["values", *beam] * is_same_scan],
         "system": ["readout_noise_photons", "anode"],
     }
     taken: list[str] = []
@@ -125,6 +127,8 @@ def completed(
         }
         config = config.updated(section, **values)
         taken += [f"{section}.{key}" for key in values]
+    if "scan.spectrum" in taken:  # it replaces any polynomial that the scan's file gives
+        config = config.updated("scan", beam_hardening=None)
     if taken:
         log.info("The calibration gives %s.", ", ".join(taken))
     return config
@@ -178,4 +182,6 @@ def outdated_keys(
             log.info(
                 "%s.%s was given for the calibration's own scan, and is not applied.", SECTIONS[key], key
             )
+    if then.scan.spectrum and not config.scan.spectrum:
+        log.info("scan.spectrum was given for the calibration's own scan, and is not applied.")
     return outdated

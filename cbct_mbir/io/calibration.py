@@ -14,6 +14,7 @@ from cbct_mbir.calibration import (
     Defects,
     Finding,
     FrameCorrection,
+    MaterialMap,
     Patches,
     ScanIdentity,
     ScatterScale,
@@ -24,10 +25,11 @@ from cbct_mbir.calibration import (
 from cbct_mbir.config.layers import Layer
 from cbct_mbir.config.validation import validate
 from cbct_mbir.errors import InputError
+from cbct_mbir.geometry import Grid
 from cbct_mbir.io.formats.hdf5 import open_hdf5, text
 from cbct_mbir.io.reading import reading
 from cbct_mbir.io.results import check_format
-from cbct_mbir.runtime.arrays import Doubles
+from cbct_mbir.runtime.arrays import Doubles, as_floats
 from cbct_mbir.selection import Selection
 from cbct_mbir.settings import Config
 
@@ -90,6 +92,13 @@ def _load_frames(group: h5py.Group) -> FrameCorrection:
     )
 
 
+def _load_map(dataset: h5py.Dataset) -> MaterialMap:
+    grid = Grid(**{key: tuple(value) for key, value in json.loads(dataset.attrs["grid"]).items()})
+    if dataset.shape != grid.native_shape or not np.isfinite(shares := as_floats(dataset[()])).all():
+        raise InputError(f"{dataset.file.filename} is damaged: its map of the materials cannot be used.")
+    return MaterialMap(shares, grid)
+
+
 def store_calibration(file: h5py.File, calibration: Calibration) -> None:
     """Add a calibration to an open file, whole but for the evidence of its findings."""
     group = file.create_group(GROUP)
@@ -109,6 +118,9 @@ def store_calibration(file: h5py.File, calibration: Calibration) -> None:
     group["record"] = json.dumps(record)
     if calibration.ring_gains is not None:
         group["ring_gains"] = calibration.ring_gains
+    if found := calibration.material_map:
+        shares = group.create_dataset("material_map", data=found.shares, compression="gzip")
+        shares.attrs["grid"] = json.dumps(asdict(found.grid))
     if calibration.frames:
         _store_frames(group.create_group("frames"), calibration.frames)
 
@@ -135,6 +147,7 @@ def load_calibration(file: h5py.File) -> Calibration | None:
         ring_gains=group["ring_gains"][()] if "ring_gains" in group else None,
         searched_share=record["searched_share"],
         scatter_scale=scale and ScatterScale(*scale),
+        material_map=_load_map(group["material_map"]) if "material_map" in group else None,
         geometry_warnings=tuple(record["geometry_warnings"]),
         angle_step_deg=record["angle_step_deg"],
         request_digest=record["request_digest"],

@@ -174,6 +174,8 @@ def characterize_scan(source: ScanInput) -> Report:
     config: dict[str, dict[str, Any]] = {}
     for key, value in told.items():
         config.setdefault(SECTIONS[key], {})[key] = value
+    if scan.config.scan.spectrum:
+        config.setdefault("scan", {}).update(scan.config.scan.hardening_settings())
     frame = scan.transmission(slice(0, 1))[0]
     return Report(
         summary=summary,

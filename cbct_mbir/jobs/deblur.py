@@ -17,7 +17,7 @@ from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config, GeometrySettings, ScanSettings
-from cbct_mbir.settings.acquisition import SHADING_KEYS
+from cbct_mbir.settings.acquisition import KEPT_KEYS
 
 FEWEST_SCAN_VIEWS = 8  # fewer frames are radiographs, whatever their angles
 STAND_IN_DISTANCE_MM = 1000.0  # source to object and to detector alike, for a magnification of 1
@@ -91,7 +91,7 @@ def _deblurred_config(scan: Scan, given: GeometrySettings) -> Config:
         values="line_integrals",
         air_level=scan.air_photons / (gain or 1.0),
         deblurred=True,
-        **{key: getattr(scan.config.scan, key) for key in SHADING_KEYS},
+        **{key: getattr(scan.config.scan, key) for key in KEPT_KEYS},
     )
     system = scan.system.model_copy(update={"photons_per_count": gain})
     config = scan.config.model_copy(update={"geometry": geometry, "scan": values, "system": system})

@@ -22,6 +22,7 @@ from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.geometry.orbits import detector_turned, turned_shifts
 from cbct_mbir.io.scans.opening import ScanInput
 from cbct_mbir.jobs.requests import request_for
+from cbct_mbir.physics.mixture import at_reference
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon.analytic.redundancy import warn_of_missing_arc
 from cbct_mbir.recon.deblur import CONTEXT_ROWS
@@ -167,10 +168,12 @@ class Explorer:
         )
         if is_fdk:
             values, grid, is_binned = self._fdk.slice(scan.select_rows(rows), grid, seconds)
+            values = at_reference(values[None], config.scan)[0]
             return SliceImage(values, grid, "fdk", corrects_rings, is_draft=is_binned or has_other_gains)
         task = Task.of(scan, self.backend)
         if isinstance(task.method, FilteredBackprojection):
             values = fdk_slice(task.method.seen, grid, scanner.field_radius_mm)
+            values = at_reference(values[None], config.scan)[0]
             summary = task.summary | task.method.record.summary
         else:
             result = task.in_memory([slice(0, 1)], Checkpointer())

@@ -20,6 +20,7 @@ from cbct_mbir.jobs.plan import Planner
 from cbct_mbir.jobs.report import Report
 from cbct_mbir.jobs.requests import request_for
 from cbct_mbir.metrics.shells import ShellCorrelation, shell_correlation
+from cbct_mbir.physics.mixture import at_reference
 from cbct_mbir.plots.quality import plot_quality
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon import Task
@@ -77,13 +78,15 @@ def _noise_map(more: Task, less: Task, slabs: list[slice]) -> tuple[Floats, Grid
     seen = pooled(as_floats(inside))
     for slices in slabs:
         upper, lower = (task.method.slab(slices, Checkpointer()).volume for task in (more, less))
+        for volume in (upper, lower):
+            at_reference(volume.transpose(2, 0, 1), more.scan.config.scan)
         for offset, index in enumerate(range(slices.start, slices.stop)):
             noise = (upper[..., offset] - lower[..., offset]) * inside / np.float32(2 * DRAWN_SHARE)
             squares[index // sides[0]] += pooled(noise**2)
             counts[index // sides[0]] += seen
             if index == visible.shape[0] // 2:
                 middle = (upper[..., offset] + lower[..., offset]) / 2 * inside
-        del upper, lower  # free their memory before the next are made
+        del upper, lower, volume  # free their memory before the next are made
     variance, weight = (
         ndimage.gaussian_filter(each, CELL_SMOOTHING, mode="constant") for each in (squares, counts)
     )

@@ -5,19 +5,36 @@ the polynomial was fitted over, where it may turn back or soar, so there it is c
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
 
+from cbct_mbir.physics.spectrum import Spectrum
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats, constant
 from cbct_mbir.runtime.blocks import look_up
 from cbct_mbir.settings import ScanSettings
+from cbct_mbir.settings.materials import Compound, Material, ScannedTube, SpectrumTable, attenuation_per_mm
 
 FLATTEST_HARDENING = 0.25  # the polynomial ends where its slope falls to this share of that at zero
 LEAST_SLOPE = 0.02  # even for a polynomial that starts level, so that it can be inverted
 LONGEST_PATH = 64.0  # as a line integral: no photon gets through
 TABLE_STEP = 1 / 256  # in L, for the table of the inverse. Interpolation is then good to single precision.
+SPECTRAL_LIMIT, SPECTRAL_TERMS = 8.0, 8  # the longest l and the degree, for the polynomial of a spectrum
+
+
+@lru_cache(16)
+def _linearising(
+    beam: ScannedTube | SpectrumTable, material: Material | Compound, kev: float
+) -> tuple[float, ...]:
+    """The coefficients that turn what this beam reads of a material into its line integral at one energy."""
+    spectrum = Spectrum(beam)
+    measured = SPECTRAL_LIMIT * np.sin(np.linspace(0.03, 1, 64) * np.pi / 2) ** 2
+    true = attenuation_per_mm(material, kev) * spectrum.thicknesses_mm(
+        spectrum.attenuation(material), measured
+    )
+    ratio = np.polynomial.Polynomial.fit(measured, true / measured, SPECTRAL_TERMS - 1)
+    return tuple(np.asarray(ratio.convert().coef, float).tolist())
 
 
 @dataclass(frozen=True)
@@ -30,6 +47,9 @@ class Hardening:
     @classmethod
     def of(cls, settings: ScanSettings) -> Self:
         """The correction that these settings give. It changes nothing while `beam_hardening` is `auto`."""
+        if settings.spectrum:
+            terms = _linearising(settings.spectrum, settings.sorted_materials[0], settings.volume_kev)
+            return cls(terms, SPECTRAL_LIMIT)
         given = settings.beam_hardening
         return cls(given, settings.beam_hardening_limit) if isinstance(given, tuple) else cls()
 

@@ -108,7 +108,7 @@ def controls(explorer: Explorer) -> list[dict[str, Any]]:
         if not scan.scanner.is_fan_beam:
             reach = MOST_ROLL_DEG / 2
             listed.append(_slider("tilt", "Tilt, degrees", tilt, (tilt - reach, tilt + reach), 0.01, 0.5))
-    if not scan.deblurred:
+    if not (scan.deblurred or config.scan.spectrum):
         bend = (*scan.hardening.coefficients, 0.0)[1]
         listed.append(
             _slider(
@@ -120,6 +120,7 @@ def controls(explorer: Explorer) -> list[dict[str, Any]]:
                 0.05,
             )
         )
+    if not scan.deblurred:
         listed.append({"name": "rings", "label": "Suppress rings", "value": bool(config.scan.suppress_rings)})
     barred = ["wiener-fdk"] * (scan.deblurred and config.deblur.method != "wiener")
     width = config.reconstruction.resolution_mm

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from cbct_mbir.geometry import Grid
+from cbct_mbir.physics.mixture import at_reference
 from cbct_mbir.projector import Backend
 from cbct_mbir.projector.warp import is_upright
 from cbct_mbir.recon.analytic.fdk import fdk
@@ -191,8 +192,8 @@ class ModelBased(SlabMethod):
             (self.steering, window) if self.steering else None,
         )
         del prior  # a GPU has its own copy
-        if self.steering and self.steering.callback:
-            checkpointer = Watcher(window, self.steering.callback)
+        if self.steering and (callback := self.steering.callback):
+            checkpointer = Watcher(window, lambda values: callback(at_reference(values, scan.config.scan)))
         summary, state = _iterate(problem, checkpointer), problem.state
         history = {"cost": np.array(state.costs), "step": np.array(state.steps)}
         record = Record(

@@ -10,6 +10,7 @@ import numpy as np
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
+from cbct_mbir.physics.mixture import at_reference
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon.analytic.redundancy import warn_of_missing_arc
 from cbct_mbir.recon.deblur import note_blur
@@ -154,7 +155,7 @@ class Task:
         ]
         for whole, section, start in zip(wholes, sections, (0, first, first), strict=False):
             whole[start : start + len(section)] = section
-        return wholes
+        return [at_reference(whole[None], self.scan.config.scan)[0] for whole in wholes]
 
     def outcome(self, slabs: Sequence[Record]) -> Outcome:
         """Join the slabs' records, lowest first, into the volume's."""
@@ -181,7 +182,7 @@ class Task:
             for first, values in slab.presented(
                 self.requested, self.scan.scanner.field_radius_mm, self.ranks
             ):
-                sink.write(first, values)
+                sink.write(first, at_reference(values, self.scan.config.scan))
             sink.end_slab(slab)
             del slab  # free its memory before the next is made
             self.ranks.allgather(None)  # no rank saves the next slab's solve before this one is safe

@@ -3,18 +3,28 @@
 import base64
 import zlib
 from contextlib import suppress
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.settings.base import Auto, Count, Length, Positive, ScatterRatio, Section
+from cbct_mbir.settings.materials import (
+    USUAL_KEV,
+    Compound,
+    Energy,
+    Material,
+    ScannedTube,
+    SpectrumTable,
+    attenuation_per_mm,
+)
 
 Index = Annotated[int, Field(ge=0)]
 AxisName = Literal["view", "row", "column"]
 AXES: tuple[AxisName, AxisName, AxisName] = ("view", "row", "column")
+LEAST_CONTRAST = 1.05  # between two materials, or attenuation cannot tell a voxel's mix
 
 
 # The keys of `scan` that say where and how frames are stored, and so mean nothing once those are read.
@@ -104,7 +114,49 @@ class ScanSettings(Section):
     beam_hardening_limit: Positive | None = None  # a line integral, as measured
     scatter: ScatterRatio | Auto | None = None
     scatter_fwhm_mm: Length | None = None  # at the detector
+    spectrum: ScannedTube | SpectrumTable | None = None
+    materials: Annotated[tuple[Material | Compound, ...], Field(min_length=1, max_length=2)] | None = None
+    reference_kev: Energy | None = None  # of the volume
+    effective_kev: Energy | None = None  # at which two materials are reconstructed; see `physics.mixture`
     blur_checksum: str | None = None  # `deblur` sets it
+
+    @model_validator(mode="after")
+    def _check_spectrum(self) -> Self:
+        if self.spectrum and self.beam_hardening:
+            raise ValueError("give beam_hardening or spectrum, not both")
+        if not self.spectrum and (self.materials or self.reference_kev):
+            raise ValueError("materials and reference_kev need a spectrum, such as {kvp: 90}")
+        if self.spectrum and len(materials := self.sorted_materials) == 2:
+            table = self.spectrum
+            energies = [self.volume_kev, *(table.kev if isinstance(table, SpectrumTable) else [table.kvp])]
+            lighter, denser = (attenuation_per_mm(each, energies) for each in materials)
+            if (denser < LEAST_CONTRAST * lighter).any():
+                raise ValueError("one of the materials must attenuate clearly more, at every energy")
+        return self
+
+    @property
+    def volume_kev(self) -> float:
+        """The energy at which the volume is given, if there is a spectrum."""
+        return self.reference_kev or USUAL_KEV
+
+    @property
+    def sorted_materials(self) -> list[Material | Compound]:
+        """The materials, the lighter first. They are water by default, and none without a spectrum."""
+        materials: list[Material | Compound] = list(self.materials or ["water"])
+        return sorted(
+            materials if self.spectrum else [],
+            key=lambda each: float(attenuation_per_mm(each, self.volume_kev)),
+        )
+
+    def hardening_settings(self) -> dict[str, Any]:
+        """The keys that give another scan from this tube the same correction, as plain values."""
+        keys = {"beam_hardening", "beam_hardening_limit", "spectrum", "materials", "reference_kev"}
+        return self.model_dump(mode="json", include=keys, exclude_none=True)
+
+    @property
+    def lacks_filtration(self) -> bool:
+        """Whether the spectrum is a tube's whose filtration is still to be fitted."""
+        return isinstance(self.spectrum, ScannedTube) and self.spectrum.aluminium_mm == "auto"
 
     @field_validator("axes", mode="before")
     @classmethod
@@ -142,5 +194,7 @@ class ScanSettings(Section):
         return bool(self.scatter) and not self.scatter_fwhm_mm
 
 
-# The keys of `scan` that the weights depend on, so that a deblurred scan keeps them.
 SHADING_KEYS = ("beam_hardening", "beam_hardening_limit", "scatter", "scatter_fwhm_mm")
+SPECTRUM_KEYS = ("spectrum", "materials", "reference_kev", "effective_kev")
+# The keys of `scan` that the weights or the volume's values depend on, so that a deblurred scan keeps them.
+KEPT_KEYS = (*SHADING_KEYS, *SPECTRUM_KEYS)

@@ -1,33 +1,11 @@
 """The `simulation` section."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from cbct_mbir.settings.base import Count, Length, NonNegative, Positive, ScatterRatio, Section
-
-Material = Literal["water", "bone", "aluminium", "steel"]
-LOWEST_KEV, HIGHEST_KEV = 10.0, 300.0  # of the attenuation tables
-
-
-class Tube(Section):
-    """An X-ray tube's peak voltage, and its aluminium filter."""
-
-    kvp: Annotated[float, Field(ge=2 * LOWEST_KEV, le=HIGHEST_KEV)]
-    aluminium_mm: NonNegative = 2.5
-
-
-class SpectrumTable(Section):
-    """A spectrum as a table: energies, and each one's share of the signal in air."""
-
-    kev: tuple[Annotated[float, Field(ge=LOWEST_KEV, le=HIGHEST_KEV)], ...]
-    shares: tuple[NonNegative, ...]
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if len(self.kev) != len(self.shares) or not any(self.shares):
-            raise ValueError("kev and shares need the same length, and some share above zero")
-        return self
+from cbct_mbir.settings.base import Count, Length, Positive, ScatterRatio, Section
+from cbct_mbir.settings.materials import Material, SpectrumTable, Tube
 
 
 class Trabeculae(Section):

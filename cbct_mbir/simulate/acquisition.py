@@ -10,6 +10,7 @@ from cbct_mbir.geometry import Grid
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.filters import source_blur
 from cbct_mbir.physics.scatter import Cells, ScatterKernel, ScatterModel, ratio_views, usual_width_mm
+from cbct_mbir.physics.spectrum import Spectrum
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon.support.field_of_view import requested_grid
 from cbct_mbir.runtime.arrays import Floats
@@ -21,7 +22,6 @@ from cbct_mbir.settings.geometry import AngleSteps
 from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.detection import Detector
 from cbct_mbir.simulate.phantom import Phantom
-from cbct_mbir.simulate.spectrum import Spectrum
 from cbct_mbir.simulate.targets import edge_image, pinhole_image
 
 DEFAULT_VIEWS, DEFAULT_FRAMES = 360, 32  # of a scan, and of a calibration stack

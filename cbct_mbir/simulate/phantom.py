@@ -12,7 +12,8 @@ from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.recon.support.field_of_view import heights_crossed_mm
 from cbct_mbir.runtime.arrays import Doubles, Floats, as_floats
 from cbct_mbir.runtime.threads import fill
-from cbct_mbir.settings.simulation import Material, Shape
+from cbct_mbir.settings.materials import Material
+from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.shapes import add_chords, add_tilted_chords, half_extent_mm, rasterise
 
 # The texture is the same whatever the noise's seed, so that repeated scans show one object.

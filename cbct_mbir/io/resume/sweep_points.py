@@ -21,6 +21,7 @@ from cbct_mbir.metrics.noise import Noise
 from cbct_mbir.metrics.tradeoff import PointResult, PointSetting, Score
 from cbct_mbir.runtime.threads import split_range
 from cbct_mbir.scan import Scan
+from cbct_mbir.settings.acquisition import SPECTRUM_KEYS
 from cbct_mbir.settings.geometry import PER_VIEW_KEYS
 
 LATER_KEYS = {
@@ -36,6 +37,7 @@ LATER_KEYS = {
         "axes",
         "flip",
         "raw",
+        *SPECTRUM_KEYS,
     ),
     "reconstruction": ("metal", "metal_above_per_mm", "prior_weight", "network"),
     "geometry": (

@@ -19,6 +19,7 @@ from cbct_mbir.io.volumes.encoding import NOT_FINITE, Capacity, Encoding
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.lazy_volume import LazyVolume, Voxels, in_chunks
 from cbct_mbir.settings import OutputSettings
+from cbct_mbir.settings.acquisition import SPECTRUM_KEYS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,9 +98,11 @@ class StoredVolume:
 
     def output_settings(self) -> OutputSettings:
         """The `output` section of the volume's config, with the water that its file states."""
-        values = Layer.from_text(name := "the volume's config", self.config).values.get("output") or {}
+        values = Layer.from_text(name := "the volume's config", self.config).values
+        energy = {key: value for key, value in values.get("scan", {}).items() if key in SPECTRUM_KEYS}
+        own = Layer(name, {"output": values.get("output") or {}, "scan": energy})
         water = {"water_per_mm": self.water_per_mm} if self.water_per_mm else {}
-        return validate([Layer(name, {"output": values}), Layer(name, {"output": water})]).output_settings
+        return validate([own, Layer(name, {"output": water})]).output_settings
 
     def encoded_for(self, capacity: Capacity) -> Self:
         """The volume with the encoding that its config asks of a format."""
