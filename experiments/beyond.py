@@ -1,4 +1,4 @@
-"""Measures the gains from the Huber penalty, the one-stage method and a model of a varying focal spot.
+"""Measures the gains from the Huber penalty, the one-stage method and models of a varying focal spot.
 
 Usage: python -m experiments.beyond OUT [PART...]
 """
@@ -117,7 +117,36 @@ def varying_spot(folder: Path) -> None:
     report(folder / "varying-spot.md", header, rows)
 
 
+def extended_source(folder: Path) -> None:
+    """Compare one blur for all depths with the blur by depth, each at the beta that leaves it least error."""
+    rows = []
+    for name, changes in (
+        ("0.5 mm", setting("system", focal_spot_fwhm_mm=0.5)),
+        ("1.2 mm", []),
+        (
+            "1.2 mm, over 200 degrees",
+            setting("simulation", views=400) + setting("geometry", angles_deg={"step": 0.5}),
+        ),
+        ("1.2 mm, at 10,000 photons", setting("simulation", photons=1e4)),
+        ("2.4 mm", setting("system", focal_spot_fwhm_mm=2.4)),
+    ):
+        scan = folder / f"depth-{len(rows)}.h5"
+        make(scan, "simulate", "-c", CONFIGS / "beyond/extended-source.yaml", *changes)
+        usual, by_depth = (
+            best_of(
+                scan.with_name(f"{scan.stem}-{on}"),
+                [scan, *setting("system", extended_source=on)],
+                {"reconstruction.beta": (BETAS, 1e5)},
+                [scan],
+            )
+            for on in (False, True)
+        )
+        gain, cost = 1 - by_depth["rmse"] / usual["rmse"], by_depth["seconds"] / usual["seconds"]
+        rows.append([name, usual["rmse"], by_depth["rmse"], f"{gain:.0%}", f"{cost:.1f}"])
+    report(folder / "extended-source.md", ["Spot", "RMSE, one blur", "RMSE, by depth", "Gain", "Time"], rows)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (full_dose, low_dose, wrist, varying_spot)}
+    parts = {part.__name__: part for part in (full_dose, low_dose, wrist, varying_spot, extended_source)}
     for name in sys.argv[2:] or parts:
         parts[name](Path(sys.argv[1]) / "beyond")

@@ -111,7 +111,7 @@ def completed(
     names = {
         "geometry": _describing_keys(raw, config, given, stored, is_same_scan=is_same_scan),
         "scan": ["mask", "saturation", *["values", *beam] * is_same_scan],
-        "system": ["readout_noise_photons", "anode"],
+        "system": ["readout_noise_photons", "anode", "extended_source"],
     }
     taken: list[str] = []
     for section, keys in names.items():

@@ -16,6 +16,8 @@ from cbct_mbir.settings.system import Mtf, SpotImage, Widths
 # Takes frequencies along rows and along columns, in 1/mm, and gives the [row, column] table.
 Transfer = Callable[[Doubles, Doubles], Array]
 
+LEAST_MAGNIFICATION = 1.01  # at which the blur for the axis tells that for other depths
+
 
 def gaussian(frequency: Array, fwhm: float) -> Doubles:
     """The transfer function of a Gaussian of this FWHM."""
@@ -65,6 +67,11 @@ class Blur:
                     f"system.{key} is auto, which takes a scan to find it from. Give a number, such as "
                     "`cbct-mbir characterize scan` finds."
                 )
+        if system.extended_source and scanner.magnification < LEAST_MAGNIFICATION:
+            raise InputError(
+                "system.extended_source needs the detector some way behind the axis, and a beam that is not "
+                "parallel. Check geometry.source_to_axis_mm and source_to_detector_mm."
+            )
         return cls(system, scanner.magnification - 1)
 
     @property
@@ -106,6 +113,11 @@ class Blur:
             along = _interpolate(mtf.axial, axial * self.spot_scale)
             return np.outer(along, _interpolate(mtf.transaxial, transaxial * self.spot_scale))
         return np.outer(gaussian(axial, self._source_fwhm[0]), gaussian(transaxial, self._source_fwhm[1]))
+
+    def relative_spot(self, scanner: Scanner, depth_mm: Any) -> Any:
+        """The spot's blur at this depth past the axis, towards the detector, over its blur at the axis."""
+        nearness = scanner.source_to_detector_mm / (scanner.source_to_axis_mm + depth_mm)
+        return np.maximum(nearness - 1, 0) / self.spot_scale
 
     def widths_mm(self) -> dict[str, Any]:
         """Both blurs' FWHM at the detector, for a summary. An MTF or image gives its `halving_width_mm`."""

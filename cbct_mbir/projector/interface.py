@@ -174,6 +174,12 @@ class Backend(ABC):
         return self.upright_projector(plan) if is_upright(plan.scanner) else TiltedProjector(plan, self)
 
 
+def consecutive_runs(views: Array) -> list[tuple[slice, slice]]:
+    """Each run of consecutive numbers among these rising views: its place among them, and in the scan."""
+    edges = [0, *(np.flatnonzero(np.diff(views) > 1) + 1).tolist(), len(views)]
+    return [(slice(a, b), slice(int(views[a]), int(views[a]) + b - a)) for a, b in pairwise(edges)]
+
+
 @dataclass(frozen=True)
 class _Chunk:
     """The projector for some views of the upright twin."""
@@ -206,10 +212,8 @@ class TiltedProjector(Projector):
         order = np.argsort(np.round(np.mod(scanner.angles_deg, 90), 4) % 90, kind="stable")
         for part in own_chunks(scanner.frames_shape):
             views = np.sort(order[part])
-            edges = [0, *(np.flatnonzero(np.diff(views) > 1) + 1).tolist(), len(views)]
-            runs = [(slice(a, b), slice(int(views[a]), int(views[a]) + b - a)) for a, b in pairwise(edges)]
             plan = replace(self.twin, scanner=scanner.select_views(views))
-            chunks.append(_Chunk(self.backend.upright_projector(plan), runs))
+            chunks.append(_Chunk(self.backend.upright_projector(plan), consecutive_runs(views)))
         return chunks
 
     def forward(self, volume: Floats) -> Floats:

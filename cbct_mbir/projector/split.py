@@ -4,32 +4,33 @@ Each rank's slab is sent to all the others in turn. So a projection or backproje
 one sum of the volume over the ranks, and a rank holds only one slab besides its own.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
-from cbct_mbir.projector.interface import Backend, Plan, Projector
+from cbct_mbir.projector.interface import Plan, Projector
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.blocks import zeros_beside
 from cbct_mbir.runtime.communicator import Communicator
 
 
-def split_projector(backend: Backend, plan: Plan, ranks: Communicator) -> Projector:
+def split_projector(make: Callable[[Plan], Projector], plan: Plan, ranks: Communicator) -> Projector:
     """Make the projector from this rank's planes of the volume to this rank's views.
 
-    `plan` has the whole grid, but only this rank's views.
+    `plan` has the whole grid, but only this rank's views. `make` gives the projector for any part of it.
     """
-    return SplitProjector(backend, plan, ranks) if ranks.size > 1 else backend.projector(plan)
+    return SplitProjector(make, plan, ranks) if ranks.size > 1 else make(plan)
 
 
 class SplitProjector(Projector):
     """A projector shared by the ranks. All must make the same calls, even one with no planes or no views."""
 
-    def __init__(self, backend: Backend, plan: Plan, ranks: Communicator) -> None:
+    def __init__(self, make: Callable[[Plan], Projector], plan: Plan, ranks: Communicator) -> None:
         super().__init__(plan)
         self.ranks = ranks
         grids = [plan.grid.planes(part) for part in ranks.parts(plan.grid.shape[1])]
         self.shapes = [grid.native_shape for grid in grids]
         self.slabs = {
-            owner: backend.projector(replace(plan, grid=grid)) if plan.scanner.views else None
+            owner: make(replace(plan, grid=grid)) if plan.scanner.views else None
             for owner, grid in enumerate(grids)
             if grid.shape[1]
         }

@@ -23,7 +23,7 @@ FAINTEST_PRIMARY = 0.1
 
 
 def note_blur(scan: Scan) -> None:
-    """Warn if no blur is configured, or if the method ignores the focal spot's variation (system.anode)."""
+    """Warn if no blur is configured, or if the method ignores how the focal spot's blur varies."""
     system = scan.system
     widths = (system.detector_blur_fwhm_mm, system.source_blur_fwhm_mm, system.focal_spot_fwhm_mm)
     if not scan.blur and widths == (None, None, None):  # a zero, given or found, is no oversight
@@ -33,6 +33,8 @@ def note_blur(scan: Scan) -> None:
         )
     elif scan.system.anode and scan.config.reconstruction.method != "one-stage":
         warn("Only the one-stage method follows system.anode; the central ray's focal spot is used.")
+    elif scan.system.extended_source and scan.config.reconstruction.method != "one-stage":
+        warn("Only the one-stage method follows system.extended_source; the blur at the axis is used.")
 
 
 def _under_scatter(scan: Scan) -> float:

@@ -19,6 +19,7 @@ MEASURING_SECONDS, VOXEL_VIEWS_A_MEASURING_SECOND = (0.03, 0.2), 1e11
 # pixel; an iteration's work on a pixel or voxel; and on a voxel with Huber's penalty. From profiles of the
 # jobs in docs/speed.md.
 READING, ITERATING, HUBER_ITERATING = 30, 10, 50
+DEPTH_COST = 3  # an iteration with system.extended_source, over one without
 DENOISING, TRAINING = 250, 1.2e10  # likewise, the network's work on a voxel, and all of its training
 
 
@@ -50,6 +51,9 @@ def estimated_seconds(work: Workload, slabs: list[slice], backend: Backend) -> f
     on_host = 1e-9 * FLOAT_BYTES / host["cosine_transform_gb_per_s"]
     usual = HUBER_ITERATIONS if settings.keeps_edges else USUAL_ITERATIONS
     iterations = min(usual, settings.max_iterations) if settings.tolerance else settings.max_iterations
+
+    if work.config.system.extended_source and settings.method in ("auto", "one-stage"):
+        iterations *= DEPTH_COST
 
     total = 0.0
     for support in map(work.support, slabs):

@@ -12,6 +12,7 @@ from cbct_mbir.projector.warp import is_upright
 from cbct_mbir.recon.analytic.truncation import NO_TRUNCATION, Truncation
 from cbct_mbir.recon.learned.sizes import context_of, denoising_bytes
 from cbct_mbir.recon.solve.preconditioner import COARSE_CELLS
+from cbct_mbir.recon.support.depth_blur import MOST_TERMS, SECTORS
 from cbct_mbir.recon.support.extrapolation import ExtendedDetector
 from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing, visible_grid
 from cbct_mbir.recon.support.region import Support, exact_support, extended_support, overlapped
@@ -44,6 +45,8 @@ def _held_by_solve(config: Config, volume: int, frames: int, *, on_device: bool 
     volume_copies += 0.25 * (settings.treats_metal + settings.non_negative)  # a mask of bytes for each
     frame_copies = 5 if settings.method in ("one-stage", "auto") else 3  # auto may choose one-stage
     frame_copies += bool(config.scan.scatter or config.scan.beam_hardening)  # each reading's trust
+    if config.system.extended_source:  # a weighted volume, and the moments of one sector of the views
+        volume_copies, frame_copies = volume_copies + 1, frame_copies + math.ceil(2 * MOST_TERMS / SECTORS)
     return volume_copies * volume + frame_copies * frames
 
 

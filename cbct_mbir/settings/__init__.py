@@ -74,7 +74,8 @@ class Config(Section):
     def blur_checksum(self) -> str:
         """A checksum of the blur, deblur, beam-hardening and scatter settings, which `deblur` uses."""
         blur = self.system.model_dump(
-            exclude={"photons_per_count", "readout_noise_photons", "anode"}, exclude_none=True
+            exclude={"photons_per_count", "readout_noise_photons", "anode", "extended_source"},
+            exclude_none=True,
         )
         blur |= self.scan.model_dump(include=set(KEPT_KEYS), exclude_none=True)
         return f"crc-{zlib.crc32(json.dumps([blur, self.deblur.model_dump()], sort_keys=True).encode()):08x}"

@@ -67,6 +67,7 @@ class SystemSettings(Section):
     focal_spot_mtf: SpotMtf | None = None
     focal_spot_image: SpotImage | None = None
     anode: Anode | None = None
+    extended_source: bool = False  # whether the spot blurs by depth
     photons_per_count: Positive | None = None
     readout_noise_photons: NonNegative = 0.0
 

@@ -13,7 +13,7 @@ from cbct_mbir.physics.scatter import Cells, ScatterKernel, ScatterModel, ratio_
 from cbct_mbir.physics.spectrum import Spectrum
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon.support.field_of_view import requested_grid
-from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.runtime.threads import fill
@@ -22,6 +22,7 @@ from cbct_mbir.settings.geometry import AngleSteps
 from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.detection import Detector
 from cbct_mbir.simulate.phantom import Phantom
+from cbct_mbir.simulate.sourcelets import CENTRE, Sourcelet, sourcelets
 from cbct_mbir.simulate.targets import edge_image, pinhole_image
 
 DEFAULT_VIEWS, DEFAULT_FRAMES = 360, 32  # of a scan, and of a calibration stack
@@ -90,23 +91,30 @@ class Acquisition:
                 yield self.detector.counts(mean, arriving, views.start)
                 progress.advance(len(mean))
 
-    def _primary(self, phantom: Phantom, views: slice) -> Floats:
-        """The phantom's transmission without scatter, blurred by the focal spot."""
-        spot = source_blur(self.scanner, self.blur)
+    def _transmission(self, phantom: Phantom, views: slice, spot: Sourcelet) -> Floats:
+        """The phantom's transmission from one point of the focal spot."""
         if self.settings.spectrum is None or not phantom.shapes:
-            frames = phantom.line_integrals(views, self.backend)
-            return fill(frames, lambda part: spot.forward(np.exp(-frames[part])))
-        spectrum, materials = (
-            Spectrum(self.settings.spectrum),
-            sorted({shape.material for shape in phantom.shapes}),
-        )
-        integrals = {name: phantom.line_integrals(views, self.backend, name) for name in materials}
+            frames = phantom.line_integrals(views, self.backend, spot=spot)
+            return fill(frames, lambda part: np.exp(-frames[part]))
+        spectrum, materials = Spectrum(self.settings.spectrum), sorted({s.material for s in phantom.shapes})
+        integrals = {name: phantom.line_integrals(views, self.backend, name, spot) for name in materials}
         return fill(
             integrals[materials[0]],
-            lambda part: spot.forward(
-                spectrum.transmission({name: each[part] for name, each in integrals.items()})
-            ),
+            lambda part: spectrum.transmission({name: each[part] for name, each in integrals.items()}),
         )
+
+    def _primary(self, phantom: Phantom, views: slice) -> Floats:
+        """The phantom's transmission without scatter, blurred by the focal spot."""
+        blur = source_blur(self.scanner, self.blur)  # it also refuses an anode that shades the detector
+        if self.blur.system.extended_source:
+            points = sourcelets(self.scanner, self.blur)
+            # Summing what is lost keeps air at exactly 1.
+            lost = sum(
+                spot.share * (1.0 - self._transmission(phantom, views, spot).astype(float)) for spot in points
+            )
+            return as_floats(np.maximum(1 - lost, 0))
+        frames = self._transmission(phantom, views, CENTRE)
+        return fill(frames, lambda part: blur.forward(frames[part]))
 
     @cached_property
     def _scatter(self) -> ScatterModel:

@@ -15,6 +15,7 @@ from cbct_mbir.runtime.threads import fill
 from cbct_mbir.settings.materials import Material
 from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.shapes import add_chords, add_tilted_chords, half_extent_mm, rasterise
+from cbct_mbir.simulate.sourcelets import CENTRE, Sourcelet
 
 # The texture is the same whatever the noise's seed, so that repeated scans show one object.
 TEXTURE_SEED = 2016
@@ -87,13 +88,19 @@ class Phantom:
         rays = first + per_column * columns + per_row * rows[:, None]
         return scanner.vectors.source[view] * in_use, rays * in_use[:, None, None]
 
-    def line_integrals(self, views: slice, backend: Backend, material: Material | None = None) -> Floats:
-        """The line integrals of these views, averaged over each pixel. With `material`, only its shapes."""
+    def line_integrals(
+        self, views: slice, backend: Backend, material: Material | None = None, spot: Sourcelet = CENTRE
+    ) -> Floats:
+        """The line integrals of these views, averaged over each pixel. With `material`, only its shapes.
+
+        The rays come from the part `spot` of the focal spot.
+        """
         scanner = self.scanner.select_views(views)
-        rows, columns = scanner.shape
-        up = self._sub_rays(scanner.rows_mm, -scanner.pixel_mm[0], self.layers)
-        across = self._sub_rays(scanner.columns_mm, scanner.pixel_mm[1], self.oversampling)
-        lengths = np.sqrt(scanner.source_to_detector_mm**2 + up[:, None] ** 2 + across**2).astype(np.float32)
+        moved, (rows, columns) = spot.seen_from(scanner), scanner.shape
+        up = self._sub_rays(scanner.rows_mm, -scanner.pixel_mm[0], self.layers) - spot.up
+        across = self._sub_rays(scanner.columns_mm, scanner.pixel_mm[1], self.oversampling) - spot.across
+        distance = scanner.source_to_detector_mm - spot.inward
+        lengths = np.sqrt(distance**2 + up[:, None] ** 2 + across**2).astype(np.float32)
 
         plain = [
             shape for shape in self.shapes if not shape.trabeculae and material in (None, shape.material)
@@ -102,13 +109,13 @@ class Phantom:
         def one_view(view: int) -> Floats:
             total = np.zeros_like(lengths)
             if scanner.poses:
-                source, rays = self._tilted_rays(scanner, view)
+                source, rays = self._tilted_rays(moved, view)
                 for shape in plain:
                     add_tilted_chords(total, shape, source, rays)
                 total *= np.linalg.norm(rays, axis=0)
             else:
                 for shape in plain:
-                    add_chords(total, shape, scanner, scanner.angles_deg[view], up, across)
+                    add_chords(total, shape, scanner, scanner.angles_deg[view], up, across, spot)
                 total *= lengths
             return np.asarray(
                 total.reshape(rows, self.layers, -1).mean(axis=1).reshape(rows, columns, -1).mean(axis=2)
@@ -118,7 +125,7 @@ class Phantom:
         fill(frames, lambda part: np.stack(list(map(one_view, range(scanner.views)[part]))))
         for shape, grid, texture in self.textures:
             if material in (None, shape.material):
-                frames += backend.projector(Plan(scanner=scanner, grid=grid)).forward(texture)
+                frames += backend.projector(Plan(scanner=moved, grid=grid)).forward(texture)
         return frames
 
     def truth(self) -> Floats:

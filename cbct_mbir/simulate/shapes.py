@@ -6,6 +6,7 @@ from scipy import special
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 from cbct_mbir.settings.simulation import Shape
+from cbct_mbir.simulate.sourcelets import Sourcelet
 
 WAVES = 96  # enough for their sum to be Gaussian, which `trabeculae.fill` relies on
 
@@ -74,15 +75,23 @@ def _run(mask: Array) -> slice:
 
 
 def add_chords(
-    total: Floats, shape: Shape, scanner: Scanner, angle_deg: float, up: Doubles, across: Doubles
+    total: Floats,
+    shape: Shape,
+    scanner: Scanner,
+    angle_deg: float,
+    up: Doubles,
+    across: Doubles,
+    spot: Sourcelet,
 ) -> None:
     """Add to `total` the shape's attenuation times the fraction of each ray that lies inside it.
 
     The rays run from the source, on a circular orbit, to the points [up, across] of the detector, in mm.
+    The source is moved by the offsets of `spot`, and the points are measured from there.
     """
     cosine, sine = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
-    orbit, distance = scanner.source_to_axis_mm, scanner.source_to_detector_mm
-    source = np.array([0, -orbit * cosine, orbit * sine]) - shape.center_mm
+    orbit, distance = scanner.source_to_axis_mm - spot.inward, scanner.source_to_detector_mm - spot.inward
+    source = np.array([spot.up, spot.across * sine - orbit * cosine, spot.across * cosine + orbit * sine])
+    source -= shape.center_mm
     z0, y0, x0 = _to_unit(shape, *source)
     dz, dy, dx = _to_unit(
         shape, up[:, None], across * sine + distance * cosine, across * cosine - distance * sine

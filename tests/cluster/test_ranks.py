@@ -43,6 +43,21 @@ def test_ranks_give_the_single_runs_volume(cli, tmp_path, count, settings):
     assert relative_error(volume_in(tmp_path / "volume.h5"), volume_in(tmp_path / "alone.h5")) < 1e-4
 
 
+def test_ranks_share_a_spot_that_blurs_by_depth_and_two_materials(cli, tmp_path):
+    keys = [
+        "system.extended_source=true",
+        "scan.spectrum={kvp: 60, aluminium_mm: 2}",
+        "scan.materials=[fat, bone]",
+    ]
+    more, settings = [f"--set={key}" for key in keys], {"tolerance": 0, "max_iterations": 3}
+    alone = cli.summary(*small_job(tmp_path, "alone.h5", **settings), *more)
+    done = run_process(*small_job(tmp_path, **settings), *more, "--json", launcher=ranks(3))
+    assert json.loads(done.stdout)["findings"]["effective_kev"] == alone["findings"]["effective_kev"], (
+        done.stderr
+    )
+    assert relative_error(volume_in(tmp_path / "volume.h5"), volume_in(tmp_path / "alone.h5")) < 1e-4
+
+
 def test_a_failure_on_one_rank_ends_all_with_its_message(tmp_path):
 
     job = small_job(tmp_path)

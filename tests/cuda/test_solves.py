@@ -38,6 +38,7 @@ CASES = {
         "scan": {"beam_hardening": [1, 0.05], "scatter": 0.05},
         "system": {"anode": {"angle_deg": 20, "side": "left"}},
     },
+    "extended source": {"system": {"extended_source": True}},
     "tilted": {"reconstruction": {"method": "correlated"}},
     "fan": {"reconstruction": {"method": "correlated"}},
 }
@@ -131,7 +132,7 @@ def test_fdk_brings_its_volume_back_once(backend, with_memory, monkeypatch, memo
 
 @pytest.mark.stand_in
 @pytest.mark.parametrize(
-    "case", ["huber", "readout noise", "metal, hardening, scatter and an anode", "tilted"]
+    "case", ["huber", "readout noise", "metal, hardening, scatter and an anode", "tilted", "extended source"]
 )
 def test_a_solve_stays_on_the_device_only_if_it_fits(backend, with_memory, monkeypatch, case):
     """With just the memory that it asks for, and then with less."""

@@ -26,6 +26,7 @@ from cbct_mbir.settings.geometry import PER_VIEW_KEYS
 
 LATER_KEYS = {
     "deblur": ("method",),
+    "system": ("extended_source",),
     "scan": (
         "views",
         "mask",

@@ -135,7 +135,9 @@ class Metal:
             return None
         paths = model.projector.forward(_metal_alone(first.copy(), level))
         for grid, image in images[1:]:
-            projector = split_projector(model.backend, replace(model.projector.plan, grid=grid), ranks)
+            projector = split_projector(
+                model.backend.projector, replace(model.projector.plan, grid=grid), ranks
+            )
             paths += projector.forward(_metal_alone(image, level))
         longest = max(ranks.allgather(float(paths.max())))
         if not (harm := float(longest > 0) if host.is_stated else _fading(longest, METAL_PATH)):

@@ -45,6 +45,8 @@ def _method(scan: Scan, sample: Callable[[], FrameSample]) -> tuple[Method, str]
         return "correlated", "nested-cg is the paper's solver"
     if scan.system.anode and scan.blur.has_source:
         return "one-stage", "it alone follows the focal spot across the detector"
+    if scan.system.extended_source and scan.blur.has_source:
+        return "one-stage", "it alone follows the focal spot's blur by depth"
     if (risk := _risk(sample(), threshold)).is_safe:
         return (
             "correlated",
