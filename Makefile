@@ -26,6 +26,7 @@ help:
 	@echo "make test-toolchains  the CPU kernels under Clang, AddressSanitizer and, for aarch64, qemu-user"
 	@echo "make dist             an sdist, and a manylinux wheel that installs with no compiler"
 	@echo "make paper            the paper's figures at full size; make paper-quick does them small"
+	@echo "make gain-map         the predicted gain over both blurs; make design-check tests such predictions"
 	@echo "make beyond           the Huber penalty, the one-stage method and a varying focal spot"
 	@echo "make gains            the defaults against FDK; make cylinder and make pepper do so on real scans"
 	@echo "make texture          each method's error on a textured limb, and what faint lesions and cracks keep"

@@ -5,3 +5,6 @@ from typing import Final
 BONE_THRESHOLD: Final = 0.04  # in 1/mm: midway between soft tissue and bone, at the paper's energy
 SWEPT_METHODS: Final = ("correlated", "uncorrelated", "one-stage", "wiener-fdk")  # those with a beta
 COMPARED_METHODS: Final = ("correlated", "uncorrelated")  # as in the paper
+DETECTION_TASKS: Final = ("sphere", "line-pair")
+TASK_CONTRAST: Final = 0.01  # in 1/mm: half of water's attenuation
+PHANTOM_UNITS: Final = ("hu", "density")

@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 
 from cbct_mbir.api import Volume
 from cbct_mbir.api.values import FilePath, Frames, Settings, as_stored, opened
-from cbct_mbir.choices import BONE_THRESHOLD, COMPARED_METHODS
+from cbct_mbir.choices import BONE_THRESHOLD, COMPARED_METHODS, TASK_CONTRAST
 from cbct_mbir.errors import InputError
+from cbct_mbir.io.configs.layers import mapping_layer
+from cbct_mbir.jobs.design import evaluate_designs
 from cbct_mbir.jobs.evaluate import VolumeInput, evaluate_comparison, evaluate_edge, evaluate_noise
 from cbct_mbir.jobs.quality import evaluate_quality
 from cbct_mbir.jobs.report import Report
@@ -23,7 +25,7 @@ from cbct_mbir.metrics.regions import Point
 from cbct_mbir.projector.backends import select_backend
 from cbct_mbir.settings.reconstruction import Method
 
-__all__ = ["compare", "edge", "noise", "quality", "tradeoff"]
+__all__ = ["compare", "design", "edge", "noise", "quality", "tradeoff"]
 
 
 def _input(volume: Volume | FilePath, name: str = "volume") -> VolumeInput:
@@ -118,3 +120,29 @@ def tradeoff(
             backend=select_backend(backend),
         )
     return sweep.report(variance, solve_matched=solve_matched)
+
+
+def design(
+    config: Settings,
+    center_mm: Sequence[float],
+    *,
+    variations: Sequence[Settings] = ({},),
+    task: str = "sphere",
+    size_mm: float | None = None,
+    contrast_per_mm: float = TASK_CONTRAST,
+    variance: float | None = None,
+) -> Report:
+    """Predict resolution, noise and a task's detectability at a place, for the scanner of a simulation.
+
+    Each of the `variations` is a config that wins over `config`, and makes one design. `task` is sphere or
+    line-pair. Unless a design has a strength, it gets that for `variance`, or else the best for the task.
+    """
+    return evaluate_designs(
+        [mapping_layer(config)],
+        [[mapping_layer(each)] for each in variations],
+        _point(center_mm),
+        task=task,
+        size_mm=size_mm,
+        contrast_per_mm=contrast_per_mm,
+        variance=variance,
+    )

@@ -8,7 +8,7 @@ DISC := $(if $(QUICK),--center-mm 0 0 7 --radius-mm 2.5,--center-mm 0 0 30 --rad
 SCENARIOS := a b c d e f g
 EXPERIMENT := $(PYTHON) -m experiments
 
-.PHONY: paper paper-quick figures-5-6 figures-7-8 figure-9 figures-10-11 measured-spot beyond gains texture attenuation faults cylinder pepper
+.PHONY: paper paper-quick figures-5-6 figures-7-8 figure-9 figures-10-11 gain-map design-check measured-spot beyond gains texture attenuation faults cylinder pepper
 .SECONDARY:
 
 paper: figures-5-6 figures-7-8 figure-9 figures-10-11
@@ -39,6 +39,12 @@ figure-9: | $(INSTALLED)
 
 figures-10-11: | $(INSTALLED)
 	$(EXPERIMENT).wrist $(OUT) $(SIZE)
+
+gain-map: | $(INSTALLED)
+	$(EXPERIMENT).design $(OUT) gain_map
+
+design-check: | $(INSTALLED)
+	$(EXPERIMENT).design $(OUT) agreement
 
 measured-spot: | $(INSTALLED)
 	$(EXPERIMENT).measured_spot $(OUT)

@@ -1,10 +1,12 @@
 """cbct-mbir characterize"""
 
+from dataclasses import replace
 from pathlib import Path
 
 import click
 
-from cbct_mbir.cli.options import PATH, POSITIVE, config_options, output_options
+from cbct_mbir.choices import PHANTOM_UNITS
+from cbct_mbir.cli.options import PATH, POSITIVE, auto_option, config_options, output_options
 from cbct_mbir.cli.reports import finish, opened_for
 
 gaussian_option = click.option("--gaussian", is_flag=True, help="Put only the fitted width in the YAML.")
@@ -12,7 +14,7 @@ gaussian_option = click.option("--gaussian", is_flag=True, help="Put only the fi
 
 @click.group()
 def command() -> None:
-    """Measure a scanner's blur, noise and alignment.
+    """Measure a scanner's blur, noise, alignment and scale.
 
     Each command writes curves to HDF5, with a plot and a YAML for `reconstruct -c` beside them.
     """
@@ -157,4 +159,59 @@ def pinhole(
         output, PICTURE_AND_CONFIG, force, [path], config_files, overrides, needs_views=False
     ) as sources:
         report = characterize_pinhole(sources[0], magnification, gaussian_only=gaussian)
+    finish(report, output, force, as_json)
+
+
+@command.command()
+@click.argument("path", metavar="INPUT", type=PATH)
+@click.option(
+    "--insert",
+    "inserts",
+    type=float,
+    nargs=5,
+    multiple=True,
+    metavar="Z Y X RADIUS VALUE",
+    help="A ball within one insert, in mm, and its known value.  [default: the water is found]",
+)
+@click.option(
+    "--units",
+    type=click.Choice(PHANTOM_UNITS),
+    default="hu",
+    show_default=True,
+    help="Of the values. Density is in mg/cm^3.",
+)
+@auto_option
+@output_options()
+@config_options
+def phantom(
+    path: Path,
+    inserts: tuple[tuple[float, float, float, float, float], ...],
+    units: str,
+    auto: bool,
+    output: Path,
+    force: bool,
+    as_json: bool,
+    config_files: tuple[Path, ...],
+    overrides: tuple[str, ...],
+) -> None:
+    """The scale to Hounsfield units or density, from water or inserts.
+
+    INPUT is a scan of the phantom, or a volume of it. The YAML gives other scans from the same tube setting
+    that scale, with the hardening correction that it rests on.
+    """
+    from cbct_mbir.io.atomic import check_outputs
+    from cbct_mbir.io.configs.layers import user_layers
+    from cbct_mbir.jobs.characterize_phantom import characterize_phantom, is_volume, reconstructed
+    from cbct_mbir.jobs.evaluate import VolumeInput
+    from cbct_mbir.jobs.report import PICTURE_AND_CONFIG
+    from cbct_mbir.test_objects.phantom import Insert
+
+    known = [Insert((z, y, x), radius, value) for z, y, x, radius, value in inserts]
+    if is_volume(path, user_layers(config_files, overrides)):
+        check_outputs(output, PICTURE_AND_CONFIG, force=force, inputs=[path, *config_files])
+        volume = replace(VolumeInput.at(path), files=(path, *config_files))
+        report = characterize_phantom(volume, known, units)
+    else:
+        with opened_for(output, PICTURE_AND_CONFIG, force, [path], config_files, overrides) as sources:
+            report = characterize_phantom(reconstructed(sources[0], known, auto=auto), known, units)
     finish(report, output, force, as_json)

@@ -6,16 +6,17 @@ from pathlib import Path
 import click
 
 from cbct_mbir.choices import BONE_THRESHOLD
-from cbct_mbir.cli import tradeoff
+from cbct_mbir.cli import design, tradeoff
 from cbct_mbir.cli.options import PATH, POSITIVE, backend_options, disc_options, memory_option, output_options
 from cbct_mbir.cli.reports import finish
 
 
 @click.group()
 def command() -> None:
-    """Measure resolution, noise and error in volumes."""
+    """Measure resolution, noise and error in volumes, or predict them for a design."""
 
 
+command.add_command(design.command, "design")
 command.add_command(tradeoff.command, "tradeoff")
 
 

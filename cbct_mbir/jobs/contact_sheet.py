@@ -38,16 +38,20 @@ def _needs_loading(layer: Layer) -> bool:
     )
 
 
-def _columns(combinations: Sequence[Variation]) -> int:
-    """A row for each combination of the other keys, if there are any; and else about a square."""
-    if len(combinations[0]) > 1 and (in_a_row := len({each[-1] for each in combinations})) > 1:
+def _columns(varied: Sequence[str]) -> int:
+    """A row for each combination of the options before the last, if there are any, or else about a square."""
+    if len(varied) > 1 and (in_a_row := len(set(variations(varied[-1:])))) > 1:
         return in_a_row
-    count = len(combinations)
+    count = len(set(variations(varied)))
     return count if count <= ONE_ROW else math.ceil(count / math.floor(math.sqrt(count)))
 
 
 def _draw(
-    output: Path, title: str, images: dict[Variation, SliceImage], window: tuple[float, float] | None
+    output: Path,
+    title: str,
+    images: dict[Variation, SliceImage],
+    columns: int,
+    window: tuple[float, float] | None,
 ) -> None:
     """Draw the sheet. The method and the height go in its title if all panels share them."""
     facts = [
@@ -60,7 +64,7 @@ def _draw(
         others = [fact for fact, shared in zip(own, is_shared, strict=True) if not shared]
         panels.append(("\n".join([*settings, *others]), image.values, image.grid))
     shared = [fact for fact, is_the_same in zip(facts[0], is_shared, strict=True) if is_the_same]
-    plot_sheet(output, panels, _columns(list(images)), ", ".join([title, *shared]), window)
+    plot_sheet(output, panels, columns, ", ".join([title, *shared]), window)
 
 
 def contact_sheet(
@@ -114,7 +118,7 @@ def contact_sheet(
         for variation in [each for each in changes if each not in images]:
             make_slices(variation, [variation])
     window = validate(layers).output_settings.window_per_mm
-    _draw(output, path.name, {each: images[each] for each in changes}, window)
+    _draw(output, path.name, {each: images[each] for each in changes}, _columns(varied), window)
     panels = [
         {"settings": list(each), "method": images[each].method, "resolution_mm": images[each].resolution_mm}
         for each in changes

@@ -1,17 +1,20 @@
 """Pictures for `characterize`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Circle
 
 from cbct_mbir.estimate.blur.noise_in_air import NoiseEstimate
 from cbct_mbir.estimate.geometry.axis_search import Alignment
+from cbct_mbir.geometry import Grid
 from cbct_mbir.physics.blur import gaussian
-from cbct_mbir.plots.style import plain, saved_figure
+from cbct_mbir.plots.style import grey_window, plain, saved_figure, show_slice
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.test_objects.edge import EdgeResponse
+from cbct_mbir.test_objects.phantom import Insert, Scale
 from cbct_mbir.test_objects.spot import Pinhole, SpotProfile
 
 AT_SOURCE = "frequency at the source, 1/mm"
@@ -127,4 +130,36 @@ def plot_alignment(path: Path, found: Alignment, axis_column: float, title: str)
     """Save the plot of `draw_alignment` as a picture of its own."""
     with saved_figure(path, figsize=(7, 4.2)) as figure:
         draw_alignment(figure.subplots(), found, axis_column)
+        figure.suptitle(plain(title))
+
+
+def plot_phantom(
+    path: Path,
+    image: Array,
+    grid: Grid,
+    water: Array | None,
+    inserts: Sequence[Insert],
+    per_mm: Array,
+    values: Array,
+    scale: Scale,
+    units: str,
+    title: str,
+) -> None:
+    """A phantom's slice with the parts that were measured, and their known values beside the fitted scale."""
+    with saved_figure(path, figsize=(10.5, 4.4)) as figure:
+        section, line = figure.subplots(1, 2)
+        shown = show_slice(section, image, grid.bounds_mm(2), grid.bounds_mm(1), grey_window(image))
+        figure.colorbar(shown, label="attenuation, 1/mm")
+        section.set(xlabel="x, mm", ylabel="y, mm", title="The parts that were measured")
+        if water is not None:
+            section.contour(grid.centres_mm(2), grid.centres_mm(1), water, [0.5], colors="C1", linewidths=1)
+        for (_, y, x), radius, value in inserts:
+            section.add_patch(Circle((x, y), radius, fill=False, color="C1"))
+            section.annotate(f"{value:g}", (x, y), color="C1", ha="center", va="center")
+        span = np.array([0, 1.1 * per_mm.max()])
+        line.plot(span, scale(span), label="the scale")
+        line.plot(per_mm, values, "o", label="known")
+        line.set(xlabel="attenuation, 1/mm", ylabel="HU" if units == "hu" else "density, mg/cm³")
+        line.legend()
+        line.grid()
         figure.suptitle(plain(title))

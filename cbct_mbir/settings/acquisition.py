@@ -150,8 +150,7 @@ class ScanSettings(Section):
 
     def hardening_settings(self) -> dict[str, Any]:
         """The keys that give another scan from this tube the same correction, as plain values."""
-        keys = {"beam_hardening", "beam_hardening_limit", "spectrum", "materials", "reference_kev"}
-        return self.model_dump(mode="json", include=keys, exclude_none=True)
+        return self.model_dump(mode="json", include=set(HARDENING_KEYS), exclude_none=True)
 
     @property
     def lacks_filtration(self) -> bool:
@@ -196,5 +195,6 @@ class ScanSettings(Section):
 
 SHADING_KEYS = ("beam_hardening", "beam_hardening_limit", "scatter", "scatter_fwhm_mm")
 SPECTRUM_KEYS = ("spectrum", "materials", "reference_kev", "effective_kev")
+HARDENING_KEYS = ("beam_hardening", "beam_hardening_limit", "spectrum", "materials", "reference_kev")
 # The keys of `scan` that the weights or the volume's values depend on, so that a deblurred scan keeps them.
 KEPT_KEYS = (*SHADING_KEYS, *SPECTRUM_KEYS)

@@ -43,6 +43,7 @@ class SimulationSettings(Section):
     detector_shape: tuple[Count, Count] = (64, 192)  # rows, columns
     views: Count | None = None
     photons: Annotated[float, Field(gt=0, le=1e15)] = 1e5  # in air, for a pixel and a view
+    detector_efficiency: Annotated[float, Field(gt=0, le=1)] = 1.0  # the share of them that is absorbed
     spectrum: Tube | SpectrumTable | None = None
     scatter: ScatterRatio = 0.0
     scatter_fwhm_mm: Length | None = None
@@ -52,3 +53,8 @@ class SimulationSettings(Section):
     oversampling: Annotated[int, Field(ge=1, le=16)] = 4
     edge: EdgeSettings = EdgeSettings()
     pinhole_magnification: Positive = 14.0  # the image's size over the spot's
+
+    @property
+    def detected_photons(self) -> float:
+        """The photons that a pixel counts in air."""
+        return self.photons * self.detector_efficiency

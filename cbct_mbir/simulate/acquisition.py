@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.geometry import Grid
+from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.filters import source_blur
 from cbct_mbir.physics.scatter import Cells, ScatterKernel, ScatterModel, ratio_views, usual_width_mm
@@ -17,7 +17,7 @@ from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.runtime.threads import fill
-from cbct_mbir.settings import Config, ScanSettings, SimulationSettings
+from cbct_mbir.settings import Config, GeometrySettings, ScanSettings, SimulationSettings
 from cbct_mbir.settings.geometry import AngleSteps
 from cbct_mbir.settings.simulation import Shape
 from cbct_mbir.simulate.detection import Detector
@@ -43,6 +43,23 @@ def _angles(config: Config, settings: SimulationSettings) -> tuple[float, ...]:
     return tuple(steps.start + steps.step * view for view in range(views or steps.views_in_a_turn))
 
 
+def _geometry(config: Config, settings: SimulationSettings) -> GeometrySettings:
+    """The geometry without its angles, which the frames carry."""
+    geometry = config.geometry.model_copy(update={"angles_deg": None})
+    return geometry if settings.acquisition == "scan" else geometry.standing_still(settings.detector_shape)
+
+
+def simulated_scanner(config: Config, settings: SimulationSettings) -> Scanner:
+    """The scanner that makes a simulation's frames."""
+    if set(config.geometry.auto_keys) - {"direction"} or config.geometry.tilt_deg != 0:
+        raise InputError(
+            "A simulation takes numbers, and not auto, for geometry.axis_column and its like, and an "
+            "untilted detector unless geometry.vectors tilt it."
+        )
+    angles = _angles(config, settings)
+    return _geometry(config, settings).scanner((len(angles), *settings.detector_shape), np.array(angles))
+
+
 class Acquisition:
     """A simulated acquisition: the scanner, phantom and detector that a config describes.
 
@@ -51,17 +68,7 @@ class Acquisition:
 
     def __init__(self, config: Config, shapes: Sequence[Shape], backend: Backend) -> None:
         self.settings = settings = config.simulation or SimulationSettings()
-        geometry = config.geometry
-        if set(geometry.auto_keys) - {"direction"} or geometry.tilt_deg != 0:
-            raise InputError(
-                "simulate takes numbers, and not auto, for geometry.axis_column and its like, and an "
-                "untilted detector unless geometry.vectors tilt it."
-            )
-        angles = _angles(config, settings)
-        geometry = geometry.model_copy(update={"angles_deg": None})
-        if settings.acquisition != "scan":
-            geometry = geometry.standing_still(settings.detector_shape)
-        self.scanner = geometry.scanner((len(angles), *settings.detector_shape), np.array(angles))
+        self.scanner = simulated_scanner(config, settings)
         self.blur, self.backend = Blur.of(config.system, self.scanner), backend
         self.detector = Detector(self.scanner, self.blur, settings)
         self.grid = requested_grid(self.scanner, config.volume)
@@ -72,8 +79,8 @@ class Acquisition:
         # With this stored beside the frames, `reconstruct` needs nothing more.
         self.config = config.model_copy(
             update={
-                "geometry": geometry.model_copy(update={"direction": "as-given"}),
-                "scan": ScanSettings(air_level=settings.photons / gain),
+                "geometry": _geometry(config, settings).model_copy(update={"direction": "as-given"}),
+                "scan": ScanSettings(air_level=settings.detected_photons / gain),
                 "system": config.system.model_copy(update={"photons_per_count": gain}),
                 "simulation": settings,
             }
@@ -132,7 +139,7 @@ class Acquisition:
         if self.settings.scatter:
             kernel = self._scatter.kernel
             arriving += kernel.at_pixels(self._scatter.sources_of(kernel.cells.means(arriving)))
-        arriving *= np.float32(self.settings.photons)
+        arriving *= np.float32(self.settings.detected_photons)
         blurred = fill(
             np.empty_like(arriving), lambda part: self.detector.scintillator.forward(arriving[part])
         )
@@ -148,6 +155,6 @@ class Acquisition:
         else:
             image = np.full(self.scanner.shape, float(settings.acquisition == "air"))
         mean = np.broadcast_to(
-            (settings.photons * image).astype(np.float32), (views.stop - views.start, *image.shape)
+            (settings.detected_photons * image).astype(np.float32), (views.stop - views.start, *image.shape)
         )
         return mean, mean

@@ -114,8 +114,14 @@ def add_chords(
 
 
 def add_tilted_chords(total: Floats, shape: Shape, source: Doubles, rays: Doubles) -> None:
-    """Like `add_chords`, for any source and `rays`, as [(x, y, z), row, column]. It tests every ray."""
-    starts, steps = _to_unit(shape, *(source[::-1] - shape.center_mm)), _to_unit(shape, *rays[::-1])
+    """Like `add_chords`, for any source and `rays`, as [(x, y, z), row, column]. It tests every ray.
+
+    `source` may have axes like those of `rays`.
+    """
+    starts = _to_unit(
+        shape, *(each - centre for each, centre in zip(source[::-1], shape.center_mm, strict=True))
+    )
+    steps = _to_unit(shape, *rays[::-1])
     if shape.shape == "ellipsoid":
         parts = [_within_ball(starts, steps)]
     elif shape.shape == "cylinder":

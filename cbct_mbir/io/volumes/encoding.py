@@ -1,6 +1,6 @@
 """How attenuation in 1/mm becomes the numbers in a volume's file: their type, their window and their units.
 
-A stored number n stands for `slope` n + `intercept`, in 1/mm or in Hounsfield units.
+A stored number n stands for `slope` n + `intercept`, in 1/mm, in Hounsfield units or in mg/cm^3.
 """
 
 import logging
@@ -14,7 +14,7 @@ import numpy as np
 from cbct_mbir.errors import InputError
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.runtime.warnings import warn
-from cbct_mbir.settings.output import WATER_PER_MM, Bits, OutputSettings, Units
+from cbct_mbir.settings.output import WATER_PER_MM, Bits, DensityScale, OutputSettings, Units
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ class Capacity:
     """What a format can store. The first `bits` and the first `units` are its defaults."""
 
     bits: tuple[Bits, ...] = (32, 16, 8)
-    units: tuple[Units, ...] = ("per_mm", "hu")
+    units: tuple[Units, ...] = ("per_mm", "hu", "density")
     shows_window: bool = False  # whether it has a field that tells viewers which range to display
     keeps_all_hu: bool = False  # whether whole Hounsfield units are rescaled to fit, and never clipped
 
@@ -57,6 +57,7 @@ class Encoding:
     slope: float = 1.0
     intercept: float = 0.0
     water_per_mm: float | None = None  # set if the units are Hounsfield's
+    density: DensityScale | None = None  # set if they are those of density
     window_per_mm: Window | None = None  # the range to display
     clips_to_window: bool = False
 
@@ -65,7 +66,11 @@ class Encoding:
         """The encoding for these settings. `value_range` reads the volume, and is called only if need be."""
         settings = capacity.settled(asked)
         window, water = settings.window_per_mm, settings.water_per_mm or WATER_PER_MM
-        floats = cls(water_per_mm=water if settings.units == "hu" else None, window_per_mm=window)
+        floats = cls(
+            water_per_mm=water if settings.units == "hu" else None,
+            density=settings.density_scale if settings.units == "density" else None,
+            window_per_mm=window,
+        )
         if settings.bits == 32:
             return floats
         least, greatest = value_range()
@@ -90,25 +95,31 @@ class Encoding:
             slope=float(fields.get("slope", 1)),
             intercept=float(fields.get("intercept", 0)),
             water_per_mm=float(fields["water_per_mm"]) if "water_per_mm" in fields else None,
+            density=DensityScale(slope=fields["density_slope"], intercept=fields["density_intercept"])
+            if "density_slope" in fields
+            else None,
         )
 
     @property
     def units(self) -> str:
         """The units' name, as files state it."""
-        return "HU" if self.water_per_mm else "1/mm"
+        return "HU" if self.water_per_mm else "mg/cm3" if self.density else "1/mm"
 
     @property
     def is_scaled(self) -> bool:
         """Whether the stored numbers are anything but attenuation in 1/mm."""
-        return (self.slope, self.intercept, self.water_per_mm) != (1, 0, None)
+        return (self.slope, self.intercept, self.units) != (1, 0, "1/mm")
 
     def record(self) -> dict[str, Any]:
         """The fields from which a reader gets 1/mm back."""
         water = {"water_per_mm": self.water_per_mm} if self.water_per_mm else {}
-        return {"units": self.units, "slope": self.slope, "intercept": self.intercept, **water}
+        density = {f"density_{key}": value for key, value in self.density or ()}
+        return {"units": self.units, "slope": self.slope, "intercept": self.intercept, **water, **density}
 
     def in_units(self, per_mm: Any) -> Any:
         """Convert attenuation in 1/mm to this encoding's units."""
+        if self.density:
+            return self.density.slope * per_mm + self.density.intercept
         return 1000 * (per_mm / self.water_per_mm - 1) if self.water_per_mm else per_mm
 
     def level(self, per_mm: Any) -> Any:
@@ -127,6 +138,8 @@ class Encoding:
     def per_mm(self, stored: Array) -> Array:
         """Convert stored numbers back to attenuation in 1/mm."""
         values: Array = self.slope * stored.astype(float) + self.intercept
+        if self.density:
+            return (values - self.density.intercept) / self.density.slope
         return self.water_per_mm * (values / 1000 + 1) if self.water_per_mm else values
 
 

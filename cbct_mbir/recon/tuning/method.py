@@ -6,10 +6,14 @@ from collections.abc import Callable
 import numpy as np
 
 from cbct_mbir.errors import InputError
+from cbct_mbir.geometry import Scanner
+from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.recon.deblur import thresholded_restoration
-from cbct_mbir.recon.tuning.safety import Risk
+from cbct_mbir.recon.objective.pwls import thresholded_inverse
+from cbct_mbir.recon.tuning.safety import HARMFUL_NOISE, HARMFUL_SHARE, Risk, noise_gains
 from cbct_mbir.recon.tuning.sample import FrameSample
+from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config
@@ -25,11 +29,28 @@ def _risk(sample: FrameSample, threshold: float) -> Risk:
     return Risk.of(sample, thresholded_restoration(sample.scan.blur, threshold))
 
 
+def _worth_trying(table: Array) -> tuple[float, ...]:
+    """The thresholds for a table of the blur: only the paper's, if even the highest would cut nothing."""
+    return THRESHOLDS if np.abs(table).min() < THRESHOLDS[-1] else THRESHOLDS[:1]
+
+
+def quiet_threshold(scanner: Scanner, blur: Blur, photons: Floats) -> float:
+    """The threshold that `auto` would take by the noise alone, for a scan with these mean readings."""
+    padding, faintest = PaddedFrame.around(scanner, blur.total), float(np.quantile(photons, HARMFUL_SHARE))
+    for threshold in _worth_trying(table := padding.sample(blur.total)):
+        quantum, readout = noise_gains(padding, thresholded_inverse(table, threshold), blur)
+        if (
+            quantum * faintest + readout * blur.system.readout_noise_photons**2
+            <= (HARMFUL_NOISE * faintest) ** 2
+        ):
+            break
+    return threshold
+
+
 def _safest_threshold(sample: FrameSample) -> tuple[float, Risk]:
-    """The lowest safe threshold and its risk. If none is safe, the highest, unless it would cut nothing."""
-    scanner = sample.scan.scanner
-    weakest = np.abs(PaddedFrame.around(scanner, sample.scan.blur.total).sample(sample.scan.blur.total)).min()
-    for threshold in THRESHOLDS if weakest < THRESHOLDS[-1] else THRESHOLDS[:1]:
+    """The lowest safe threshold and its risk. If none is safe, the highest that is worth trying."""
+    scanner, blur = sample.scan.scanner, sample.scan.blur
+    for threshold in _worth_trying(PaddedFrame.around(scanner, blur.total).sample(blur.total)):
         if (risk := _risk(sample, threshold)).is_safe:
             break
     return threshold, risk

@@ -5,11 +5,13 @@ from typing import Self
 
 import numpy as np
 
+from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.constants import FEWEST_PHOTONS
 from cbct_mbir.physics.filters import Filter
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.recon.deblur import Restoration
 from cbct_mbir.recon.tuning.sample import FrameSample
+from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.runtime.threads import fill
 
 # Noise relative to the deblurred signal. Half its square is the bias of a line integral, here 0.5%.
@@ -18,6 +20,12 @@ HARMFUL_NOISE = 0.1
 # mostly ringing and error in the blur.
 HARMFUL_DROP = 0.5
 HARMFUL_SHARE = 0.005  # a share of the rays through the object: a pin of a two-hundredth of its width
+
+
+def noise_gains(padding: PaddedFrame, table: Array, blur: Blur) -> tuple[float, float]:
+    """The factors by which a filter multiplies the variance of the arriving photons, and of the readout."""
+    power = np.abs(table) ** 2
+    return float(np.mean(power * padding.sample(blur.detector) ** 2)), float(power.mean())
 
 
 @dataclass(frozen=True)
@@ -34,10 +42,8 @@ class Risk:
         padding = PaddedFrame.around(scan.scanner, restoration.reach)
         sharpen = Filter(padding, restoration.before_log(padding))
         sharp = fill(np.empty_like(sample.photons), lambda part: sharpen.forward(sample.photons[part]))
-        power = np.abs(sharpen.table) ** 2
-        quantum = np.mean(power * padding.sample(scan.blur.detector) ** 2)
-        noise = sample.noise
-        variance = noise.quantum_scale * quantum * measured + noise.readout_variance * power.mean()
+        quantum, readout = noise_gains(padding, sharpen.table, scan.blur)
+        variance = sample.noise.quantum_scale * quantum * measured + sample.noise.readout_variance * readout
         noisy = variance > (HARMFUL_NOISE * measured) ** 2
         dropped = sharp < HARMFUL_DROP * np.maximum(sample.photons, FEWEST_PHOTONS)
         return cls(float(noisy[sample.shadow].mean()), float(dropped[sample.shadow].mean()))

@@ -10,11 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from cbct_mbir.physics.blur import Transfer
+from cbct_mbir.physics.blur import Blur, Transfer
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.recon.deblur import Restoration
 from cbct_mbir.recon.objective.one_stage import UNKNOWN_READOUT
-from cbct_mbir.recon.objective.spectrum import ZERO
+from cbct_mbir.recon.objective.spectrum import ZERO, DataSpectrum
 from cbct_mbir.recon.solve.regularization import choose_beta
 from cbct_mbir.recon.solve.resolution import edge_width_mm
 from cbct_mbir.recon.tuning.frame_noise import FrameNoise
@@ -56,13 +56,11 @@ def _safely(sample: FrameSample, transfer: Transfer) -> Restoration:
     return Restoration(reach, lambda padding: padding.sample(transfer) / sharpening(padding), sharpening)
 
 
-def _fdk_filter(prediction: Prediction, beta: float) -> Transfer:
-    sample, (dz, _, dx) = prediction.sample, prediction.voxel_mm
-    scanner, blur = sample.scan.scanner, sample.scan.blur
-    unblurred = replace(
-        prediction.spectrum, response=lambda axial, across: np.ones((len(axial), len(across)))
-    )
-    readout = sample.scan.system.readout_noise_photons**2 / sample.levels.mean or UNKNOWN_READOUT
+def fdk_filter(spectrum: DataSpectrum, blur: Blur, mean_photons: float, beta: float) -> Transfer:
+    """The Wiener filter that gives FDK the resolution of a quadratic solve with this beta."""
+    scanner, (dz, _, dx) = spectrum.scanner, spectrum.voxel_mm
+    unblurred = replace(spectrum, response=lambda axial, across: np.ones((len(axial), len(across))))
+    readout = blur.system.readout_noise_photons**2 / mean_photons or UNKNOWN_READOUT
 
     def transfer(axial: Doubles, transaxial: Doubles) -> Array:
         along_z, across = np.abs(axial) * scanner.magnification, np.abs(transaxial) * scanner.magnification
@@ -80,6 +78,10 @@ def _fdk_filter(prediction: Prediction, beta: float) -> Transfer:
         return np.asarray(wiener * np.outer(down, sideways))
 
     return transfer
+
+
+def _fdk_filter(prediction: Prediction, beta: float) -> Transfer:
+    return fdk_filter(prediction.spectrum, prediction.sample.scan.blur, prediction.sample.levels.mean, beta)
 
 
 def _prediction(scan: Scan, voxel_mm: tuple[float, float, float]) -> Prediction:
