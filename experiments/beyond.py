@@ -18,6 +18,7 @@ from experiments.search import BETAS, HUBER_THRESHOLDS, RMSE, WINDOWS, Loss, bes
 
 DISCS = ("-c", CONFIGS / "beyond/discs.yaml")
 RODS_MM = [(0, 0), (0, 19), (0, -19), (19, 0), (-19, 0)]
+OUTER_RODS_MM = [(0, 45), (0, -45), (45, 0), (-45, 0)]
 
 
 def full_dose(folder: Path) -> None:
@@ -129,6 +130,10 @@ def extended_source(folder: Path) -> None:
         ),
         ("1.2 mm, at 10,000 photons", setting("simulation", photons=1e4)),
         ("2.4 mm", setting("system", focal_spot_fwhm_mm=2.4)),
+        (
+            "1.2 mm, at half the distances",
+            setting("geometry", source_to_axis_mm=200, source_to_detector_mm=280),
+        ),
     ):
         scan = folder / f"depth-{len(rows)}.h5"
         make(scan, "simulate", "-c", CONFIGS / "beyond/extended-source.yaml", *changes)
@@ -142,8 +147,13 @@ def extended_source(folder: Path) -> None:
             for on in (False, True)
         )
         gain, cost = 1 - by_depth["rmse"] / usual["rmse"], by_depth["seconds"] / usual["seconds"]
-        rows.append([name, usual["rmse"], by_depth["rmse"], f"{gain:.0%}", f"{cost:.1f}"])
-    report(folder / "extended-source.md", ["Spot", "RMSE, one blur", "RMSE, by depth", "Gain", "Time"], rows)
+        edges = [
+            max(measure_edge(stored.values, stored.grid, (0, y, x), 4).fwhm_mm for y, x in OUTER_RODS_MM)
+            for stored in (read_volume(Path(found["volume"])) for found in (usual, by_depth))
+        ]
+        rows.append([name, *edges, usual["misfit"], by_depth["misfit"], f"{gain:.0%}", f"{cost:.1f}"])
+    header = ["Spot", "Edge: one blur", "By depth", "Misfit: one blur", "By depth", "Less RMSE", "Time"]
+    report(folder / "extended-source.md", header, rows)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from experiments.commands import CONFIGS, report
 
 DISC_MM, VARIANCE = (0, 0, 30), 6.9e-8  # the paper's
 METHODS = ("fdk", "wiener-fdk", "correlated", "uncorrelated")
-RANDOM_DESIGNS, REPEATS = 24, 6
+RANDOM_DESIGNS, REPEATS = 16, 4
 
 
 def widths(blurs: list[tuple[float, float]]) -> np.ndarray:

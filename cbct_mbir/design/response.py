@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy import fft
 
 from cbct_mbir.design.sightlines import Sightlines
 from cbct_mbir.geometry import Scanner
@@ -175,6 +176,21 @@ class FdkResponse(Response):
         return np.asarray((noise * self.phase if in_slice else noise).sum(axis=(0, 1)))
 
 
+def _log_noise(seen: Measured, threshold: float) -> Doubles:
+    """The noise power that the logarithm adds to deblurred line integrals, on the scale of `Measured.noise`.
+
+    A relative error e leaves e^2 / 2 as well. Deblurring makes e large at high frequencies, where the weights
+    ignore it, but its square reaches the low ones.
+    """
+    scanner, blur, count = seen.system.scanner, seen.system.blur, 256
+    band = [np.asarray(fft.fftfreq(count, pitch), float) for pitch in scanner.pixel_mm]
+    band[0] = ZERO if scanner.is_fan_beam else band[0]
+    gain = np.abs(thresholded_inverse(blur.total(*band), threshold)) ** 2
+    covariance = fft.ifft2((blur.detector(*band) ** 2 + np.mean(seen.readout)) * gain).real
+    places = (np.rint(np.abs(cycles) * count).astype(np.intp) for cycles in (seen.down, seen.across))
+    return np.asarray(fft.fft2(covariance**2).real[*places] / (2 * seen.of(seen.system.sightlines.photons)))
+
+
 class SolveResponse(Response):
     """The response of a solve with the quadratic penalty, from frames deblurred at a `threshold`."""
 
@@ -189,6 +205,7 @@ class SolveResponse(Response):
         weight = 1 / (1 + seen.readout)
         if is_correlated:
             weight = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)
+        noise += _log_noise(seen, threshold)
         box = np.prod([np.sinc(aliases[axis] * voxel[axis]) for axis in system.axes], axis=0)
         radial = np.hypot(seen.radial, 0.2 / system.scanner.field_radius_mm)  # rays have a finite length
         back = seen.of(lines.views * lines.weight) * self.volume / (seen.pixel_area * radial)
