@@ -28,6 +28,8 @@ from cbct_mbir.runtime.arrays import Array, Doubles
 from cbct_mbir.settings.reconstruction import Window
 
 TABLE_SHAPE = (96, 384)  # of a transfer function; the steps grow with frequency
+TINY = 1e-100  # keeps a frequency that is neither measured nor penalised from dividing by zero
+SAME_HEIGHT = 0.05  # the share by which a slice may differ from a row, and count as one
 ALIAS_REACH = 0.7  # cycles a pixel, beyond which the pixel's aperture and interpolation leave little
 
 
@@ -145,8 +147,8 @@ def row_phase(system: System, down: Array) -> Doubles:
 
     Near the orbit's plane, a slice lies on a row, or between two, in every view.
     """
-    lost = 2 * (1 - np.cos(2 * np.pi * down))
-    return np.asarray((1 - system.sightlines.row_mixing * lost) / (1 - lost / 6))
+    lost, between = 2 * (1 - np.cos(2 * np.pi * down)), system.sightlines.between_rows
+    return np.asarray((1 - np.mean(between * (1 - between)) * lost) / (1 - lost / 6))
 
 
 class FdkResponse(Response):
@@ -212,17 +214,41 @@ class SolveResponse(Response):
         back *= weight * seen.aperture * box
         self.signal = (back * seen.signal * inverse).sum(axis=0)
         back *= seen.aperture * box
-        self.data, self.noise = back.sum(axis=(0, 1)), (back * weight * noise).sum(axis=(0, 1))
-        # Slices as thick as the rows all lie alike between them, and share them as interpolation does.
-        rows_a_slice = voxel[0] * float(lines.magnification[0].mean()) / system.scanner.pixel_mm[0]
-        self.phase = row_phase(system, frequencies[0] * voxel[0]) if abs(rows_a_slice - 1) < 0.05 else 1.0
-        self.rough = sum(roughness(frequencies[axis], voxel[axis]) for axis in system.axes)
+        self.alias_data, self.alias_noise = back.sum(axis=0), (back * weight * noise).sum(axis=0)
+        self.data = self.alias_data.sum(axis=0)
+        self.system, self.frequencies, self.along_z = system, frequencies, aliases[0]
+        self.noise, self.rough = self.alias_noise.sum(axis=0), self._roughness(frequencies[0])
+
+    def _roughness(self, along_z: Doubles) -> Doubles:
+        parts = zip((along_z, *self.frequencies[1:]), self.system.voxel_mm, strict=True)
+        return np.asarray(sum(roughness(frequency, voxel) for frequency, voxel in parts))
 
     def transfer(self, beta: float) -> Doubles:
-        return np.asarray(self.signal / (self.data + beta * self.rough + 1e-100))
+        return np.asarray(self.signal / (self.data + beta * self.rough + TINY))
 
     def noise_power(self, beta: float, *, in_slice: bool = False) -> Doubles:
-        phase = self.phase if in_slice else 1
-        return np.asarray(
-            self.volume * phase * self.noise / (phase * self.data + beta * self.rough + 1e-100) ** 2
-        )
+        system, data, noise = self.system, self.data + TINY, self.noise
+        if in_slice and not system.scanner.is_fan_beam:
+            row = system.scanner.pixel_mm[0] / float(system.sightlines.magnification[0].mean())
+            if (
+                abs(system.voxel_mm[0] / row - 1) < SAME_HEIGHT
+            ):  # every slice then lies alike between two rows
+                phase = row_phase(system, self.frequencies[0] * system.voxel_mm[0])
+                data, noise = phase * data + TINY, phase * noise
+            else:
+                noise = self._with_twins(beta, row)
+        return np.asarray(self.volume * noise / (data + beta * self.rough) ** 2)
+
+    def _with_twins(self, beta: float, row_mm: float) -> Doubles:
+        """N in the place's slice, allowing for each frequency's twin, which the rows cannot tell from it.
+
+        The two share one measurement, in inverse proportion to their roughness. Their noise adds up in a
+        slice that lies on a row, and cancels in one that lies between two.
+        """
+        own, twin = self.along_z, self.along_z - np.sign(self.along_z) / row_mm
+        passed, twins = (np.sinc(f * row_mm) * np.sinc(f * self.system.voxel_mm[0]) for f in (own, twin))
+        measured = twins * passed / (passed**2 + 1e-12)
+        drawn, curvature = measured * self.rough / self._roughness(twin), self.data + beta * self.rough + TINY
+        alignment = np.cos(2 * np.pi * self.system.sightlines.between_rows).mean()
+        kept = curvature / (curvature + abs(alignment) * self.alias_data * measured * drawn)
+        return np.asarray(np.maximum((self.alias_noise * kept**2 * (1 + alignment * drawn)).sum(axis=0), 0))

@@ -89,7 +89,7 @@ class Sightlines:
     depth_mm: Doubles  # past the axis, towards the detector
     fdk_share: Doubles  # of FDK's weight, which sums to 1 with the opposite direction's
     fdk_noise: Doubles  # for each radian, the sum of each view's squared weight in FDK over its `weight`
-    row_mixing: float  # the mean of p (1 - p), if the place lies p of the way from one row to the next
+    between_rows: Doubles  # for each view, how far the place lies from one row towards the next
 
     @classmethod
     def of(cls, exposure: Exposure, place_mm: tuple[float, float, float]) -> Self:
@@ -134,5 +134,5 @@ class Sightlines:
             depth_mm=mean(-dot(unit(outward), point)),
             fdk_share=pooling @ share,
             fdk_noise=pooling @ (share**2 / weight),
-            row_mixing=float(np.mean((rows % 1 * (1 - rows % 1))[is_seen])),
+            between_rows=rows[is_seen] % 1,
         )
