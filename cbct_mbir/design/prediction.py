@@ -91,10 +91,8 @@ class Design:
             raise InputError("A design is predicted for an orbit near a circle, and not for a helix.")
         selection = Selection.of(whole.frames_shape, config.scan)
         scanner, pooled = selection.scanner(whole), selection.pixels_binned
-        grid, readout = (
-            requested_grid(scanner, config.volume),
-            config.system.readout_noise_photons * pooled**0.5,
-        )
+        grid = requested_grid(scanner, config.volume)
+        readout = config.system.readout_noise_photons * math.sqrt(pooled)
         self.exposure = Exposure(
             scanner=scanner,
             shapes=shapes,
@@ -146,24 +144,25 @@ class Design:
     def _response(self, frequencies: Doubles) -> Response:
         system, settings = self.system, self.config.reconstruction
         if settings.is_iterative:
-            is_correlated = self.method == "correlated"
-            return SolveResponse(system, frequencies, self.threshold or 0.5, is_correlated=is_correlated)
+            threshold = self.threshold or self.config.deblur.cutoff  # with no blur, it cuts nothing
+            return SolveResponse(system, frequencies, threshold, is_correlated=self.method == "correlated")
         wiener = None
         if self.method == "wiener-fdk":
             wiener = partial(fdk_filter, self._spectrum, system.blur, self._noise_model.levels.mean)
         return FdkResponse(system, frequencies, settings.window, wiener)
 
     def _axis_nodes(self, axis: int, finest: float) -> tuple[Doubles, Doubles]:
-        """Nodes for an integral over one axis of the grid's frequencies, of something even."""
+        """Nodes and weights for integrating an even function over one axis of the grid's frequencies."""
         if axis not in self.system.axes:
             return ZERO, ZERO + 1
-        nyquist, count = (
-            0.5 / self.system.voxel_mm[axis],
-            NODES[axis] // self.system.alias_orders[axis] ** 0.7,
+        nyquist = 0.5 / self.system.voxel_mm[axis]
+        # Aliases multiply the work, and smooth what is integrated. A fan beam has time for more nodes.
+        count = (
+            NODES[axis]
+            * (3 if self.system.scanner.is_fan_beam else 1)
+            / self.system.alias_orders[axis] ** 0.7
         )
-        nodes, weights = _nodes(
-            nyquist, min(finest, nyquist / 8), max(int(count) * (3 if len(self.system.axes) == 2 else 1), 4)
-        )
+        nodes, weights = _nodes(nyquist, min(finest, nyquist / 8), max(int(count), 4))
         return nodes, 2 * weights
 
     def _strength(
@@ -188,26 +187,18 @@ class Design:
         if not ends[1] < wanted < ends[0]:
             warn("A variance of %g is out of reach of a design, which has %.2g to %.2g.", wanted, *ends[::-1])
             return rounded(math.exp(logs[0 if wanted >= ends[0] else -1]))
-        return rounded(
-            math.exp(
-                optimize.brentq(
-                    lambda b: math.log(variance(math.exp(b)) / wanted), logs[0], logs[-1], xtol=1e-3
-                )
-            )
+        root = optimize.brentq(
+            lambda b: math.log(variance(math.exp(b)) / wanted), logs[0], logs[-1], xtol=1e-3
         )
+        return rounded(math.exp(root))
 
     def _mtf(self, beta: float, radii: Doubles) -> Doubles:
         """The presampled MTF of an edge that runs along z, averaged over direction."""
         frequencies = _circles(radii, ZERO)
-        own = np.abs(self.system.aliases(frequencies) - frequencies[:, None]).sum(axis=0) < 1e-6 / max(
-            self.system.voxel_mm
-        )
-        return np.asarray(
-            (self._response(frequencies).transfer(beta) * own)
-            .sum(axis=0)
-            .reshape(len(radii), -1)
-            .mean(axis=1)
-        )
+        gaps = np.abs(self.system.aliases(frequencies) - frequencies[:, None]).sum(axis=0)
+        is_own = gaps * max(self.system.voxel_mm) < 1e-6  # the frequency itself, among its aliases
+        passed = (self._response(frequencies).transfer(beta) * is_own).sum(axis=0)
+        return np.asarray(passed.reshape(len(radii), AZIMUTHS).mean(axis=1))
 
     def predict(self, task: DetectionTask, wanted_variance: float | None = None) -> Prediction:
         """The figures at the config's strength, or else at a `wanted_variance`, or else at the best strength.

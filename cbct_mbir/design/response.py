@@ -1,9 +1,9 @@
 """Each method's local transfer function and noise power spectrum, by the Fourier slice theorem.
 
 A frequency f of the volume is measured by the views whose rays cross it at right angles, from either side.
-Near one place, each of them has one weight and one magnification, so a method acts as a convolution there
-(Fessler and Rogers, 1996; Gang and others, 2014). With D the spectrum of A^T W A, and N that of the noise in
-A^T W l, a solve passes D / (D + beta R), and leaves a noise power of N / (D + beta R)^2.
+Near one place, each of them has one weight and one magnification, so a method acts as a convolution there.
+With D the spectrum of A^T W A, and N that of the noise in A^T W l, a solve passes D / (D + beta R), and
+leaves a noise power of N / (D + beta R)^2.
 
 Voxels sample the result, so each frequency of the grid collects its aliases. The rays' slope is ignored, and
 so is the gap between views. The noise is that of equation 9. Frequencies are (z, y, x) in 1/mm.

@@ -66,13 +66,10 @@ class Exposure:
             (np.arange(min(count, most)) + 0.5) / min(count, most) * count - 0.5
             for count, most in zip(self.scanner.frames_shape, SAMPLED_SHAPE, strict=True)
         )
-        chosen, pixels = (
-            views.round().astype(int),
-            np.stack(np.broadcast_arrays(columns, rows[:, None], 1), -1),
-        )
-        return self.readings(
-            chosen, np.einsum("vij,rcj->vrci", self.scanner.vectors.rays(self.scanner.shape)[chosen], pixels)
-        )
+        chosen = views.round().astype(int)
+        pixels = np.stack(np.broadcast_arrays(columns, rows[:, None], 1), -1)
+        to_rays = self.scanner.vectors.rays(self.scanner.shape)[chosen]
+        return self.readings(chosen, np.einsum("vij,rcj->vrci", to_rays, pixels))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,16 +111,16 @@ class Sightlines:
         turning = -dot(outward, level) / length(level) ** 2  # of the ray, as the source turns by a radian
         share = redundancy_weights(scanner, whole, across_mm).ravel() * turning
 
-        count = 2 * max(
-            min(DIRECTIONS, int(scanner.views * 360 / scanner.coverage.arc) // VIEWS_A_DIRECTION) // 2, 2
-        )
-        apart = np.arctan2(rays[:, 1], rays[:, 0]) * count / (2 * np.pi) - np.arange(count)[:, None]
-        pooling = (
-            np.maximum(1 - np.abs((apart + count / 2) % count - count / 2), 0) * is_seen * count / (2 * np.pi)
-        )
+        in_a_turn = int(scanner.views * 360 / scanner.coverage.arc)
+        count = max(min(DIRECTIONS, in_a_turn // VIEWS_A_DIRECTION), 4)
+        step = 2 * np.pi / count
+        # Each view is shared between the two directions that are nearest to its ray's.
+        apart = (np.arctan2(rays[:, 1], rays[:, 0]) / step - np.arange(count)[:, None] + 1) % count - 1
+        pooling = np.maximum(1 - np.abs(apart), 0) * is_seen / step
         views = pooling.sum(axis=1)
 
         def mean(values: Array) -> Doubles:
+            """The mean in each direction. One that no view has takes the mean of all."""
             return np.asarray((pooling @ values + 1e-9 * values.mean()) / (views + 1e-9))
 
         return cls(

@@ -41,7 +41,7 @@ MOST_VOXELS, WATER_SLICES = 320, 9  # across a slice, and in the slab in which w
 WATER_VALUES = {"hu": 0.0, "density": 1000.0}
 # The share of water's attenuation, or of the inserts' range, by which a phantom may depart from its scale.
 USUAL_ERROR = 0.03
-REMEDY = "Correct hardening, with scan.spectrum and scan.materials, and any scatter."
+REMEDY = "Hardening or scatter may be the cause: see scan.spectrum, scan.materials and scan.scatter."
 
 
 def is_volume(path: Path, layers: Sequence[Layer]) -> bool:

@@ -66,7 +66,7 @@ def test_the_stored_numbers(tmp_path, name, units, bits):
 
 
 @pytest.mark.parametrize(
-    "name", ["v.h5", "v.tif", "v.nii.gz", "v.nrrd", "v.mha", "v.ome.zarr", "tiff-slices"]
+    "name", ["v.h5", "v.tif", "v.nii.gz", "v.nrrd", "v.mha", "v.ome.zarr", "tiff-slices", "density.nrrd"]
 )
 def test_the_stored_samples_of_version_2_open(name):
     np.testing.assert_allclose(cbct_mbir.read_volume(SAMPLES / name).values, CLIPPED, rtol=0, atol=1.3e-4)

@@ -24,9 +24,9 @@ from cbct_mbir.settings.materials import USUAL_ALUMINIUM_MM, attenuation_per_mm,
 log = logging.getLogger(__name__)
 
 COLUMNS, VOXELS, BAND_SHARE = 160, 1 << 19, 0.06  # the band's height is that share of the frame's width
-THINNEST_MM, THICKEST_MM = 0.1, 40.0
+THINNEST_MM, UNUSUAL_MM, THICKEST_MM = 0.1, 20.0, 40.0
 LIKENESS = 1.5  # with the usual filtration, the material reads within this factor of its attenuation
-NEGLIGIBLE_DENSITY = 0.02  # a relative change of the material's value that is not worth a warning
+NEGLIGIBLE = 0.02  # a relative change of the material's value that is not worth a warning
 
 
 def _band(scan: Scan) -> Scan:
@@ -86,11 +86,12 @@ def fit_filtration(scan: Scan, *, is_quiet: bool = False) -> Finding:
 
     nearby = max(fitted - 2, ends[0]), min(fitted + 2, ends[1])
     flattest = float(optimize.minimize_scalar(shading, bounds=nearby, options={"xatol": 0.1}).x)
-    if shading(fitted) > SEEMS_NEEDED * shading(flattest) and abs(excess(flattest)) > NEGLIGIBLE_DENSITY:
+    is_rivalled = shading(fitted) > SEEMS_NEEDED * shading(flattest) and abs(excess(flattest)) > NEGLIGIBLE
+    if is_rivalled or shading(fitted) > NEGLIGIBLE or finding.value > UNUSUAL_MM:
         warn(
-            "With the fitted filtration, uniform parts vary by %.2f%%, and with another they would be flat "
-            "within %.2f%%. Either they are not %s, or the scan has scatter, and the values may be off by "
-            "several per cent. Give scan.spectrum.aluminium_mm.",
-            *(100 * shading(fitted), 100 * shading(flattest), name),
+            "The fitted filtration of %g mm is doubtful, and so are the values. Uniform parts vary by %.2f%% "
+            "with it, and by %.2f%% at best. Either they are not %s, or the scan has scatter. Give "
+            "scan.spectrum.aluminium_mm, and try scan.scatter: auto.",
+            *(finding.value, 100 * shading(fitted), 100 * shading(flattest), name),
         )
     return finding
