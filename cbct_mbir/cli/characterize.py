@@ -8,6 +8,7 @@ import click
 from cbct_mbir.choices import PHANTOM_UNITS
 from cbct_mbir.cli.options import PATH, POSITIVE, auto_option, config_options, output_options
 from cbct_mbir.cli.reports import finish, opened_for
+from cbct_mbir.errors import InputError
 
 gaussian_option = click.option("--gaussian", is_flag=True, help="Put only the fitted width in the YAML.")
 
@@ -208,6 +209,10 @@ def phantom(
 
     known = [Insert((z, y, x), radius, value) for z, y, x, radius, value in inserts]
     if is_volume(path, user_layers(config_files, overrides)):
+        if overrides or auto:
+            raise InputError(
+                f"{path} is a volume, which --set and --auto cannot change. Give its scan instead."
+            )
         check_outputs(output, PICTURE_AND_CONFIG, force=force, inputs=[path, *config_files])
         volume = replace(VolumeInput.at(path), files=(path, *config_files))
         report = characterize_phantom(volume, known, units)

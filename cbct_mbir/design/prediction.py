@@ -15,6 +15,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.hardening import Hardening
+from cbct_mbir.recon.analytic.redundancy import warn_of_missing_arc
 from cbct_mbir.recon.objective.noise_model import NoiseModel, PhotonLevels
 from cbct_mbir.recon.objective.readings import Readings
 from cbct_mbir.recon.objective.spectrum import ZERO, DataSpectrum
@@ -39,6 +40,7 @@ NODES = (36, 24, 24)  # of an integral over the spectrum, from zero up along z, 
 MOST_ALIAS_ORDER = 12
 AZIMUTHS, EDGE_FREQUENCIES, CURVE_FREQUENCIES = 12, 384, 48
 BETA_STEPS = 25
+FEWEST_PHOTONS = 30  # in a pixel, for the logarithm to be nearly linear in their noise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,10 +71,10 @@ def _circles(radii: Doubles, along_z: Doubles) -> Doubles:
     return np.reshape(np.broadcast_arrays(*parts), (3, -1))
 
 
-def _in_slice(grid: Grid, place_mm: tuple[float, float, float]) -> tuple[float, float, float]:
-    """The place moved to the nearest slice of the grid's lattice, in which it would be measured."""
-    (first, *_), height = grid.origin_mm, grid.voxel_mm[0]
-    return (first + round((place_mm[0] - first) / height) * height, *place_mm[1:])
+def _slice_height_mm(grid: Grid, height_mm: float) -> float:
+    """The height of the nearest slice of the grid's lattice, in which a place would be measured."""
+    first, step = grid.origin_mm[0], grid.voxel_mm[0]
+    return first + round((height_mm - first) / step) * step
 
 
 class Design:
@@ -104,12 +106,21 @@ class Design:
         self.system = System(
             scanner=scanner,
             blur=Blur.of(config.system.model_copy(update={"readout_noise_photons": readout}), scanner),
-            sightlines=Sightlines.of(self.exposure, _in_slice(grid, place_mm)),
+            sightlines=Sightlines.of(self.exposure, place_mm, _slice_height_mm(grid, place_mm[0])),
             voxel_mm=grid.voxel_mm,
         )
         if max(self.system.alias_orders) > MOST_ALIAS_ORDER:
             raise InputError(
                 "The voxels span too many pixels. Set scan.binning, or a smaller volume.voxel_mm."
+            )
+        warn_of_missing_arc(scanner)
+        faintest = self.system.sightlines.faintest
+        if faintest < max(
+            FEWEST_PHOTONS, self.exposure.air_photons * math.exp(-config.deblur.max_line_integral)
+        ):
+            warn(
+                "Some rays through the place keep so few photons that the logarithm is no longer linear, or "
+                "is clipped at deblur.max_line_integral. The predicted noise does not hold there."
             )
 
     @cached_property

@@ -87,12 +87,13 @@ class Sightlines:
     fdk_share: Doubles  # of FDK's weight, which sums to 1 with the opposite direction's
     fdk_noise: Doubles  # for each radian, the sum of each view's squared weight in FDK over its `weight`
     between_rows: Doubles  # for each view, how far the place lies from one row towards the next
+    faintest: float  # the fewest primary photons in any view
 
     @classmethod
-    def of(cls, exposure: Exposure, place_mm: tuple[float, float, float]) -> Self:
-        """Find the sightlines through a place, given as (z, y, x)."""
+    def of(cls, exposure: Exposure, place_mm: tuple[float, float, float], height_mm: float) -> Self:
+        """Find the sightlines through a place, given as (z, y, x), in the slice at `height_mm`."""
         scanner, vectors = exposure.scanner, exposure.scanner.vectors
-        point = np.array(place_mm[::-1]) * [1, 1, not scanner.is_fan_beam]
+        point = np.array([place_mm[2], place_mm[1], 0.0 if scanner.is_fan_beam else height_mm])
         rays, normal, outward = point - vectors.source, vectors.normal, vectors.source * (1 - UP)
         rows, columns = vectors.landings(point[None], scanner.shape)[:, 0].T
         is_seen = (np.abs(columns - (scanner.shape[1] - 1) / 2) < scanner.shape[1] / 2) & (
@@ -132,4 +133,5 @@ class Sightlines:
             fdk_share=pooling @ share,
             fdk_noise=pooling @ (share**2 / weight),
             between_rows=rows[is_seen] % 1,
+            faintest=float(readings.photons[is_seen].min()),
         )

@@ -174,7 +174,6 @@ def _with_materials(request: Request, stored: Calibration, *, is_same_scan: bool
         is_same_scan
         and request.is_geometry_checked
         and known.config.scan.model_dump(include=keys) == then.model_dump(include=keys)
-        and now.effective_kev in (None, then.effective_kev)
     ):
         known = replace(known.with_findings(taken("effective_kev")), material_map=stored.material_map)
     return replace(request, known=known)

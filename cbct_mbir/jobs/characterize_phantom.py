@@ -16,6 +16,7 @@ from cbct_mbir.config.dump import dump_config
 from cbct_mbir.config.layers import Layer
 from cbct_mbir.config.validation import validate
 from cbct_mbir.errors import InputError
+from cbct_mbir.estimate.measure.verdict import CERTAIN
 from cbct_mbir.estimate.shading.uniform_regions import UniformRegions
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.formats.hdf5 import open_hdf5
@@ -32,7 +33,7 @@ from cbct_mbir.plots.calibration import plot_phantom
 from cbct_mbir.runtime.arrays import Array, as_floats
 from cbct_mbir.runtime.warnings import collected_warnings, warn
 from cbct_mbir.selection import block_means
-from cbct_mbir.settings.acquisition import HARDENING_KEYS
+from cbct_mbir.settings.acquisition import KEPT_KEYS
 from cbct_mbir.test_objects.phantom import Insert, density_scale, hounsfield_scale
 
 log = logging.getLogger(__name__)
@@ -96,7 +97,16 @@ def _in_insert(volume: StoredVolume, insert: Insert) -> Array:
         raise InputError(str(error).replace("--center-mm", "--insert")) from None
     heights = (part.centres_mm(0) - insert.center_mm[0]) * (part.shape[0] > 1)
     distances = np.hypot(heights[:, None, None], distances_in_plane(part, insert.center_mm))
-    return values[distances <= max(insert.radius_mm, distances.min())]
+    reach = max(insert.radius_mm, distances.min())
+    ball, core = values[distances <= reach], values[distances <= reach / 2]
+    if core.size > 1:
+        allowed = USUAL_ERROR * np.abs(ball).mean() + CERTAIN * core.std() / math.sqrt(core.size)
+        if abs(ball.mean() - core.mean()) > allowed:
+            warn(
+                "The insert of %g reads %.3g /mm, but %.3g in its middle. Is its radius too large?",
+                *(insert.value, ball.mean(), core.mean()),
+            )
+    return ball
 
 
 def _middle_slab(volume: StoredVolume, height_mm: float) -> tuple[Array, Grid]:
@@ -123,15 +133,15 @@ def _water(image: Array, grid: Grid) -> tuple[Array, float]:
     return mask, float(np.polyfit(squares / squares.max(), image[mask], 1)[0] / image[mask].mean())
 
 
-def _hardening_of(volume: StoredVolume) -> dict[str, Any]:
+def _corrections_of(volume: StoredVolume) -> dict[str, Any]:
     """The `scan` section that corrects another scan as this volume's was, or nothing if that is unknown."""
     stored = Layer.from_text(name := "the volume's config", volume.config).values
     if "reconstruction" not in stored:
         return {}
-    keys = {key: value for key, value in stored.get("scan", {}).items() if key in HARDENING_KEYS}
-    return {
-        "scan": validate([Layer(name, {"scan": keys})]).scan.hardening_settings() or {"beam_hardening": [1.0]}
-    }
+    keys = {key: value for key, value in stored.get("scan", {}).items() if key in KEPT_KEYS}
+    scan = validate([Layer(name, {"scan": keys})]).scan
+    hardening = scan.hardening_settings() or {"beam_hardening": [1.0]}
+    return {"scan": hardening | ({"scatter": "auto"} if scan.scatter else {})}  # each object has its own
 
 
 def characterize_phantom(source: VolumeInput, inserts: Sequence[Insert], units: str) -> Report:
@@ -181,7 +191,7 @@ def characterize_phantom(source: VolumeInput, inserts: Sequence[Insert], units: 
             "warnings": warnings,
         },
         curves={"attenuation_per_mm": per_mm, "known_values": values},
-        config={**_hardening_of(volume), "output": {**output, "units": units}},
+        config={**_corrections_of(volume), "output": {**output, "units": units}},
         draw=lambda path: plot_phantom(
             path, image, grid, mask, inserts, per_mm, values, scale, units, source.title
         ),

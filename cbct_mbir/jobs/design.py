@@ -1,5 +1,6 @@
 """Predicts and compares scanner designs."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ from cbct_mbir.metrics.regions import Point
 from cbct_mbir.plots.design import plot_designs
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.runtime.warnings import collected_warnings
-from cbct_mbir.settings import SimulationSettings
+from cbct_mbir.settings import ALTERNATIVES, SimulationSettings
 
 TASK_VOXELS = 3  # the size of a task that is given none
 CURVES = ("frequency_per_mm", "mtf", "nps")
@@ -29,6 +30,15 @@ def _dotted(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in values.items():
         flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
     return flat
+
+
+def _check_all_are_used(varied: Sequence[Mapping[str, Any]]) -> None:
+    """Refuse to vary two keys of which one replaces the other."""
+    for settings, (section, keys) in itertools.product(varied, ALTERNATIVES):
+        if len(rivals := [key for key in keys if settings.get(f"{section}.{key}") is not None]) > 1:
+            raise InputError(
+                f"{section}.{rivals[0]} and {rivals[1]} set the same thing. Vary only one of them."
+            )
 
 
 def evaluate_designs(
@@ -43,10 +53,16 @@ def evaluate_designs(
 ) -> Report:
     """Predict the design that each variation makes of the settings in `layers`."""
     require_positive(size_mm=size_mm, contrast_per_mm=abs(contrast_per_mm), variance=variance)
-    if task not in DETECTION_TASKS or not np.isfinite(center_mm).all() or not variations:
-        raise InputError(
-            f"A design needs a finite place, a task that is {' or '.join(DETECTION_TASKS)}, and settings."
-        )
+    if task not in DETECTION_TASKS:
+        raise InputError(f"The task must be {' or '.join(DETECTION_TASKS)}, not {task!r}.")
+    if not np.isfinite(center_mm).all():
+        raise InputError(f"The place must be finite, not {list(center_mm)}.")
+    if not variations:
+        raise InputError("There is no design to predict: the list of variations is empty.")
+    varied = [
+        {key: value for layer in own for key, value in _dotted(layer.values).items()} for own in variations
+    ]
+    _check_all_are_used(varied)
     configs = [validate([*layers, *own]) for own in variations]
     if variance and any(config.reconstruction.has_strength for config in configs):
         raise InputError("--variance sets the strength. Leave out reconstruction.beta and resolution_mm.")
@@ -60,9 +76,6 @@ def evaluate_designs(
         for design in designs:
             predictions.append(design.predict(asked, variance))
             progress.advance()
-    varied = [
-        {key: value for layer in own for key, value in _dotted(layer.values).items()} for own in variations
-    ]
     rows = [
         {"settings": settings, **{key: value for key, value in vars(found).items() if key not in CURVES}}
         for settings, found in zip(varied, predictions, strict=True)

@@ -117,3 +117,12 @@ def at_reference(slices: Floats, settings: ScanSettings) -> Floats:
         return slices
     change = np.float32(mixture.levels[2] - mixture.levels[1])
     return fill(slices, lambda part: slices[part] + change * mixture.shares(slices[part], (1, 2)))
+
+
+def from_reference(slices: Floats, settings: ScanSettings) -> Floats:
+    """Undo step 3, on a copy of the slices. NaN stays where it is."""
+    if (mixture := Mixture.of(settings)) is None:
+        return slices
+    at_output = Mixture(settings.model_copy(update={"effective_kev": settings.volume_kev}))
+    shares = at_output.shares(np.nan_to_num(slices), (1, 2))
+    return slices + np.float32(mixture.levels[1] - mixture.levels[2]) * shares

@@ -155,7 +155,7 @@ def plot_phantom(
             section.contour(grid.centres_mm(2), grid.centres_mm(1), water, [0.5], colors="C1", linewidths=1)
         for (_, y, x), radius, value in inserts:
             section.add_patch(Circle((x, y), radius, fill=False, color="C1"))
-            section.annotate(f"{value:g}", (x, y), color="C1", ha="center", va="center")
+            section.annotate(f"{value:g}", (x, y + radius), color="C1", ha="center", va="bottom")
         span = np.array([0, 1.1 * per_mm.max()])
         line.plot(span, scale(span), label="the scale")
         line.plot(per_mm, values, "o", label="known")

@@ -42,8 +42,10 @@ def plot_designs(
         (mtf, power), bars = above.subplots(1, 2), below.subplots()
         for place, (index, colour) in enumerate(zip(shown, colours, strict=False)):
             found = predictions[index]
-            mtf.plot(found.frequency_per_mm, np.abs(found.mtf), color=colour)
-            power.semilogy(found.frequency_per_mm, found.nps, color=colour)
+            # Later curves are thinner, so that those under them still show.
+            style = {"color": colour, "linewidth": 1 + 2 * (1 - (place + 1) / len(shown))}
+            mtf.plot(found.frequency_per_mm, np.abs(found.mtf), **style)
+            power.semilogy(found.frequency_per_mm, found.nps, **style)
             bars.bar_label(bars.barh(place, found.detectability, color=colour), fmt="%.3g", padding=3)
         peaks = [float(predictions[index].nps.max()) for index in shown]
         mtf.set(xlabel=FREQUENCY, ylabel="MTF", xlim=(0, None), ylim=(0, None))

@@ -33,7 +33,9 @@ def note_blur(scan: Scan) -> None:
         )
     elif scan.system.anode and scan.config.reconstruction.method != "one-stage":
         warn("Only the one-stage method follows system.anode; the central ray's focal spot is used.")
-    elif scan.system.extended_source and scan.config.reconstruction.method != "one-stage":
+    elif system.extended_source and not scan.blur.has_source:
+        warn("system.extended_source changes nothing, since no focal spot is given or found.")
+    elif system.extended_source and scan.config.reconstruction.method != "one-stage":
         warn("Only the one-stage method follows system.extended_source; the blur at the axis is used.")
 
 

@@ -243,15 +243,20 @@ class Misfit:
         """The `excess` that matters, for a residual of this pattern."""
         return max(USUAL_SHADING if self.cause == SHADING else HARMFUL_RESIDUAL, self.smoothing)
 
-    def warn_if_high(self, sought: Collection[str]) -> None:
+    def warn_if_high(self, sought: Collection[str], suspect: str | None = None) -> None:
         """Warn if the residual is both well above the noise and large enough to matter.
 
-        It advises `--auto` only if that would seek something that has not been `sought`.
+        It advises `--auto` only if that would seek something that has not been `sought`. A `suspect` is a
+        cause to name before the one that the pattern suggests.
         """
         if self.value > HIGH_MISFIT and self.excess > self.limit:
             warn(
                 "The volume leaves %.1f%% of the line integrals unexplained, beyond their noise, where up to "
                 "%.1f%% is usual. The misfit's pattern suggests %s.%s",
-                *(100 * self.excess, 100 * self.limit, self.cause),
+                *(
+                    100 * self.excess,
+                    100 * self.limit,
+                    f"{suspect}; or else {self.cause}" if suspect else self.cause,
+                ),
                 " Try --auto." * any(key not in sought for key in REMEDIES.get(self.cause, ())),
             )

@@ -41,6 +41,11 @@ STALLED = (
     "Not converged: after %d iterations, single precision takes the solve no further. The estimated "
     "error is %.2g, and the tolerance %g."
 )
+UNSETTLED = (
+    "Not converged after %d iterations: the estimated error is %.2g and the tolerance %g. With some "
+    "denoisers as `prior`, a solve never settles. Try a larger reconstruction.beta, or more iterations."
+)
+OVERRULED = "a `prior` that overrules the data"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,12 +65,14 @@ class Outcome:
         `sought` are the settings that were estimated, which no warning advises.
         """
         settings, iterations = self.config.reconstruction, self.summary["iterations"]
+        has_denoiser = self.summary["penalty"] == "denoiser"
         is_over = self.summary["converged"] or self.summary.get("stopped")
         if settings.tolerance and settings.solver == "preconditioned" and not is_over:
             message = RAN_OUT if iterations >= settings.max_iterations else STALLED
+            message = UNSETTLED if has_denoiser else message
             warn(message, iterations, self.summary["estimated_error"] or math.inf, settings.tolerance)
         if self.misfit:
-            self.misfit.warn_if_high(sought)
+            self.misfit.warn_if_high(sought, OVERRULED if has_denoiser else None)
 
 
 @dataclass(frozen=True, kw_only=True)

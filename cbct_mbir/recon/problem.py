@@ -8,6 +8,7 @@ import numpy as np
 
 from cbct_mbir.geometry import Grid, Scanner
 from cbct_mbir.physics.filters import check_anode
+from cbct_mbir.physics.mixture import from_reference
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.recon.measurements import read_measurements
@@ -34,7 +35,7 @@ from cbct_mbir.runtime.arrays import Array, Floats
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.split_ops import split_over
 from cbct_mbir.scan import Scan
-from cbct_mbir.settings import ReconstructionSettings
+from cbct_mbir.settings import Config, ReconstructionSettings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,14 +56,15 @@ class Problem:
 def _starting_volume(
     first: Floats,
     saved: SolverState | None,
-    settings: ReconstructionSettings,
+    config: Config,
     steered: tuple[Steering, Window] | None,
 ) -> Floats:
+    settings = config.reconstruction
     if saved:
         return saved.volume
     if steered and (given := steered[0].start):
         first = first.copy()
-        steered[1].paste(given(steered[1].requested), first)
+        steered[1].paste(from_reference(given(steered[1].requested), config.scan), first)
     elif settings.solver == "nested-cg":
         return np.zeros_like(first)
     return np.maximum(first, 0) if settings.non_negative else first
@@ -162,7 +164,7 @@ def set_up(
     if metal:
         readings = metal.downweighted(readings)
     saved = checkpointer.restore(grid.native_shape)  # restored last, once set-up's own volumes are freed
-    start = _starting_volume(first, saved, settings, steered)
+    start = _starting_volume(first, saved, scan.config, steered)
     projections = projections if start is first else model.project(start)
     del first, sample
     data = noise.data_term(model.detector.scanner, readings, ranks, frame_ops)

@@ -117,7 +117,7 @@ class ScanSettings(Section):
     spectrum: ScannedTube | SpectrumTable | None = None
     materials: Annotated[tuple[Material | Compound, ...], Field(min_length=1, max_length=2)] | None = None
     reference_kev: Energy | None = None  # of the volume
-    effective_kev: Energy | None = None  # at which two materials are reconstructed; see `physics.mixture`
+    effective_kev: Energy | None = None  # it is found, and kept for `deblur`; see `physics.mixture`
     blur_checksum: str | None = None  # `deblur` sets it
 
     @model_validator(mode="after")
@@ -125,7 +125,10 @@ class ScanSettings(Section):
         if self.spectrum and self.beam_hardening:
             raise ValueError("give beam_hardening or spectrum, not both")
         if not self.spectrum and (self.materials or self.reference_kev):
-            raise ValueError("materials and reference_kev need a spectrum, such as {kvp: 90}")
+            raise ValueError(
+                "materials and reference_kev need a spectrum, such as {kvp: 90}. A beam_hardening in a later "
+                "config takes the spectrum away, and a calibration does not supply it"
+            )
         if self.spectrum and len(materials := self.sorted_materials) == 2:
             table = self.spectrum
             energies = [self.volume_kev, *(table.kev if isinstance(table, SpectrumTable) else [table.kvp])]

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, field_validator, model_validator
 
 from cbct_mbir.runtime.arrays import Doubles
-from cbct_mbir.settings.base import Auto, NonNegative, Positive, Section
+from cbct_mbir.settings.base import Auto, NonNegative, Section
 
 LOWEST_KEV, HIGHEST_KEV = 10.0, 300.0
 USUAL_KEV, USUAL_ALUMINIUM_MM = 60.0, 2.5
@@ -36,7 +36,7 @@ class Compound(Section):
     """A material that has no name here, by its chemical formula and its density."""
 
     formula: Annotated[str, Field(max_length=200)]
-    g_per_cm3: Positive
+    g_per_cm3: Annotated[float, Field(gt=0, le=25)]
 
     @field_validator("formula")
     @classmethod

@@ -43,8 +43,10 @@ def density_scale(per_mm: Doubles, values: Doubles) -> Scale:
     """The line through the inserts. If they have only one value, it passes through air too."""
     if not np.ptp(values):
         per_mm, values = np.append(per_mm, 0), np.append(values, 0)
+    if not np.ptp(values):
+        raise InputError("A scale to density needs an insert whose density is not 0.")
     # The values are known and the attenuations measured, so it is the latter that are fitted.
-    rise, start = np.polyfit(values, per_mm, 1).tolist() if np.ptp(values) else (0.0, 0.0)
+    rise, start = np.polyfit(values, per_mm, 1).tolist()
     if not rise > 0:
         raise InputError(
             "The inserts' attenuation does not rise with their density. Check their places, as Z Y X in mm, "

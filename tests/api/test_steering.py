@@ -124,3 +124,9 @@ def test_what_cannot_steer_a_solve_is_refused(settings, arguments, cause):
 def test_a_steered_solve_is_never_cut_into_slabs():
     with capped(0.5), pytest.raises(InputError, match="memory"):
         cbct_mbir.reconstruct(*scan(24, {"shape": [200, 280, 280], "voxel_mm": 0.05}), callback=print)
+
+
+@pytest.mark.parametrize(("factor", "warning"), [(2, "never settles"), (0, "overrules the data")])
+def test_a_denoiser_that_does_harm_is_named(factor, warning):
+    volume = cbct_mbir.reconstruct(*scan(1, {}, max_iterations=12), prior=lambda values: factor * values)
+    assert warning in " ".join(volume.summary["warnings"])

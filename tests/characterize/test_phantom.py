@@ -1,5 +1,7 @@
 """`characterize phantom`: its config must give another object its true values."""
 
+from dataclasses import replace
+
 import h5py
 import nibabel
 import numpy as np
@@ -117,12 +119,25 @@ def test_inserts_off_one_line_are_a_warning():
     assert "from the scale" in summary["warnings"][0]
 
 
+def test_a_ball_that_is_larger_than_its_insert_is_a_warning():
+    volume, inserts, _ = phantom(2)
+    summary = cbct_mbir.characterize.phantom(volume, inserts=[(*inserts[3][:3], 7, 900)]).summary
+    assert "radius too large" in summary["warnings"][0]
+
+
+def test_the_config_carries_the_corrections_that_the_scale_rests_on():
+    scan = {"spectrum": {"kvp": 90, "aluminium_mm": 3}, "materials": ["water", "bone"]}
+    record = {"reconstruction": {"method": "fdk"}, "scan": {**scan, "scatter": 0.4, "air_level": 9}}
+    config = cbct_mbir.characterize.phantom(replace(phantom(0)[0], config=record)).config
+    assert config["scan"] == {**scan, "scatter": "auto"}
+
+
 def test_what_gives_no_scale_is_refused(cli, tmp_path):
     volume, inserts, _ = phantom(3)
     backwards = [(*insert[:4], -insert[4]) for insert in inserts]
     for source, arguments, cause in [
         (volume, {"inserts": backwards, "units": "density"}, "does not rise"),
-        (volume, {"inserts": inserts[:1], "units": "density"}, "does not rise"),
+        (volume, {"inserts": inserts[:1], "units": "density"}, "is not 0"),
         (volume, {"inserts": [(2, 90, 0, 2, 0)]}, "--insert has y = 90"),
         (volume, {"inserts": [(2, 0, 0, 0, 0)]}, "radius above zero"),
         (volume, {"inserts": [(2, 0, 0)]}, "five numbers"),
@@ -139,3 +154,4 @@ def test_what_gives_no_scale_is_refused(cli, tmp_path):
     assert "density_scale" in cli.refusal(
         "convert", path, "--set=output.units=density", "-o", tmp_path / "d.h5"
     )
+    assert "is a volume" in cli.refusal("characterize", "phantom", path, "--auto", "-o", tmp_path / "s.h5")

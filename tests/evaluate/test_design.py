@@ -236,6 +236,7 @@ def test_the_command_varies_keys_apart_and_together(drawing_cli, tmp_path):
         ({"simulation": {"detector_shape": [1, 12]}}, {}, "outside the field of view"),
         ({"system": {"detector_blur_fwhm_mm": "auto"}}, {}, "Give a number"),
         ({"volume": {"voxel_mm": 9}}, {}, "too many pixels"),
+        ({"system": {"focal_spot_fwhm_mm": 1, "source_blur_fwhm_mm": 1}}, {}, "only one"),
         ({}, {"task": "star"}, "sphere or line-pair"),
         ({}, {"size_mm": 0}, "above zero"),
     ],
@@ -243,3 +244,17 @@ def test_the_command_varies_keys_apart_and_together(drawing_cli, tmp_path):
 def test_what_cannot_be_predicted_is_refused(changes, options, cause):
     with pytest.raises(InputError, match=cause):
         designs(PLAIN, PLACE, changes, **options)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({}, None),
+        ({"simulation": {"photons": 20}}, "so few photons"),
+        ({"deblur": {"max_line_integral": 0.5}}, "clipped"),
+        ({"scan": {"views": [0, 30]}}, "is missing"),
+    ],
+)
+def test_a_prediction_that_does_not_hold_is_a_warning(changes, cause):
+    warnings = cbct_mbir.evaluate.design(PLAIN, PLACE, variations=[changes]).summary["warnings"]
+    assert [cause in text for text in warnings] == [True] * bool(cause)

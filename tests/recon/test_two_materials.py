@@ -200,6 +200,12 @@ def test_an_object_that_is_not_the_stated_material_is_a_warning(density, warning
     assert warning in " ".join(limb.reconstruct({"spectrum": {"kvp": 90}}).summary["warnings"])
 
 
+def test_settings_left_from_another_scan_do_no_silent_harm():
+    np.testing.assert_array_equal(LIMB.reconstruct({"effective_kev": 100}).values, LIMB.reconstruct().values)
+    stale = cbct_mbir.reconstruct(LIMB.frames, LIMB.config() | {"output": {"water_per_mm": 0.027}})
+    assert "water has 0.02059 at 60 keV" in stale.summary["warnings"][0]
+
+
 def test_auto_takes_the_spectrum_for_granted():
     config = LIMB.config()
     volume = cbct_mbir.reconstruct(LIMB.frames, config, auto=True)
@@ -208,10 +214,13 @@ def test_auto_takes_the_spectrum_for_granted():
     assert "beam_hardening" not in volume.config["scan"]
 
 
-def test_deblurred_frames_and_the_callback_give_the_same_volume():
+def test_deblurred_frames_a_start_and_the_callback_give_the_same_volume():
     config, seen = LIMB.config({"reference_kev": 80}, method="correlated", beta=1e5), []
     direct = cbct_mbir.reconstruct(LIMB.frames, config, callback=seen.append)
     np.testing.assert_allclose(seen[-1], direct.values, atol=1e-7)
+    again = []
+    cbct_mbir.reconstruct(LIMB.frames, config, start=direct, callback=again.append)
+    assert relative_error(again[0], direct.values) < 0.01
     sharp = cbct_mbir.deblur(LIMB.frames, config)
     assert relative_error(cbct_mbir.reconstruct(sharp).values, direct.values) < 2e-3
 

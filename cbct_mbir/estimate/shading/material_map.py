@@ -81,7 +81,7 @@ class BinnedScan:
     def volume(self, settings: ScanSettings) -> tuple[Floats, Mixture | None]:
         """FDK as [y, x, z], after steps 1 and 2 of the correction, and the mixture if there is one.
 
-        The mixture has the effective energy that suits this scan, unless the settings give one.
+        The mixture has the effective energy that suits this scan, whichever the settings give.
         """
         hardening, frames = Hardening.of(settings), self.transmission
         volume = self._fdk(frames.copy(), hardening)
@@ -95,7 +95,7 @@ class BinnedScan:
             return Mixture(settings.model_copy(update={"effective_kev": self._matching_kev(settings, known)}))
 
         # The energy and the paths depend on each other, so the first energy is that of rays with no paths.
-        mixture = Mixture.of(settings) or matching(paths(matching(np.zeros_like(frames))))
+        mixture = matching(paths(matching(np.zeros_like(frames))))
         for _ in range(ROUNDS):
             volume = self._fdk(_corrected(frames, mixture, paths(mixture)), hardening)
         return volume, mixture

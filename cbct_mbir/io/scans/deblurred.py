@@ -75,6 +75,6 @@ def check_deblurred(config: Config, stored: Config | None, name: str) -> None:
     removed = stored.blur_checksum() if stored else config.scan.blur_checksum
     if removed not in (None, config.blur_checksum()):
         raise InputError(
-            f"{name} was deblurred with other blur, hardening, scatter or deblur settings. Start from the "
-            "original scan."
+            f"{name} was deblurred with other blur, hardening, scatter or deblur settings, or another "
+            "spectrum or scan.reference_kev. Start from the original scan."
         )
