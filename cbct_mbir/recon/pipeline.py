@@ -65,7 +65,7 @@ class Outcome:
         `sought` are the settings that were estimated, which no warning advises.
         """
         settings, iterations = self.config.reconstruction, self.summary["iterations"]
-        has_denoiser = self.summary["penalty"] == "denoiser"
+        has_denoiser = self.summary.get("penalty") == "denoiser"
         is_over = self.summary["converged"] or self.summary.get("stopped")
         if settings.tolerance and settings.solver == "preconditioned" and not is_over:
             message = RAN_OUT if iterations >= settings.max_iterations else STALLED

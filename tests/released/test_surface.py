@@ -1,17 +1,23 @@
 """A program written against any release keeps working. Things may be added, but none may be required."""
 
+import json
+from types import SimpleNamespace
+
 import pytest
 
+from cbct_mbir.io.resume.sweep_points import _settings_text
+from cbct_mbir.settings import Config
 from tests.released import surface
-from tests.released.releases import RELEASES, recorded
+from tests.released.releases import OLDER, RELEASES, recorded
 
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+for_each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
 def newly_required(now, then):
     return [name for name, item in now.items() if item["required"] and not then.get(name, {}).get("required")]
 
 
+@for_each_release
 def test_commands_and_flags(release):
     now = surface.commands()
     for command, flags in recorded(release, "surface")["commands"].items():
@@ -22,6 +28,7 @@ def test_commands_and_flags(release):
             assert set(flag["choices"]) <= set(kept["choices"]), (command, name)
 
 
+@for_each_release
 def test_config_keys_take_every_form_that_they_took(release):
     now, then = surface.config_keys(), recorded(release, "surface")["config"]
     for key, described in then.items():
@@ -33,6 +40,7 @@ def test_config_keys_take_every_form_that_they_took(release):
     ]
 
 
+@for_each_release
 def test_the_python_api(release):
     def positional(parameters):
         return [name for name, parameter in parameters.items() if parameter["positional"]]
@@ -42,3 +50,11 @@ def test_the_python_api(release):
         assert now[name].keys() >= parameters.keys(), name
         assert positional(now[name])[: len(positional(parameters))] == positional(parameters), name
         assert not newly_required(now[name], parameters), name
+
+
+def test_a_sweeps_points_are_named_by_no_key_that_the_newest_release_lacked():
+    """Or the points that it stored for a simulated scan would be solved again."""
+    scan = SimpleNamespace(config=Config(simulation={}), report={})
+    named = {f"{name}.{key}" for name, keys in json.loads(_settings_text(scan)).items() for key in keys}
+    (newest,) = (release for release in RELEASES if release.name not in OLDER)
+    assert named <= recorded(newest, "surface")["config"].keys()

@@ -100,7 +100,8 @@ def _settings_text(scan: Scan) -> str:
     }
     if not (settings.keeps_edges and settings.isotropic):
         unused["reconstruction"].add("isotropic")
-    return config.model_dump_json(exclude=unused | {"output": True})
+    unused |= {"output": True, "simulation": {"detector_efficiency"}}  # the frames show the efficiency
+    return config.model_dump_json(exclude=unused)
 
 
 class StoredCalibration:
