@@ -31,8 +31,6 @@ SECTIONS = {
     **dict.fromkeys(("views", "air_level", "suppress_rings", *SHADING_KEYS), "scan"),
     **dict.fromkeys(("photons_per_count", *BLUR_WIDTH_KEYS), "system"),
 }
-# Findings that only a scan with a spectrum has. The first is a key within `scan.spectrum`.
-SPECTRUM_FINDINGS = ("aluminium_mm", "effective_kev")
 
 
 def _with_setting(config: Config, key: str, value: Any) -> Config:
@@ -74,7 +72,8 @@ class Finding:
         return replace(self, doubt=doubt, evidence=evidence)
 
 
-Findings = Mapping[str, Finding]  # keyed like `SECTIONS`, or by `SPECTRUM_FINDINGS`
+# Keyed like `SECTIONS`. A scan with a spectrum adds `effective_kev`, and `aluminium_mm` of `scan.spectrum`.
+Findings = Mapping[str, Finding]
 
 
 def evidence_of(findings: Findings, *keys: str) -> Any:

@@ -40,7 +40,7 @@ NODES = (36, 24, 24)  # of an integral over the spectrum, from zero up along z, 
 MOST_ALIAS_ORDER = 12
 AZIMUTHS, EDGE_FREQUENCIES, CURVE_FREQUENCIES = 12, 384, 48
 BETA_STEPS = 25
-FEWEST_PHOTONS = 30  # in a pixel, for the logarithm to be nearly linear in their noise
+LINEAR_PHOTONS = 30  # in a pixel, for the logarithm to be nearly linear in their noise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,7 +116,7 @@ class Design:
         warn_of_missing_arc(scanner)
         faintest = self.system.sightlines.faintest
         if faintest < max(
-            FEWEST_PHOTONS, self.exposure.air_photons * math.exp(-config.deblur.max_line_integral)
+            LINEAR_PHOTONS, self.exposure.air_photons * math.exp(-config.deblur.max_line_integral)
         ):
             warn(
                 "Some rays through the place keep so few photons that the logarithm is no longer linear, or "

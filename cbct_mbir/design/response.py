@@ -230,9 +230,7 @@ class SolveResponse(Response):
         system, data, noise = self.system, self.data + TINY, self.noise
         if in_slice and not system.scanner.is_fan_beam:
             row = system.scanner.pixel_mm[0] / float(system.sightlines.magnification[0].mean())
-            if (
-                abs(system.voxel_mm[0] / row - 1) < SAME_HEIGHT
-            ):  # every slice then lies alike between two rows
+            if abs(system.voxel_mm[0] / row - 1) < SAME_HEIGHT:  # all slices lie alike between two rows
                 phase = row_phase(system, self.frequencies[0] * system.voxel_mm[0])
                 data, noise = phase * data + TINY, phase * noise
             else:

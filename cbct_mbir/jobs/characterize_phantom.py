@@ -1,6 +1,5 @@
 """The scale to Hounsfield units or density, from a scan or a volume of a phantom."""
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -35,8 +34,6 @@ from cbct_mbir.runtime.warnings import collected_warnings, warn
 from cbct_mbir.selection import block_means
 from cbct_mbir.settings.acquisition import KEPT_KEYS
 from cbct_mbir.test_objects.phantom import Insert, density_scale, hounsfield_scale
-
-log = logging.getLogger(__name__)
 
 MOST_VOXELS, WATER_SLICES = 320, 9  # across a slice, and in the slab in which water is sought
 WATER_VALUES = {"hu": 0.0, "density": 1000.0}

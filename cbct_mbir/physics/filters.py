@@ -58,11 +58,15 @@ class Filter(FrameOperator):
         return self.padding.fold(self.padding.convolve(self.padding.embed(frames), self.conjugate))
 
 
+def towards_anode(anode: Anode, up: Doubles, across: Doubles) -> Doubles:
+    """The part of these offsets that points to the anode's side."""
+    return {"left": -across, "right": across, "top": up, "bottom": -up}[anode.side]
+
+
 def apparent_spot_size(scanner: Scanner, anode: Anode) -> Doubles:
     """The spot's length seen from each pixel over that on the central ray: 1 - tan(ray) / tan(anode)."""
-    across, up = scanner.columns_mm[None, :], scanner.rows_mm[:, None]
-    towards_anode = {"left": -across, "right": across, "top": up, "bottom": -up}[anode.side]
-    return np.asarray(1 - towards_anode / scanner.source_to_detector_mm / np.tan(np.radians(anode.angle_deg)))
+    offset = towards_anode(anode, scanner.rows_mm[:, None], scanner.columns_mm[None, :])
+    return np.asarray(1 - offset / scanner.source_to_detector_mm / np.tan(np.radians(anode.angle_deg)))
 
 
 def check_anode(scanner: Scanner, anode: Anode | None) -> None:

@@ -19,8 +19,8 @@ MEASURING_SECONDS, VOXEL_VIEWS_A_MEASURING_SECOND = (0.03, 0.2), 1e11
 # pixel; an iteration's work on a pixel or voxel; and on a voxel with Huber's penalty. From profiles of the
 # jobs in docs/speed.md.
 READING, ITERATING, HUBER_ITERATING = 30, 10, 50
-DEPTH_COST = 3  # an iteration with system.extended_source, over one without
 DENOISING, TRAINING = 250, 1.2e10  # likewise, the network's work on a voxel, and all of its training
+DEPTH_COST = 3  # an iteration with system.extended_source, over one without
 
 
 def _seen(work: Workload, grid: Grid | None, radius_mm: float) -> float:

@@ -44,7 +44,8 @@ def _held_by_solve(config: Config, volume: int, frames: int, *, on_device: bool 
     volume_copies += settings.is_learned  # the prior image
     volume_copies += 0.25 * (settings.treats_metal + settings.non_negative)  # a mask of bytes for each
     frame_copies = 5 if settings.method in ("one-stage", "auto") else 3  # auto may choose one-stage
-    frame_copies += bool(config.scan.scatter or config.scan.beam_hardening)  # each reading's trust
+    scan = config.scan
+    frame_copies += bool(scan.scatter or scan.beam_hardening or scan.spectrum)  # each reading's trust
     if config.system.extended_source:  # a weighted volume, and the moments of one sector of the views
         volume_copies, frame_copies = volume_copies + 1, frame_copies + math.ceil(2 * MOST_TERMS / SECTORS)
     return volume_copies * volume + frame_copies * frames

@@ -9,6 +9,7 @@ from scipy import fft
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.geometry.poses import unit
 from cbct_mbir.physics.blur import Blur, halving_width_mm
+from cbct_mbir.physics.filters import towards_anode
 from cbct_mbir.runtime.arrays import Doubles
 
 SPAN = 3.0  # the lattice's width over the spot's FWHM
@@ -53,13 +54,10 @@ def sourcelets(scanner: Scanner, blur: Blur) -> list[Sourcelet]:
     (down, axial), (along, transaxial) = (_lattice(scanner, blur, axis) for axis in (0, 1))
     shares = fft.ifft2(blur.source(axial, transaxial)).real
     rows, columns = np.nonzero(np.abs(shares) > NEGLIGIBLE * shares.max())
-    up, across = (
-        down[rows] / blur.spot_scale,
-        -along[columns] / blur.spot_scale,
-    )  # a shadow moves the other way
+    # A shadow moves the other way.
+    up, across = down[rows] / blur.spot_scale, -along[columns] / blur.spot_scale
     inward = np.zeros_like(up)
     if anode := blur.system.anode:
-        towards_anode = {"left": -across, "right": across, "top": up, "bottom": -up}[anode.side]
-        inward = towards_anode / np.tan(np.radians(anode.angle_deg))
+        inward = towards_anode(anode, up, across) / np.tan(np.radians(anode.angle_deg))
     kept = shares[rows, columns] / shares[rows, columns].sum()
     return [Sourcelet(*each) for each in np.transpose([up, across, inward, kept]).tolist()]
