@@ -15,7 +15,7 @@ from cbct_mbir.projector.backends import cuda_backend
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
 from cbct_mbir.runtime.compiled import KERNELS
-from cbct_mbir.runtime.cuda.driver import CudaUnavailable
+from cbct_mbir.runtime.cuda.errors import CudaUnavailable
 
 
 def _pair(seconds: dict[str, float]) -> float:

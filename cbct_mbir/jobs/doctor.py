@@ -11,7 +11,9 @@ from cbct_mbir.projector import Backend
 from cbct_mbir.projector.backends import cuda_backend
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.projector.rates import measure_rates
-from cbct_mbir.runtime.cuda.driver import CudaUnavailable, GpuWrong, load_driver
+from cbct_mbir.runtime.cuda.driver import cuda_version, gpu_names
+from cbct_mbir.runtime.cuda.errors import CudaUnavailable, GpuUnusable, GpuWrong
+from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.simulate.self_check import check_backend
 from cbct_mbir.version import product_version
 
@@ -36,11 +38,8 @@ def examine(*, benchmark: bool = False) -> dict[str, Any]:
         **{package: _version(package) for package in PACKAGES},
     }
     try:
-        driver = load_driver()
-        devices = [driver.Device(index).name() for index in range(driver.Device.count())]
-        versions["cuda_driver"] = (
-            f"{driver.get_driver_version() // 1000}.{driver.get_driver_version() % 1000 // 10}"
-        )
+        devices = gpu_names()
+        versions["cuda_driver"] = "{}.{}".format(*cuda_version())
     except CudaUnavailable:
         devices = []
 
@@ -54,6 +53,8 @@ def examine(*, benchmark: bool = False) -> dict[str, Any]:
             if benchmark:
                 backends[name]["rates"] = measure_rates(backend)
         except InputError as error:
+            if isinstance(error, GpuUnusable):
+                warn(error.warning)
             runs = isinstance(error, GpuWrong) or not isinstance(error, CudaUnavailable)
             backends[name] = {"available": runs, **({"passed": False} if runs else {}), "reason": str(error)}
     return {"versions": versions, "devices": devices, "backends": backends}

@@ -17,7 +17,7 @@ from cbct_mbir.io.scans.opening import ScanInput
 from cbct_mbir.jobs.plan import Planner
 from cbct_mbir.jobs.provenance import compare_with_earlier, provenance
 from cbct_mbir.jobs.requests import request_for
-from cbct_mbir.projector.backends import select_backend
+from cbct_mbir.projector.backends import advise_on_idle_gpus, select_backend
 from cbct_mbir.recon import Outcome, Task
 from cbct_mbir.recon.sink import MemorySink, Sink
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
@@ -154,6 +154,7 @@ def reconstruct_scan(
         planner.check_fits_whole()
     _check_ranks_agree(source, request, ranks)
     chosen = select_backend(backend, device, ranks)
+    advise_on_idle_gpus(chosen, device, ranks)
 
     request, saved = output.recall(request)
     calibration, scan = calibrate(request, ranks, saved)

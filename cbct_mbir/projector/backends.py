@@ -6,7 +6,8 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.projector.interface import Backend
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
-from cbct_mbir.runtime.cuda.driver import CudaUnavailable, GpuUnusable, device_index
+from cbct_mbir.runtime.cuda.driver import device_index, gpu_names
+from cbct_mbir.runtime.cuda.errors import CudaUnavailable, GpuUnusable
 from cbct_mbir.runtime.warnings import warn
 
 log = logging.getLogger(__name__)
@@ -18,6 +19,12 @@ def cuda_backend(device: int | None = None, local_rank: int = 0) -> Backend:
     from cbct_mbir.projector.cuda.backend import checked_backend
 
     return checked_backend(index)
+
+
+def advise_on_idle_gpus(backend: Backend, device: int | None, ranks: Communicator) -> None:
+    """Say how to use all of a machine's GPUs, if one process has taken the first of several."""
+    if backend.name == "cuda" and device is None and ranks.size == 1 and (count := len(gpu_names())) > 1:
+        log.info("To use all %d GPUs, put `mpiexec -n %d` before the command.", count, count)
 
 
 def select_backend(name: str, device: int | None = None, ranks: Communicator = SINGLE_PROCESS) -> Backend:
@@ -39,7 +46,7 @@ def select_backend(name: str, device: int | None = None, ranks: Communicator = S
             raise
         reason = f"No GPU is used: {error.cause}."
         if isinstance(error, GpuUnusable):
-            reason, warning = "", f"There is a GPU, but the CPU is used: {error.cause}. {error.remedy}"
+            reason, warning = "", error.warning
     log.info("%s", f"Back end: {backend.describe()}. {reason}".strip())
 
     backend.claim_memory(sharers=ranks.allgather(backend.identity).count(backend.identity))

@@ -8,6 +8,7 @@ from cbct_mbir.projector.cuda.projector import CudaProjector
 from cbct_mbir.projector.interface import Backend, Plan, Projector
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
+from cbct_mbir.runtime.cuda.driver import gpu_uuid
 from cbct_mbir.runtime.cuda.gpu import Gpu, open_gpu
 from cbct_mbir.runtime.cuda.ops import DeviceArrayOps
 
@@ -29,7 +30,7 @@ class CudaBackend(Backend):
 
     @property
     def identity(self) -> str:
-        return f"{socket.gethostname()} {self.gpu.device.pci_bus_id()}"
+        return f"{socket.gethostname()} {gpu_uuid(self.gpu.index)}"
 
     def claim_memory(self, sharers: int) -> None:
         with self.gpu as memory:

@@ -13,7 +13,7 @@ from cbct_mbir.projector.interface import Backend, Plan
 from cbct_mbir.runtime import blocks
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps
 from cbct_mbir.runtime.arrays import Array
-from cbct_mbir.runtime.cuda.driver import GpuWrong
+from cbct_mbir.runtime.cuda.errors import GpuWrong
 
 MOST_DIFFERENCE = 1e-4  # RMS, relative. Rounding gives about 1e-6, and a fault gives far more.
 REMEDY = "Please report this, with the output of `cbct-mbir doctor`."

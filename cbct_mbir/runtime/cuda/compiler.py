@@ -4,10 +4,14 @@ import ctypes
 from functools import cache
 from pathlib import Path
 
-from cbct_mbir.runtime.cuda.driver import GpuUnusable, load_library
+from cbct_mbir.runtime.cuda.driver import cuda_version
+from cbct_mbir.runtime.cuda.errors import GpuUnusable
+from cbct_mbir.runtime.cuda.libraries import load_library
 
 PACKAGE = Path(__file__).parents[2]
 HEADERS = (".cu", ".cuh", ".h")
+OLDEST_CAPABILITY = 50  # that CUDA 12 compiles for
+INSTALL_NVRTC = "Install CUDA 12's: pip install 'nvidia-cuda-nvrtc-cu12>=12.8' nvidia-cufft-cu12."
 
 
 def kernel_folder() -> Path:
@@ -33,7 +37,11 @@ def target_for(capability: int) -> str:
     It is machine code if NVRTC knows that capability. Otherwise it is PTX for the nearest one below, which
     the driver translates.
     """
-    nvrtc, count = load_library("nvrtc"), ctypes.c_int()
+    nvrtc, count, major = load_library("nvrtc"), ctypes.c_int(), ctypes.c_int()
+    nvrtc.nvrtcVersion(ctypes.byref(major), ctypes.byref(ctypes.c_int()))
+    if major.value > (supported := cuda_version()[0]):
+        remedy = INSTALL_NVRTC if supported >= 12 else "Update the driver to 525 or later."
+        raise GpuUnusable(f"NVRTC is CUDA {major.value}'s, but the driver runs only CUDA {supported}", remedy)
     nvrtc.nvrtcGetNumSupportedArchs(ctypes.byref(count))
     nvrtc.nvrtcGetSupportedArchs(known := (ctypes.c_int * count.value)())
     if capability in known:
@@ -41,19 +49,19 @@ def target_for(capability: int) -> str:
     if capability < min(known):
         raise GpuUnusable(
             f"its compute capability is {capability / 10}, and this NVRTC begins at {min(known) / 10}",
-            "The `cuda` extra has one that goes back to 5.0.",
+            INSTALL_NVRTC if capability >= OLDEST_CAPABILITY else "It is too old: use --backend cpu.",
         )
     return f"compute_{max(each for each in known if each < capability)}"
 
 
 @cache
-def compiled_kernels(target: str, *options: str) -> tuple[bytes, str]:
+def compiled_kernels(target: str, *options: str, source: str = '#include "module.cu"') -> tuple[bytes, str]:
     """Compile the kernels for `target`. Returns the module's image (cubin or PTX) and the compiler's log."""
     nvrtc, program = load_library("nvrtc"), ctypes.c_void_p()
     files = [path for path in kernel_folder().iterdir() if path.suffix in HEADERS]
     sources, names = _texts([path.read_bytes() for path in files]), _texts([p.name.encode() for p in files])
     nvrtc.nvrtcCreateProgram(
-        ctypes.byref(program), b'#include "module.cu"\n', b"cbct_mbir.cu", len(files), sources, names
+        ctypes.byref(program), source.encode(), b"cbct_mbir.cu", len(files), sources, names
     )
     try:
         words = [word.encode() for word in ("--std=c++17", f"--gpu-architecture={target}", *options)]
@@ -62,7 +70,7 @@ def compiled_kernels(target: str, *options: str) -> tuple[bytes, str]:
         if status:
             raise GpuUnusable(
                 f"the kernels do not compile (NVRTC error {status}: {log.strip()[:400]})",
-                "The `cuda` extra has an NVRTC that compiles them.",
+                INSTALL_NVRTC,
             )
         return _output(program, "CUBIN" if target.startswith("sm_") else "PTX"), log
     finally:

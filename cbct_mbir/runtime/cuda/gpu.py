@@ -1,5 +1,6 @@
 """One GPU, with its context, its stream and its kernels."""
 
+import atexit
 import math
 import threading
 from functools import cache
@@ -8,7 +9,9 @@ from typing import Any
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.runtime.cuda.compiler import compiled_kernels, target_for
-from cbct_mbir.runtime.cuda.driver import GpuUnusable, load_driver, load_library
+from cbct_mbir.runtime.cuda.driver import load_pycuda
+from cbct_mbir.runtime.cuda.errors import GpuUnusable
+from cbct_mbir.runtime.cuda.libraries import load_library
 from cbct_mbir.runtime.cuda.memory import DeviceMemory
 
 BLOCK_THREADS, PER_THREAD, WARP = 128, 4, 32  # as in kernels/device.cuh
@@ -30,37 +33,52 @@ class Gpu:
     """
 
     def __init__(self, index: int) -> None:
-        self.driver = driver = load_driver()
+        self.driver = driver = load_pycuda()
         self.index, self.device = index, driver.Device(index)
         major, minor = self.device.compute_capability()
         load_library("cufft")
         image, _ = compiled_kernels(target_for(10 * major + minor))
         self.lock = threading.RLock()  # the stream and the pinned buffers serve one thread at a time
         self.kernels: dict[str, Any] = {}
+        self.pushes = 0  # of the context; counted before each push, and after each pop
         try:
             self.context = self.device.retain_primary_context()
-            self.context.push()
+            atexit.register(self._pop_leftovers)
+            self._push()
             try:
                 self.module, self.stream = driver.module_from_buffer(image), driver.Stream()
                 self.milestones = [driver.Event(), driver.Event()]
                 self.memory = DeviceMemory(driver, self.stream)
                 self.memory.claim(sharers=1)
             finally:
-                self.context.pop()
+                self._pop()
         except driver.Error as error:
             raise GpuUnusable(
                 f"GPU {index} cannot be used ({error})",
                 "Is another job holding it, or is the driver too old?",
             ) from error
 
+    def _push(self) -> None:
+        self.pushes += 1
+        self.context.push()
+
+    def _pop(self) -> None:
+        self.context.pop()
+        self.pushes -= 1
+
+    def _pop_leftovers(self) -> None:
+        """Undo the pushes whose pops a signal cut off. PyCUDA would abort the process as it ends."""
+        while self.pushes and self.driver.Context.get_current() == self.context:
+            self._pop()
+
     def __enter__(self) -> DeviceMemory:
         self.lock.acquire()
-        self.context.push()
+        self._push()
         return self.memory
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
         try:
-            self.context.pop()
+            self._pop()
         finally:
             self.lock.release()
         if isinstance(error, self.driver.MemoryError):

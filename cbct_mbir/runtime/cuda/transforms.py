@@ -10,9 +10,9 @@ import numpy as np
 from cbct_mbir.runtime import blocks
 from cbct_mbir.runtime.arrays import Array, Floats, constant
 from cbct_mbir.runtime.cuda.array import DeviceArray
-from cbct_mbir.runtime.cuda.driver import load_library
 from cbct_mbir.runtime.cuda.gpu import Gpu
 from cbct_mbir.runtime.cuda.launches import contiguous
+from cbct_mbir.runtime.cuda.libraries import load_library
 from cbct_mbir.runtime.cuda.strided import Shape
 
 KINDS = {"R2C": 0x2A, "C2R": 0x2C}  # cufftType, in cufft.h

@@ -1,6 +1,6 @@
 # Builds the stand-in driver, the mock of cuFFT and the kernels' host twins into OUT. INCLUDE has CUDA's headers.
 KERNELS := ../../../kernels
-CXXFLAGS := -std=c++17 -O2 -g -shared -fPIC -Wno-deprecated-declarations -I$(INCLUDE)
+CXXFLAGS := -std=c++17 -O2 -g1 -shared -fPIC -Wno-deprecated-declarations -I$(INCLUDE)
 .DELETE_ON_ERROR:
 
 all: $(OUT)/libcuda.so.1 $(OUT)/libcufft.so.11 $(OUT)/$(TWIN).so
@@ -13,8 +13,11 @@ $(OUT)/missing.o:
 	    sed 's/.*/__attribute__((weak)) int &(void) { fputs("stand-in: no &\\n", stderr); return 801; }/'; \
 	} | gcc -fPIC -c -x c - -o $@
 
-$(OUT)/libcuda.so.1: driver.cpp kernels.cpp streams.cpp warp.cpp $(OUT)/missing.o stand_in.h launch.h
-	g++ $(CXXFLAGS) -fcf-protection=none $(filter-out %.h,$^) -Wl,-soname,libcuda.so.1 -ldl -o $@
+$(OUT)/%.o: %.cpp stand_in.h launch.h ptx/machine.h
+	mkdir -p $(@D) && g++ $(CXXFLAGS) -fcf-protection=none -c $< -o $@
+
+$(OUT)/libcuda.so.1: $(patsubst %.cpp,$(OUT)/%.o,$(wildcard ptx/*.cpp) driver.cpp kernels.cpp streams.cpp warp.cpp) $(OUT)/missing.o
+	g++ $(CXXFLAGS) $^ -Wl,-soname,libcuda.so.1 -ldl -o $@
 
 $(OUT)/libcufft.so.11: cufft.cpp stand_in.h
 	g++ $(CXXFLAGS) -fcx-limited-range $< -Wl,-soname,libcufft.so.11 -ldl -o $@

@@ -116,6 +116,9 @@ cufftResult queue(cufftHandle handle, cufftType type, void* real, void* complex)
   if (!is_sound(real, plan.real_bytes()) || !is_sound(complex, plan.complex_bytes()))
     return complain(CUFFT_INVALID_VALUE, "an array of cuFFT's is misaligned, or outside any allocation");
   if (!plan.allocates && !is_sound(plan.work, plan.complex_bytes())) return CUFFT_NO_WORKSPACE;
+  // As if each axis took one pass. The second, down the columns, is from complex to complex.
+  static Report* const report = FROM_DRIVER(stand_in_report);
+  report->bytes_in_transforms += plan.real_bytes() + plan.complex_bytes() * (plan.rows > 1 ? 3 : 1);
   defer(plan.stream, [=] {
     if (plan.work) memset(plan.work, 0xff, plan.complex_bytes());
     return type == CUFFT_R2C ? forward(plan, static_cast<float*>(real), static_cast<Stored*>(complex))

@@ -13,10 +13,12 @@ namespace {
 
 thread_local std::vector<CUcontext> contexts;
 std::map<CUdeviceptr, size_t> allocations;
+std::map<CUdeviceptr, CUdevice> owners;  // of the allocations
 std::map<const char*, size_t> pinned;
 char primary_contexts[64];
 
-int capability() { return setting("STAND_IN_CAPABILITY", 80); }
+// There is no 8.1, so for it the product asks NVRTC for 8.0's PTX, and not for machine code.
+int capability() { return setting("STAND_IN_CAPABILITY", getenv("STAND_IN_PTX") ? 81 : 80); }
 
 // As in the real driver, the list ends at its first invalid entry.
 std::vector<int> visible_devices() {
@@ -49,8 +51,9 @@ __attribute__((destructor)) void write_report() {
   if (!file) return;
   fprintf(file,
           R"({"bytes_to_device": %zu, "bytes_from_device": %zu, "peak_bytes": %zu, "allocations": %zu, )"
-          R"("launches": %zu, "waits": %zu})" "\n",
-          r.bytes_to_device, r.bytes_from_device, r.peak_bytes, r.allocations, r.launches, r.waits);
+          R"("launches": %zu, "waits": %zu, "bytes_in_kernels": %zu, "bytes_in_transforms": %zu})" "\n",
+          r.bytes_to_device, r.bytes_from_device, r.peak_bytes, r.allocations, r.launches, r.waits,
+          r.bytes_in_kernels, r.bytes_in_transforms);
   fclose(file);
 }
 
@@ -62,9 +65,11 @@ Report stand_in_report;
 bool stand_in_has_context() { return !contexts.empty(); }
 bool stand_in_holds(CUdeviceptr start, size_t size) { return lies_in(allocations, start, size); }
 
-CUresult cuInit(unsigned) { return visible_devices().empty() ? CUDA_ERROR_NO_DEVICE : CUDA_SUCCESS; }
+CUresult cuInit(unsigned) {
+  return visible_devices().empty() ? CUDA_ERROR_NO_DEVICE : CUresult(setting("STAND_IN_START_ERROR", CUDA_SUCCESS));
+}
 CUresult cuGetExportTable(const void**, const CUuuid*) { return CUDA_ERROR_NOT_SUPPORTED; }  // NVRTC then has no cache
-CUresult cuDriverGetVersion(int* version) { return give(version, CUDA_VERSION); }
+CUresult cuDriverGetVersion(int* version) { return give(version, setting("STAND_IN_CUDA", CUDA_VERSION)); }
 CUresult cuGetErrorString(CUresult error, const char** text) {
   return give(text, error == CUDA_ERROR_NO_DEVICE ? "no CUDA-capable device is detected" : "stand-in driver error");
 }
@@ -77,10 +82,12 @@ CUresult cuDeviceGetName(char* name, int length, CUdevice device) {
   snprintf(name, length, "stand-in %d (not a GPU)", device);
   return CUDA_SUCCESS;
 }
-CUresult cuDeviceGetPCIBusId(char* name, int length, CUdevice device) {
-  snprintf(name, length, "0000:%02x:00.0", device);
+// The devices are like MIG instances of one card: only their UUIDs tell them apart.
+CUresult cuDeviceGetPCIBusId(char* name, int length, CUdevice) {
+  snprintf(name, length, "0000:01:00.0");
   return CUDA_SUCCESS;
 }
+CUresult cuDeviceGetUuid_v2(CUuuid* uuid, CUdevice device) { return give(uuid, CUuuid{{1, char(device)}}); }
 CUresult cuDeviceComputeCapability(int* major, int* minor, CUdevice) {
   return *minor = capability() % 10, give(major, capability() / 10);
 }
@@ -102,6 +109,7 @@ CUresult cuCtxPopCurrent(CUcontext* context) {
   if (context) *context = contexts.back();
   return contexts.pop_back(), CUDA_SUCCESS;
 }
+CUresult cuCtxSynchronize() { return contexts.empty() ? CUDA_ERROR_INVALID_CONTEXT : stand_in_finish_all(); }
 CUresult cuCtxGetCurrent(CUcontext* context) { return give(context, contexts.empty() ? nullptr : contexts.back()); }
 CUresult cuCtxGetDevice(CUdevice* device) {
   if (contexts.empty()) return CUDA_ERROR_INVALID_CONTEXT;
@@ -123,6 +131,7 @@ CUresult cuMemAlloc(CUdeviceptr* start, size_t size) {
   if (size > free || posix_memalign(&memory, 256, size)) return CUDA_ERROR_OUT_OF_MEMORY;
   memset(memory, 0xff, std::min<size_t>(size, 1 << 26));  // floats that were never written read as NaN
   allocations[reinterpret_cast<CUdeviceptr>(memory)] = size;
+  cuCtxGetDevice(&owners[reinterpret_cast<CUdeviceptr>(memory)]);
   stand_in_report.allocations++;
   stand_in_report.peak_bytes = std::max(stand_in_report.peak_bytes, total - free + size);
   return give(start, reinterpret_cast<CUdeviceptr>(memory));
@@ -130,7 +139,13 @@ CUresult cuMemAlloc(CUdeviceptr* start, size_t size) {
 CUresult cuMemFree(CUdeviceptr start) {
   stand_in_finish_all();  // as the real call does
   if (!allocations.erase(start)) return CUDA_ERROR_INVALID_VALUE;
-  return free(reinterpret_cast<void*>(start)), CUDA_SUCCESS;
+  return owners.erase(start), free(reinterpret_cast<void*>(start)), CUDA_SUCCESS;
+}
+CUresult cuPointerGetAttribute(void* value, CUpointer_attribute attribute, CUdeviceptr address) {
+  if (attribute != CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL || !stand_in_holds(address, 1)) return CUDA_ERROR_INVALID_VALUE;
+  const std::vector<int> devices = visible_devices();
+  const CUdevice owner = std::prev(owners.upper_bound(address))->second;
+  return give(static_cast<int*>(value), std::find(devices.begin(), devices.end(), owner) - devices.begin());
 }
 CUresult cuMemHostAlloc(void** start, size_t size, unsigned) {
   if (posix_memalign(start, 4096, size)) return CUDA_ERROR_OUT_OF_MEMORY;

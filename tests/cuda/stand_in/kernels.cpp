@@ -1,14 +1,16 @@
 // Modules and launches. The module is the real one that NVRTC made: it gives each kernel's arguments, and the
-// kernel's host twin does the work.
+// kernel's host twin does the work. Where STAND_IN_PTX asks, the module's own PTX is run instead.
 #include <dlfcn.h>
 #include <elf.h>
 
 #include <algorithm>
 #include <cstring>
+#include <regex>
 #include <string>
 #include <vector>
 
 #include "launch.h"
+#include "ptx/machine.h"
 #include "stand_in.h"
 
 struct CUmod_st {
@@ -20,6 +22,8 @@ struct CUfunc_st {
   std::string name;
   TwinEntry entry;
   std::vector<unsigned> offsets, sizes;
+  CUmodule module;
+  std::shared_ptr<ptx::Kernel> code;  // parsed when it is first run
 };
 
 namespace {
@@ -67,6 +71,22 @@ void read_ptx(const std::string& ptx, CUfunc_st& function) {
   }
 }
 
+bool runs_as_ptx(const std::string& name) {
+  const char* pattern = getenv("STAND_IN_PTX");
+  return pattern && *pattern && std::regex_match(name, std::regex(pattern));
+}
+
+bool run_ptx(CUfunc_st& function, const Launch& launch) {
+  try {
+    if (is_cubin(function.module->image.data())) throw ptx::Fault("the module is machine code");
+    if (!function.code) function.code.reset(new ptx::Kernel(ptx::parse(function.module->image, function.name, function.offsets)));
+    stand_in_report.bytes_in_kernels += ptx::run(*function.code, launch);
+    return true;
+  } catch (const ptx::Fault& fault) {
+    return complain(false, (function.name + ": " + fault.what()).c_str());
+  }
+}
+
 }  // namespace
 
 extern "C" {
@@ -86,10 +106,10 @@ CUresult cuModuleLoadDataEx(CUmodule* module, const void* start, unsigned, CUjit
 CUresult cuModuleUnload(CUmodule module) { return delete module, CUDA_SUCCESS; }
 
 CUresult cuModuleGetFunction(CUfunction* function, CUmodule module, const char* name) {
-  CUfunc_st found{name, reinterpret_cast<TwinEntry>(dlsym(module->twin, (std::string("twin_") + name).c_str())), {}, {}};
+  CUfunc_st found{name, reinterpret_cast<TwinEntry>(dlsym(module->twin, (std::string("twin_") + name).c_str())), {}, {}, module};
   if (is_cubin(module->image.data())) read_cubin(module->image.data(), found);
   else read_ptx(module->image, found);
-  return found.entry && !found.sizes.empty() ? give(function, new CUfunc_st(found)) : CUDA_ERROR_NOT_FOUND;
+  return (found.entry || runs_as_ptx(name)) && !found.sizes.empty() ? give(function, new CUfunc_st(found)) : CUDA_ERROR_NOT_FOUND;
 }
 CUresult cuFuncSetBlockShape(CUfunction, int, int, int) { return CUDA_SUCCESS; }
 
@@ -104,10 +124,10 @@ CUresult cuLaunchKernel(CUfunction function, unsigned gx, unsigned gy, unsigned 
     return complain(CUDA_ERROR_INVALID_VALUE, "the arguments' size differs from the module's");
   stand_in_report.launches++;
   if (const char* broken = getenv("STAND_IN_BROKEN"); broken && function->name == broken) return CUDA_SUCCESS;
-  stand_in_defer(stream, [=, arguments = std::string(static_cast<char*>(extra[1]), size)] {
+  stand_in_defer(stream, [=, as_ptx = runs_as_ptx(function->name), arguments = std::string(static_cast<char*>(extra[1]), size)] {
     const Launch launch{{gx, gy, gz}, {bx, by, bz}, setting("STAND_IN_REVERSED", 0) != 0, arguments.data(),
                         function->offsets.data(), function->sizes.data(), unsigned(function->sizes.size())};
-    return function->entry(launch) || complain(false, "the twin's arguments differ");
+    return as_ptx ? run_ptx(*function, launch) : function->entry(launch) || complain(false, "the twin's arguments differ");
   });
   return CUDA_SUCCESS;
 }

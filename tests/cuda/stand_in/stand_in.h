@@ -23,6 +23,8 @@ CUresult give(T* place, Value value) {
 
 struct Report {
   size_t bytes_to_device, bytes_from_device, peak_bytes, allocations, launches, waits;
+  // Read or written in the device's memory. Only kernels that run as PTX are counted.
+  size_t bytes_in_kernels, bytes_in_transforms;
 };
 
 extern "C" {
