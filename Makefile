@@ -38,7 +38,7 @@ $(PYTHON):
 	$(SYSTEM_PYTHON) -m venv $(VENV)
 	$(PYTHON) -m pip install --quiet "pip>=25.1"
 
-$(INSTALLED): pyproject.toml CMakeLists.txt kernels/footprint.h $(wildcard kernels/cpu/*) | $(PYTHON)
+$(INSTALLED): pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/cpu/*) | $(PYTHON)
 	$(PYTHON) -m pip install --quiet --editable .
 	touch $@
 
@@ -114,6 +114,7 @@ build/disassembler: | $(PYTHON)
 
 gpu-counts: build/disassembler $(INSTALLED)
 	PATH="$$(echo $(CURDIR)/$</nvidia/*/bin):$$PATH" tests/cuda/on-stand-in $(PYTHON) -m benchmarks.gpu_counts
+	tests/cuda/on-stand-in $(PYTHON) -m benchmarks.gpu_traffic
 
 lint: $(INSTALLED) $(DEV_INSTALLED)
 	$(PYTHON) -m ruff check .

@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks.ours import plan_of
 from benchmarks.workloads import BENCH
 from cbct_mbir.projector import Plan
-from cbct_mbir.projector.cuda.projector import VIEWS_PER_LAUNCH, kernel_names
+from cbct_mbir.projector.cuda.projector import FORWARD_COLUMNS, VIEWS_PER_LAUNCH, kernel_names
 from cbct_mbir.runtime.cuda.compiler import compiled_kernels
 from cbct_mbir.runtime.cuda.gpu import PER_THREAD, WARP
 
@@ -65,12 +65,13 @@ def trips(plan: Plan) -> dict[str, list[float]]:
 
     back = [lanes(slices) / slices * n for n in (1 / VIEWS_PER_LAUNCH, 1 / WARP, 1, taps)]
 
-    # A warp crosses the wedge of voxels that its detector column sees, one stretch at a time. A stretch takes
+    # A warp crosses the wedge of voxels that its detector columns see, one stretch at a time. A stretch takes
     # as many rounds as its widest place needs: at most one more than the mean. Every turn of the innermost
     # loop is counted in full, though those beyond the wedge are skipped.
-    stretches = columns * math.ceil(side / WARP)
-    rounds = stretches * math.ceil(taps * side / columns)
-    forward = [lanes(rows) / (side**2 * slices) * n for n in (columns, stretches, rounds, rounds * WARP)]
+    wedges, visits = math.ceil(columns / FORWARD_COLUMNS), 1 + (taps - 1) / FORWARD_COLUMNS
+    stretches = wedges * math.ceil(side / WARP)
+    rounds = stretches * math.ceil(visits * side / wedges)
+    forward = [lanes(rows) / (side**2 * slices) * n for n in (wedges, stretches, rounds, rounds * WARP)]
     return {"forward": forward, "adjoint": back, "fdk": back[:3]}
 
 

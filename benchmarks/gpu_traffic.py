@@ -22,7 +22,7 @@ ARRAY_KERNELS = "(?!forward|adjoint|fdk).*"
 ITERATION = 4  # Huber's preconditioner works longer from one iteration to the next
 # A small job in the proportions of a large one: its frames have about as many values as the solve's volume,
 # and are so wide that their padding adds only a third.
-SMALL = Workload(52, 40, 0.98, 256, 192, 0.388, 600, 1180, ball_radius=15, views=4)
+SMALL = Workload(52, 38, 0.98, 256, 192, 0.388, 600, 1180, ball_radius=15, views=4)
 CASES = {
     "The paper's method": {},
     "One-stage": {"method": "one-stage"},

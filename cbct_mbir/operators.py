@@ -3,12 +3,14 @@
     x = inv(A^T W A + beta R) A^T W l
 
 Each function takes a config as `reconstruct` does, and gives an `Operator`. Volumes are [z, y, x] in 1/mm,
-and frames [view, row, column]. The arithmetic is in single precision.
+and frames [view, row, column]. The arithmetic is in single precision. An array that is on a GPU is worked on
+there, and its result stays there.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import cache
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,16 +23,20 @@ from cbct_mbir.geometry import Scanner
 from cbct_mbir.io.configs.layers import mapping_layer
 from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.filters import Filter, source_blur
-from cbct_mbir.projector import Plan
-from cbct_mbir.projector.backends import select_backend
+from cbct_mbir.projector import Plan, Projector
+from cbct_mbir.projector.backends import cuda_backend, select_backend
 from cbct_mbir.recon.objective.noise_model import fit_inner_solve
 from cbct_mbir.recon.objective.penalties import QuadraticPenalty
 from cbct_mbir.recon.objective.pwls import CorrelatedWeighting
 from cbct_mbir.recon.objective.weighting import UncorrelatedWeighting, Weighting
 from cbct_mbir.recon.support.field_of_view import requested_grid
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps
 from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS
-from cbct_mbir.runtime.threads import fill
+from cbct_mbir.runtime.cuda.array import DeviceArray, uploaded
+from cbct_mbir.runtime.cuda.exchange import GpuArray, OnGpu, borrowed, is_on_gpu
+from cbct_mbir.runtime.cuda.ops import DeviceArrayOps
 from cbct_mbir.settings import Config
 from cbct_mbir.settings.geometry import AngleSteps
 
@@ -39,11 +45,14 @@ __all__ = ["Operator", "blur", "projector", "roughness", "weighting"]
 Shape = tuple[int, ...]
 
 FRAME_CHANGING_KEYS = ("rows", "columns", "views", "binning", "view_step", "rotation_axis", "axes", "flip")
+GPU_BLOCK = 1 << 22  # elements; it is modest, since the caller has uses of its own for the GPU's memory
 EXACT_INNER_TOLERANCE = 1e-6  # for applying inv(K_Y), so that W is linear and symmetric to single precision
 
 
 class Operator:
     """A linear map between arrays: `A(x)` applies it, and `A.T(y)` its exact transpose."""
+
+    _runs_on_gpu = False  # if not, an array on a GPU goes through the host
 
     def __init__(
         self,
@@ -56,23 +65,35 @@ class Operator:
         self.input_shape, self.output_shape = tuple(input_shape), tuple(output_shape)
         self._forward, self._adjoint = forward, adjoint
 
-    def __call__(self, values: ArrayLike) -> Floats:
+    @overload
+    def __call__(self, values: OnGpu) -> GpuArray: ...
+
+    @overload
+    def __call__(self, values: ArrayLike) -> Floats: ...
+
+    def __call__(self, values: Any) -> Any:
         """Apply the operator to real numbers of `input_shape`.
 
-        Returns a new float32 array of `output_shape`.
+        Returns a new float32 array of `output_shape`. It is NumPy's, unless `values` has a
+        `__cuda_array_interface__`: the result then has one too.
         """
-        array = np.asarray(values)
+        array: Any = borrowed(values) if is_on_gpu(values) else np.asarray(values)
         if array.shape != self.input_shape or array.dtype.kind not in "biuf":
             raise InputError(
                 f"This operator takes real numbers of shape {self.input_shape}, "
                 f"not {array.dtype} of shape {array.shape}."
             )
-        return as_floats(self._forward(as_floats(array)))
+        if isinstance(array, np.ndarray):
+            return as_floats(self._forward(as_floats(array)))
+        cuda_backend(array.gpu.index)  # which checks the GPU at its first use
+        result: Any = self._forward(array if self._runs_on_gpu else on_host(array))
+        return GpuArray(result if self._runs_on_gpu else uploaded(array.gpu, as_floats(result)))
 
     @property
     def T(self) -> "Operator":
         """The transpose, which maps arrays of `output_shape` to arrays of `input_shape`."""
-        return Operator(self.output_shape, self.input_shape, self._adjoint, self._forward)
+        transpose = Operator(self.output_shape, self.input_shape, self._adjoint, self._forward)
+        return _also_on_gpu(transpose) if self._runs_on_gpu else transpose
 
     def as_scipy(self) -> "LinearOperator[np.float32]":
         """The same map on flattened arrays, for SciPy's solvers and its sums and products of operators."""
@@ -98,6 +119,20 @@ class Operator:
 
     def __repr__(self) -> str:
         return f"Operator({self.input_shape} to {self.output_shape})"
+
+
+def _also_on_gpu(operator: Operator) -> Operator:
+    """Mark an operator whose functions take our GPU arrays as well as NumPy's."""
+    operator._runs_on_gpu = True
+    return operator
+
+
+def _gpu_of(array: object) -> int | None:
+    return array.gpu.index if isinstance(array, DeviceArray) else None
+
+
+def _ops_for(array: object) -> ArrayOps:
+    return DeviceArrayOps(array.gpu, GPU_BLOCK) if isinstance(array, DeviceArray) else HOST
 
 
 def _lengths(shape: Sequence[int], axes: str) -> Shape:
@@ -137,8 +172,20 @@ def _described(
     return settings, geometry.scanner((views or 0, rows, columns))
 
 
-def _by_blocks(function: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
-    return lambda frames: fill(np.empty_like(frames), lambda views: function(frames[views]))
+def _by_blocks(function: Callable[..., Floats]) -> Callable[..., Floats]:
+    """Apply a function of frames to a few views of its arguments at a time."""
+
+    def apply(*stacks: Floats) -> Floats:
+        _ops_for(stacks[0]).map(function, *stacks, out=(result := np.empty_like(stacks[0])))
+        return result
+
+    return apply
+
+
+def _on_frames(
+    shape: Shape, forward: Callable[[Floats], Floats], adjoint: Callable[[Floats], Floats]
+) -> Operator:
+    return _also_on_gpu(Operator(shape, shape, _by_blocks(forward), _by_blocks(adjoint)))
 
 
 def projector(config: Settings, frame_shape: Sequence[int], *, backend: str = "auto") -> Operator:
@@ -149,13 +196,20 @@ def projector(config: Settings, frame_shape: Sequence[int], *, backend: str = "a
     """
     settings, scanner = _described(config, frame_shape)
     grid = requested_grid(scanner, settings.volume)
-    native = select_backend(backend).projector(Plan(scanner=scanner, grid=grid))
-    return Operator(
+    plan = Plan(scanner=scanner, grid=grid)
+    chosen = select_backend(backend).projector(plan)
+
+    @cache
+    def native(gpu: int | None) -> Projector:
+        return chosen if gpu is None else cuda_backend(gpu).projector(plan)
+
+    operator = Operator(
         grid.shape,
         scanner.frames_shape,
-        lambda volume: native.forward(as_floats(volume.transpose(1, 2, 0))),
-        lambda frames: native.adjoint(frames).transpose(2, 0, 1),
+        lambda volume: native(_gpu_of(volume)).forward(volume.swapaxes(0, 1).swapaxes(1, 2).copy()),
+        lambda frames: native(_gpu_of(frames)).adjoint(frames).swapaxes(1, 2).swapaxes(0, 1),
     )
+    return operator if backend == "cpu" else _also_on_gpu(operator)
 
 
 def blur(config: Settings, frame_shape: Sequence[int]) -> Operator:
@@ -167,25 +221,23 @@ def blur(config: Settings, frame_shape: Sequence[int]) -> Operator:
     system = Blur.of(settings.system, scanner)
     if not settings.system.anode:
         both = Filter.of(scanner, system.total)
-        return Operator(
-            scanner.frames_shape, scanner.frames_shape, _by_blocks(both.forward), _by_blocks(both.adjoint)
-        )
+        return _on_frames(scanner.frames_shape, both.forward, both.adjoint)
     spot, light = source_blur(scanner, system), Filter.of(scanner, system.detector)
-    return Operator(
+    return _on_frames(
         scanner.frames_shape,
-        scanner.frames_shape,
-        _by_blocks(lambda frames: light.forward(spot.forward(frames))),
-        _by_blocks(lambda frames: spot.adjoint(light.adjoint(frames))),
+        lambda frames: light.forward(spot.forward(frames)),
+        lambda frames: spot.adjoint(light.adjoint(frames)),
     )
 
 
-def weighting(config: Settings, photons: ArrayLike) -> Operator:
+def weighting(config: Settings, photons: ArrayLike | OnGpu) -> Operator:
     """The weighting W of equation 8: the inverse covariance of deblurred line integrals. It is symmetric.
 
     `photons` is C'y, the deblurred frames in photons, as [view, row, column]. For line integrals l that is G
     exp(-l), with G the photons in air.
     """
-    level = np.array(photons, np.float32, order="C")
+    given: Any = photons
+    level = np.array(on_host(borrowed(given)) if is_on_gpu(given) else given, np.float32, order="C")
     if level.ndim != 3 or not level.size or not np.all((level > 0) & np.isfinite(level)):
         raise InputError("`photons` must be [view, row, column], finite and above zero. They are G exp(-l).")
     settings, scanner = _described(config, level.shape[1:], len(level))
@@ -195,10 +247,14 @@ def weighting(config: Settings, photons: ArrayLike) -> Operator:
         weights = CorrelatedWeighting(scanner, system, settings.deblur.cutoff, mean)
         fit_inner_solve(weights, level.__getitem__, len(level), EXACT_INNER_TOLERANCE, SINGLE_PROCESS)
 
-    def apply(frames: Floats) -> Floats:
-        return fill(np.empty_like(frames), lambda views: weights.apply(frames[views], level[views]))
+    levels: dict[int | None, Floats] = {}  # on each device that has asked
 
-    return Operator(level.shape, level.shape, apply, apply)
+    def apply(frames: Floats) -> Floats:
+        if (gpu := _gpu_of(frames)) not in levels:
+            levels[gpu] = _ops_for(frames).put(level)
+        return _by_blocks(weights.apply)(frames, levels[gpu])
+
+    return _also_on_gpu(Operator(level.shape, level.shape, apply, apply))
 
 
 def roughness(shape: Sequence[int]) -> Operator:
@@ -210,8 +266,8 @@ def roughness(shape: Sequence[int]) -> Operator:
 
     def apply(volume: Floats) -> Floats:
         gradient = np.zeros_like(volume)
-        QuadraticPenalty(beta=1.0).add_gradient(volume, gradient)
+        QuadraticPenalty(1.0, _ops_for(volume)).add_gradient(volume, gradient)
         return gradient
 
     lengths = _lengths(shape, "z, y, x")
-    return Operator(lengths, lengths, apply, apply)
+    return _also_on_gpu(Operator(lengths, lengths, apply, apply))

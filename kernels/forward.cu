@@ -1,7 +1,10 @@
-// Forward projection as a gather, so that it needs no atomics. The lanes along x of a block share one detector
-// column, and each sums a few of its rows. Each lane works out the footprint of a different voxel column in the
-// detector column's wedge, and then all of them use all the footprints.
+// Forward projection as a gather, so that it needs no atomics. The lanes along x of a block share a few neighbouring
+// detector columns, and each sums a few of their rows. Each lane works out the footprint of a different voxel column in
+// those columns' wedge, and then all of them use all the footprints. A voxel column's integral over a row is the same in
+// every detector column, so it is worked out once.
 #include "device.cuh"
+
+constexpr int FORWARD_COLUMNS = 4;
 
 // a x + b y + c >= 0 for the voxel indices whose footprints may lie on the inner side of a column's edge.
 struct HalfPlane {
@@ -23,11 +26,12 @@ DEVICE void clip(float rate, float offset, int& low, int& high) {
   else if (offset < 0) high = low;
 }
 
-// A voxel column, as one detector column sees it.
+// A voxel column, as the detector columns see it.
 struct alignas(16) Crossing {
-  float weight;  // for each slice of overlap; zero if it is not seen
+  float weights[FORWARD_COLUMNS];  // for each slice of overlap
   float first_row, slices_per_row;
   int place;  // in the slab, counted in voxel columns
+  int is_seen;
 };
 
 template <int TAPS>
@@ -35,8 +39,14 @@ DEVICE Crossing crossing_of(const Geometry& g, const View& v, int column, int x,
   const Landing<float> at = land(v, g.first_x + x * g.dx, g.first_y + y * g.dy);
   const Trapezoid<float> shape = trapezoid(g, v, at);
   const Ladder<float> l = ladder_for<TAPS>(g, v, at);
-  const float weight = integral_to(shape, float(column + 1)) - integral_to(shape, float(column));
-  return {weight * l.step, l.start, 1 / l.step, (y - y0) * g.nx + x};
+  Crossing crossing{{}, l.start, 1 / l.step, (y - y0) * g.nx + x, true};
+  float before = integral_to(shape, float(column));
+#pragma unroll
+  for (int c = 0; c < FORWARD_COLUMNS; c++) {
+    const float after = integral_to(shape, float(column + c + 1));
+    crossing.weights[c] = (after - before) * l.step, before = after;
+  }
+  return crossing;
 }
 
 // Adds the slab of rows y0 <= y < y1 to the staged frames. `slack` widens the wedge for voxels near the source.
@@ -45,14 +55,14 @@ DEVICE void project(const float* slab, float* staged, const int* spans, const Vi
                     int y1, float slack) {
   __shared__ Crossing all_crossings[BLOCK_THREADS];
   Crossing* crossings = all_crossings + threadIdx.y * blockDim.x;
-  const int column = blockIdx.x * blockDim.y + threadIdx.y, view = blockIdx.y, lanes = blockDim.x;
+  const int column = (blockIdx.x * blockDim.y + threadIdx.y) * FORWARD_COLUMNS, view = blockIdx.y, lanes = blockDim.x;
   const View v = poses[view];
   const HalfPlane left = inside_of(g, v, column, 1, slack);
-  const HalfPlane right = inside_of(g, v, column + 1, -1, slack);
+  const HalfPlane right = inside_of(g, v, min(column + FORWARD_COLUMNS, g.columns), -1, slack);
   const bool along_y = fabsf(left.a) >= fabsf(left.b);  // step the way that the wedge runs
   const int end = column >= g.columns ? 0 : along_y ? y1 : g.nx;
 
-  float sums[ELEMENTS<TAPS>] = {};
+  float sums[FORWARD_COLUMNS][ELEMENTS<TAPS>] = {};
 #pragma unroll 1
   for (int major = (along_y ? y0 : 0) + threadIdx.x; __any_sync(WHOLE_WARP, major < end); major += lanes) {
     int low = along_y ? 0 : y0, high = major >= end ? low : along_y ? g.nx : y1;
@@ -67,14 +77,16 @@ DEVICE void project(const float* slab, float* staged, const int* spans, const Vi
 #pragma unroll 1
       for (int k = 0; k < lanes; k++) {
         const Crossing crossing = crossings[k];
-        if (crossing.weight == 0) continue;
+        if (!crossing.is_seen) continue;
         const float* voxels = settled(slab + Offset(crossing.place) * g.nz);
 #pragma unroll
         for (int j = 0; j < ELEMENTS<TAPS>; j++) {
           Overlap<TAPS> overlap;
           const float bottom = (float(own_element<TAPS>(j)) - crossing.first_row) * crossing.slices_per_row;
           overlap.place(bottom, crossing.slices_per_row, g.nz);
-          sums[j] += crossing.weight * overlap.integral(voxels);
+          const float integral = overlap.integral(voxels);
+#pragma unroll
+          for (int c = 0; c < FORWARD_COLUMNS; c++) sums[c][j] += crossing.weights[c] * integral;
         }
       }
       __syncwarp();
@@ -84,8 +96,10 @@ DEVICE void project(const float* slab, float* staged, const int* spans, const Vi
   // This thread alone has (view, column, row); other slabs add to it in later launches.
   float* line = staged + (Offset(view) * g.columns + column) * g.rows;
 #pragma unroll
-  for (int j = 0; j < ELEMENTS<TAPS>; j++)
-    if (column < g.columns && own_element<TAPS>(j) < g.rows) line[own_element<TAPS>(j)] += sums[j];
+  for (int c = 0; c < FORWARD_COLUMNS; c++, line += g.rows)
+#pragma unroll
+    for (int j = 0; j < ELEMENTS<TAPS>; j++)
+      if (column + c < g.columns && own_element<TAPS>(j) < g.rows) line[own_element<TAPS>(j)] += sums[c][j];
 }
 
 #define FORWARD_KERNEL(name, TAPS)                                                                     \

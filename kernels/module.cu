@@ -1,6 +1,10 @@
 // Every kernel, as the one module that NVRTC compiles when a GPU is first used.
 #include "arrays.cu"
 #include "back.cu"
+#include "cosine.cu"
+#include "formula.cu"
 #include "forward.cu"
+#include "network.cu"
+#include "roughness.cu"
 #include "stage.cu"
 #include "warp.cu"

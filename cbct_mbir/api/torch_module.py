@@ -1,14 +1,13 @@
 """A linear operator as a PyTorch module. Only `Operator.as_torch` imports this, since it needs PyTorch."""
 
 import math
+from contextlib import suppress
 from typing import Any, Protocol
 
-import numpy as np
 import torch
-from numpy.typing import ArrayLike
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.runtime.arrays import Floats
+from cbct_mbir.runtime.cuda.errors import CudaUnavailable
 
 
 class LinearMap(Protocol):
@@ -17,12 +16,20 @@ class LinearMap(Protocol):
     input_shape: tuple[int, ...]
     output_shape: tuple[int, ...]
 
-    def __call__(self, values: ArrayLike) -> Floats:
+    def __call__(self, values: Any) -> Any:
         """Apply it to one array."""
 
     @property
     def T(self) -> "LinearMap":
         """Its transpose."""
+
+
+def _applied(operator: LinearMap, item: torch.Tensor) -> torch.Tensor:
+    """The operator's result for one tensor, which stays on its GPU if ours can use that."""
+    if item.is_cuda:
+        with suppress(CudaUnavailable):
+            return torch.as_tensor(operator(item), device=item.device)
+    return torch.from_numpy(operator(item.numpy(force=True)))
 
 
 class _Product(torch.autograd.Function):  # type: ignore[misc]
@@ -31,11 +38,11 @@ class _Product(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def forward(values: torch.Tensor, operator: LinearMap) -> torch.Tensor:
         batch = values.shape[: values.ndim - len(operator.input_shape)]
-        items = values.detach().to("cpu", torch.float32).reshape(math.prod(batch), *operator.input_shape)
-        results = np.empty((len(items), *operator.output_shape), np.float32)
-        for result, item in zip(results, items.numpy(force=True), strict=True):
-            result[...] = operator(item)
-        return torch.from_numpy(results.reshape(*batch, *operator.output_shape)).to(values)
+        items = values.detach().to(torch.float32).reshape(math.prod(batch), *operator.input_shape)
+        results = items.new_empty((len(items), *operator.output_shape))
+        for result, item in zip(results, items, strict=True):
+            result.copy_(_applied(operator, item))
+        return results.reshape(*batch, *operator.output_shape).to(values)
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[torch.Tensor, LinearMap], _: torch.Tensor) -> None:

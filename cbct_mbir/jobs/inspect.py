@@ -27,7 +27,8 @@ from cbct_mbir.io.scans.opening import ScanInput, open_scan
 from cbct_mbir.io.scans.series import images_in
 from cbct_mbir.io.volumes import is_own_volume, open_volume
 from cbct_mbir.jobs.plan import Planner
-from cbct_mbir.projector.cpu import CpuBackend
+from cbct_mbir.projector import Backend
+from cbct_mbir.projector.backends import select_backend
 from cbct_mbir.recon.support.field_of_view import field_of_view_mm
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 from cbct_mbir.settings import Config
@@ -136,18 +137,16 @@ def _tables(config: Config) -> set[str]:
     return {key for key in PER_VIEW_KEYS if isinstance(getattr(config.geometry, key), tuple)}
 
 
-def describe_scan(source: ScanInput) -> dict[str, Any]:
-    """The scan's layout and size, the settings that it lacks, and its memory and time on this CPU."""
+def describe_scan(source: ScanInput, backend: Backend) -> dict[str, Any]:
+    """The scan's layout and size, the settings that it lacks, and its memory and time on this back end."""
     raw, config = source.raw, source.config
     missing = config.geometry.missing_keys(has_angles=raw.angles_deg is not None)
     angles = (
         raw.angles_deg if raw.angles_deg is not None and np.isfinite(raw.angles_deg).all() else np.zeros(0)
     )
-    planner = Planner.of(raw, _with_stand_ins(config, raw.shape, missing))
+    planner = Planner.of(raw, _with_stand_ins(config, raw.shape, missing)).on(backend)
     slabs = planner.slabs()
-    plan = (
-        planner.describe(slabs, CpuBackend()) if slabs else {"slabs": None, "reason": str(planner.refusal())}
-    )
+    plan = planner.describe(slabs, backend) if slabs else {"slabs": None, "reason": str(planner.refusal())}
     return {
         "layout": source.layout,
         "shape": list(raw.shape),
@@ -221,14 +220,22 @@ def describe_other(path: Path) -> dict[str, Any] | None:
         return {"layout": "results", "contents": list(file), **summary}
 
 
-def inspect(path: Path, layers: Sequence[Layer], output: Path | None, *, force: bool) -> dict[str, Any]:
+def inspect(
+    path: Path,
+    layers: Sequence[Layer],
+    output: Path | None,
+    *,
+    force: bool,
+    backend: str = "auto",
+    device: int | None = None,
+) -> dict[str, Any]:
     """Describe any file or folder. For a scan, write a config to start from to `output`, if it is given."""
     if summary := describe_other(path):
         if output:
             raise InputError(f"{path} holds no scan, so there is no config to write for it.")
         return summary
     with open_scan(path, layers) as source:
-        summary = describe_scan(source)
+        summary = describe_scan(source, select_backend(backend, device))
     if output:
         check_output(output, force=force, inputs=source.files)
         with atomic_path(output) as temporary:

@@ -1,4 +1,4 @@
-"""Cuts a job into slabs that fit the memory, and estimates its time."""
+"""Cuts a job into slabs that fit the memory of the host and of a GPU, and estimates its time."""
 
 import logging
 import math
@@ -12,8 +12,10 @@ from cbct_mbir.estimate.frames.defects import AIR_PIXELS, AIR_VIEWS
 from cbct_mbir.estimate.frames.survey import kept_bytes
 from cbct_mbir.projector import Backend
 from cbct_mbir.recon import Task
-from cbct_mbir.recon.duration import estimated_seconds, voxel_views
+from cbct_mbir.recon.duration import TYPICAL_GPU_NODE, Rates, estimated_seconds, voxel_views
+from cbct_mbir.recon.learned.sizes import Tiling
 from cbct_mbir.recon.memory import LIBRARIES, Workload
+from cbct_mbir.runtime.array_ops import HOST
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.runtime.memory import available_bytes, machine_bytes
@@ -26,7 +28,12 @@ log = logging.getLogger(__name__)
 FRAME_WORK_BYTES = 40  # bytes per pixel of one stored frame: flat, dark, masks and temporaries
 DEFECT_SEARCH_BYTES = 16  # bytes per pixel of the views that are searched for air and defects
 USUAL_SHARE = 0.85  # the share of memory to aim for; the system and its file cache need the rest
+DEVICE_SHARE = 0.95  # of a GPU's room; the tables of a solve's set-up are still there when it starts
 LONG_JOB = 1e10  # voxel-views; a smaller one is over before a plan is worth reading
+ON_THE_HOST = (
+    "Slabs that fit there are not possible, or would be slower, so the CPU does the work between "
+    "projections. More GPUs, under mpiexec, or a smaller volume would hold it."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +45,7 @@ class Planner:
     available: int  # bytes
     comfortable: float  # the bytes to stay within, if possible
     held: int = 0  # the bytes that the caller holds throughout the job
+    device_bytes: float = math.inf  # of a GPU's memory, if there is one
 
     @classmethod
     def of(cls, raw: RawScan, config: Config, ranks: Communicator = SINGLE_PROCESS) -> Self:
@@ -50,15 +58,17 @@ class Planner:
         usual = min(ranks.allgather(USUAL_SHARE * machine_bytes() / ranks.local_size))
         return cls(raw=raw, work=work, available=available, comfortable=min(available, usual))
 
+    def on(self, backend: Backend, ranks: Communicator = SINGLE_PROCESS) -> Self:
+        """The planner for this back end. Every rank plans on the GPU that has the least room."""
+        return replace(self, device_bytes=DEVICE_SHARE * FLOAT_BYTES * min(ranks.allgather(backend.room)))
+
     def knowing(self, task: Task) -> Self:
         """The planner updated with the calibrated scan. An `auto` method counts as the larger one."""
         config = task.scan.config.updated("reconstruction", method=self.work.config.reconstruction.method)
         if config.reconstruction.is_iterative != task.scan.config.reconstruction.is_iterative:
             config = task.scan.config
-        overhang = task.method.extent.truncation
-        return replace(
-            self, work=replace(self.work, scanner=task.scan.scanner, config=config, overhang=overhang)
-        )
+        known: dict[str, Any] = {"overhang": task.method.extent.truncation, "blur": task.scan.blur}
+        return replace(self, work=replace(self.work, scanner=task.scan.scanner, config=config, **known))
 
     @property
     def _besides(self) -> int:
@@ -93,10 +103,27 @@ class Planner:
             return []
         if self.bytes_needed([]) > self.available:
             return None
-        fitting = (
-            self.work.slabs(limit - self._besides, first) for limit in (self.comfortable, self.available)
+        slabs = self._fewest_slabs(self.work, first)
+        if slabs is None or not self._exceeds_device(slabs):
+            return slabs
+        # Thinner slabs keep the solve on the GPU, but their overlaps are solved twice.
+        thinner = self._fewest_slabs(replace(self.work, device_budget=self.device_bytes), first)
+        return min(
+            filter(None, (slabs, thinner)),
+            key=lambda each: estimated_seconds(self.work, each, TYPICAL_GPU_NODE, self.device_bytes),
         )
+
+    def _fewest_slabs(self, work: Workload, first: int) -> list[slice] | None:
+        fitting = (work.slabs(limit - self._besides, first) for limit in (self.comfortable, self.available))
         return next(filter(None, fitting), None)
+
+    def _device_bytes_needed(self, slabs: list[slice]) -> float:
+        """The memory of a GPU that the largest slab's solve needs. Zero without a GPU, or without a solve."""
+        is_needed = self.device_bytes < math.inf and self.work.config.reconstruction.is_iterative
+        return max(map(self.work.device_bytes_needed, slabs)) if is_needed else 0.0
+
+    def _exceeds_device(self, slabs: list[slice]) -> bool:
+        return self._device_bytes_needed(slabs) > self.device_bytes
 
     def _binned(self, binning: int) -> Self:
         work = Planner.of(self.raw, self.work.config.updated("scan", binning=binning)).work
@@ -138,20 +165,52 @@ class Planner:
         if self.bytes_needed() > self.available:
             raise self.refusal(in_slabs=False)
 
+    def placement(self, slabs: list[slice], backend: Backend) -> dict[str, str]:
+        """The back end on which each part of the job runs."""
+        settings, parts = self.work.config.reconstruction, {"corrections": "cpu", "projections": backend.name}
+        if settings.is_learned:
+            is_on_host = Tiling.on(backend, is_flat=self.work.scanner.is_fan_beam).ops is HOST
+            parts |= {} if settings.network else {"training": "cpu"}
+            parts["network"] = "cpu" if is_on_host else backend.name
+        if settings.is_iterative:
+            parts["solve"] = "cpu" if self._exceeds_device(slabs) else backend.name
+        return parts
+
     def describe(self, slabs: list[slice], backend: Backend) -> dict[str, Any]:
         """The plan, for a summary."""
-        return {
+        rates = Rates.measured(self.work, slabs, backend)
+        seconds = estimated_seconds(self.work, slabs, rates, self.device_bytes)
+        plan: dict[str, Any] = {
             "slabs": len(slabs),
             "slices_a_slab": max(slab.stop - slab.start for slab in slabs),
             "memory_gib": self.bytes_needed(slabs) / 2**30,
-            "estimated_seconds": float(f"{estimated_seconds(self.work, slabs, backend):.2g}"),
+            "estimated_seconds": float(f"{seconds:.2g}"),
+            "runs_on": self.placement(slabs, backend),
         }
+        if needed := self._device_bytes_needed(slabs):
+            plan |= {"gpu_memory_gib": needed / 2**30, "gpu_available_gib": self.device_bytes / 2**30}
+        return plan
+
+    def _announce_placement(self, slabs: list[slice], backend: Backend) -> None:
+        parts = self.placement(slabs, backend)
+        log.info(
+            "On the GPU: %s. On the CPU: %s.",
+            *(", ".join(part for part in parts if parts[part] == name) for name in (backend.name, "cpu")),
+        )
+        if self._exceeds_device(whole := [slice(slabs[0].start, slabs[-1].stop)]):
+            log.info(
+                "In one piece the solve needs %.3g GiB, and the GPU has %.3g. %s",
+                *(self._device_bytes_needed(whole) / 2**30, self.device_bytes / 2**30),
+                ON_THE_HOST if self._exceeds_device(slabs) else "So it goes in slabs that fit there.",
+            )
 
     def announce(self, slabs: list[slice], backend: Backend) -> None:
-        """Log the plan of a job that is long, or in slabs."""
-        if slabs and (
-            slabs != [slice(0, self.work.visible.shape[0])] or voxel_views(self.work, slabs) > LONG_JOB
-        ):
+        """Log where each part of a job on a GPU runs, and the plan of any that is long or in slabs."""
+        if not slabs:
+            return
+        if backend.name != "cpu":
+            self._announce_placement(slabs, backend)
+        if slabs != [slice(0, self.work.visible.shape[0])] or voxel_views(self.work, slabs) > LONG_JOB:
             plan = self.describe(slabs, backend)
             log.info(
                 "Plan: %d slab%s of up to %d slices, in %.2g of %.2g GiB. The estimated time is %s.",

@@ -126,7 +126,7 @@ def evaluate_quality(
             Task.of(with_drawn_noise(task.scan, noise, share, SEED), backend)
             for share in (DRAWN_SHARE, -DRAWN_SHARE)
         )
-        slabs = replace(planner.knowing(task), comfortable=room).checked_slabs()
+        slabs = replace(planner.knowing(task).on(backend), comfortable=room).checked_slabs()
         shells, (deviations, cells, middle) = _resolution(task), _noise_map(more, less, slabs)
 
     along_y, along_x, along_z = task.requested.place_of(task.visible)

@@ -166,7 +166,7 @@ def reconstruct_scan(
         log.info("reconstruction.penalty is huber, which keeps edges. The paper's is quadratic.")
         scan = replace(scan, config=config)
     task = Task.of(scan, chosen, ranks, steering)
-    planner = planner.knowing(task)
+    planner = planner.knowing(task).on(chosen, ranks)
     slabs = [slice(0, task.visible.shape[0])] if steering else output.slabs(planner, task)
 
     def summary() -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Estimates how long a reconstruction will take, from rates measured on the user's machine."""
 
 import math
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -36,19 +37,44 @@ def voxel_views(work: Workload, slabs: list[slice]) -> float:
     return sum(_seen(work, support.working, support.radius_mm) for support in map(work.support, slabs))
 
 
-def estimated_seconds(work: Workload, slabs: list[slice], backend: Backend) -> float:
-    """Estimate the reconstruction's run time. It leaves out calibration, and guesses the iterations."""
-    measuring = float(np.clip(voxel_views(work, slabs) / VOXEL_VIEWS_A_MEASURING_SECOND, *MEASURING_SECONDS))
-    # A fast machine reaches large cubes, which must not take more memory than the slabs will.
-    room = max(map(work.bytes_needed, slabs)) - LIBRARIES
-    rates, settings = measure_rates(backend, measuring, room), work.config.reconstruction
-    forward, back, fdk = (
-        1e-9 / rates[f"{name}_giga_voxel_views_per_s"] for name in ("forward", "back", "fdk")
-    )
-    transform = 1e-9 * FLOAT_BYTES / rates["cosine_transform_gb_per_s"]
-    # Frames are read by the host, whatever the back end.
-    host = rates if backend.name == "cpu" else measure_rates(CpuBackend(), MEASURING_SECONDS[0], room)
-    on_host = 1e-9 * FLOAT_BYTES / host["cosine_transform_gb_per_s"]
+class Rates(NamedTuple):
+    """The seconds that a machine takes for one unit of each kind of work."""
+
+    forward: float  # a voxel-view
+    back: float
+    fdk: float
+    transform: float  # a voxel of a cosine transform, on the back end
+    on_host: float  # the same, on the CPU
+    crossing: float  # a value, to or from a GPU
+
+    @classmethod
+    def measured(cls, work: Workload, slabs: list[slice], backend: Backend) -> Self:
+        """Measure this machine, for as long as the job is worth."""
+        size = voxel_views(work, slabs)
+        measuring = float(np.clip(size / VOXEL_VIEWS_A_MEASURING_SECOND, *MEASURING_SECONDS))
+        # A fast machine reaches large cubes, which must not take more memory than the slabs will.
+        room = max(map(work.bytes_needed, slabs)) - LIBRARIES
+        rates = measure_rates(backend, measuring, room)
+        host = rates if backend.name == "cpu" else measure_rates(CpuBackend(), MEASURING_SECONDS[0], room)
+        kinds = ("forward", "back", "fdk")
+        seconds = [1e-9 / rates[f"{kind}_giga_voxel_views_per_s"] for kind in kinds]
+        seconds += [1e-9 * FLOAT_BYTES / each["cosine_transform_gb_per_s"] for each in (rates, host)]
+        return cls._make([*seconds, 1e-9 * FLOAT_BYTES / rates.get("to_device_gb_per_s", math.inf)])
+
+
+# Assumed, and not measured, so that a job is cut the same way in every run: a GPU half as fast as the
+# estimates for an A100 in docs/gpu.md, beside eight cores, on a bus of 12 GB/s.
+TYPICAL_GPU_NODE = Rates(1 / 90e9, 1 / 90e9, 1 / 150e9, 0.1e-9, 1.3e-9, 0.33e-9)
+
+
+def estimated_seconds(
+    work: Workload, slabs: list[slice], rates: Rates, device_bytes: float = math.inf
+) -> float:
+    """Estimate the reconstruction's run time. It leaves out calibration, and guesses the iterations.
+
+    A solve that needs more than `device_bytes` of a GPU keeps its arrays on the host.
+    """
+    settings, on_host = work.config.reconstruction, rates.on_host
     usual = HUBER_ITERATIONS if settings.keeps_edges else USUAL_ITERATIONS
     iterations = min(usual, settings.max_iterations) if settings.tolerance else settings.max_iterations
 
@@ -56,19 +82,22 @@ def estimated_seconds(work: Workload, slabs: list[slice], backend: Backend) -> f
         iterations *= DEPTH_COST
 
     total = 0.0
-    for support in map(work.support, slabs):
+    for slab in slabs:
+        support = work.support(slab)
         own, around = (
             _seen(work, grid, support.radius_mm) for grid in (support.working, support.surroundings)
         )
         pixels = work.scanner.views * (support.rows.stop - support.rows.start) * work.scanner.shape[1]
-        total += READING * on_host * pixels + fdk * max(own, around)
+        voxels = math.prod(support.working.shape)
+        total += READING * on_host * pixels + rates.fdk * max(own, around)
         if settings.is_learned:
-            total += DENOISING * on_host * math.prod(support.working.shape)
+            total += DENOISING * rates.transform * voxels
         if settings.is_iterative:
-            voxels = math.prod(support.working.shape) * (
-                HUBER_ITERATING if settings.keeps_edges else ITERATING
+            transforms = (
+                ITERATING * pixels + (HUBER_ITERATING if settings.keeps_edges else ITERATING) * voxels
             )
-            total += forward * around + (iterations + 1) * (
-                (forward + back) * own + transform * (ITERATING * pixels + voxels)
-            )
+            arrays = rates.transform * transforms
+            if device_bytes < math.inf and work.device_bytes_needed(slab) > device_bytes:
+                arrays = on_host * transforms + rates.crossing * 2 * (pixels + voxels)
+            total += rates.forward * around + (iterations + 1) * ((rates.forward + rates.back) * own + arrays)
     return total / work.rank_count + TRAINING * on_host * (settings.is_learned and not settings.network)

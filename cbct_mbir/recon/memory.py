@@ -1,11 +1,14 @@
 """Predicts a reconstruction's memory before any frame is read, and splits it into slabs that fit."""
 
+import logging
 import math
 from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, Self
 
 from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.physics.blur import Blur
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.projector.warp import is_upright
@@ -16,12 +19,14 @@ from cbct_mbir.recon.support.depth_blur import MOST_TERMS, SECTORS
 from cbct_mbir.recon.support.extrapolation import ExtendedDetector
 from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing, visible_grid
 from cbct_mbir.recon.support.region import Support, exact_support, extended_support, overlapped
-from cbct_mbir.runtime.array_ops import ArrayOps
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 from cbct_mbir.runtime.chunks import slices_per_chunk, views_per_chunk
 from cbct_mbir.runtime.threads import equal_parts
 from cbct_mbir.scan import Scan
-from cbct_mbir.settings import Config
+from cbct_mbir.settings import Config, SystemSettings
+
+log = logging.getLogger(__name__)
 
 LIBRARIES = 190 << 20  # bytes: Python, NumPy, SciPy, HDF5 and Matplotlib
 SOLVE_EXTRAS = 60 << 20  # bytes: the samples of frames and voxels from which a solve makes its choices
@@ -51,21 +56,47 @@ def _held_by_solve(config: Config, volume: int, frames: int, *, on_device: bool 
     return volume_copies * volume + frame_copies * frames
 
 
+class DeviceNeed(NamedTuple):
+    """What a solve asks of a GPU's memory, in floats, as the arguments of `Backend.array_ops`."""
+
+    held: float
+    smallest_block: int
+    temporaries: float
+
+    @classmethod
+    def of(
+        cls, scanner: Scanner, views: int, grid: Grid, config: Config, blur: Blur, rank_count: int
+    ) -> Self:
+        """One rank's need, with this many of the scanner's views and its share of the working grid."""
+        planes, *plane = grid.native_shape
+        planes = math.ceil(planes / rank_count)
+        frame, volume = math.prod(scanner.shape), planes * math.prod(plane)
+        padded = math.prod(PaddedFrame.around(scanner, blur.total).shape)
+        held = _held_by_solve(config, volume, views * frame, on_device=True)
+        held += (DEVICE_EXTRA_VOLUMES + (rank_count > 1)) * volume
+        held += views * frame * config.reconstruction.treats_metal
+        held += DEVICE_TABLES * (padded + volume // plane[1]) + min(COARSE_CELLS, planes) * math.prod(plane)
+        if scanner.poses:  # a chunk resampled onto the upright detector, which is larger
+            held += 2 * min(views_per_chunk(scanner.shape), views) * frame
+        smallest_block = max(frame, *(volume // length for length in (planes, plane[0]) if length > 1), 1)
+        return cls(held, smallest_block, DEVICE_TEMPORARIES * padded / frame)
+
+    @property
+    def bytes(self) -> float:
+        """The least memory with which the solve stays on the GPU."""
+        return FLOAT_BYTES * (self.held + self.smallest_block * self.temporaries)
+
+
 def solver_ops(backend: Backend, plan: Plan, scan: Scan, rank_count: int) -> ArrayOps:
     """Choose where a solve keeps its arrays: on the back end's device if they fit, else on the host."""
-    scanner, (planes, *plane) = plan.scanner, plan.grid.native_shape
-    planes = math.ceil(planes / rank_count)
-    frame, volume = math.prod(scanner.shape), planes * math.prod(plane)
-    padded = math.prod(PaddedFrame.around(scanner, scan.blur.total).shape)
-    held = _held_by_solve(scan.config, volume, scanner.views * frame, on_device=True)
-    held += (
-        DEVICE_EXTRA_VOLUMES + (rank_count > 1)
-    ) * volume + scanner.views * frame * scan.config.reconstruction.treats_metal
-    held += DEVICE_TABLES * (padded + volume // plane[1]) + min(COARSE_CELLS, planes) * math.prod(plane)
-    if scanner.poses:  # a chunk resampled onto the upright detector, which is larger
-        held += 2 * min(views_per_chunk(scanner.shape), scanner.views) * frame
-    smallest_block = max(frame, *(volume // length for length in (planes, plane[1]) if length > 1), 1)
-    return backend.array_ops(held, smallest_block, DEVICE_TEMPORARIES * padded / frame)
+    need = DeviceNeed.of(plan.scanner, plan.scanner.views, plan.grid, scan.config, scan.blur, rank_count)
+    ops = backend.array_ops(*need)
+    if ops is HOST and backend.room < math.inf:
+        log.info(
+            "This solve needs %.3g GiB and the GPU has %.3g free, so only its projections run there.",
+            *(need.bytes / 2**30, FLOAT_BYTES * backend.room / 2**30),
+        )
+    return ops
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,9 +106,10 @@ class Workload:
     scanner: Scanner
     config: Config
     rank_count: int = 1
-    overhang: Truncation = (
-        NO_TRUNCATION  # how far the object reaches past the detector's side, once that is known
-    )
+    # Until the scan is calibrated, the object is taken to lie within the detector, and to be unblurred.
+    overhang: Truncation = NO_TRUNCATION
+    blur: Blur | None = None
+    device_budget: float = math.inf  # the bytes of a GPU that each slab's solve must fit in
 
     @cached_property
     def requested(self) -> Grid:
@@ -110,6 +142,20 @@ class Workload:
         shape = (min(rows, self.scanner.shape[0]), self.scanner.shape[1])
         return min(views_per_chunk(shape), math.ceil(self.scanner.views / self.rank_count)) * math.prod(shape)
 
+    def _fitted_detector(self, support: Support) -> Scanner:
+        """The detector of a solve's frames."""
+        seeing = self.scanner.select_rows(support.rows)
+        # `inspect` takes radiographs too, which have no orbit.
+        is_extended = self.config.reconstruction.extend_grid and len(set(self.scanner.angles_deg)) > 1
+        return ExtendedDetector.around(seeing, support).scanner if is_extended else seeing
+
+    def device_bytes_needed(self, slices: slice) -> float:
+        """The memory of one rank's GPU that keeps the solve of these slices there."""
+        support, views = self.support(slices), math.ceil(self.scanner.views / self.rank_count)
+        blur = self.blur or Blur.of(SystemSettings(), self.scanner)
+        detector = self._fitted_detector(support)
+        return DeviceNeed.of(detector, views, support.working, self.config, blur, self.rank_count).bytes
+
     def bytes_needed(self, slices: slice) -> int:
         """One rank's peak memory while it reconstructs these slices of the visible grid and outputs them."""
         scanner, settings, support = self.scanner, self.config.reconstruction, self.support(slices)
@@ -127,11 +173,7 @@ class Workload:
             chunk = views * scanner.shape[1] * (scanner.shape[0] if is_whole else rows)
             return LIBRARIES + max(FLOAT_BYTES * (volume + max(CHUNK_COPIES * chunk, passing)), learning)
 
-        seeing = scanner.select_rows(support.rows)
-        # `inspect` takes radiographs too, which have no orbit.
-        is_extended = settings.extend_grid and len(set(scanner.angles_deg)) > 1
-        detector = ExtendedDetector.around(seeing, support).scanner if is_extended else seeing
-        frames = math.ceil(scanner.views / self.rank_count) * math.prod(detector.shape)
+        frames = math.ceil(scanner.views / self.rank_count) * math.prod(self._fitted_detector(support).shape)
         chunk, visiting = self._chunk(rows), self.rank_count > 1  # room for another rank's planes
         starting = (
             (1 + visiting) * self._own_voxels(support.surroundings)
@@ -151,13 +193,19 @@ class Workload:
         parts = equal_parts(self.visible.shape[0] - first, count)
         return [slice(first + part.start, first + part.stop) for part in parts]
 
-    def _rough_bytes(self, first: int, count: int) -> int:
-        """The most that the lowest, middle or highest of `count` equal slabs needs, however many they are."""
+    def _sampled_slabs(self, first: int, count: int) -> list[slice]:
+        """The lowest, middle and highest of `count` equal slabs, however many they are."""
         slices = self.visible.shape[0] - first
-        places = {0, count // 2, count - 1}
-        return max(
-            self.bytes_needed(slice(first + slices * place // count, first + slices * (place + 1) // count))
-            for place in places
+        return [
+            slice(first + slices * place // count, first + slices * (place + 1) // count)
+            for place in {0, count // 2, count - 1}
+        ]
+
+    def _fit(self, slabs: list[slice], budget: float) -> bool:
+        return all(
+            self.bytes_needed(slab) <= budget
+            and (self.device_budget == math.inf or self.device_bytes_needed(slab) <= self.device_budget)
+            for slab in slabs
         )
 
     @property
@@ -176,17 +224,17 @@ class Workload:
 
     def least_bytes(self) -> int:
         """About the memory that the thinnest slabs allowed would take."""
-        return self._rough_bytes(0, self._most_slabs(0))
+        return max(map(self.bytes_needed, self._sampled_slabs(0, self._most_slabs(0))))
 
     def slabs(self, budget: float, first: int = 0) -> list[slice] | None:
         """Split the slices from `first` on into the fewest equal slabs that each fit in `budget` bytes.
 
-        Returns None if even the thinnest do not fit.
+        They fit in `device_budget` too. Returns None if even the thinnest do not fit.
         """
         counts = range(1, self._most_slabs(first) + 1)
 
         def may_fit(count: int) -> bool:
-            return self._rough_bytes(first, count) <= budget
+            return self._fit(self._sampled_slabs(first, count), budget)
 
         # A mistyped voxel size can ask for millions of slices, so the counts are not tried one by one.
         if may_fit(1):
@@ -194,6 +242,6 @@ class Workload:
         fewest = bisect_left(counts, True, key=may_fit) if may_fit(counts[-1]) else len(counts)
         for count in counts[fewest:]:
             slabs = self._equal_slabs(first, count)
-            if all(self.bytes_needed(slab) <= budget for slab in slabs):
+            if self._fit(slabs, budget):
                 return slabs
         return None

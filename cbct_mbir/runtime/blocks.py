@@ -1,4 +1,4 @@
-"""Functions on blocks that NumPy's own do not cover. `runtime.cuda` registers a GPU version of each."""
+"""Functions on blocks that NumPy's own do not cover. `runtime.cuda` registers their GPU versions."""
 
 from functools import singledispatch
 from typing import Any
@@ -38,7 +38,6 @@ def inner_per_view(a: Floats, b: Floats) -> Array:
     return np.asarray(np.multiply(a, b).sum(axis=(1, 2), dtype=float, keepdims=True))
 
 
-@singledispatch
 def add_scaled(target: Floats, scale: float, values: Floats) -> None:
     """Add in place: target += scale * values."""
     target += np.float32(scale) * values

@@ -1,12 +1,15 @@
-"""The machine that runs NVRTC's PTX catches each kind of fault."""
+"""The machine that runs NVRTC's PTX catches each kind of fault, and counts the bytes moved."""
 
 import numpy as np
 import pytest
 
+from benchmarks.gpu_traffic import Report
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Plan
 from cbct_mbir.projector.cpu import CpuBackend
+from cbct_mbir.recon.objective.huber import HuberPenalty
+from cbct_mbir.recon.objective.penalties import QuadraticPenalty
 from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.runtime.cuda.compiler import compiled_kernels, kernel_folder
 from tests import oracle
@@ -88,3 +91,30 @@ def test_either_barrier_of_a_projector_is_missed(backend, load, capfd, file, mis
     with pytest.raises(InputError, match="GPU 0 failed"):
         both_ways(backend.projector(plan))
     assert "no barrier between two lanes" in capfd.readouterr().err
+
+
+def chain(ops, a, b):
+    half = a / 2
+    ops.map(lambda x, y: np.where(y > 0, np.exp(half) * y, x - y) + 1, a, b, out=b)
+
+
+@pytest.mark.parametrize(
+    ("work", "launches", "volumes"),
+    [
+        (chain, 1, 3),  # reads two, and writes one
+        (lambda ops, a, b: ops.add_scaled(a, 0.5, b), 1, 3),
+        (lambda ops, a, b: QuadraticPenalty(1.0, ops).add_gradient(a, b), 1, 3),
+        (lambda ops, a, b: HuberPenalty(1.0, 0.5, ops).add_gradient(a, b), 3, 1 + 2 + 4),  # zeros, stiffness
+        (lambda ops, a, b: ops.cosine_transform(a), 6, 3 * 4),  # a pass before each FFT, and one after
+    ],
+)
+def test_fused_work_moves_each_array_once(backend, load, work, launches, volumes):
+    ops, shape = backend.array_ops(0, 1, 1), (32, 32, 32)
+    a, b = (ops.put(values) for values in np.random.default_rng(0).standard_normal((2, *shape), np.float32))
+    load('#include "module.cu"')
+    before = Report.now()
+    work(ops, a, b)
+    backend.gpu.finish()
+    assert Report.now().launches - before.launches == launches
+    # A spectrum has one term more than half a line.
+    assert (Report.now().in_kernels - before.in_kernels) / (4 * 32**3) == pytest.approx(volumes, rel=0.02)

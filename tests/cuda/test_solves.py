@@ -1,11 +1,11 @@
 """Whole reconstructions on the GPU: their results, and what crosses to the host."""
 
-import ctypes
-from types import SimpleNamespace
+import gc
 
 import numpy as np
 import pytest
 
+from benchmarks.gpu_traffic import Report
 from cbct_mbir.api.values import opened
 from cbct_mbir.estimate import Request, calibrate
 from cbct_mbir.geometry import Grid
@@ -44,6 +44,7 @@ CASES = {
 }
 ANALYTIC = {
     **{method: {"reconstruction": {"method": method}} for method in ("fdk", "deblurred-fdk", "wiener-fdk")},
+    "learned-fdk": {"reconstruction": {"method": "learned-fdk"}},
     "tilted fdk": {"reconstruction": {"method": "fdk"}},
     "helical fdk": {"reconstruction": {"method": "fdk"}, "geometry": {"feed_mm_per_turn": 3}},
 }
@@ -73,32 +74,13 @@ def scan_for(case):
         return calibrate(Request.of(source.raw, source.config))[1]
 
 
-def counts():
-    """`struct Report` of the stand-in, as it stands now."""
-    names = ("to_device", "from_device", "peak", "allocations", "launches", "waits")
-    values = (ctypes.c_size_t * len(names)).in_dll(ctypes.CDLL("libcuda.so.1"), "stand_in_report")
-    return SimpleNamespace(**dict(zip(names, values, strict=True)))
-
-
 class Watcher(Checkpointer):
     def __init__(self):
         self.counts = []
 
     def after_iteration(self, state):
-        self.counts.append(counts())
+        self.counts.append(Report.now())
         self.is_on_device = isinstance(state.volume, DeviceArray)
-
-
-@pytest.fixture
-def with_memory(backend, monkeypatch):
-    def limit(size):
-        with backend.gpu as memory:
-            monkeypatch.setenv("STAND_IN_MEMORY", str(memory.in_use + int(size)))
-        backend.claim_memory(1)
-
-    yield limit
-    monkeypatch.undo()
-    backend.claim_memory(1)
 
 
 @pytest.mark.cuda
@@ -119,14 +101,27 @@ def test_only_scalars_cross_in_an_iteration(backend, case):
     assert after.allocations == before.allocations
 
 
+@pytest.mark.cuda
+@pytest.mark.parametrize("case", CASES)
+def test_a_finished_solve_leaves_the_memory_to_the_next_slab(backend, case):
+    scan = scan_for(case).with_settings("reconstruction", max_iterations=1)
+    gc.collect()
+    gc.disable()
+    try:
+        before, volume = backend.room, reconstruct(scan, backend).volume
+        assert before - backend.room < 0.1 * volume.size
+    finally:
+        gc.enable()
+
+
 @pytest.mark.stand_in
 @pytest.mark.parametrize("memory", [1 << 30, 180_000])
 def test_fdk_brings_its_volume_back_once(backend, with_memory, monkeypatch, memory):
     monkeypatch.setattr("cbct_mbir.runtime.chunks.CHUNK_PIXELS", 1)
-    scan, before = scan_for("fdk"), counts()
+    scan, before = scan_for("fdk"), Report.now()
     with_memory(memory)
     volume = reconstruct(scan, backend).volume
-    assert counts().from_device - before.from_device == volume.nbytes
+    assert Report.now().from_device - before.from_device == volume.nbytes
     assert relative_error(volume, reconstruct(scan, CpuBackend()).volume) < 1e-5
 
 

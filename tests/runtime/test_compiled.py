@@ -1,4 +1,4 @@
-"""The C++ for the work between projections, against matrices and against the NumPy that a GPU runs."""
+"""The C++ for the work between projections, against matrices and against the same in NumPy."""
 
 import json
 from functools import partial
@@ -10,8 +10,8 @@ import pytest
 from cbct_mbir.recon.objective import huber, penalties
 from cbct_mbir.recon.objective.huber import HuberPenalty
 from cbct_mbir.recon.objective.penalties import PerAxisHuberPenalty, QuadraticPenalty
-from cbct_mbir.recon.solve import huber_preconditioner
 from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
+from cbct_mbir.runtime import stencils
 from cbct_mbir.runtime.array_ops import HOST, Halo
 from cbct_mbir.runtime.compiled import KERNELS, cosine_transform
 from tests.builders import relative_error
@@ -55,7 +55,7 @@ def test_the_compiled_penalties_are_those_of_numpy(monkeypatch, penalty, shape):
 
     compiled = results()
     for module in (penalties, huber):
-        monkeypatch.setattr(module, "is_compiled_for", lambda _: False)
+        monkeypatch.setattr(module, "stencils_for", lambda _: None)
     for found, expected in zip(compiled, results(), strict=True):
         assert relative_error(found, expected) < 2e-6
 
@@ -64,7 +64,7 @@ def test_the_compiled_penalties_are_those_of_numpy(monkeypatch, penalty, shape):
 @pytest.mark.parametrize("shape", [(7, 5, 37), (9, 41, 1), (1, 2, 3), (4, 1, 1)])
 def test_hubers_compiled_inner_steps_are_those_of_numpy(monkeypatch, kernels, shape):
     monkeypatch.setattr("cbct_mbir.runtime.threads.BLOCK_ELEMENTS", 100)
-    monkeypatch.setattr(huber_preconditioner, "KERNELS", [kernels])
+    monkeypatch.setattr(stencils, "KERNELS", [kernels])
     rng, axes = np.random.default_rng(2), [axis for axis in range(3) if shape[axis] > 1]
     volume, *values = rng.standard_normal((1 + len(axes), *shape), np.float32)
     stiffness, refiner = rng.random(shape, np.float32), object.__new__(HuberPreconditioner)
@@ -89,6 +89,6 @@ def test_hubers_compiled_inner_steps_are_those_of_numpy(monkeypatch, kernels, sh
         return memories, total
 
     for stage in (remember, pull):
-        (rounded, found), (exact, expected) = stage([packed.copy()] * len(axes)), stage(unpacked(packed))
+        (rounded, found), (exact, expected) = stage([packed.copy()]), stage(unpacked(packed))
         assert relative_error(found, expected) < 2e-6
         np.testing.assert_allclose(unpacked(rounded[0]), exact, rtol=2**-13, atol=2e-6)

@@ -14,8 +14,10 @@ from cbct_mbir.runtime import blocks
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.runtime.cuda.errors import GpuWrong
+from cbct_mbir.runtime.stencils import Stencils, stencils_for
 
-MOST_DIFFERENCE = 1e-4  # RMS, relative. Rounding gives about 1e-6, and a fault gives far more.
+# RMS, relative. Rounding gives about 1e-6, and a fault far more. The host keeps ADMM's memory in 21 bits.
+MOST_DIFFERENCE, MOST_ADMM_DIFFERENCE = 1e-4, 1e-3
 REMEDY = "Please report this, with the output of `cbct-mbir doctor`."
 
 Work = Callable[[Backend, ArrayOps], Any]
@@ -80,6 +82,45 @@ def _filtered(frames: Array, table: Array) -> Array:
     return blocks.inverse_real_fft(spectrum, frames.shape[1:])
 
 
+def _stencils(ops: ArrayOps) -> Stencils:
+    stencils = stencils_for(ops.zeros((1,)))
+    assert stencils
+    return stencils
+
+
+def _penalty_gradients(_: Backend, ops: ArrayOps) -> Array:
+    stencils, planes, results = _stencils(ops), _noise(ops, 5, 4, 6), ops.zeros((3, 3, 4, 6))
+    stencils.add_roughness(planes, 1, results[0], 2.0, 0.4)
+    stencils.add_weighted_roughness(planes, _noise(ops, 6, 4, 6)[1:], 1, results[1], 2.0)
+    stencils.huber_stiffness(planes, 1, results[2], 0.4)
+    return results
+
+
+def _penalty_parabolas(_: Backend, ops: ArrayOps) -> Array:
+    stencils, line = _stencils(ops), (_noise(ops, 5, 4, 6), _noise(ops, 6, 4, 6)[1:], slice(1, 4), 0.3, 0.4)
+    return np.array([stencils.roughness_along(*line), stencils.huber_along(*line)])
+
+
+def _admm_steps(_: Backend, ops: ArrayOps) -> Array:
+    stencils, total = _stencils(ops), ops.zeros((3, 4, 6))
+    memory = stencils.admm_memory(total)[:2]
+    for planes in (4, 5):  # the second round shows what the first left in the memory
+        stencils.add_admm_moves(_noise(ops, planes, 4, 6)[:3], memory, 1.8)
+        stencils.add_admm_pulls(_noise(ops, 3, 4, 6), memory, total, (0.5, 0.25), 3.0, 1.8)
+    return total
+
+
+def _network_layers(_: Backend, ops: ArrayOps) -> Array:
+    state, source = ops.zeros((5, 6, 9, 16)), _noise(ops, 5, 6, 9, 4)
+    for taps in ((3, 3, 3), (3, 1, 3)):
+        state = state[*(slice(n // 2, length - n // 2) for n, length in zip(taps, state.shape, strict=False))]
+        weights, rectified = _noise(ops, *taps, source.shape[3], 16), ops.zeros(state.shape)
+        weights -= 0.6
+        _stencils(ops).add_layer(source, weights, _noise(ops, 16), state, rectified)
+        source = rectified
+    return state + source
+
+
 def _checks() -> Iterator[tuple[str, Work]]:
     for name, plan in _plans():
         yield from ((f"{kind} with {name}", work) for kind, work in _projections(plan).items())
@@ -94,6 +135,10 @@ def _checks() -> Iterator[tuple[str, Work]]:
         yield name, lambda _, ops, work=work: work(_noise(ops, 3, 10, 15), _noise(ops, 1, 10, 15))  # type: ignore[misc]
     yield "the cosine transform", lambda _, ops: ops.cosine_transform(_noise(ops, 4, 5, 6))
     yield "its inverse", lambda _, ops: ops.cosine_transform(_noise(ops, 4, 5, 6), inverse=True)
+    yield "the penalties' gradients", _penalty_gradients
+    yield "the penalties along a line", _penalty_parabolas
+    yield "Huber's inner steps", _admm_steps
+    yield "the network's layers", _network_layers
 
 
 def check_against_cpu(backend: Backend, ops: ArrayOps) -> None:
@@ -105,5 +150,5 @@ def check_against_cpu(backend: Backend, ops: ArrayOps) -> None:
         except InputError as error:
             raise GpuWrong(f"its check of {name} did not run ({error})", REMEDY) from error
         difference = np.linalg.norm(found - expected) / np.linalg.norm(expected)
-        if not difference <= MOST_DIFFERENCE:
+        if not difference <= (MOST_ADMM_DIFFERENCE if work is _admm_steps else MOST_DIFFERENCE):
             raise GpuWrong(f"in {name}, the GPU differs from the CPU by {difference:.2g}", REMEDY)

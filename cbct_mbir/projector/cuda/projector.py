@@ -13,15 +13,14 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.projector.interface import Plan, Projector
 from cbct_mbir.projector.warp import warped, warped_adjoint
 from cbct_mbir.runtime.arrays import FLOAT_BYTES, Array, Floats, as_floats
-from cbct_mbir.runtime.blocks import zeros_beside
 from cbct_mbir.runtime.cuda.array import DeviceArray, placed
+from cbct_mbir.runtime.cuda.formula import contiguous
 from cbct_mbir.runtime.cuda.gpu import LARGEST_GRID, PER_THREAD, WARP, Gpu, Triple, block_for
-from cbct_mbir.runtime.cuda.launches import contiguous
 from cbct_mbir.runtime.cuda.strided import Strided
 from cbct_mbir.runtime.threads import split_range
 
-# As in kernels/device.cuh and stage.cu.
-ANY_TAPS, FAN_TAPS, MOST_FIXED_TAPS, STAGED_COLUMNS = 0, 1, 4, 8
+# As in kernels/device.cuh, forward.cu and stage.cu.
+ANY_TAPS, FAN_TAPS, MOST_FIXED_TAPS, FORWARD_COLUMNS, STAGED_COLUMNS = 0, 1, 4, 4, 8
 VIEWS_PER_LAUNCH = 64  # keeps launches short, for Ctrl-C and for a display's watchdog
 
 
@@ -83,6 +82,9 @@ class CudaProjector(Projector):
         expected = (self.plan.volume_shape(depth), (views, *self.plan.frames_shape(depth)[1:]))
         if (volume.shape, frames.shape) != expected:
             raise ValueError("the arrays do not match the projector's geometry")
+        for array in (volume, frames):
+            if isinstance(array, DeviceArray):
+                array.storage.compute()  # so that its memory is taken before the room is counted
         is_resident, room = isinstance(volume, DeviceArray), self.gpu.room
         plane = 0 if is_resident else FLOAT_BYTES * volume[0].size
         frame = FLOAT_BYTES * frames[0].size * (1 if isinstance(frames, DeviceArray) else 2)  # 2: staged too
@@ -120,12 +122,14 @@ class CudaProjector(Projector):
         options = (self.plan.packed(slab.shape[2]), planes.start, planes.stop, self.slack)
         for views in split_range(len(staged), VIEWS_PER_LAUNCH):
             arrays = [slab, staged[views], self.spans, poses[views]]
-            extent = (views.stop - views.start, staged.shape[1], staged.shape[2])
+            extent = (views.stop - views.start, math.ceil(staged.shape[1] / FORWARD_COLUMNS), staged.shape[2])
             _launch(self.kernels["forward"], extent, self.each, arrays, "56siif", *options)
             self.gpu.keep_pace()
 
     def forward(self, volume: Floats) -> Floats:
-        frames: Any = zeros_beside(volume, self.plan.frames_shape(volume.shape[2]))
+        shape = self.plan.frames_shape(volume.shape[2])
+        is_resident = isinstance(volume, DeviceArray)
+        frames: Any = DeviceArray.empty(self.gpu, shape) if is_resident else np.zeros(shape, np.float32)
         views, rows, columns = frames.shape
         slabs, chunks = self.parts(volume, frames, views)
         whole = self._there(volume) if len(slabs) == 1 else None

@@ -15,6 +15,8 @@ from typing import Any, Self
 import numpy as np
 
 from cbct_mbir.errors import InputError
+from cbct_mbir.projector import Backend
+from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon.learned.filters import (
     BAND_REACH,
     KERNEL_REACH,
@@ -24,8 +26,9 @@ from cbct_mbir.recon.learned.filters import (
     with_bands,
 )
 from cbct_mbir.recon.learned.network import INPUTS, Network, centred_part
-from cbct_mbir.recon.learned.sizes import IMAGE_TILE, VOLUME_TILE, tile_workers
+from cbct_mbir.recon.learned.sizes import Tiling
 from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.runtime.blocks import on_host
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,20 +48,32 @@ class Denoiser:
         """Whether it is for the single slice of a fan-beam scan, laid out as [1, y, x]."""
         return len(self.wiener) == 1
 
-    def _correction(self, linear: Floats) -> Floats:
-        return self.network((with_bands(linear) - self.offsets) / self.scales) * np.float32(self.unit)
+    def _correction(self, linear: Floats, tiling: Tiling) -> Floats:
+        """What the network adds to the linear estimate."""
+        put = tiling.ops.put
+        network = Network([put(each) for each in self.network.parameters])
+        offsets, scales = put(self.offsets), put(self.scales)
 
-    def __call__(self, volume: Floats) -> Floats:
-        """The denoised volume, which is smaller by `sizes.reach_of` at each side."""
-        linear = convolved(volume, self.wiener)
-        margins = tuple(np.add(self.network.reach, margins_for(volume.shape, BAND_REACH)).tolist())
-        side = IMAGE_TILE if self.is_flat else VOLUME_TILE
-        removed = in_tiles(self._correction, linear, margins, side, tile_workers())
+        def correct(tile: Floats) -> Floats:
+            inputs: Any = (with_bands(put(tile)) - offsets) / scales
+            return on_host(network(inputs) * np.float32(self.unit))
+
+        margins = tuple(np.add(network.reach, margins_for(linear.shape, BAND_REACH)).tolist())
+        return in_tiles(correct, linear, margins, tiling.side, tiling.workers)
+
+    def __call__(self, volume: Floats, backend: Backend | None = None) -> Floats:
+        """The denoised volume, which is smaller by `sizes.reach_of` at each side.
+
+        The volume stays on the host. With a GPU as `backend`, its tiles are filtered and corrected there.
+        """
+        tiling = Tiling.on(backend or CpuBackend(), is_flat=self.is_flat)
+        linear = convolved(volume, self.wiener, tiling.ops)
+        removed = self._correction(linear, tiling)
         removed += centred_part(linear, removed.shape)
         del linear  # as large as the volume
         np.subtract(centred_part(volume, removed.shape), removed, out=removed)
         np.clip(removed, -self.most_removed, self.most_removed, out=removed)
-        result = convolved(removed, self.clear)
+        result = convolved(removed, self.clear, tiling.ops)
         result -= centred_part(removed, result.shape)
         result += centred_part(volume, result.shape)
         return result

@@ -192,5 +192,5 @@ class LearnedFdk:
         own, is_flat = self.ranks.own_part(grid.shape[1]), self.denoiser.is_flat
         if own.start == own.stop:
             return np.zeros((0, *grid.native_shape[1:]), np.float32), seen
-        volume = self.denoiser(laid_out(volume, is_flat))
+        volume = self.denoiser(laid_out(volume, is_flat), self.backend)
         return volume[0, :, :, None] if is_flat else volume, seen

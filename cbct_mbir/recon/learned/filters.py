@@ -6,13 +6,15 @@ An axis of length 1, as in a fan-beam scan, is neither filtered nor cut.
 import itertools
 import math
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, ndimage
 
 from cbct_mbir.recon.learned.network import centred_part, inner_part
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats, as_floats
-from cbct_mbir.runtime.compiled import cosine_transform
+from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.runtime.threads import equal_parts, map_items
 
 KERNEL_REACH = 8  # voxels to each side
@@ -45,23 +47,31 @@ def in_tiles(
     return result
 
 
-def convolved(volume: Floats, kernel: Floats) -> Floats:
-    """The volume convolved with an even kernel, of which one octant is given. It loses the kernel's reach."""
+def _cosine_gains(kernel: Floats, shape: tuple[int, ...], axes: list[int]) -> Array:
+    """What an even kernel does to each cosine of an array of this shape."""
+    gain: Array = kernel
+    for axis in axes:
+        length, offsets = shape[axis], np.arange(KERNEL_REACH + 1)
+        cosines = np.cos(np.pi / length * np.outer(np.arange(length), offsets)) * (1 + (offsets > 0))
+        gain = np.moveaxis(np.tensordot(as_floats(cosines), gain, (1, axis)), 0, axis)
+    return gain
+
+
+def convolved(volume: Floats, kernel: Floats, ops: ArrayOps = HOST) -> Floats:
+    """The volume convolved with an even kernel, of which one octant is given. It loses the kernel's reach.
+
+    The volume and the result are on the host, and `ops` transforms each tile.
+    """
     margins = margins_for(kernel.shape, KERNEL_REACH)
     axes = [axis for axis, margin in enumerate(margins) if margin]
+    gains = lru_cache(maxsize=1)(lambda shape: ops.put(as_floats(_cosine_gains(kernel, shape, axes))))
 
     def convolve(tile: Floats) -> Floats:
-        spectrum = np.pad(tile, [(0, fft.next_fast_len(length) - length) for length in tile.shape])
-        gain: Array = kernel
-        for axis in axes:
-            spectrum = cosine_transform(spectrum, axis, inverse=False)
-            length, offsets = spectrum.shape[axis], np.arange(KERNEL_REACH + 1)
-            cosines = np.cos(np.pi / length * np.outer(np.arange(length), offsets)) * (1 + (offsets > 0))
-            gain = np.moveaxis(np.tensordot(as_floats(cosines), gain, (1, axis)), 0, axis)
-        spectrum *= gain
-        for axis in axes:
-            spectrum = cosine_transform(spectrum, axis, inverse=True)
-        return inner_part(spectrum[*map(slice, tile.shape)], margins)
+        padded = np.pad(tile, [(0, fft.next_fast_len(length) - length) for length in tile.shape])
+        spectrum = ops.cosine_transform(ops.put(padded), axes)
+        spectrum *= gains(spectrum.shape)
+        filtered = ops.cosine_transform(spectrum, axes, inverse=True)
+        return on_host(inner_part(filtered[*map(slice, tile.shape)], margins))
 
     return in_tiles(convolve, volume, margins, FILTERED_TILE)
 

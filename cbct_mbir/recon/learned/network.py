@@ -5,18 +5,20 @@
     output = (state, relu(state), inputs) . head
 
 It is written out, and not left to PyTorch, so that the core install stays small. The convolutions are in
-kernels/cpu/convolution.h.
+kernels/cpu/convolution.h, and in kernels/network.cu for applying it on a GPU.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
 from cbct_mbir.runtime import _cpu
 from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.runtime.blocks import zeros_beside
 from cbct_mbir.runtime.compiled import KERNELS
+from cbct_mbir.runtime.stencils import HOST_STENCILS, stencils_for
 
 INPUTS, WIDTH = 4, 16  # channels
 # The taps of each layer. Six flat blocks learn as much as three cubic ones, for two thirds of the arithmetic.
@@ -94,17 +96,24 @@ class Network:
 
     def _output(self, *features: Floats) -> Floats:
         """The head's sum over the last state, its rectified copy and the inputs."""
-        heads = np.split(self.parameters[-1], [WIDTH, 2 * WIDTH])
-        return as_floats(sum(each @ head for each, head in zip(features, heads, strict=True)))
+        head, (state, rectified, inputs) = self.parameters[-1], features
+        total = state @ head[:WIDTH] + rectified @ head[WIDTH : 2 * WIDTH]
+        return cast(Floats, total + inputs @ head[2 * WIDTH :])
 
     def __call__(self, inputs: Floats) -> Floats:
-        """The output for the voxels that lie at least `reach` inside the inputs."""
-        state, source = np.zeros((*inputs.shape[:3], WIDTH), np.float32), inputs
-        buffers = np.empty((2, state.size), np.float32)  # used in turn, since fresh memory is slow
+        """The output for the voxels that lie at least `reach` inside the inputs.
+
+        The inputs must be contiguous, and lie where the parameters do: on the host or on a GPU.
+        """
+        state, source = zeros_beside(inputs, (*inputs.shape[:3], WIDTH)), inputs
+        # Used in turn, since fresh memory is slow.
+        buffers = [np.empty_like(state).reshape((state.size,)) for _ in range(2)]
+        stencils = stencils_for(state)
+        assert stencils
         for layer, (weights, bias) in enumerate(self._layers):
             state = inner_part(state, _reach(weights))
-            rectified = buffers[layer % 2, : state.size].reshape(state.shape)
-            _cpu.add_layer(source, weights, bias, state, rectified, KERNELS[0])
+            rectified = buffers[layer % 2][: state.size].reshape(state.shape)
+            stencils.add_layer(source, weights, bias, state, rectified)
             source = rectified
         return self._output(state, source, inner_part(inputs, self.reach))
 
@@ -117,7 +126,7 @@ class Network:
         rectified = np.empty_like(state)
         for layer, (weights, bias) in enumerate(self._layers):
             sources.append(_padded(rectified if layer else inputs, _reach(weights)))
-            _cpu.add_layer(sources[-1], weights, bias, state, rectified, KERNELS[0])
+            HOST_STENCILS.add_layer(sources[-1], weights, bias, state, rectified)
         error, head = self._output(state, rectified, inputs) - target, self.parameters[-1]
         errors, ones = error.ravel(), np.ones(error.size, np.float32)
         of_head = [errors @ each.reshape(error.size, -1) for each in (state, rectified, inputs)]

@@ -1,13 +1,17 @@
-"""How far the denoiser reaches, and how much memory it takes."""
+"""How far the denoiser reaches, how it is cut into tiles, and how much memory it takes."""
 
 import math
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from cbct_mbir.geometry import Grid, Scanner
-from cbct_mbir.recon.learned.filters import BAND_REACH, KERNEL_REACH
+from cbct_mbir.projector import Backend
+from cbct_mbir.recon.learned.filters import BAND_REACH, FILTERED_TILE, KERNEL_REACH
 from cbct_mbir.recon.learned.network import IMAGE_TAPS, VOLUME_TAPS
 from cbct_mbir.recon.support.field_of_view import with_visible_margins
+from cbct_mbir.runtime.array_ops import HOST, ArrayOps
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 from cbct_mbir.runtime.memory import available_bytes
 from cbct_mbir.runtime.threads import thread_count
@@ -15,6 +19,8 @@ from cbct_mbir.runtime.threads import thread_count
 VOLUME_TILE, IMAGE_TILE = 48, 256  # voxels a side, for the network
 TILE_BYTES = 48 << 20  # what a thread holds while it works on one
 TILES_SHARE = 0.1  # of the memory, at most, goes to the tiles of further threads
+DEVICE_TILE_FACTORS = (3, 2, 1)  # a GPU takes larger tiles if it can, which waste less on their margins
+NETWORK_COPIES, FILTER_COPIES = 64, 8  # of a tile with its margins, that a GPU holds at most
 TRAINING_BYTES = 260 << 20  # whatever the size of the volume
 
 
@@ -33,6 +39,26 @@ def context_of(scanner: Scanner, grid: Grid) -> Grid:
 def tile_workers() -> int:
     """How many tiles are worked on at once."""
     return int(np.clip(TILES_SHARE * available_bytes() // TILE_BYTES, 1, thread_count()))
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Where the denoiser's tiles are worked on, their side for the network, and how many at once."""
+
+    ops: ArrayOps
+    side: int
+    workers: int
+
+    @classmethod
+    def on(cls, backend: Backend, *, is_flat: bool) -> Self:
+        """Use a GPU with the largest tiles that fit it, or else the host."""
+        side, axes = (IMAGE_TILE, 2) if is_flat else (VOLUME_TILE, 3)
+        filtered = (FILTERED_TILE + 2 * KERNEL_REACH) ** axes
+        for larger in (factor * side for factor in DEVICE_TILE_FACTORS):
+            voxels = (larger + 2 * (BAND_REACH + len(IMAGE_TAPS))) ** axes
+            if max(NETWORK_COPIES * voxels, FILTER_COPIES * filtered) <= backend.room < math.inf:
+                return cls(backend.array_ops(0, 1, 1), larger, 1)
+        return cls(HOST, side, tile_workers())
 
 
 def denoising_bytes(scanner: Scanner, grid: Grid, rank_count: int) -> int:

@@ -13,11 +13,10 @@ from functools import partial
 import numpy as np
 
 from cbct_mbir.recon.objective.terms import Parabola, Penalty
-from cbct_mbir.runtime import _cpu
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Halo, HaloBlock
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.blocks import block_inner
-from cbct_mbir.runtime.compiled import is_compiled_for
+from cbct_mbir.runtime.stencils import stencils_for
 
 
 def pair_means(values: Floats, axis: int) -> Floats:
@@ -41,7 +40,7 @@ def _gradient_products(block: HaloBlock, first: Iterable[Floats], second: Iterab
 
 
 class HuberPenalty(Penalty):
-    """The penalty above, with `threshold` in 1/mm. kernels/cpu/roughness.h does the same on the host."""
+    """The penalty above, with `threshold` in 1/mm. kernels/neighbours.h does the same in one pass."""
 
     is_quadratic = False
 
@@ -49,8 +48,8 @@ class HuberPenalty(Penalty):
         self.beta, self.threshold, self.ops = beta, threshold, ops
 
     def _stiffness_in(self, block: HaloBlock, target: Floats) -> None:
-        if is_compiled_for(target):
-            _cpu.huber_stiffness(block.planes, block.own.start, target, self.threshold)
+        if stencils := stencils_for(target):
+            stencils.huber_stiffness(block.planes, block.own.start, target, self.threshold)
             return
         steps = _steps(block)
         sizes = np.sqrt(_gradient_products(block, steps, steps))
@@ -65,8 +64,10 @@ class HuberPenalty(Penalty):
         return stiffness
 
     def _add_to_block(self, block: HaloBlock, stiffness: HaloBlock, target: Floats) -> None:
-        if is_compiled_for(target):
-            _cpu.add_weighted_roughness(block.planes, stiffness.planes, block.own.start, target, self.beta)
+        if stencils := stencils_for(target):
+            stencils.add_weighted_roughness(
+                block.planes, stiffness.planes, block.own.start, target, self.beta
+            )
             return
         total = np.zeros_like(block.planes)
         for axis, steps in enumerate(_steps(block)):
@@ -79,9 +80,10 @@ class HuberPenalty(Penalty):
         self.ops.map(self._add_to_block, Halo(volume), Halo(self.stiffness(volume)), gradient)
 
     def _bound_in_block(self, step: float, block: HaloBlock, moving: HaloBlock) -> Parabola:
-        if is_compiled_for(block.planes):
-            own = (block.own.start, block.own.stop)
-            return Parabola(*_cpu.huber_along(block.planes, moving.planes, *own, step, self.threshold))
+        if stencils := stencils_for(block.planes):
+            return Parabola(
+                *stencils.huber_along(block.planes, moving.planes, block.own, step, self.threshold)
+            )
         changes = _steps(moving)
         steps = [at + np.float32(step) * change for at, change in zip(_steps(block), changes, strict=True)]
         sizes = np.sqrt(_gradient_products(block, steps, steps))

@@ -84,9 +84,11 @@ class OneStage(DataTerm):
 
     def __init__(self, model: MeasurementModel, readings: Readings, ops: ArrayOps = HOST) -> None:
         self.model, self.ops, self.hardening = model, ops, readings.hardening
-        self.air_photons, photons = np.float32(readings.air_photons), readings.photons
+        self.air_photons = air_photons = np.float32(readings.air_photons)
+        photons = readings.photons
         beam = readings.beam.with_arrays(ops.put)
-        self.air = Table(lambda part: self.air_photons * beam.of_views(part))  # G
+        # G. Through `self`, it would be a cycle, which keeps the frames in memory during the next slab.
+        self.air = Table(lambda part: air_photons * beam.of_views(part))
 
         def variance(part: slice) -> Floats:
             return estimate_variance(readings.total(part)) / readings.trusted(part) ** 2

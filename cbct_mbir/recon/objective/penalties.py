@@ -8,11 +8,10 @@ from functools import partial
 import numpy as np
 
 from cbct_mbir.recon.objective.terms import Parabola, Penalty
-from cbct_mbir.runtime import _cpu
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Halo, HaloBlock
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.blocks import block_inner, look_up
-from cbct_mbir.runtime.compiled import is_compiled_for
+from cbct_mbir.runtime.stencils import stencils_for
 
 METAL_PENALTY_SHARE = 0.03  # the share of beta that remains in the skin (the outer voxels) of metal
 SKIN_PENALTY_SHARES = METAL_PENALTY_SHARE ** (np.arange(256) / 255)  # for each value of the skin
@@ -29,7 +28,7 @@ class Roughness(Penalty):
     """A roughness penalty, for any potential psi that a subclass gives."""
 
     def __init__(self, beta: float, ops: ArrayOps = HOST, huber_threshold: float | None = None) -> None:
-        """If psi is Huber's, pass its threshold: the host then uses the one-pass kernels/cpu/roughness.h."""
+        """If psi is Huber's, pass its threshold: compiled kernels then do the work in one pass."""
         self.beta, self.ops, self.huber_threshold = beta, ops, huber_threshold
 
     @abstractmethod
@@ -42,8 +41,8 @@ class Roughness(Penalty):
 
     def add_to_block(self, block: HaloBlock, target: Floats) -> None:
         """Add the penalty's gradient in the block's own planes to `target`."""
-        if self.huber_threshold and is_compiled_for(target):
-            _cpu.add_roughness(block.planes, block.own.start, target, self.beta, self.huber_threshold)
+        if self.huber_threshold and (stencils := stencils_for(target)):
+            stencils.add_roughness(block.planes, block.own.start, target, self.beta, self.huber_threshold)
             return
         total = np.zeros_like(block.planes)
         pull = self.influence(np.diff(block.planes, axis=0))
@@ -60,10 +59,9 @@ class Roughness(Penalty):
 
     def bound_in_block(self, step: float, block: HaloBlock, moving: HaloBlock) -> Parabola:
         """The `bound` over the block's own pairs of neighbours, at `step` along the direction `moving`."""
-        if self.huber_threshold and is_compiled_for(block.planes):
-            own = (block.own.start, block.own.stop)
+        if self.huber_threshold and (stencils := stencils_for(block.planes)):
             return Parabola(
-                *_cpu.roughness_along(block.planes, moving.planes, *own, step, self.huber_threshold)
+                *stencils.roughness_along(block.planes, moving.planes, block.own, step, self.huber_threshold)
             )
         return Parabola.total(
             self.bound(at + np.float32(step) * change if step else at, change)

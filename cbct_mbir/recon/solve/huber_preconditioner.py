@@ -17,10 +17,9 @@ import numpy as np
 from cbct_mbir.recon.objective.huber import HuberPenalty, pair_means
 from cbct_mbir.recon.solve.preconditioner import DIAGONAL_DAMPING, FilterPreconditioner, Preconditioner
 from cbct_mbir.recon.solve.state import SolverState
-from cbct_mbir.runtime import _cpu
 from cbct_mbir.runtime.array_ops import Halo, HaloBlock, Operand, Table
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
-from cbct_mbir.runtime.compiled import KERNELS, is_compiled_for
+from cbct_mbir.runtime.stencils import stencils_for
 
 RELAXATION = np.float32(1.8)  # ADMM's usual over-relaxation, near its limit of 2
 SOFTEST_SHARE = 0.15  # the sweep ends at this share of the penalty's curvature at the highest edge
@@ -39,6 +38,10 @@ def _admm_weights(softest: float, iteration: int) -> list[float]:
     weakest = max(softest, 0.5 ** min(iteration * HALVINGS_AN_ITERATION, MOST_HALVINGS))
     down = np.geomspace(1, weakest, math.ceil(-math.log2(weakest)) + 1).tolist()
     return [*down, *down[-2::-1]]
+
+
+def _is_packed(memory: Array) -> bool:
+    return memory.ndim == 4
 
 
 class HuberPreconditioner(Preconditioner):
@@ -118,35 +121,34 @@ class HuberPreconditioner(Preconditioner):
     def _memories(self, volume: Floats) -> list[Array]:
         """Allocate ADMM's state: for each axis, one sum of the split differences and their duals.
 
-        The C++ kernel packs all the axes into one array.
+        The compiled kernels pack all the axes into one array.
         """
-        if is_compiled_for(volume):
-            return [np.zeros((len(volume), 4, *volume.shape[1:]), np.uint16)] * len(self.linear.axes)
+        if stencils := stencils_for(volume):
+            return [stencils.admm_memory(volume)]
         return [self.ops.zeros_like(volume) for _ in self.linear.axes]
 
     def _remember(self, step: HaloBlock, *memories: Array) -> None:
+        if _is_packed(memories[0]) and (stencils := stencils_for(step.planes)):
+            stencils.add_admm_moves(step.pairs(0), memories[0], float(RELAXATION))
+            return
         for axis, memory in zip(self.linear.axes, memories, strict=True):
-            if memory.dtype == np.uint16:
-                _cpu.add_admm_moves(step.pairs(axis), memory, axis, float(RELAXATION), KERNELS[0])
-                continue
-            moves = np.diff(step.pairs(axis), axis=axis)
-            moves *= RELAXATION
+            moves = RELAXATION * np.diff(step.pairs(axis), axis=axis)
             memory[tuple(map(slice, moves.shape))] += moves
 
     def _add_pulls(self, weight: float, following: float, right_side: HaloBlock, *blocks: Any) -> None:
         """Add the pull of the split differences and their duals to the next step's right-hand side.
 
         `blocks` are each axis's memory, which is updated, and then the operands of `_dual`.
-        kernels/cpu/admm.h does the same.
+        kernels/cpu/admm.h and kernels/roughness.cu do the same.
         """
         beta, axes = self.linear.beta, self.linear.axes
+        if _is_packed(blocks[0]) and (stencils := stencils_for(right_side.planes)):
+            (memory, stiffness), numbers = blocks, ((weight, following), beta, float(RELAXATION))
+            stencils.add_admm_pulls(stiffness.pairs(0), memory, right_side.pairs(0), *numbers)
+            return
         penalty = blocks[len(axes) :]
         for axis, memory in zip(axes, blocks, strict=False):
             total = right_side.pairs(axis)
-            if memory.dtype == np.uint16:
-                numbers = (weight, following, beta, float(RELAXATION), KERNELS[0])
-                _cpu.add_admm_pulls(penalty[0].pairs(axis), memory, total, axis, *numbers)
-                continue
             wanted = memory[*(slice(length - (each == axis)) for each, length in enumerate(total.shape))]
             dual = self._dual(axis, weight, wanted, *penalty)
             split = wanted - dual

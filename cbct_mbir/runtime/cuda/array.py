@@ -14,9 +14,11 @@ from numpy.typing import DTypeLike
 
 from cbct_mbir.runtime import blocks
 from cbct_mbir.runtime.arrays import Array
-from cbct_mbir.runtime.cuda import launches
+from cbct_mbir.runtime.cuda import formula
+from cbct_mbir.runtime.cuda.formula import Operation, Step, applied, array_of, contiguous, formula_of
 from cbct_mbir.runtime.cuda.gpu import Gpu
-from cbct_mbir.runtime.cuda.launches import TYPES, Operation, contiguous, elementwise
+from cbct_mbir.runtime.cuda.launches import TYPES, Operand
+from cbct_mbir.runtime.cuda.reductions import contract, row_products
 from cbct_mbir.runtime.cuda.strided import Shape, Strided
 
 
@@ -32,7 +34,9 @@ class DeviceArray(Strided, NDArrayOperatorsMixin):
             return NotImplemented
         if ufunc is np.matmul and out is None:
             a, b = (placed(self.gpu, each) for each in inputs)
-            return launches.contract(a[..., None, :], b.swapaxes(-1, -2)[..., None, :, :])
+            if b.ndim == 1:
+                return contract(a, b)
+            return contract(a[..., None, :], b.swapaxes(-1, -2)[..., None, :, :])
         if ufunc is np.hypot:
             return np.sqrt(inputs[0] ** 2 + inputs[1] ** 2, out=out)
         if ufunc is np.power and isinstance(inputs[1], int) and inputs[1] == 2:
@@ -50,13 +54,13 @@ class DeviceArray(Strided, NDArrayOperatorsMixin):
         target = self[key]
         if not target.size:
             return
-        if isinstance(values, Strided) and vars(values) == vars(target):
+        if isinstance(values, Strided) and values.is_same_view(target):
             return  # as at the end of `array[key] += values`
         if isinstance(values, np.ndarray) and values.shape == target.shape and target.is_contiguous:
             with self.gpu as memory:
                 memory.upload(target.address, np.ascontiguousarray(values, target.dtype))
         else:
-            computed(Operation.COPY, values, out=target)
+            formula.assign(target, _operand(self.gpu, values))
 
     def __float__(self) -> float:
         return float(blocks.on_host(self).item())
@@ -68,24 +72,25 @@ class DeviceArray(Strided, NDArrayOperatorsMixin):
         """Add this array to a contiguous NumPy array, in place."""
         source = contiguous(self)
         with self.gpu as memory:
-            memory.download(array, source.address, add=True)
+            memory.download(array, source.address_to_read, add=True)
 
     def copy(self) -> Self:
-        return launches.copy_of(self)
+        return formula.copy_of(self)
 
     def astype(self, dtype: DTypeLike) -> Self:
-        return elementwise(Operation.COPY, self.empty(self.gpu, self.shape, dtype), self)
+        converted = array_of(formula_of(self), self, self.shape, dtype)
+        if converted.dtype != np.float32:
+            converted.storage.compute()  # nothing within a formula rounds to a whole number
+        return converted
 
     def any(self) -> bool:
         is_set = (abs(self) > 0).astype(np.float32)
-        return bool(launches.row_products(is_set, is_set, 1))
+        return bool(row_products(is_set, is_set, 1))
 
     def sum(self, axis: int) -> Any:
         axis %= self.ndim
         along = self[..., None].swapaxes(axis, -1)[*[slice(None)] * axis, 0]  # that axis goes last
-        return launches.contract(
-            along, _filled(self, 1, np.float32, shape=(1,)).broadcast_to(along.shape[-1:])
-        )
+        return contract(along, _filled(self, 1, np.float32, shape=(1,)).broadcast_to(along.shape[-1:]))
 
     def mean(self, axis: int) -> Any:
         return self.sum(axis) / self.shape[axis]
@@ -121,22 +126,40 @@ def _type_of(operand: Any) -> Any:
     return operand.dtype if hasattr(operand, "dtype") else type(operand)
 
 
-def computed(operation: Operation, *operands: Any, out: Any = None, dtype: DTypeLike = np.float32) -> Any:
+def _operand(gpu: Gpu, value: Any) -> Operand:
+    is_number = not isinstance(value, DeviceArray) and np.size(value) == 1
+    return float(np.asarray(value).item()) if is_number else placed(gpu, value)
+
+
+def computed(operation: Operation, *values: Any, out: Any = None, dtype: DTypeLike = np.float32) -> Any:
     """Apply an elementwise operation on the GPU to numbers, NumPy arrays and GPU arrays.
 
-    At least one operand, or `out`, must be on the GPU.
+    At least one value, or `out`, must be on the GPU.
     """
-    gpu = next(each.gpu for each in (out, *operands) if isinstance(each, DeviceArray))
-    if out is None:
-        out = DeviceArray.empty(gpu, np.broadcast_shapes(*(getattr(a, "shape", ()) for a in operands)), dtype)
-    elif not isinstance(out, DeviceArray):
+    like = next(each for each in (out, *values) if isinstance(each, DeviceArray))
+    if out is not None and out is not like:
         raise TypeError("A result on the GPU cannot go into a NumPy array. Use `on_host` to fetch it.")
+    shape = np.broadcast_shapes(*(getattr(each, "shape", ()) for each in values))
+    operands = [_operand(like.gpu, each) for each in values]
+    if any(getattr(each, "dtype", None) == np.complex64 for each in (out, *operands)):
+        return _complex(
+            operation, operands, DeviceArray.empty(like.gpu, shape, dtype) if out is None else out
+        )
+    if out is None:
+        return array_of(applied(Step(operation), *operands), like, shape, dtype)
+    formula.store(applied(Step(operation), *operands), out)
+    return out
 
-    def ready(operand: Any) -> launches.Operand:
-        is_number = not isinstance(operand, DeviceArray) and np.size(operand) == 1
-        return float(np.asarray(operand).item()) if is_number else placed(gpu, operand)
 
-    return elementwise(operation, out, *map(ready, operands))
+def _complex(operation: Operation, operands: list[Operand], out: DeviceArray) -> DeviceArray:
+    spectra = [each for each in operands if isinstance(each, Strided) and each.dtype.kind == "c"]
+    if out.dtype.kind == "c" and operation == Operation.MULTIPLY and spectra:
+        formula.multiply_complex(out, spectra[0], operands[operands[0] is spectra[0]])
+    elif out.dtype.kind == "c" and operation <= Operation.SUBTRACT and len(spectra) == len(operands):
+        computed(operation, *(each.as_floats() for each in spectra), out=out.as_floats())
+    else:
+        raise TypeError(f"The GPU has no {operation.name} for these complex operands.")
+    return out
 
 
 def _common_type(*operands: Any) -> np.dtype[Any]:
@@ -152,8 +175,7 @@ def _filled(
 ) -> Any:
     result = DeviceArray.empty(like.gpu, shape or like.shape, like.dtype if dtype is None else dtype)
     if value is not None:
-        flat = result.window((result.size * 2,), (4,), 0, np.float32) if result.dtype.kind == "c" else result
-        flat[...] = value
+        result.as_floats()[...] = value
     return result
 
 
@@ -163,9 +185,9 @@ def _diff(array: DeviceArray, axis: int) -> Any:
 
 
 def _polyval(coefficients: Array, values: DeviceArray) -> Any:
-    total = _filled(values, float(coefficients[0]))
+    total = array_of(formula_of(float(coefficients[0])), values, values.shape)
     for coefficient in coefficients[1:]:
-        computed(Operation.MULTIPLY_ADD, total, values, coefficient, out=total)
+        total = total * values + float(coefficient)
     return total
 
 
@@ -174,6 +196,14 @@ def _concatenate(parts: list[DeviceArray]) -> Any:
     for part in parts:
         joined[start : (start := start + len(part))] = part
     return joined
+
+
+def _stack(parts: list[DeviceArray], axis: int) -> Any:
+    assert axis == -1
+    stacked = _filled(parts[0], None, shape=(*parts[0].shape, len(parts)))
+    for index, part in enumerate(parts):
+        stacked[..., index] = part
+    return stacked
 
 
 def _as_it_is(operation: Operation) -> Callable[..., tuple[Any, ...]]:
@@ -196,26 +226,27 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.zeros_like: lambda like, *arguments, **options: _filled(like, 0, *arguments, **options),
     np.empty_like: lambda like, *arguments, **options: _filled(like, None, *arguments, **options),
     np.where: lambda mask, a, b: computed(Operation.WHERE, mask, a, b, dtype=_common_type(a, b)),
-    np.clip: lambda *operands: computed(Operation.CLIP, *operands, dtype=_common_type(*operands)),
+    np.clip: lambda values, low, high: np.minimum(np.maximum(values, low), high),
     np.diff: _diff,
     np.polyval: _polyval,
     np.concatenate: _concatenate,
+    np.stack: _stack,
 }
 
 
 def _on_host(array: DeviceArray) -> Array:
     source, result = contiguous(array), np.empty(array.shape, array.dtype)
     with array.gpu as memory:
-        memory.download(result, source.address)
+        memory.download(result, source.address_to_read)
     return result
 
 
 def _look_up(places: DeviceArray, table: Array) -> Any:
-    return launches.look_up(placed(places.gpu, table), places)
+    return formula.look_up(placed(places.gpu, table), places)
 
 
 def _inner(a: DeviceArray, b: Any, rows: int) -> Any:
-    return launches.row_products(a, placed(a.gpu, b).broadcast_to(a.shape), rows)
+    return row_products(a, placed(a.gpu, b).broadcast_to(a.shape), rows)
 
 
 blocks.zeros_beside.register(DeviceArray, lambda array, shape: _filled(array, 0, np.float32, shape))
@@ -223,7 +254,3 @@ blocks.on_host.register(DeviceArray, _on_host)
 blocks.block_inner.register(DeviceArray, lambda a, b: float(_inner(a, b, 1)) if a.size else 0.0)
 blocks.inner_per_view.register(DeviceArray, lambda a, b: _inner(a, b, len(a))[:, None, None])
 blocks.look_up.register(DeviceArray, _look_up)
-blocks.add_scaled.register(
-    DeviceArray,
-    lambda target, scale, values: computed(Operation.MULTIPLY_ADD, values, scale, target, out=target),
-)

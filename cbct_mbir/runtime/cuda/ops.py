@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from cbct_mbir.runtime.array_ops import ArrayOps
 from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.cuda import stencils  # noqa: F401, which registers them
 from cbct_mbir.runtime.cuda.array import DeviceArray, uploaded
 from cbct_mbir.runtime.cuda.gpu import Gpu
 from cbct_mbir.runtime.cuda.transforms import cosine_transform
@@ -43,5 +44,7 @@ class DeviceArrayOps(ArrayOps):
     ) -> Floats:
         for axis in axes:
             if volume.shape[axis] > 1:
-                self.map(lambda lines: cosine_transform(lines, inverse=inverse), volume.swapaxes(axis, 2))
+                # Blocks are cut along y or x, so that they keep whole runs of z.
+                lines = volume.swapaxes(0, 1).swapaxes(1, 2) if axis == 0 else volume.swapaxes(axis, 2)
+                self.map(lambda block: cosine_transform(block, inverse=inverse), lines)
         return volume

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cbct_mbir.runtime.cuda.gpu import Gpu
-from cbct_mbir.runtime.cuda.memory import Buffer
+from cbct_mbir.runtime.cuda.storage import Storage
 
 Shape = tuple[int, ...]
 
@@ -21,9 +21,9 @@ class Strided:
     """The layout of an array on a GPU, without arithmetic. Names shared with NumPy mean the same here."""
 
     def __init__(
-        self, gpu: Gpu, buffer: Buffer, address: int, shape: Shape, strides: Shape, dtype: DTypeLike
+        self, gpu: Gpu, storage: Storage, offset: int, shape: Shape, strides: Shape, dtype: DTypeLike
     ) -> None:
-        self.gpu, self.buffer, self.address = gpu, buffer, address
+        self.gpu, self.storage, self.offset = gpu, storage, offset
         self.shape, self.strides, self.dtype = shape, strides, np.dtype(dtype)
 
     @classmethod
@@ -32,12 +32,31 @@ class Strided:
         shape, itemsize = tuple(map(int, shape)), np.dtype(dtype).itemsize
         with gpu as memory:
             buffer = memory.allocate(max(math.prod(shape) * itemsize, 1))
-        return cls(gpu, buffer, buffer.address, shape, c_strides(shape, itemsize), dtype)
+        return cls(gpu, Storage(buffer), 0, shape, c_strides(shape, itemsize), dtype)
 
     def window(self, shape: Shape, strides: Shape, offset: int = 0, dtype: DTypeLike | None = None) -> Self:
-        """A view of the same buffer with any shape and strides, starting `offset` bytes after this one."""
+        """A view of the same storage with any shape and strides, starting `offset` bytes after this one."""
         kind = self.dtype if dtype is None else dtype
-        return type(self)(self.gpu, self.buffer, self.address + offset, shape, strides, kind)
+        return type(self)(self.gpu, self.storage, self.offset + offset, shape, strides, kind)
+
+    @property
+    def address_to_read(self) -> int:
+        """Where the first element lies, for a kernel or a copy that changes nothing there."""
+        return self.storage.compute().address + self.offset
+
+    @property
+    def address(self) -> int:
+        """Where the first element lies, for any use."""
+        self.prepare_to_change()
+        return self.address_to_read
+
+    def prepare_to_change(self) -> None:
+        """Run the formulas that still need this array's present values."""
+        self.storage.release_readers()
+
+    def is_same_view(self, other: "Strided") -> bool:
+        """Whether both are the same elements of the same storage."""
+        return vars(self) == vars(other)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -91,12 +110,8 @@ class Strided:
         strides = (0 if n == 1 else stride for n, stride in zip(self.shape, self.strides, strict=True))
         return self.window(shape, (*[0] * (len(shape) - self.ndim), *strides))
 
-    @property
-    def real(self) -> Self:
-        return self.window(self.shape, self.strides, 0, np.float32) if self.dtype.kind == "c" else self
-
-    @property
-    def imag(self) -> Self:
-        """A view of the imaginary part. The array must be complex."""
-        assert self.dtype == np.complex64
-        return self.window(self.shape, self.strides, self.dtype.itemsize // 2, np.float32)
+    def as_floats(self) -> Self:
+        """A view of a complex array's real and imaginary parts, along an extra last axis. Others are kept."""
+        if self.dtype.kind != "c":
+            return self
+        return self.window((*self.shape, 2), (*self.strides, self.dtype.itemsize // 2), 0, np.float32)

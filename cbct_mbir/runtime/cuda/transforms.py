@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from cbct_mbir.runtime import blocks
-from cbct_mbir.runtime.arrays import Array, Floats, constant
-from cbct_mbir.runtime.cuda.array import DeviceArray
+from cbct_mbir.runtime.arrays import Array, constant
+from cbct_mbir.runtime.cuda.array import DeviceArray, placed
+from cbct_mbir.runtime.cuda.formula import contiguous
 from cbct_mbir.runtime.cuda.gpu import Gpu
-from cbct_mbir.runtime.cuda.launches import contiguous
+from cbct_mbir.runtime.cuda.launches import launch_along_lines
 from cbct_mbir.runtime.cuda.libraries import load_library
 from cbct_mbir.runtime.cuda.strided import Shape
 
@@ -55,7 +56,9 @@ class Plans:
 
     def run(self, kind: str, lengths: Shape, source: DeviceArray, target: DeviceArray) -> None:
         """Transform the last axes of `source` into `target`. `lengths` are those axes' real lengths."""
-        source = source.copy() if source.address % COMPLEX_BYTES else contiguous(source)
+        source = source.copy() if source.address_to_read % COMPLEX_BYTES else contiguous(source)
+        # The inverse overwrites its input.
+        start = source.address_to_read if kind == "R2C" else source.address
         key = (kind, lengths, int(np.prod(source.shape[: -len(lengths)])))
         with self.gpu as memory:
             if key not in self.known:
@@ -64,7 +67,7 @@ class Plans:
             plan, work_bytes = self.known[key]
             work = memory.allocate(max(work_bytes, 1))
             self._call("SetWorkArea", plan, ctypes.c_void_p(work.address))
-            self._call(f"Exec{kind}", plan, ctypes.c_void_p(source.address), ctypes.c_void_p(target.address))
+            self._call(f"Exec{kind}", plan, ctypes.c_void_p(start), ctypes.c_void_p(target.address))
 
 
 _plans = cache(Plans)
@@ -83,9 +86,7 @@ def _unscaled_inverse(spectrum: Any, lengths: Shape) -> Any:
 
 
 def _inverse_real_fft(spectrum: DeviceArray, lengths: Shape) -> Any:
-    values = _unscaled_inverse(spectrum, lengths)
-    values *= 1 / float(np.prod(lengths))
-    return values
+    return _unscaled_inverse(spectrum, lengths) * (1 / float(np.prod(lengths)))
 
 
 blocks.real_fft.register(DeviceArray, _real_fft)
@@ -100,27 +101,16 @@ def _twiddles(length: int, *, inverse: bool) -> Array:
     return constant((1 / (length * forward) if inverse else forward).astype(np.complex64))
 
 
-def cosine_transform(lines: Floats, *, inverse: bool) -> None:
-    """The orthonormal DCT-II of the last axis, or its inverse, in place, by one real FFT of the same length.
-
-    Makhoul (1980): with the even samples first and the odd ones reversed after them, cosine k is the real
-    part of the twiddled term k, and cosine n - k is minus its imaginary part.
-    """
-    length = lines.shape[-1]
-    evens, terms, twiddles = (length + 1) // 2, length // 2 + 1, _twiddles(length, inverse=inverse)
+def cosine_transform(lines: Any, *, inverse: bool) -> None:
+    """The orthonormal DCT-II of the last of three axes, or its inverse, in place. See kernels/cosine.cu."""
+    *count, length = lines.shape
+    terms = (*count, length // 2 + 1)
+    twiddles = placed(lines.gpu, _twiddles(length, inverse=inverse)).broadcast_to(terms)
     if inverse:
-        spectrum = np.empty_like(lines, np.complex64, shape=(*lines.shape[:-1], terms))
-        spectrum.real[...] = lines[..., :terms]
-        spectrum.imag[..., 0] = 0
-        np.negative(lines[..., : evens - 1 : -1], out=spectrum.imag[..., 1:])
-        spectrum *= twiddles
-        spectrum.imag[..., evens:] = 0  # cuFFT insists that the highest term is real, which rounding spoils
-        reordered = _unscaled_inverse(spectrum, (length,))
-        lines[..., ::2], lines[..., 1::2] = reordered[..., :evens], reordered[..., : evens - 1 : -1]
+        spectrum = DeviceArray.empty(lines.gpu, terms, np.complex64)
+        launch_along_lines("terms_from_cosines", [lines, spectrum, twiddles], "q", length)
+        launch_along_lines("reorder_samples", [lines, _unscaled_inverse(spectrum, (length,))], "i", True)
     else:
-        reordered = np.empty_like(lines)
-        reordered[..., :evens], reordered[..., : evens - 1 : -1] = lines[..., ::2], lines[..., 1::2]
-        spectrum = blocks.real_fft(reordered, 1)
-        spectrum *= twiddles
-        lines[..., :terms] = spectrum.real
-        np.negative(spectrum.imag[..., evens - 1 : 0 : -1], out=lines[..., terms:])
+        reordered = DeviceArray.empty(lines.gpu, lines.shape)
+        launch_along_lines("reorder_samples", [lines, reordered], "i", False)
+        launch_along_lines("cosines_from_terms", [lines, _real_fft(reordered, 1), twiddles], "q", length)

@@ -28,7 +28,7 @@ static bool __any_sync(unsigned, bool value) { return stand_in_vote(value); }
 struct Index {
   unsigned x, y, z;
 };
-static Index threadIdx, blockIdx, blockDim;
+static Index threadIdx, blockIdx, blockDim, gridDim;
 
 template <class Visit>
 static void for_each_index(const unsigned* size, bool reversed, Visit visit) {
@@ -43,6 +43,7 @@ static void run_grid(const Launch& launch, void (*work)()) {
   int count = 0;
   for_each_index(launch.block, false, [&](Index thread) { threads[count++] = thread; });
   blockDim = {launch.block[0], launch.block[1], launch.block[2]};
+  gridDim = {launch.grid[0], launch.grid[1], launch.grid[2]};
   for_each_index(launch.grid, launch.reversed, [&](Index block) {
     blockIdx = block;
     for (int turn = 0, warps = (count + 31) / 32; turn < warps; turn++) {
