@@ -10,7 +10,7 @@ USUAL_TESTS := --dist loadfile -m "not measured and not older_release"
 TORCH ?= torch==2.13.0
 OLDEST_TESTS := tests/inputs tests/api tests/released tests/lab/test_server.py
 
-.PHONY: help demo test test-measured test-browser test-torch test-releases test-oldest test-kernels test-cuda test-slurm test-toolchains gpu-counts lint dist bench clean
+.PHONY: help demo test test-measured test-browser test-torch test-releases test-oldest test-kernels test-cuda test-gpu-installs test-slurm test-toolchains gpu-counts lint dist bench clean
 .DELETE_ON_ERROR:
 
 help:
@@ -22,7 +22,8 @@ help:
 	@echo "make test-oldest      the tests of files and of the API, with the oldest dependencies that are allowed"
 	@echo "make test-kernels     the tests under each of this processor's slower sets of CPU kernels"
 	@echo "make test-cuda        the tests through PyCUDA, on a GPU or a stand-in driver"
-	@echo "make test-slurm       the scripts of configs/slurm under Debian's Slurm; make gpu-counts counts machine code"
+	@echo "make gpu-counts       the GPU's instructions and bytes moved; make test-gpu-installs tries both installs"
+	@echo "make test-slurm       the scripts of configs/slurm under Debian's Slurm"
 	@echo "make test-toolchains  the CPU kernels under Clang, AddressSanitizer and, for aarch64, qemu-user"
 	@echo "make dist             an sdist, and a manylinux wheel that installs with no compiler"
 	@echo "make paper            the paper's figures at full size; make paper-quick does them small"
@@ -92,6 +93,9 @@ test-kernels: $(INSTALLED) $(DEV_INSTALLED)
 
 test-cuda: $(INSTALLED) $(DEV_INSTALLED)
 	tests/cuda/run $(PYTHON) $(CUDA_TESTS)
+
+test-gpu-installs: $(INSTALLED)
+	tests/cuda/installs $(PYTHON)
 
 test-slurm: $(INSTALLED) $(DEV_INSTALLED)
 	tests/slurm/run $(PYTHON)

@@ -5,6 +5,7 @@ Fourier transform counts as one pass over its data for each axis. The projector'
 """
 
 import ctypes
+import logging
 import math
 import os
 from dataclasses import dataclass
@@ -20,8 +21,8 @@ from cbct_mbir.runtime.arrays import FLOAT_BYTES
 
 ARRAY_KERNELS = "(?!forward|adjoint|fdk).*"
 ITERATION = 4  # Huber's preconditioner works longer from one iteration to the next
-# A small job in the proportions of a large one: its frames have about as many values as the solve's volume,
-# and are so wide that their padding adds only a third.
+# A small job in the proportions of a large one: its frames have 1.6 times the values of the solve's volume,
+# and are so wide that their padding adds only a third. A few views are then enough.
 SMALL = Workload(52, 38, 0.98, 256, 192, 0.388, 600, 1180, ball_radius=15, views=4)
 CASES = {
     "The paper's method": {},
@@ -77,6 +78,7 @@ def traffic(backend: Backend, work: Workload = SMALL, **settings: object) -> Tra
 
 
 def main() -> None:
+    logging.disable()  # so few views leave a misfit, which does not matter here
     os.environ["STAND_IN_PTX"] = ""
     print("| Solve | Launches | Volumes moved by our kernels | By cuFFT | In all |")
     print("| --- | --- | --- | --- | --- |")

@@ -48,9 +48,13 @@ def _held_by_solve(config: Config, volume: int, frames: int, *, on_device: bool 
         volume_copies += 4 if on_device else 3
     volume_copies += settings.is_learned  # the prior image
     volume_copies += 0.25 * (settings.treats_metal + settings.non_negative)  # a mask of bytes for each
-    frame_copies = 5 if settings.method in ("one-stage", "auto") else 3  # auto may choose one-stage
+    is_one_stage = settings.method in ("one-stage", "auto")  # auto may choose it
+    frame_copies = 5 if is_one_stage else 3
     scan = config.scan
-    frame_copies += bool(scan.scatter or scan.beam_hardening or scan.spectrum)  # each reading's trust
+    has_trust = bool(scan.scatter or scan.beam_hardening or scan.spectrum)  # for each reading
+    if on_device:  # where one-stage has it only within the variance, and metal's is in the same array
+        has_trust = not is_one_stage and (has_trust or settings.treats_metal)
+    frame_copies += has_trust
     if config.system.extended_source:  # a weighted volume, and the moments of one sector of the views
         volume_copies, frame_copies = volume_copies + 1, frame_copies + math.ceil(2 * MOST_TERMS / SECTORS)
     return volume_copies * volume + frame_copies * frames
@@ -74,7 +78,6 @@ class DeviceNeed(NamedTuple):
         padded = math.prod(PaddedFrame.around(scanner, blur.total).shape)
         held = _held_by_solve(config, volume, views * frame, on_device=True)
         held += (DEVICE_EXTRA_VOLUMES + (rank_count > 1)) * volume
-        held += views * frame * config.reconstruction.treats_metal
         held += DEVICE_TABLES * (padded + volume // plane[1]) + min(COARSE_CELLS, planes) * math.prod(plane)
         if scanner.poses:  # a chunk resampled onto the upright detector, which is larger
             held += 2 * min(views_per_chunk(scanner.shape), views) * frame
