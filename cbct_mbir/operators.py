@@ -35,7 +35,7 @@ from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.blocks import on_host
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from cbct_mbir.runtime.cuda.array import DeviceArray, uploaded
-from cbct_mbir.runtime.cuda.exchange import GpuArray, OnGpu, borrowed, is_on_gpu
+from cbct_mbir.runtime.cuda.exchange import GpuArray, OnGpu, taken
 from cbct_mbir.runtime.cuda.ops import DeviceArrayOps
 from cbct_mbir.settings import Config
 from cbct_mbir.settings.geometry import AngleSteps
@@ -77,7 +77,7 @@ class Operator:
         Returns a new float32 array of `output_shape`. It is NumPy's, unless `values` has a
         `__cuda_array_interface__`: the result then has one too.
         """
-        array: Any = borrowed(values) if is_on_gpu(values) else np.asarray(values)
+        array = taken(values)
         if array.shape != self.input_shape or array.dtype.kind not in "biuf":
             raise InputError(
                 f"This operator takes real numbers of shape {self.input_shape}, "
@@ -236,8 +236,7 @@ def weighting(config: Settings, photons: ArrayLike | OnGpu) -> Operator:
     `photons` is C'y, the deblurred frames in photons, as [view, row, column]. For line integrals l that is G
     exp(-l), with G the photons in air.
     """
-    given: Any = photons
-    level = np.array(on_host(borrowed(given)) if is_on_gpu(given) else given, np.float32, order="C")
+    level = np.array(on_host(taken(photons)), np.float32, order="C")
     if level.ndim != 3 or not level.size or not np.all((level > 0) & np.isfinite(level)):
         raise InputError("`photons` must be [view, row, column], finite and above zero. They are G exp(-l).")
     settings, scanner = _described(config, level.shape[1:], len(level))

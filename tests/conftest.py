@@ -47,6 +47,8 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """The product reads the variable as it is imported, so this file imports none of its numerical parts."""
+    if config.getoption("backend") == "cpu":
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""  # so that `auto` neither takes a GPU nor warns of one
     if not (name := config.getoption("kernels")):
         return
     os.environ["CBCT_MBIR_KERNELS"] = name

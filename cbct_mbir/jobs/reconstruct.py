@@ -26,6 +26,7 @@ from cbct_mbir.recon.solve.steering import Steering
 from cbct_mbir.recon.tuning.method import with_auto_penalty
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
+from cbct_mbir.runtime.warnings import MachineWarning
 from cbct_mbir.settings import Config
 
 log = logging.getLogger(__name__)
@@ -102,9 +103,10 @@ def _check_ranks_agree(source: ScanInput, request: Request, ranks: Communicator)
 
 
 def _verdict(warnings: Sequence[str], ranks: Communicator) -> dict[str, Any]:
-    """The warnings of all the ranks, and whether there are any."""
+    """The warnings of all the ranks, and whether any casts doubt on the volume."""
     texts = list(dict.fromkeys(text for share in ranks.allgather(list(warnings)) for text in share))
-    return {"warnings": texts, "verdict": "check" if texts else "sound"}
+    is_sound = all(isinstance(text, MachineWarning) for text in texts)
+    return {"warnings": list(map(str, texts)), "verdict": "sound" if is_sound else "check"}
 
 
 def _as_planned(request: Request) -> Config:

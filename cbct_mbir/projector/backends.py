@@ -8,7 +8,7 @@ from cbct_mbir.projector.interface import Backend
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
 from cbct_mbir.runtime.cuda.driver import device_index, gpu_names
 from cbct_mbir.runtime.cuda.errors import CudaUnavailable, GpuUnusable
-from cbct_mbir.runtime.warnings import warn
+from cbct_mbir.runtime.warnings import MachineWarning, warn
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,9 @@ def cuda_backend(device: int | None = None, local_rank: int = 0) -> Backend:
 def advise_on_idle_gpus(backend: Backend, device: int | None, ranks: Communicator) -> None:
     """Say how to use all of a machine's GPUs, if one process has taken the first of several."""
     if backend.name == "cuda" and device is None and ranks.size == 1 and (count := len(gpu_names())) > 1:
-        log.info("To use all %d GPUs, put `mpiexec -n %d` before the command.", count, count)
+        log.info(
+            "One GPU of %d is used. `mpiexec -n %d cbct-mbir reconstruct ...` uses them all.", count, count
+        )
 
 
 def select_backend(name: str, device: int | None = None, ranks: Communicator = SINGLE_PROCESS) -> Backend:
@@ -56,5 +58,5 @@ def select_backend(name: str, device: int | None = None, ranks: Communicator = S
         if prefix:
             log.info("%s%s", prefix, description)
         if trouble:
-            warn("%s%s", prefix, trouble)
+            warn(MachineWarning(prefix + trouble))
     return backend

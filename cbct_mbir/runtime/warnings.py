@@ -11,6 +11,10 @@ log = logging.getLogger(__name__)
 _open_lists: ContextVar[tuple[list[str], ...]] = ContextVar("warnings", default=())
 
 
+class MachineWarning(str):
+    """A warning about the machine, which casts no doubt on the volume, and so leaves the verdict alone."""
+
+
 def warn(message: str, *values: object) -> None:
     """Log a warning, formatted as `logging` would, and add it to every open `collected_warnings`."""
     text = message % values if values else message

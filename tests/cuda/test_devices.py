@@ -73,7 +73,7 @@ def test_a_gpu_that_is_not_used_is_a_warning_with_its_cause_and_cure(tmp_path, e
     if "lib" in cause and summary["backend"] == "cuda":
         return  # a toolkit on this machine has supplied the library
     (warning,) = summary["warnings"]
-    assert summary["backend"] == "cpu"
+    assert (summary["backend"], summary["verdict"]) == ("cpu", "sound")
     assert re.fullmatch(f"There is a GPU, but the CPU is used: .*{cause}.*{cure}.*", warning)
     assert warning in run_process("doctor", **environment).stderr
     done = run_process(*job, "--backend", "cuda", **environment)
@@ -155,7 +155,7 @@ def test_ranks_on_one_gpu_divide_its_memory(backend):
         ("0,1,2", ["--device", 2], 0, "stand-in 2"),
         ("2,1", ["--device", 1], 0, "stand-in 1"),
         ("2", [], 0, "stand-in 2"),
-        ("0,2", [], 0, "To use all 2 GPUs, put `mpiexec -n 2` before the command."),
+        ("0,2", [], 0, "One GPU of 2 is used. `mpiexec -n 2 cbct-mbir reconstruct"),
         ("", [], 0, "No GPU is used: the driver finds no GPU"),
         ("", ["--backend", "cuda"], 2, "CUDA_VISIBLE_DEVICES"),
         ("1", ["--device", 1], 2, "GPU 1 was asked for, but 1 are visible"),
@@ -203,10 +203,13 @@ def test_without_a_gpu_auto_says_why_and_cuda_says_how(cli, tmp_path, monkeypatc
 
     monkeypatch.setattr(driver, "ctypes", SimpleNamespace(**vars(driver.ctypes) | {"CDLL": missing}))
     monkeypatch.setattr(driver, "DEVICES", tmp_path)
-    job = [*small_job(tmp_path, method="fdk"), "--force", "--backend"]
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    job = [*small_job(tmp_path, method="fdk"), "--force", "--strict", "--backend"]
     assert "`cuda` extra" in cli.refusal(*job, "cuda")
     log = cli.invoke(*job, "auto").stderr
     assert "No GPU is used: this machine shows no NVIDIA GPU" in log
     assert "Warning" not in log
     (tmp_path / "nvidia0").touch()
-    assert re.search("Warning: There is a GPU.*driver does not load.*--nv", cli.invoke(*job, "auto").stderr)
+    result = cli.invoke(*job, "auto")
+    assert re.search("Warning: There is a GPU.*driver does not load.*--nv", result.stderr)
+    assert result.exit_code == 0  # the volume is as sound as ever

@@ -112,3 +112,10 @@ def test_what_cannot_be_taken_is_named(backend):
     ]:
         with pytest.raises(InputError, match=message):
             R(array)
+
+
+def test_an_array_that_cannot_be_borrowed_may_still_copy_itself_to_the_host(backend):
+    R, values = OPERATORS["roughness"](), np.arange(210, dtype=np.int32).reshape(5, 6, 7)
+    theirs = Theirs(backend.gpu, values)
+    theirs.__array__ = lambda: values
+    np.testing.assert_array_equal(R(theirs), R(values))

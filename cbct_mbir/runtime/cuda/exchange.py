@@ -3,6 +3,7 @@
 Each exchange waits for the whole GPU, so it does not matter on which stream the other library works.
 """
 
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -49,9 +50,16 @@ class GpuArray:
         return f"GpuArray({self.shape}, on GPU {self._array.gpu.index})"
 
 
-def is_on_gpu(values: object) -> bool:
-    """Whether `values` is an `OnGpu`."""
-    return hasattr(values, "__cuda_array_interface__")
+def taken(values: Any) -> Any:
+    """A caller's array, `borrowed` if it is on a GPU, and otherwise as NumPy's."""
+    if not hasattr(values, "__cuda_array_interface__"):
+        return np.asarray(values)
+    try:
+        return borrowed(values)
+    except InputError:
+        with suppress(AttributeError, TypeError):  # JAX and Numba can copy it to the host, and CuPy will not
+            return values.__array__()
+        raise
 
 
 def borrowed(values: OnGpu) -> DeviceArray:
