@@ -27,7 +27,9 @@ from cbct_mbir.cli.options import (
 @auto_option
 @calibration_option
 @click.option(
-    "--strict", is_flag=True, help="Exit with 3 if there was any warning. The volume is still written."
+    "--strict",
+    is_flag=True,
+    help="Exit with 3 if a warning casts doubt on the volume, which is still written.",
 )
 @output_options(claims=False)
 @format_option

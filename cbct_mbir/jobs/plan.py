@@ -28,12 +28,7 @@ log = logging.getLogger(__name__)
 FRAME_WORK_BYTES = 40  # bytes per pixel of one stored frame: flat, dark, masks and temporaries
 DEFECT_SEARCH_BYTES = 16  # bytes per pixel of the views that are searched for air and defects
 USUAL_SHARE = 0.85  # the share of memory to aim for; the system and its file cache need the rest
-DEVICE_SHARE = 0.95  # of a GPU's room; the tables of a solve's set-up are still there when it starts
 LONG_JOB = 1e10  # voxel-views; a smaller one is over before a plan is worth reading
-ON_THE_HOST = (
-    "Slabs that fit there are not possible, or would be slower, so the CPU does the work between "
-    "projections. More GPUs, under mpiexec, or a smaller volume would hold it."
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +40,7 @@ class Planner:
     available: int  # bytes
     comfortable: float  # the bytes to stay within, if possible
     held: int = 0  # the bytes that the caller holds throughout the job
-    device_bytes: float = math.inf  # of a GPU's memory, if there is one
+    device_bytes: float = math.inf  # what a solve may use of a GPU, if there is one
 
     @classmethod
     def of(cls, raw: RawScan, config: Config, ranks: Communicator = SINGLE_PROCESS) -> Self:
@@ -60,14 +55,14 @@ class Planner:
 
     def on(self, backend: Backend, ranks: Communicator = SINGLE_PROCESS) -> Self:
         """The planner for this back end. Every rank plans on the GPU that has the least room."""
-        return replace(self, device_bytes=DEVICE_SHARE * FLOAT_BYTES * min(ranks.allgather(backend.room)))
+        return replace(self, device_bytes=min(ranks.allgather(backend.solve_bytes)))
 
     def knowing(self, task: Task) -> Self:
         """The planner updated with the calibrated scan. An `auto` method counts as the larger one."""
         config = task.scan.config.updated("reconstruction", method=self.work.config.reconstruction.method)
         if config.reconstruction.is_iterative != task.scan.config.reconstruction.is_iterative:
             config = task.scan.config
-        known: dict[str, Any] = {"overhang": task.method.extent.truncation, "blur": task.scan.blur}
+        known: dict[str, Any] = {"overhang": task.method.extent.truncation, "settled": task.scan}
         return replace(self, work=replace(self.work, scanner=task.scan.scanner, config=config, **known))
 
     @property
@@ -107,15 +102,17 @@ class Planner:
         if slabs is None or not self._exceeds_device(slabs):
             return slabs
         # Thinner slabs keep the solve on the GPU, but their overlaps are solved twice.
-        thinner = self._fewest_slabs(replace(self.work, device_budget=self.device_bytes), first)
         return min(
-            filter(None, (slabs, thinner)),
+            filter(None, (slabs, self._device_slabs(first))),
             key=lambda each: estimated_seconds(self.work, each, TYPICAL_GPU_NODE, self.device_bytes),
         )
 
     def _fewest_slabs(self, work: Workload, first: int) -> list[slice] | None:
         fitting = (work.slabs(limit - self._besides, first) for limit in (self.comfortable, self.available))
         return next(filter(None, fitting), None)
+
+    def _device_slabs(self, first: int) -> list[slice] | None:
+        return self._fewest_slabs(replace(self.work, device_budget=self.device_bytes), first)
 
     def _device_bytes_needed(self, slabs: list[slice]) -> float:
         """The memory of a GPU that the largest slab's solve needs. Zero without a GPU, or without a solve."""
@@ -187,7 +184,7 @@ class Planner:
             "estimated_seconds": float(f"{seconds:.2g}"),
             "runs_on": self.placement(slabs, backend),
         }
-        if needed := self._device_bytes_needed(slabs):
+        if needed := self._device_bytes_needed([slice(0, self.work.visible.shape[0])]):
             plan |= {"gpu_memory_gib": needed / 2**30, "gpu_available_gib": self.device_bytes / 2**30}
         return plan
 
@@ -197,11 +194,23 @@ class Planner:
             "On the GPU: %s. On the CPU: %s.",
             *(", ".join(part for part in parts if parts[part] == name) for name in (backend.name, "cpu")),
         )
-        if self._exceeds_device(whole := [slice(slabs[0].start, slabs[-1].stop)]):
+        first = slabs[0].start
+        if self._exceeds_device(slabs):
+            if not self._device_slabs(first):
+                reason = "no slabs would fit there either"
+            elif slabs == self.slabs(first):
+                reason = "slabs that fit there would overlap so much as to be slower"
+            else:
+                reason = "a solve that is resumed or steered is not cut up"
             log.info(
-                "In one piece the solve needs %.3g GiB, and the GPU has %.3g. %s",
+                "The solve is too large for the GPU, and %s. More GPUs under mpiexec, scan.binning or a "
+                "smaller volume would help.",
+                reason,
+            )
+        elif self._exceeds_device(whole := [slice(first, slabs[-1].stop)]):
+            log.info(
+                "In one piece the solve needs %.3g GiB, and may use %.3g of the GPU. So it goes in slabs.",
                 *(self._device_bytes_needed(whole) / 2**30, self.device_bytes / 2**30),
-                ON_THE_HOST if self._exceeds_device(slabs) else "So it goes in slabs that fit there.",
             )
 
     def announce(self, slabs: list[slice], backend: Backend) -> None:

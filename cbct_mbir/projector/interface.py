@@ -150,6 +150,11 @@ class Backend(ABC):
         """How many more floats fit in the device's memory. Infinite if it has no memory of its own."""
         return math.inf
 
+    @property
+    def solve_bytes(self) -> float:
+        """The most memory that a solve may need and still be kept on the device. It is fixed for a job."""
+        return math.inf
+
     def claim_memory(self, sharers: int) -> None:  # noqa: B027
         """Limit this process to an equal share of the device's memory, among `sharers` ranks."""
 

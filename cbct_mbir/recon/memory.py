@@ -93,11 +93,11 @@ class DeviceNeed(NamedTuple):
 def solver_ops(backend: Backend, plan: Plan, scan: Scan, rank_count: int) -> ArrayOps:
     """Choose where a solve keeps its arrays: on the back end's device if they fit, else on the host."""
     need = DeviceNeed.of(plan.scanner, plan.scanner.views, plan.grid, scan.config, scan.blur, rank_count)
-    ops = backend.array_ops(*need)
+    ops = backend.array_ops(*need) if need.bytes <= backend.solve_bytes else HOST
     if ops is HOST and backend.room < math.inf:
         log.info(
-            "This solve needs %.3g GiB and the GPU has %.3g free, so only its projections run there.",
-            *(need.bytes / 2**30, FLOAT_BYTES * backend.room / 2**30),
+            "This solve needs %.3g GiB and may use %.3g of the GPU, so only its projections run there.",
+            *(need.bytes / 2**30, min(backend.solve_bytes, FLOAT_BYTES * backend.room) / 2**30),
         )
     return ops
 
@@ -109,9 +109,8 @@ class Workload:
     scanner: Scanner
     config: Config
     rank_count: int = 1
-    # Until the scan is calibrated, the object is taken to lie within the detector, and to be unblurred.
-    overhang: Truncation = NO_TRUNCATION
-    blur: Blur | None = None
+    overhang: Truncation = NO_TRUNCATION  # how far the object reaches past the detector's side, once known
+    settled: Scan | None = None  # the calibrated scan, with its method chosen, once there is one
     device_budget: float = math.inf  # the bytes of a GPU that each slab's solve must fit in
 
     @cached_property
@@ -155,9 +154,11 @@ class Workload:
     def device_bytes_needed(self, slices: slice) -> float:
         """The memory of one rank's GPU that keeps the solve of these slices there."""
         support, views = self.support(slices), math.ceil(self.scanner.views / self.rank_count)
-        blur = self.blur or Blur.of(SystemSettings(), self.scanner)
+        config = self.settled.config if self.settled else self.config
+        system = SystemSettings() if "auto" in dict(config.system).values() else config.system
+        blur = self.settled.blur if self.settled else Blur.of(system, self.scanner)
         detector = self._fitted_detector(support)
-        return DeviceNeed.of(detector, views, support.working, self.config, blur, self.rank_count).bytes
+        return DeviceNeed.of(detector, views, support.working, config, blur, self.rank_count).bytes
 
     def bytes_needed(self, slices: slice) -> int:
         """One rank's peak memory while it reconstructs these slices of the visible grid and outputs them."""

@@ -60,6 +60,7 @@ def packages_without(folder, name):
         ({"STAND_IN_BROKEN": "adjoint_3"}, "the GPU differs from the CPU", "report this"),
         ({"STAND_IN_CAPABILITY": "35"}, "compute capability is 3.5", "too old"),
         ({"STAND_IN_CUDA": "11080"}, "the driver runs only CUDA 11", "Update the driver"),
+        ({"STAND_IN_MEMORY": "20000"}, "too little free memory", "nvidia-smi"),
         ("pycuda", "PyCUDA is not installed", "environment.yml"),
         ("curand", "libcurand.so.10 is not installed", "environment.yml"),
         ("cuda_nvrtc", "libnvrtc.so.12 is not installed", "environment.yml"),

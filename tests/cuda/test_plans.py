@@ -1,5 +1,7 @@
 """Jobs on a GPU that is too small for them."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -62,11 +64,11 @@ def test_a_solve_that_does_not_fit_goes_in_slabs_on_the_gpu(cli, tmp_path, with_
     with_memory(0.85 * whole["gpu_memory_gib"] * 2**30)
     plan = cli.summary("inspect", *job[1:4])["plan"]
     assert plan["slabs"] > 1 and plan["runs_on"] == whole["runs_on"]
-    assert plan["gpu_memory_gib"] <= plan["gpu_available_gib"] < whole["gpu_memory_gib"]
+    assert plan["gpu_available_gib"] < plan["gpu_memory_gib"] == whole["gpu_memory_gib"]
 
     log = cli.invoke(*job).stderr
     assert "On the GPU: projections, solve. On the CPU: corrections." in log
-    assert "So it goes in slabs that fit there." in log and "Warning" not in log
+    assert "So it goes in slabs." in log and "Warning" not in log
     assert len(iterations) > 4 and all(is_there and volumes < 0.1 for is_there, volumes in iterations)
 
     summary = cli.summary(*tall_job(tmp_path, "cpu.h5", **settings), "--backend", "cpu")
@@ -86,7 +88,30 @@ def test_where_slabs_cannot_help_the_host_keeps_the_arrays_and_the_log_says_so(
     plan = cli.summary("inspect", *job[1:4])["plan"]
     assert (plan["slabs"], plan["runs_on"]["solve"], plan["runs_on"]["projections"]) == (1, "cpu", "cuda")
     log = cli.invoke(*job).stderr
-    assert "On the GPU: projections. On the CPU: corrections, solve." in log and "More GPUs" in log
+    assert "On the GPU: projections. On the CPU: corrections, solve." in log and "no slabs would fit" in log
+
+
+@pytest.mark.parametrize("job_in", [tall_job, small_job])
+def test_the_log_says_where_the_solve_really_runs(cli, tmp_path, with_memory, iterations, job_in):
+    """At sizes around the least that holds it, with a method that is still to be chosen."""
+    job, places = [*job_in(tmp_path, "gpu.h5", max_iterations=2, tolerance=0), "--force"], set()
+    needed = cli.summary("inspect", *job[1:4])["plan"]["gpu_memory_gib"] * 2**30
+    for share in np.random.default_rng(6).uniform(0, 0.15, 6) + np.arange(0.4, 1.2, 0.15):
+        with_memory(share * needed)
+        iterations.clear()
+        is_said = "On the GPU: projections, solve." in cli.invoke(*job).stderr
+        assert {is_there for is_there, _ in iterations} == {is_said}, share
+        places.add(is_said)
+    assert places == {False, True}
+
+
+def test_a_resumed_solve_keeps_its_checkpoint_on_a_smaller_gpu(cli, tmp_path, with_memory):
+    job = [*tall_job(tmp_path, "gpu.h5", max_iterations=1), "--resume", "--force"]
+    cli.summary(*job)
+    with_memory(0.85 * cli.summary("inspect", *job[1:4])["plan"]["gpu_memory_gib"] * 2**30)
+    result = cli.invoke(*job, "--set", "reconstruction.max_iterations=2", "--json")
+    assert json.loads(result.stdout)["resumed_from"] == 1
+    assert "resumed or steered is not cut up" in result.stderr
 
 
 @pytest.mark.parametrize(("memory", "place"), [(1 << 30, "cuda"), (1 << 24, "cpu")])

@@ -11,6 +11,7 @@ from cbct_mbir.estimate import Request, calibrate
 from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Plan
 from cbct_mbir.projector.cpu import CpuBackend
+from cbct_mbir.projector.cuda.backend import SOLVE_SHARE
 from cbct_mbir.projector.cuda.projector import CudaProjector
 from cbct_mbir.recon import reconstruct
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
@@ -138,7 +139,7 @@ def test_a_solve_stays_on_the_device_only_if_it_fits(backend, with_memory, monke
     )
 
     def recorded(held, smallest_block, temporaries):
-        asked.append(4 * (held + smallest_block * temporaries) / 0.9)
+        asked.append(4 * (held + smallest_block * temporaries) / (0.9 * SOLVE_SHARE))
         return array_ops(held, smallest_block, temporaries)
 
     monkeypatch.setattr(backend, "array_ops", recorded)

@@ -7,8 +7,7 @@ import pytest
 from scipy import ndimage
 
 from cbct_mbir.errors import InputError
-from cbct_mbir.recon.learned import denoiser as denoising
-from cbct_mbir.recon.learned import filters
+from cbct_mbir.recon.learned import filters, sizes
 from cbct_mbir.recon.learned.denoiser import Denoiser
 from cbct_mbir.recon.learned.network import INPUTS, WIDTH, Network, inner_part
 from cbct_mbir.runtime import _cpu
@@ -145,7 +144,7 @@ def test_tiles_leave_no_seam(monkeypatch, is_flat):
     rng = np.random.default_rng(5)
     denoiser, volume = random_denoiser(rng, is_flat), rng.random((1 if is_flat else 58, 64, 67), np.float32)
     whole = denoiser(volume)
-    for owner, name in ((denoising, "VOLUME_TILE"), (denoising, "IMAGE_TILE"), (filters, "FILTERED_TILE")):
+    for owner, name in ((sizes, "VOLUME_TILE"), (sizes, "IMAGE_TILE"), (filters, "FILTERED_TILE")):
         monkeypatch.setattr(owner, name, 17)
     assert whole.size > 20 and np.abs(denoiser(volume) - whole).max() < 1e-5
 

@@ -12,6 +12,9 @@ from cbct_mbir.runtime.cuda.driver import gpu_uuid
 from cbct_mbir.runtime.cuda.gpu import Gpu, open_gpu
 from cbct_mbir.runtime.cuda.ops import DeviceArrayOps
 
+# Of the budget. The rest holds the set-up's tables, and lets blocks be large enough to repay their launches.
+SOLVE_SHARE = 0.95
+
 
 class CudaBackend(Backend):
     """Projects on one GPU. Get it from `checked_backend`, which first checks the kernels."""
@@ -39,6 +42,10 @@ class CudaBackend(Backend):
     @property
     def room(self) -> float:
         return self.gpu.room / FLOAT_BYTES
+
+    @property
+    def solve_bytes(self) -> float:
+        return SOLVE_SHARE * self.gpu.memory.budget
 
     def array_ops(self, held: float, smallest_block: int, temporaries: float) -> ArrayOps:
         block = int((self.room - held) / temporaries)

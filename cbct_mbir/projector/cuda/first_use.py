@@ -13,7 +13,7 @@ from cbct_mbir.projector.interface import Backend, Plan
 from cbct_mbir.runtime import blocks
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps
 from cbct_mbir.runtime.arrays import Array
-from cbct_mbir.runtime.cuda.errors import GpuWrong
+from cbct_mbir.runtime.cuda.errors import GpuFull, GpuUnusable, GpuWrong
 from cbct_mbir.runtime.stencils import Stencils, stencils_for
 
 # RMS, relative. Rounding gives about 1e-6, and a fault far more. The host keeps ADMM's memory in 21 bits.
@@ -147,6 +147,9 @@ def check_against_cpu(backend: Backend, ops: ArrayOps) -> None:
         expected = work(CpuBackend(), HOST)
         try:
             found = blocks.on_host(work(backend, ops))
+        except GpuFull as error:
+            remedy = "See what is using it with nvidia-smi, or choose another with --device."
+            raise GpuUnusable("it has too little free memory", remedy) from error
         except InputError as error:
             raise GpuWrong(f"its check of {name} did not run ({error})", REMEDY) from error
         difference = np.linalg.norm(found - expected) / np.linalg.norm(expected)

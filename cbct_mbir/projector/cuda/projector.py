@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from cbct_mbir.errors import InputError
 from cbct_mbir.projector.interface import Plan, Projector
 from cbct_mbir.projector.warp import warped, warped_adjoint
 from cbct_mbir.runtime.arrays import FLOAT_BYTES, Array, Floats, as_floats
 from cbct_mbir.runtime.cuda.array import DeviceArray, placed
+from cbct_mbir.runtime.cuda.errors import GpuFull
 from cbct_mbir.runtime.cuda.formula import contiguous
 from cbct_mbir.runtime.cuda.gpu import LARGEST_GRID, PER_THREAD, WARP, Gpu, Triple, block_for
 from cbct_mbir.runtime.cuda.strided import Strided
@@ -89,7 +89,7 @@ class CudaProjector(Projector):
         plane = 0 if is_resident else FLOAT_BYTES * volume[0].size
         frame = FLOAT_BYTES * frames[0].size * (1 if isinstance(frames, DeviceArray) else 2)  # 2: staged too
         if room < plane + frame:
-            raise InputError(
+            raise GpuFull(
                 f"The GPU has {max(room, 0) / 2**20:.3g} MiB free, but one view and one row of voxels take "
                 f"{(plane + frame) / 2**20:.3g} MiB. Free it, or use --backend cpu."
             )

@@ -1,5 +1,6 @@
 """Feldkamp, Davis and Kress: filter and backproject, a few views at a time."""
 
+import logging
 import math
 from collections.abc import Callable, Iterator
 from itertools import zip_longest
@@ -17,6 +18,8 @@ from cbct_mbir.runtime.chunks import FEWEST_CHUNK_VIEWS, own_chunks, views_per_c
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.progress import Progress
 from cbct_mbir.runtime.threads import equal_parts
+
+log = logging.getLogger(__name__)
 
 # GPU memory, in frames padded for the ramp filter: for each view in progress, and for the filter's tables.
 DEVICE_FRAMES, DEVICE_TABLES = 10, 2
@@ -82,6 +85,8 @@ def fdk(
     scanner, own = ramp.scanner, grid.planes(ranks.own_part(grid.shape[1]))
     ops, most_planes, most_views = _placement(ramp, own, backend)
     passes = max(ranks.allgather(math.ceil(own.shape[1] / most_planes)))
+    if passes > 1:
+        log.info("FDK's volume does not fit on the GPU, so it is made in %d passes over the scan.", passes)
     # Together, the ranks hold as many views as one process would.
     most_views = min(most_views, max(views_per_chunk(scanner.shape) // ranks.size, FEWEST_CHUNK_VIEWS))
     mine = own_chunks(scanner.frames_shape, ranks, min(ranks.allgather(most_views)))

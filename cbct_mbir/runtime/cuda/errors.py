@@ -27,3 +27,7 @@ class GpuUnusable(CudaUnavailable):
 
 class GpuWrong(GpuUnusable):
     """A GPU runs, but fails its check against the CPU's results."""
+
+
+class GpuFull(InputError):
+    """A GPU has too little free memory for the work that it was given."""

@@ -164,16 +164,14 @@ def store(formula: Formula, out: Strided) -> None:
 def assign(out: Strided, values: Operand) -> None:
     """Copy values to `out`. If they were a formula, they read `out` from then on, so it never runs twice."""
     formula, pending = formula_of(values), _pending(values)
-    if (
-        not (isinstance(values, Strided) and pending and pending.is_all_of(values))
-        or (out.shape, out.dtype) != (values.shape, values.dtype)
-        or out.storage is values.storage
-    ):
-        store(formula, out)
-    else:
-        values.storage.recipe = None  # or else it would be computed, if it reads `out`
-        store(formula, out)
-        values.storage.put_off(replace(pending, formula=formula_of(out)))
+    if isinstance(values, Strided) and pending and pending.is_all_of(values):
+        is_alike = (out.shape, out.dtype) == (values.shape, values.dtype)
+        if is_alike and out.storage is not values.storage:
+            values.storage.recipe = None  # or else it would be computed, if it reads `out`
+            store(formula, out)
+            values.storage.put_off(replace(pending, formula=formula_of(out)))
+            return
+    store(formula, out)
 
 
 def copy_of(array: S) -> S:

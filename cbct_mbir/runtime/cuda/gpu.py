@@ -10,7 +10,7 @@ from typing import Any
 from cbct_mbir.errors import InputError
 from cbct_mbir.runtime.cuda.compiler import compiled_kernels, target_for
 from cbct_mbir.runtime.cuda.driver import load_pycuda
-from cbct_mbir.runtime.cuda.errors import GpuUnusable
+from cbct_mbir.runtime.cuda.errors import GpuFull, GpuUnusable
 from cbct_mbir.runtime.cuda.libraries import load_library
 from cbct_mbir.runtime.cuda.memory import DeviceMemory
 
@@ -82,9 +82,9 @@ class Gpu:
         finally:
             self.lock.release()
         if isinstance(error, self.driver.MemoryError):
-            raise InputError(
-                f"GPU {self.index} ran out of memory. Has another job begun to use it? A new start plans on "
-                "what is free then."
+            raise GpuFull(
+                f"GPU {self.index} ran out of memory. Has another job begun to use it? Run the command "
+                "again, and it will plan for the memory that is free."
             ) from error
         if isinstance(error, self.driver.Error):
             raise self.failure(str(error)) from error
