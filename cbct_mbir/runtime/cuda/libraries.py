@@ -27,12 +27,24 @@ def _places(file: str) -> Iterator[str]:
             yield str(Path(toolkit, "lib64", file))
 
 
+def _load_builtins(file: str) -> None:
+    """Load the companion that NVRTC opens by name, and may not find in a wheel's folder."""
+    for place in map(Path, _places(file)):
+        if place.is_absolute() and place.is_file():
+            for builtins in place.parent.glob("libnvrtc-builtins.so.*.*"):
+                with suppress(OSError):
+                    ctypes.CDLL(str(builtins))
+            return
+
+
 @cache
 def load_library(name: str) -> ctypes.CDLL:
     """Load `nvrtc`, `cufft` or `curand`. A copy that this process has already loaded is used again."""
     files = [f"lib{name}.so.{version}" for version in VERSIONS[name]]
     cause = f"{files[0]} is not installed"
     for file in files:
+        if name == "nvrtc":
+            _load_builtins(file)
         with suppress(OSError):
             return ctypes.CDLL(file, os.RTLD_NOLOAD)
         for place in _places(file):
