@@ -196,6 +196,14 @@ def test_transforms_are_scipys(ops, shape):
     assert relative_error(on_host(blocks.inverse_real_fft(spectrum, shape[1:])), values[1:]) < 1e-6
 
 
+def test_complex_values_are_copied_or_refused(ops):
+    spectrum = blocks.real_fft(ops.put(noise(2, 3, 4)), 2)
+    spectrum[0] = spectrum[1]
+    np.testing.assert_allclose(on_host(spectrum), fft.rfft2(noise(2, 3, 4))[[1, 1]], atol=1e-5)
+    with pytest.raises(TypeError):
+        ops.zeros(spectrum.shape)[...] = spectrum
+
+
 def test_nothing_reaches_the_host_by_accident(ops):
     there = ops.put(noise(2, 3, 4))
     for work in (np.asarray, np.median, np.sin, lambda a: np.add(noise(2, 3, 4), a, out=noise(2, 3, 4))):

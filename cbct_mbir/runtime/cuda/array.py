@@ -59,8 +59,10 @@ class DeviceArray(Strided, NDArrayOperatorsMixin):
         if isinstance(values, np.ndarray) and values.shape == target.shape and target.is_contiguous:
             with self.gpu as memory:
                 memory.upload(target.address, np.ascontiguousarray(values, target.dtype))
+        elif isinstance(source := _operand(self.gpu, values), Strided) and source.dtype == target.dtype:
+            formula.assign(target.as_floats(), source.as_floats())
         else:
-            formula.assign(target, _operand(self.gpu, values))
+            formula.assign(target, source)
 
     def __float__(self) -> float:
         return float(blocks.on_host(self).item())

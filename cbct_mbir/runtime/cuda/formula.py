@@ -56,6 +56,8 @@ class Formula(NamedTuple):
 
     def run(self, out: Strided) -> None:
         """Store the values in `out`, to whose shape they broadcast."""
+        if any(array.dtype.kind == "c" for array in (out, *self.arrays)):
+            raise TypeError("A formula on the GPU takes only real numbers.")
         operands = [_apart_from(out, step.operand) for step in self.steps]
         is_double = any(array.dtype == np.float64 for array in (out, *self.arrays))
         if is_double and (highest := max(step.operation for step in self.steps)) >= Operation.FLOOR:
