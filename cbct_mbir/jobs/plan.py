@@ -62,8 +62,9 @@ class Planner:
         config = task.scan.config.updated("reconstruction", method=self.work.config.reconstruction.method)
         if config.reconstruction.is_iterative != task.scan.config.reconstruction.is_iterative:
             config = task.scan.config
-        known: dict[str, Any] = {"overhang": task.method.extent.truncation, "settled": task.scan}
-        return replace(self, work=replace(self.work, scanner=task.scan.scanner, config=config, **known))
+        scan, overhang = task.scan, task.method.extent.truncation
+        work = replace(self.work, scanner=scan.scanner, config=config, overhang=overhang, settled=scan)
+        return replace(self, work=work)
 
     @property
     def _besides(self) -> int:
@@ -102,10 +103,10 @@ class Planner:
         if slabs is None or not self._exceeds_device(slabs):
             return slabs
         # Thinner slabs keep the solve on the GPU, but their overlaps are solved twice.
-        return min(
-            filter(None, (slabs, self._device_slabs(first))),
-            key=lambda each: estimated_seconds(self.work, each, TYPICAL_GPU_NODE, self.device_bytes),
-        )
+        return min(filter(None, (slabs, self._device_slabs(first))), key=self._typical_seconds)
+
+    def _typical_seconds(self, slabs: list[slice]) -> float:
+        return estimated_seconds(self.work, slabs, TYPICAL_GPU_NODE, self.device_bytes)
 
     def _fewest_slabs(self, work: Workload, first: int) -> list[slice] | None:
         fitting = (work.slabs(limit - self._besides, first) for limit in (self.comfortable, self.available))
@@ -114,13 +115,8 @@ class Planner:
     def _device_slabs(self, first: int) -> list[slice] | None:
         return self._fewest_slabs(replace(self.work, device_budget=self.device_bytes), first)
 
-    def _device_bytes_needed(self, slabs: list[slice]) -> float:
-        """The memory of a GPU that the largest slab's solve needs. Zero without a GPU, or without a solve."""
-        is_needed = self.device_bytes < math.inf and self.work.config.reconstruction.is_iterative
-        return max(map(self.work.device_bytes_needed, slabs)) if is_needed else 0.0
-
     def _exceeds_device(self, slabs: list[slice]) -> bool:
-        return self._device_bytes_needed(slabs) > self.device_bytes
+        return not all(self.work.fits_device(slab, self.device_bytes) for slab in slabs)
 
     def _binned(self, binning: int) -> Self:
         work = Planner.of(self.raw, self.work.config.updated("scan", binning=binning)).work
@@ -184,7 +180,8 @@ class Planner:
             "estimated_seconds": float(f"{seconds:.2g}"),
             "runs_on": self.placement(slabs, backend),
         }
-        if needed := self._device_bytes_needed([slice(0, self.work.visible.shape[0])]):
+        if self.device_bytes < math.inf and self.work.config.reconstruction.is_iterative:
+            needed = self.work.device_bytes_needed(slice(0, self.work.visible.shape[0]))
             plan |= {"gpu_memory_gib": needed / 2**30, "gpu_available_gib": self.device_bytes / 2**30}
         return plan
 
@@ -196,9 +193,9 @@ class Planner:
         )
         first = slabs[0].start
         if self._exceeds_device(slabs):
-            if not self._device_slabs(first):
+            if not (thinner := self._device_slabs(first)):
                 reason = "no slabs would fit there either"
-            elif slabs == self.slabs(first):
+            elif self._typical_seconds(slabs) <= self._typical_seconds(thinner):
                 reason = "slabs that fit there would overlap so much as to be slower"
             else:
                 reason = "a solve that is resumed or steered is not cut up"
@@ -207,10 +204,10 @@ class Planner:
                 "smaller volume would help.",
                 reason,
             )
-        elif self._exceeds_device(whole := [slice(first, slabs[-1].stop)]):
+        elif not self.work.fits_device(whole := slice(first, slabs[-1].stop), self.device_bytes):
             log.info(
                 "In one piece the solve needs %.3g GiB, and may use %.3g of the GPU. So it goes in slabs.",
-                *(self._device_bytes_needed(whole) / 2**30, self.device_bytes / 2**30),
+                *(self.work.device_bytes_needed(whole) / 2**30, self.device_bytes / 2**30),
             )
 
     def announce(self, slabs: list[slice], backend: Backend) -> None:

@@ -6,7 +6,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.projector.interface import Backend
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS, Communicator
-from cbct_mbir.runtime.cuda.driver import device_index, gpu_names
+from cbct_mbir.runtime.cuda.driver import device_index, gpu_count
 from cbct_mbir.runtime.cuda.errors import CudaUnavailable, GpuUnusable
 from cbct_mbir.runtime.warnings import MachineWarning, warn
 
@@ -23,7 +23,7 @@ def cuda_backend(device: int | None = None, local_rank: int = 0) -> Backend:
 
 def advise_on_idle_gpus(backend: Backend, device: int | None, ranks: Communicator) -> None:
     """Say how to use all of a machine's GPUs, if one process has taken the first of several."""
-    if backend.name == "cuda" and device is None and ranks.size == 1 and (count := len(gpu_names())) > 1:
+    if backend.name == "cuda" and device is None and ranks.size == 1 and (count := gpu_count()) > 1:
         log.info(
             "One GPU of %d is used. `mpiexec -n %d cbct-mbir reconstruct ...` uses them all.", count, count
         )

@@ -97,7 +97,7 @@ def estimated_seconds(
                 ITERATING * pixels + (HUBER_ITERATING if settings.keeps_edges else ITERATING) * voxels
             )
             arrays = rates.transform * transforms
-            if device_bytes < math.inf and work.device_bytes_needed(slab) > device_bytes:
+            if not work.fits_device(slab, device_bytes):
                 arrays = on_host * transforms + rates.crossing * 2 * (pixels + voxels)
             total += rates.forward * around + (iterations + 1) * ((rates.forward + rates.back) * own + arrays)
     return total / work.rank_count + TRAINING * on_host * (settings.is_learned and not settings.network)

@@ -160,6 +160,11 @@ class Workload:
         detector = self._fitted_detector(support)
         return DeviceNeed.of(detector, views, support.working, config, blur, self.rank_count).bytes
 
+    def fits_device(self, slices: slice, budget: float) -> bool:
+        """Whether these slices' solve fits in `budget` bytes of a GPU. True with no GPU, or with no solve."""
+        is_limited = budget < math.inf and self.config.reconstruction.is_iterative
+        return not is_limited or self.device_bytes_needed(slices) <= budget
+
     def bytes_needed(self, slices: slice) -> int:
         """One rank's peak memory while it reconstructs these slices of the visible grid and outputs them."""
         scanner, settings, support = self.scanner, self.config.reconstruction, self.support(slices)
@@ -207,9 +212,7 @@ class Workload:
 
     def _fit(self, slabs: list[slice], budget: float) -> bool:
         return all(
-            self.bytes_needed(slab) <= budget
-            and (self.device_budget == math.inf or self.device_bytes_needed(slab) <= self.device_budget)
-            for slab in slabs
+            self.bytes_needed(slab) <= budget and self.fits_device(slab, self.device_budget) for slab in slabs
         )
 
     @property

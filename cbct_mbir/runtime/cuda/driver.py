@@ -61,10 +61,15 @@ def cuda_version() -> tuple[int, int]:
     return version // 1000, version % 1000 // 10
 
 
+def gpu_count() -> int:
+    """How many GPUs are visible."""
+    return _number("cuDeviceGetCount") or 0
+
+
 def gpu_names() -> list[str]:
     """The names of the visible GPUs."""
     name, names = ctypes.create_string_buffer(256), []
-    for index in range(_number("cuDeviceGetCount") or 0):
+    for index in range(gpu_count()):
         _started_driver().cuDeviceGetName(name, len(name), _number("cuDeviceGet", index))
         names.append(name.value.decode(errors="replace"))
     return names
@@ -84,7 +89,7 @@ def gpu_holding(address: int) -> int | None:
 
 def device_index(device: int | None, local_rank: int) -> int:
     """The index of the GPU to use: `device` if given; otherwise a machine's ranks take its GPUs in turn."""
-    count = len(gpu_names())
+    count = gpu_count()
     if not count or (device or 0) >= count:
         raise CudaUnavailable(
             f"GPU {device or 0} was asked for, but {count} are visible",

@@ -17,15 +17,15 @@ BLOCK, LAYER = struct.Struct("5q"), struct.Struct("4q8i")
 THREADS = (BLOCK_THREADS, 1, 1)
 
 
-def _grid(planes: DeviceArray, count: int) -> Triple:
-    return (math.ceil(planes[0].size / BLOCK_THREADS), math.ceil(count / PLANES_A_THREAD), 1)
+def _grid(planes: DeviceArray) -> Triple:
+    return (math.ceil(planes[0].size / BLOCK_THREADS), math.ceil(len(planes) / PLANES_A_THREAD), 1)
 
 
 def _walk(name: str, read: list[Any], changed: Any, own: slice, signature: str, *numbers: float) -> None:
     """Launch a kernel of roughness.cu over the block `read[0]`."""
     planes = read[0]
     addresses = [*(each.address_to_read for each in read), changed.address]
-    block, grid = BLOCK.pack(*planes.shape, own.start, own.stop), _grid(planes, len(planes))
+    block, grid = BLOCK.pack(*planes.shape, own.start, own.stop), _grid(planes)
     signature = f"{'P' * len(addresses)}{BLOCK.size}s{signature}"
     planes.gpu.launch(name, signature, grid, THREADS, *addresses, block, *numbers)
 
@@ -42,7 +42,7 @@ def _update(name: str, read: list[Any], first: int, target: Any, *numbers: float
 
 
 def _parabola(name: str, planes: Any, moving: Any, own: slice, step: float, threshold: float) -> Sums:
-    sums = DeviceArray.empty(planes.gpu, (3, math.prod(_grid(planes, len(planes))) * BLOCK_THREADS), float)
+    sums = DeviceArray.empty(planes.gpu, (3, math.prod(_grid(planes)) * BLOCK_THREADS), float)
     _walk(name, _alike(planes, moving), sums, own, "ff", step, threshold)
     return tuple(on_host(row_sums(sums)).tolist())
 
