@@ -7,7 +7,7 @@ import numpy as np
 
 from cbct_mbir.calibration import AirReading
 from cbct_mbir.correct.filling import mirrored
-from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.arrays import Array, Floats, places_of
 
 DEAD_FRACTION = 0.02  # a dead pixel reads less than this share of its neighbours' signal
 SURELY_LIT_PHOTONS = 30  # a pixel that expects this many never reads zero
@@ -33,7 +33,7 @@ def air_level_in(frame: Floats, air: AirReading) -> float:
 def dead_or_hot(frame: Floats, air: AirReading, level: float) -> Array:
     """A mask of the pixels far brighter than this frame's air `level`, or black between lit neighbours."""
     bad = frame > level * (1.5 + 10 * air.noise)
-    rows, columns = np.nonzero(frame < DEAD_FRACTION * air.level)
+    rows, columns = places_of(frame < DEAD_FRACTION * air.level)
     if len(rows):
         lit = np.maximum(*(_neighbours(frame, rows, columns, axis).min(axis=0) for axis in (0, 1)))
         bad[rows, columns] |= (lit > surely_lit(air)) & (frame[rows, columns] < DEAD_FRACTION * lit)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.arrays import Array, Floats, places_of
 
 
 def mirrored(index: Array, length: int) -> Array:
@@ -31,7 +31,7 @@ class Filling:
     """Fills bad pixels by linear interpolation along rows and columns. The shorter gap weighs far more."""
 
     def __init__(self, bad: Array) -> None:
-        rows, columns = np.nonzero(bad)
+        rows, columns = places_of(bad)
         self.targets = rows, columns
         ways = [_nearest_good(bad, rows, columns, axis) for axis in (0, 1)]
         self.sources = np.concatenate([indices for indices, _ in ways])

@@ -20,6 +20,7 @@ from cbct_mbir.errors import InputError
 from cbct_mbir.physics.hardening import Hardening
 from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.rows import ByRows, only_rows
+from cbct_mbir.runtime.threads import map_blocks
 from cbct_mbir.scan import RawScan, Scan
 from cbct_mbir.selection import Selection
 
@@ -30,11 +31,15 @@ def _upright_transmission(frames: NormalizedFrames, upright: Upright) -> ByRows:
     def read(part: slice, rows: slice) -> Floats:
         indices = range(views)[part]
         stack = np.empty((len(indices), rows.stop - rows.start, width), np.float32)
-        for place, index in enumerate(indices):
-            if upright.moves_rows:
-                stack[place] = upright.frame(frames.view(index))[rows]
-            else:
-                stack[place] = upright.frame(frames.view(index, rows))
+
+        def read_views(places: slice) -> None:
+            for frame, index in zip(stack[places], indices[places], strict=True):
+                if upright.moves_rows:
+                    frame[...] = upright.frame(frames.view(index))[rows]
+                else:
+                    frame[...] = upright.frame(frames.view(index, rows))
+
+        map_blocks(read_views, (len(stack), height, width) if upright.moves_rows else stack.shape)
         return stack
 
     return ByRows(read, range(height))

@@ -1,5 +1,6 @@
 """Reads stored frames as counts: cropped, dark- and flat-field corrected, and repaired."""
 
+import threading
 import zlib
 from collections import Counter
 from functools import cached_property, lru_cache
@@ -14,6 +15,7 @@ from cbct_mbir.correct.filling import Filling
 from cbct_mbir.correct.zingers import find_zingers
 from cbct_mbir.errors import InputError
 from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.chunks import views_at_once
 from cbct_mbir.runtime.rows import only_rows
 from cbct_mbir.scan import RawScan
 from cbct_mbir.selection import Selection
@@ -45,9 +47,11 @@ class FrameReader:
     ) -> None:
         self.raw, self.settings = raw, settings
         self.selection = selection = selection or Selection.of(raw.shape, settings)
-        read = only_rows(raw.read, selection.rows)
+        self._reading = threading.Lock()  # not every format can be read by two threads at once
         # Zinger detection compares adjacent views, so without a cache each would be read three times.
-        self._whole_view = lru_cache(3)(lambda view: read(slice(view, view + 1))[0, :, selection.columns])
+        self._whole_view = lru_cache(views_at_once(selection.pixels_read) + 2)(
+            lambda view: self._read(view, selection.rows)
+        )
         is_signal = settings.values != "line_integrals"
         self.sign = -1 if settings.values == "inverted" else 1
         self.dark = self._cropped(raw.dark, "the dark frames have") if is_signal else None
@@ -130,8 +134,11 @@ class FrameReader:
         cropped = range(self.raw.shape[1])[self.selection.rows]
         if (wanted := cropped[rows]) == cropped:
             return self._whole_view(view)
-        read = only_rows(self.raw.read, slice(wanted.start, wanted.stop))
-        return read(slice(view, view + 1))[0, :, self.selection.columns]
+        return self._read(view, slice(wanted.start, wanted.stop))
+
+    def _read(self, view: int, rows: slice) -> Array:
+        with self._reading:
+            return only_rows(self.raw.read, rows)(slice(view, view + 1))[0, :, self.selection.columns]
 
     def _unrepaired(self, view: int, stored: Array, rows: slice = slice(None)) -> Floats:
         with np.errstate(all="ignore"):
@@ -163,9 +170,8 @@ class FrameReader:
         stored = self.stored(view)
         return self._repaired(view, stored, self._unrepaired(view, stored), Counter())
 
-    def counts_and_patches(self, view: int, tally: Counter[str]) -> tuple[Floats, Patches]:
-        """One view's `counts` and the repairs in it, which are also added to the `tally` by kind."""
-        stored = self.stored(view)
+    def counts_and_patches(self, view: int, stored: Array, tally: Counter[str]) -> tuple[Floats, Patches]:
+        """One view's `counts` from its `stored` values, and its repairs, which `tally` gains by kind."""
         before = self._unrepaired(view, stored)
         frame = self._repaired(view, stored, before.copy(), tally)
         places = np.flatnonzero(frame != before).astype(np.uint32)
@@ -176,7 +182,7 @@ class FrameReader:
         seeing = True if defects.mask is None else ~defects.mask
 
         def repair(kind: str, bad: Array) -> None:
-            if count := int(np.count_nonzero(bad := bad & seeing)):
+            if bad.any() and (count := int(np.count_nonzero(bad := bad & seeing))):
                 found[kind] += count
                 Filling(bad if defects.mask is None else bad | defects.mask).apply(frame)
 

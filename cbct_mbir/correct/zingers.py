@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cbct_mbir.correct.filling import mirrored
-from cbct_mbir.runtime.arrays import Array, Floats
+from cbct_mbir.runtime.arrays import Array, Floats, places_of
 
 LEAST_ZINGER = 0.03  # a share of the reading; a smaller zinger does little harm, and could be real
 ZINGER_DEVIATIONS = 6.0  # standard deviations of noise; about one false alarm in a billion readings
@@ -19,7 +19,7 @@ ZINGER_EVENNESS = 0.6  # least ratio of the heights along the two axes; the end 
 # half; those of a step or a blurred point do not.
 ZINGER_DIP = 0.35
 # Least height of a zinger of several pixels, over the level around. Only that height and the adjacent views
-# reveal one..
+# reveal one.
 LEAST_CLUSTER = 0.15
 AROUND = np.arange(-4, 5)  # pixels
 MOST_CANDIDATES = 20_000  # more candidates than this in a frame are texture
@@ -99,7 +99,7 @@ def find_zingers(frame: Floats, air: float, noise: float, neighbours: Callable[[
     if frame.shape[1] < len(AROUND):
         return np.zeros(0, int)
     peaks = _peaks(np.pad(frame, ((0, 0), (1, 1)), "reflect"))
-    rows, columns = np.nonzero(
+    rows, columns = places_of(
         peaks > np.float32(ZINGER_DEVIATIONS * noise * air / 3) + np.float32(LEAST_ZINGER) * frame
     )
     level = frame[rows, columns] - peaks[rows, columns]

@@ -5,7 +5,9 @@ The sample is the whole scan in memory, repaired and normalized, and binned if i
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -125,12 +127,16 @@ class _Keeper:
         faintest = max(self.air.noise**2 / 2, 1e-6)  # half a photon
         return as_floats(-np.log(np.maximum(counts / np.float32(self.air.level), np.float32(faintest))))
 
-    def keep(self, view: int, counts: Floats) -> None:
-        """Keep one view, given in counts at the job's binning."""
+    def keep(self, view: int, counts: Floats) -> Callable[[], None]:
+        """Keep one view, given in counts at the job's binning.
+
+        Any thread may call this. It returns the addition to the sums, whose order must not vary.
+        """
         if self.held:
             self.held[view][...] = block_means(counts, *self.coarsening)
-        if self.sums:
-            self.sums.add(self.reader.selection.views.index(view), self._integrals(counts))
+        if not self.sums:
+            return lambda: None
+        return partial(self.sums.add, self.reader.selection.views.index(view), self._integrals(counts))
 
     def gathered(self) -> dict[int, Floats]:
         """Gather the sample's frames on rank 0. The other ranks get only their own."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cbct_mbir.projector.bundles import Bundles
 from cbct_mbir.projector.interface import Backend, Plan, Projector
 from cbct_mbir.runtime import _cpu, threads
 from cbct_mbir.runtime.arrays import Floats, as_floats
@@ -48,6 +49,32 @@ class CpuProjector(Projector):
             threads.thread_count(),
             self.kernels,
             fdk,
+        )
+
+
+class BundledProjector(CpuProjector):
+    """The same, except that FDK's backprojection goes through these bundles of views."""
+
+    def __init__(self, plan: Plan, kernels: str, bundles: Bundles) -> None:
+        super().__init__(plan, kernels)
+        self.bundles = bundles
+
+    def accumulate_fdk(self, frames: Floats, views: slice, volume: Floats) -> None:
+        bundles = self.bundles
+        _cpu.fdk_bundled(
+            self.plan.packed(volume.shape[2]),
+            self.spans,
+            self.poses[views],
+            as_floats(frames),
+            volume,
+            bundles.of_view[views],
+            bundles.weights[views],
+            bundles.nodes,
+            bundles.dithers,
+            bundles.tile,
+            bundles.phases,
+            threads.thread_count(),
+            self.kernels,
         )
 
 

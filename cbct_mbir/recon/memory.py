@@ -21,7 +21,7 @@ from cbct_mbir.recon.support.field_of_view import requested_grid, rows_seeing, v
 from cbct_mbir.recon.support.region import Support, exact_support, extended_support, overlapped
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
-from cbct_mbir.runtime.chunks import slices_per_chunk, views_per_chunk
+from cbct_mbir.runtime.chunks import floats_for_frames, slices_per_chunk, views_per_chunk
 from cbct_mbir.runtime.threads import equal_parts
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config, SystemSettings
@@ -31,7 +31,6 @@ log = logging.getLogger(__name__)
 LIBRARIES = 190 << 20  # bytes: Python, NumPy, SciPy, HDF5 and Matplotlib
 SOLVE_EXTRAS = 60 << 20  # bytes: the samples of frames and voxels from which a solve makes its choices
 FEWEST_SOLVED_SLICES = 4  # in a slab; a thinner one saves no memory, because of its overlap
-CHUNK_COPIES = 5  # of a chunk of views: as read, corrected, deblurred, filtered and staged
 PASSING_COPIES = 3  # of a chunk of output slices: the previous one, and this one in parts and joined
 # A GPU cannot swap, so these are upper bounds.
 DEVICE_EXTRA_VOLUMES = 1  # for the missing cone, and for fetching the result
@@ -180,7 +179,9 @@ class Workload:
             is_whole = settings.method != "fdk" or not is_upright(scanner)
             views = self._chunk(rows) // (rows * scanner.shape[1])
             chunk = views * scanner.shape[1] * (scanner.shape[0] if is_whole else rows)
-            return LIBRARIES + max(FLOAT_BYTES * (volume + max(CHUNK_COPIES * chunk, passing)), learning)
+            return LIBRARIES + max(
+                FLOAT_BYTES * (volume + max(floats_for_frames(chunk, volume), passing)), learning
+            )
 
         frames = math.ceil(scanner.views / self.rank_count) * math.prod(self._fitted_detector(support).shape)
         chunk, visiting = self._chunk(rows), self.rank_count > 1  # room for another rank's planes
@@ -188,7 +189,7 @@ class Workload:
             (1 + visiting) * self._own_voxels(support.surroundings)
             + (1 + settings.is_learned) * volume
             + 2 * frames
-            + CHUNK_COPIES * chunk
+            + floats_for_frames(chunk, max(volume, self._own_voxels(support.surroundings)))
         )
         solving = _held_by_solve(self.config, volume, frames) + visiting * volume + chunk
         solving += frames * bool(support.surroundings) + 2 * bool(self.config.scan.scatter) * frames

@@ -24,7 +24,7 @@ from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.recon.solve.plug_and_play import PlugAndPlay
 from cbct_mbir.recon.solve.steering import Steering, StoppedError, Watcher, Window
 from cbct_mbir.recon.solve.stopping import NoiseAt
-from cbct_mbir.recon.support.field_of_view import rows_seeing
+from cbct_mbir.recon.support.field_of_view import rows_for_fdk, rows_seeing
 from cbct_mbir.recon.support.region import ObjectExtent, find_support, overlapped
 from cbct_mbir.recon.tuning.wiener import design_for_fdk
 from cbct_mbir.runtime.arrays import Floats
@@ -75,9 +75,17 @@ class FilteredBackprojection(SlabMethod):
     def slab(self, slices: slice, checkpointer: Checkpointer) -> Slab:
         grid, seen = self.visible.slices(slices), self.seen
         if grid != self.visible and is_upright(seen.scanner):  # a tilted frame is weighted by its middle row
-            seen = seen.select_rows(rows_seeing(seen.scanner, grid, self.radius_mm))
+            seen = seen.select_rows(rows_for_fdk(seen.scanner, grid, self.radius_mm))
         ramp = RampFilter(seen.scanner, self.extent.truncation, self.record.settings.window)
-        volume = fdk(ramp, integral_reader(seen), grid, self.radius_mm, self.backend, self.ranks)
+        volume = fdk(
+            ramp,
+            integral_reader(seen),
+            grid,
+            self.radius_mm,
+            self.backend,
+            self.ranks,
+            bundle_views=self.record.settings.bundle_views,
+        )
         return Slab(volume=volume, grid=grid, record=self.record)
 
 

@@ -23,6 +23,22 @@ def back(
     fdk: bool,
     /,
 ) -> None: ...
+def fdk_bundled(
+    geometry: bytes,
+    spans: Array,
+    views: Floats,
+    frames: Floats,
+    volume: Floats,
+    bundle_of_view: Array,
+    weights: Floats,
+    nodes: Floats,
+    dithers: Floats,
+    tile: int,
+    phases: int,
+    threads: int,
+    kernels: str,
+    /,
+) -> None: ...
 def fdk_slice(
     frames: Floats,
     matrices: Floats,

@@ -17,6 +17,11 @@ def as_floats(values: ArrayLike) -> Floats:
     return np.ascontiguousarray(values, dtype=np.float32)
 
 
+def places_of(mask: Array) -> tuple[Array, Array]:
+    """The rows and columns of a frame's true pixels, as `np.nonzero` gives them, but many times sooner."""
+    return np.divmod(np.flatnonzero(mask), mask.shape[1])
+
+
 def constant(values: Array) -> Array:
     """A read-only copy. A GPU uploads such an array once, whereas it uploads any other at each use."""
     table = np.array(values, order="C")

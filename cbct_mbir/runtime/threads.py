@@ -2,8 +2,10 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
 
@@ -16,6 +18,7 @@ U = TypeVar("U")
 BLOCK_ELEMENTS = 1 << 17  # half a megabyte of float32, so that a block and its temporaries stay in cache
 
 _threads: int | None = None
+_worker = threading.local()
 
 
 def set_threads(count: int | None) -> None:
@@ -30,13 +33,13 @@ def usable_cores() -> int:
 
 
 def thread_count() -> int:
-    """How many threads array work and projections use."""
-    return _threads or usable_cores()
+    """How many threads array work and projections use. Within one of those threads, it is 1."""
+    return 1 if hasattr(_worker, "is_one") else _threads or usable_cores()
 
 
 @cache
 def _pool(workers: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(workers)
+    return ThreadPoolExecutor(workers, initializer=setattr, initargs=(_worker, "is_one", True))
 
 
 if hasattr(os, "register_at_fork"):  # a forked child has the pools, but none of their threads
@@ -65,8 +68,8 @@ def within(wanted: slice, part: slice) -> slice:
 def map_blocks(work: Callable[[slice], T], shape: tuple[int, ...], *, touches_next: bool = False) -> list[T]:
     """Call `work`, in threads, on cache-sized slices of the first axis of `shape`.
 
-    `work` must not call `map_blocks` itself. Set `touches_next` if it also writes into the next block: the
-    even blocks then run first, and the odd ones after them.
+    Set `touches_next` if `work` also writes into the next block: the even blocks then run first, and the odd
+    ones after them.
     """
     stop_if_asked()
     parts = split_range(shape[0], BLOCK_ELEMENTS // max(math.prod(shape[1:]), 1))
@@ -76,10 +79,27 @@ def map_blocks(work: Callable[[slice], T], shape: tuple[int, ...], *, touches_ne
 
 
 def map_items(work: Callable[[U], T], items: Sequence[U], workers: int | None = None) -> list[T]:
-    """Call `work` on each item, in at most `workers` threads. It must not use threads itself."""
+    """Call `work` on each item, in at most `workers` threads."""
     stop_if_asked()
     workers = min(workers or thread_count(), thread_count())
     return list((map if len(items) <= 1 or workers == 1 else _pool(workers).map)(work, items))
+
+
+def map_in_order(work: Callable[[U], T], items: Iterable[U], workers: int) -> Iterator[T]:
+    """Yield `work` of each item in turn, while up to `workers` threads are already busy with the next."""
+    if min(workers, thread_count()) == 1:
+        yield from map(work, items)
+        return
+    pending: deque[Future[T]] = deque()
+    try:
+        for item in items:
+            pending.append(_pool(workers).submit(work, item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        wait(pending)  # after an error, the caller may close the file that they read
 
 
 def fill(target: Floats, values: Callable[[slice], Array]) -> Floats:

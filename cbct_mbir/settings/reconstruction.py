@@ -62,6 +62,7 @@ class ReconstructionSettings(Section):
     tolerance: Annotated[float, Field(ge=0, lt=1)] | Literal["auto"] = "auto"
     max_iterations: Count = 100
     window: Window = "ramp"
+    bundle_views: bool = True
     solver: Literal["preconditioned", "nested-cg"] = "preconditioned"
     inner_iterations: Count = 100
     extend_grid: bool = True

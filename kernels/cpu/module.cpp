@@ -3,6 +3,7 @@
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
 
+#include "bundle_driver.h"
 #include "cosine_driver.h"
 #include "dispatch.h"
 #include "driver.h"
@@ -19,6 +20,9 @@ using Image = nb::ndarray<float, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
 using Memory = nb::ndarray<uint16_t, nb::shape<-1, 4, -1, -1>, nb::c_contig, nb::device::cpu>;
 using Spans = nb::ndarray<const int32_t, nb::shape<-1, 2>, nb::c_contig, nb::device::cpu>;
 using Views = nb::ndarray<const float, nb::shape<-1, sizeof(View) / sizeof(float)>, nb::c_contig, nb::device::cpu>;
+using Integers = nb::ndarray<const int32_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+template <int COLUMNS>
+using Table = nb::ndarray<const float, nb::shape<-1, COLUMNS>, nb::c_contig, nb::device::cpu>;
 using Features = nb::ndarray<float, nb::ndim<4>, nb::device::cpu>;
 using Biases = nb::ndarray<const float, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 using Weights = nb::ndarray<float, nb::ndim<5>, nb::c_contig, nb::device::cpu>;
@@ -74,6 +78,21 @@ void back(nb::bytes geometry, Spans spans, Views views, Input frames, Output vol
   ThreadPool pool(threads, check_signals);
   nb::gil_scoped_release unlocked;
   project_back(choose_kernels(kernels, problem.g.fan_beam), problem, frames.data(), volume.data(), fdk, pool);
+}
+
+void fdk_bundled(nb::bytes geometry, Spans spans, Views views, Input frames, Output volume, Integers bundle_of_view,
+                 Table<NODES> weights, Views nodes, Table<2> dithers, int tile, int phases, int threads,
+                 const char* kernels) {
+  const Problem problem = describe(geometry, spans, views, volume, frames);
+  bool fits = bundle_of_view.shape(0) == views.shape(0) && weights.shape(0) == views.shape(0) &&
+              nodes.shape(0) == NODES * dithers.shape(0) && tile > 0 && phases > 0 && !(phases & (phases - 1));
+  for (int view = 0; fits && view < problem.views; view++) fits = size_t(bundle_of_view(view)) < dithers.shape(0);
+  if (!fits) throw nb::value_error("the bundles do not match the views");
+  const Bundling bundling{bundle_of_view.data(), weights.data(), reinterpret_cast<const View*>(nodes.data()),
+                          dithers.data(), tile, phases};
+  ThreadPool pool(threads, check_signals);
+  nb::gil_scoped_release unlocked;
+  backproject_bundles(choose_kernels(kernels, false), problem, bundling, frames.data(), volume.data(), pool);
 }
 
 void fdk_slice(Input frames, Homographies matrices, Spans spans, Image image, bool repeats_rows, int threads,
@@ -235,6 +254,8 @@ NB_MODULE(_cpu, m) {
         nb::arg());
   m.def("back", back, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(),
         nb::arg());
+  m.def("fdk_bundled", fdk_bundled, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(),
+        nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg());
   m.def("fdk_slice", fdk_slice, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());
   m.def("add_roughness", update_block<add_roughness_gradient, float, float>, nb::arg(), nb::arg(), nb::arg().noconvert(),
         nb::arg(), nb::arg());

@@ -1,5 +1,6 @@
 // Compiled once for each instruction set; TILE_KERNELS names the table.
 #include "admm.h"
+#include "bundles.h"
 #include "cone.h"
 #include "convolution.h"
 #include "cosine.h"
@@ -40,4 +41,4 @@ void run_tile(const TileJob& shared) {
 
 const TileKernels TILE_KERNELS = {run_tile<Kind::footprint, true>, run_tile<Kind::footprint, false>,
                                   run_tile<Kind::fdk, false>, cosine_transform, add_admm_moves, add_admm_pulls,
-                                  add_convolution, add_correlation, add_fdk_slice, LANES};
+                                  add_convolution, add_correlation, add_fdk_slice, add_bundle, LANES};

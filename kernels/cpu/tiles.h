@@ -97,6 +97,56 @@ struct SliceJob {
   bool repeats_rows;  // else the rows beyond the detector are zero
 };
 
+constexpr int NODES = 6;  // the views that stand in for a bundle; projector/bundles.py has the same number
+constexpr int FINE = 3;   // a node's columns to a pixel
+constexpr int RUN = 16;   // slices that read a node together
+
+constexpr int PAIR = 2 * RUN;
+constexpr int SUMMED_COLUMNS = 64;  // voxel columns that read the nodes together, from the L1 cache
+
+// Neighbouring views, and the few nodes that stand in for them.
+struct Bundle {
+  int first_view, views;
+  const View* node;
+  const float* dither;  // shifts the fine columns and the fine rows, each by a fraction of one
+};
+
+// The part of a bundle's frames that a tile needs. Fine columns are FINE to a pixel. Fine rows lie in the
+// upright plane through the tile's centre, `phases` to a slice.
+struct Patch {
+  float left;  // of the first fine column, in pixels from where the tile's centre lands
+  int below;   // slices from the first fine row up to the job's first slice, before the dither
+  int width;   // in pixels, a whole number of vectors
+  int height;  // in slices, a multiple of four
+};
+
+// Where one frame has a patch.
+struct Aim {
+  int64_t ahead;        // the place, among all the frames' pixels, of a row that is soon to be read
+  int column;           // the first pixel's
+  float row, row_step;  // of the fine rows
+  int tap[FINE];        // for each fine column of a pixel: the pixel before it, 0 or 1 further on,
+  float share[FINE];    // and the share of the one after
+};
+
+// Some runs of slices in a square tile of voxel columns.
+struct BundleJob {
+  Geometry g;
+  const float* frames;
+  const View* view;
+  const float* weights;  // [view][NODES]
+  int tile, runs, phases;
+  float centre_x, centre_y;
+  float first_height;    // of the first slice's centre above the source, in slices
+  const int32_t* spans;  // for each y of the tile, the first x and the one after the last
+  float* voxels;         // [run][y][x][RUN]
+
+  // Scratch memory, whose layouts bundles.h gives.
+  Aim* aims;
+  float *lines, *mixed, *nodes, *sums;
+  int pair_stride, line_stride, phase_stride;
+};
+
 struct TileKernels {
   void (*forward)(const TileJob&);
   void (*adjoint)(const TileJob&);
@@ -107,6 +157,7 @@ struct TileKernels {
   void (*convolve)(const ConvolutionJob&);
   void (*correlate)(const ConvolutionJob&);
   void (*fdk_slice)(const SliceJob&);
+  void (*fdk_bundle)(const BundleJob&, const Bundle&, Patch);
   int lanes;
 };
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cbct_mbir.geometry import Grid
+from cbct_mbir.geometry.orbits import shifted
 from cbct_mbir.projector import Plan
 from tests import oracle
 from tests.builders import scanner_of
@@ -36,6 +37,24 @@ def symmetric_plan(seed):
     first, second, third, *_ = plan.scanner.angles_deg
     angles = [*(first + 90 * np.arange(5)), second, second - 180, second + 90, third]
     return replace(plan, grid=grid, scanner=replace(plan.scanner, angles_deg=tuple(rng.permutation(angles))))
+
+
+def bundled_plan(seed):
+    """Part of a scan with many views, about a box that crosses the field's rim, anywhere in the cone.
+
+    The views run either way, at uneven steps. With an odd seed, the detector shifts from view to view.
+    """
+    rng = np.random.default_rng(seed)
+    columns, sad, size = 400, rng.choice([500.0, 900.0, 4000.0]), (1, 0.45, 1.2, 0.8)[seed % 4]
+    angles = rng.uniform(0, 360) + rng.choice([-1, 1]) * np.cumsum(rng.uniform(0.04, 0.1, 200))
+    height, side = rng.uniform(-0.1, 0.1) * min(sad, 600), rng.uniform(0, 2 * np.pi)
+    shape = tuple(int(length) for length in rng.integers((20, 50, 50), (40, 80, 80)))
+    exact = oracle.Scanner(sad, 2 * sad, (90, columns), (2.0, 2.0), angles, (height, rng.uniform(-3, 3)))
+    scanner, centre = scanner_of(exact), (height, 170 * np.sin(side), 170 * np.cos(side))
+    if seed % 2:
+        scanner = shifted(scanner, rng.uniform(-3, 3, (len(angles), 2)))
+    grid = Grid(shape=shape, voxel_mm=(size * rng.uniform(0.9, 1), size, size), center_mm=centre)
+    return Plan(scanner=scanner, grid=grid, radius_mm=185.0)
 
 
 def all_three(projector, volume, frames):

@@ -1,11 +1,13 @@
 // The CPU kernels without Python, so that they can run under an emulator or a sanitiser.
 //
 // Each case on standard input is a Geometry, the number of views, the spans, the Views, a volume and frames.
+// Then come the number of bundles, their tile and their phases, and if there are any, their arrays.
 // For each set of kernels in turn, it writes the projection, its adjoint, FDK's backprojection, the volume's
 // cosine transform along x and its inverse along z, where the kernels take those lengths, Huber's pulls, a layer
-// of the network, and a single slice of FDK.
+// of the network, a single slice of FDK, and FDK from any bundles.
 #include <cstdio>
 
+#include "cpu/bundle_driver.h"
 #include "cpu/cosine_driver.h"
 #include "cpu/dispatch.h"
 #include "cpu/driver.h"
@@ -66,6 +68,10 @@ int main() {
     const auto spans = take<int32_t>(2 * g.ny);
     const auto views = take<View>(count);
     const auto volume = take<float>(size_t(g.nx) * g.ny * g.nz), frames = take<float>(size_t(count) * g.rows * g.columns);
+    const auto bundled = take<int32_t>(3), bundle_of_view = take<int32_t>(bundled[0] ? count : 0);
+    const auto weights = take<float>(NODES * bundle_of_view.size()), dithers = take<float>(2 * bundled[0]);
+    const auto nodes = take<View>(NODES * bundled[0]);
+    const Bundling bundling{bundle_of_view.data(), weights.data(), nodes.data(), dithers.data(), bundled[1], bundled[2]};
     const Problem problem{g, spans.data(), views.data(), count};
     for (const KernelSet& set : usable_kernels()) {
       const TileKernels& kernels = *find_kernels(set.name, g.fan_beam);
@@ -84,6 +90,10 @@ int main() {
       give(huber_pulls(*set.cone, g, volume));
       give(network_layer(*set.cone, g, volume));
       give(fdk_slice(*set.cone, g, volume));
+      if (!bundled[0]) continue;
+      std::vector<float> back(volume.size());
+      backproject_bundles(kernels, problem, bundling, frames.data(), back.data(), pool);
+      give(back);
     }
   }
 }

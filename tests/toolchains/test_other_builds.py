@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from scipy import fft
 
-from cbct_mbir.projector.cpu import KERNELS, CpuBackend
+from cbct_mbir.projector.bundles import Bundles
+from cbct_mbir.projector.cpu import KERNELS, BundledProjector, CpuBackend
 from cbct_mbir.runtime import _cpu
-from tests.projector.plans import all_three, random_plan, symmetric_plan
+from tests.projector.plans import all_three, bundled_plan, random_plan, symmetric_plan
 
 pytestmark = pytest.mark.toolchains
 
@@ -78,16 +79,25 @@ def fdk_slice(volume, is_helical):
     return image
 
 
+def packed(bundles):
+    """As project.cpp reads them."""
+    sizes = np.int32([len(bundles.dithers), bundles.tile, bundles.phases])
+    return sizes, bundles.of_view, bundles.weights, bundles.dithers, bundles.nodes
+
+
 @pytest.mark.parametrize("name", BUILDS)
 def test_another_build_gives_the_same(name, tmp_path):
     compiler, tables, emulator = BUILDS[name]
     request, expected = b"", []
-    for seed, plan in enumerate([*map(random_plan, range(96)), *map(symmetric_plan, range(48))]):
+    plans = [*map(random_plan, range(96)), *map(symmetric_plan, range(48)), *map(bundled_plan, range(4))]
+    for seed, plan in enumerate(plans):
         rng = np.random.default_rng(seed)
         images = 1 + 10 * (seed % 8 == 0)  # of a fan-beam plan
         volume = rng.random(plan.volume_shape(images), np.float32)
         frames = rng.random(plan.frames_shape(images), np.float32)
         arrays = (np.int32(len(frames)), plan.spans(), plan.views(), volume, frames)
+        bundles = Bundles.suiting(plan)
+        arrays += packed(bundles) if bundles else (np.zeros(3, np.int32),)
         request += plan.packed(images) + b"".join(each.tobytes() for each in arrays)
         cosines = volume
         for axis, transform in ((1, fft.dct), (2, fft.idct)):
@@ -95,6 +105,9 @@ def test_another_build_gives_the_same(name, tmp_path):
                 cosines = transform(cosines, axis=axis, norm="ortho")
         results = (*all_three(CpuBackend().projector(plan), volume, frames), cosines, huber_pulls(volume))
         results += (network_layer(volume), fdk_slice(volume, plan.scanner.is_helical))
+        if bundles:
+            results += (np.zeros_like(volume),)
+            BundledProjector(plan, KERNELS[0], bundles).accumulate_fdk(frames, slice(None), results[-1])
         expected += results * (1 if emulator else len(KERNELS))
 
     answer = subprocess.run(

@@ -5,6 +5,7 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from cbct_mbir.correct.reader import FrameReader, row_checksums
 from cbct_mbir.errors import InputError
 from cbct_mbir.estimate.frames.air import Air
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
+from cbct_mbir.runtime.chunks import views_at_once
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.runtime.memory import available_bytes
 from cbct_mbir.runtime.progress import Progress
+from cbct_mbir.runtime.threads import map_in_order
 from cbct_mbir.runtime.warnings import warn
 
 log = logging.getLogger(__name__)
@@ -51,6 +54,17 @@ def _report_faults(counts: Mapping[str, int], readings: int) -> None:
         )
 
 
+class _Examined(NamedTuple):
+    """What the survey learns from one view."""
+
+    view: int
+    row: tuple[Any, ...]  # its brightest part, contrast, air level, checksum and profile
+    row_checksums: Array
+    repairs: Patches
+    faults: Counter[str]
+    finish_keeping: Callable[[], None]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Survey:
     """The survey's results: blank frames, the tube's output and faulty readings."""
@@ -70,26 +84,34 @@ class Survey:
         views: Array,
         air: Air,
         ranks: Communicator,
-        keep: Callable[[int, Floats], None],
+        keep: Callable[[int, Floats], Callable[[], None]],
     ) -> "Survey":
         """Read each of `views` once, and hand it to `keep` as binned counts.
 
-        Each rank reads its own share, and all get the result.
+        `keep` runs in several threads, and returns what is left to do in the order of the views. Each rank
+        reads its own share, and all get the result.
         """
         own, tally, rows, checksums = views[ranks.own_part(len(views))], Counter[str](), [], []
         patches, room = {}, kept_bytes(ranks.size) // len(views)
+
+        def examine(view: int) -> _Examined:
+            stored, faults = frames.stored(view), Counter[str]()
+            frame, repairs = frames.counts_and_patches(view, stored, faults)
+            binned = frames.selection.bin(frame)
+            level = air.patches.level_in(frame) if air.patches else air.level
+            brightest = np.percentile(binned.ravel()[:: binned.size // 4096 + 1], 98)
+            checksum = zlib.crc32(np.ascontiguousarray(binned).data)
+            row = (brightest, np.ptp(binned), level, checksum, *_profile(binned))
+            return _Examined(view, row, row_checksums(stored), repairs, faults, keep(view, binned))
+
         with Progress("Checked views", len(own)) as progress:
-            for view in own.tolist():
-                checksums.append(row_checksums(frames.stored(view)))
-                frame, repairs = frames.counts_and_patches(view, tally)
-                binned = frames.selection.bin(frame)
-                level = air.patches.level_in(frame) if air.patches else air.level
-                brightest = np.percentile(binned.ravel()[:: binned.size // 4096 + 1], 98)
-                checksum = zlib.crc32(np.ascontiguousarray(binned).data)
-                rows.append((brightest, np.ptp(binned), level, checksum, *_profile(binned)))
-                if repairs.places.nbytes + repairs.values.nbytes <= room:
-                    patches[view] = repairs
-                keep(view, binned)
+            for each in map_in_order(examine, own.tolist(), views_at_once(frames.selection.pixels_read)):
+                rows.append(each.row)
+                checksums.append(each.row_checksums)
+                tally.update(each.faults)
+                if each.repairs.places.nbytes + each.repairs.values.nbytes <= room:
+                    patches[each.view] = each.repairs
+                each.finish_keeping()
                 progress.advance()
         table = np.array([row for part in ranks.allgather(rows) for row in part])
         brightest, contrast, levels = table.T[:3]

@@ -40,7 +40,7 @@ LATER_KEYS = {
         "raw",
         *SPECTRUM_KEYS,
     ),
-    "reconstruction": ("metal", "metal_above_per_mm", "prior_weight", "network"),
+    "reconstruction": ("metal", "metal_above_per_mm", "prior_weight", "network", "bundle_views"),
     "geometry": (
         *PER_VIEW_KEYS,
         "feed_mm_per_turn",

@@ -85,7 +85,9 @@ class RampFilter:
             heights = as_floats(vectors.source[:, 2, None, None]) + upward * reach
         return weights * redundancy_weights(self.acquired, views, fan.astype(float), heights)
 
-    def apply(self, integrals: Floats, views: slice, ops: ArrayOps = HOST) -> Floats:
+    def apply(
+        self, integrals: Floats, views: slice, ops: ArrayOps = HOST, out: Floats | None = None
+    ) -> Floats:
         """Extrapolate these views' line integrals past the detector's sides, then weight and filter them."""
         start = views.indices(self.scanner.views)[0]
         width, padding = self.scanner.shape[1], self.truncation.padding
@@ -101,7 +103,7 @@ class RampFilter:
             spectrum *= self.response
             return inverse_real_fft(spectrum, (self.length,))[..., :width]
 
-        result = ops.zeros((*integrals.shape[:2], width))
+        result = ops.zeros((*integrals.shape[:2], width)) if out is None else out
         weights = Table(lambda part: self._weights(slice(start + part.start, start + part.stop), ops))
         ops.map(filtered, ops.put(integrals), weights, out=result)
         return result

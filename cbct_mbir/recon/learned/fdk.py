@@ -22,7 +22,7 @@ from cbct_mbir.recon.learned.places import training_places
 from cbct_mbir.recon.learned.samples import laid_out, take_samples, with_measured_noise
 from cbct_mbir.recon.learned.sizes import context_of, reach_of
 from cbct_mbir.recon.learned.training import train, wiener_gains
-from cbct_mbir.recon.support.field_of_view import rows_seeing
+from cbct_mbir.recon.support.field_of_view import rows_for_fdk, rows_seeing
 from cbct_mbir.recon.tuning.strength import rounded
 from cbct_mbir.recon.tuning.wiener import WeakFilter, design_for_network
 from cbct_mbir.runtime.arrays import Floats
@@ -163,10 +163,14 @@ class LearnedFdk:
         """The network's input for this grid: this rank's planes of the deblurred FDK, on a larger grid."""
         scanner, context = self.scan.scanner, context_of(self.scan.scanner, grid)
         # A tilted frame is weighted by its middle row, so all slabs take the same rows.
-        rows = rows_seeing(scanner, context, radius_mm) if is_upright(scanner) else slice(None)
+        rows = rows_for_fdk(scanner, context, radius_mm) if is_upright(scanner) else slice(None)
         seen = restored(self.scan, self.design.restoration, rows)
         ramp = RampFilter(seen.scanner, self.truncation, "ramp")
-        return fdk(ramp, integral_reader(seen), context, radius_mm, self.backend, self.ranks), context
+        bundles = self.scan.config.reconstruction.bundle_views
+        volume = fdk(
+            ramp, integral_reader(seen), context, radius_mm, self.backend, self.ranks, bundle_views=bundles
+        )
+        return volume, context
 
     def _padded(self, volume: Floats, context: Grid, grid: Grid) -> Floats:
         """This rank's planes of the grid with all that the denoiser reaches, mirrored past the context."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cbct_mbir.geometry import Grid
 from cbct_mbir.physics.filters import Filter
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Backend
@@ -97,16 +98,21 @@ def first_image(
     )
     ramp = RampFilter(scan.scanner, truncation, "ramp")
     working, surroundings = support.working, support.surroundings
-    if surroundings is None:
-        return fdk(ramp, integrals, working, support.radius_mm, backend, ranks), None
 
-    around = fdk(ramp, integrals, surroundings, support.radius_mm, backend, ranks)
+    def image_on(grid: Grid) -> Floats:
+        bundles = scan.config.reconstruction.bundle_views
+        return fdk(ramp, integrals, grid, support.radius_mm, backend, ranks, bundle_views=bundles)
+
+    if surroundings is None:
+        return image_on(working), None
+
+    around = image_on(surroundings)
     (along_y, *rest), planes = surroundings.place_of(working), ranks.own_part(surroundings.shape[1])
     hole = around[within(along_y, planes), *rest]
     # Each grid is split over the ranks separately, so their planes match only if both have as many.
     same_voxels = working.voxel_mm == surroundings.voxel_mm and (
         ranks.size == 1 or working.shape[1] == surroundings.shape[1]
     )
-    volume = hole.copy() if same_voxels else fdk(ramp, integrals, working, support.radius_mm, backend, ranks)
+    volume = hole.copy() if same_voxels else image_on(working)
     hole[...] = 0
     return volume, around

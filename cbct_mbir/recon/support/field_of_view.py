@@ -4,6 +4,7 @@ import math
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.projector.bundles import BUNDLE_REACH
 from cbct_mbir.settings import VolumeSettings
 from cbct_mbir.settings.base import triple
 
@@ -109,6 +110,12 @@ def row_range(scanner: Scanner, grid: Grid, radius_mm: float) -> tuple[int, int]
         math.floor(scanner.central_row - high / pitch - wander),
         math.ceil(scanner.central_row - low / pitch + wander) + 1,
     )
+
+
+def rows_for_fdk(scanner: Scanner, grid: Grid, radius_mm: float) -> slice:
+    """The detector rows from which FDK makes this grid just as it would from all of them."""
+    nz, ny, nx = grid.shape
+    return rows_seeing(scanner, grid.window((-BUNDLE_REACH, 0, 0), (nz + BUNDLE_REACH, ny, nx)), radius_mm)
 
 
 def rows_seeing(scanner: Scanner, grid: Grid, radius_mm: float) -> slice:
