@@ -82,6 +82,12 @@ struct Frames {
   }
 };
 
+// A short column takes as many taps as any in its strip, since choosing would cost more than it saves.
+template <int TURNS, Kind kind>
+INLINE Ints taps_to_use(const Shadow<kind>& shadow, int most, Range rows) {
+  return rows.count * TURNS >= 12 * LANES ? shadow.own_taps(most) : Ints{} + most;
+}
+
 template <int TURNS>
 INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, int view) {
   auto shadow = Shadow<Kind::footprint>::of(job, strip, view);
@@ -90,32 +96,40 @@ INLINE void cone_forward_strip(const TileJob& job, const Strip& strip, int view)
   const Range rows = reach.rows;
   if (!columns || rows.count <= 0) return;
   shadow.store_weights(job.weights, columns, reach.ladder.step * (1 / ONE));
-  const Ints first = truncate_lanes(shadow.first);
+  const Ints first = truncate_lanes(shadow.first), taps_of = taps_to_use<TURNS>(shadow, columns, rows);
   const Frames<TURNS> frames(job, view, rows.first);
 
   const float widest = greater(reach.slices_per_row[0], reach.slices_per_row[LAST]);
   const int outputs = outputs_per_vector(widest);
+  // In double, so that these weights are the adjoint's to the last bit or two.
+  auto step_of = [&](int i) { return 1.0 / reach.ladder.step[i]; };
+  auto start_of = [&](int i) { return (rows.first - double(reach.ladder.start[i])) * step_of(i); };
   auto rows_of = [&](auto axial, int i) {
-    // In double, so that these weights are the adjoint's to the last bit or two.
-    const double step = 1.0 / reach.ladder.step[i];
-    return Resampler<axial.count, axial.count != 2>(strip.voxels + i * job.voxel_stride,
-                                                    (rows.first - double(reach.ladder.start[i])) * step, step,
+    return Resampler<axial.count, axial.count != 2>(strip.voxels + i * job.voxel_stride, start_of(i), step_of(i),
                                                     reach.slices_per_row[i], outputs, int(widest) + 2);
   };
 
-  if (outputs == LANES && columns <= 4) {  // the usual case goes straight from voxels to pixels
-    auto project = [&](auto axial) {
-      for_tap_groups(columns, [&](auto taps, int) {
-        for (int i = 0; i < strip.count; i++) {
-          auto line = rows_of(axial, i);
-          const ColumnWeights<taps.count> weights(job, 0, i);
-          int64_t pixel = first[i] * job.column_stride;
-          UNROLL for (const int64_t end = pixel + rows.count; pixel < end; pixel += LANES, line.move_on())
-            EACH_TURN weights.spread(line.outputs(turn * job.turn_stride), frames.of[turn] + pixel);
-        }
+  auto project = [&](auto line_of) {  // the usual case goes straight from voxels to pixels
+    for (int i = 0; i < strip.count; i++)
+      with_taps(taps_of[i], [&](auto taps) {
+        auto line = line_of(i);
+        const ColumnWeights<taps.count> weights(job, 0, i);
+        int64_t pixel = first[i] * job.column_stride;
+        for (const int64_t end = pixel + rows.count; pixel < end; pixel += LANES, line.move_on())
+          EACH_TURN weights.spread(line.outputs(turn * job.turn_stride), frames.of[turn] + pixel);
       });
-    };
-    return widest <= 1 ? project(Taps<2>{}) : project(Taps<3>{});
+  };
+  auto in_band = [&](auto axial) {
+    project([&](int i) {
+      return Band<axial.count>(strip.voxels + i * job.voxel_stride, start_of(i), step_of(i), reach.slices_per_row[i]);
+    });
+  };
+  if (columns <= 4) {
+    const float band = band_taps(reach.slices_per_row[0], reach.slices_per_row[LAST], widest);
+    if (band <= 3) return in_band(Taps<3>{});
+    if (widest <= 1) return project([&](int i) { return rows_of(Taps<2>{}, i); });
+    if (outputs == LANES) return project([&](int i) { return rows_of(Taps<3>{}, i); });
+    if (band <= 4) return in_band(Taps<4>{});
   }
 
   constexpr int GROUP = LINES_AT_ONCE / TURNS;
@@ -150,17 +164,18 @@ INLINE void cone_back_strip(const TileJob& job, const Strip& strip, int view) {
   const Range rows = reach.rows, slices = reach.slices;
   if (!columns || rows.count <= 0 || slices.count <= 0) return;
   shadow.store_weights(job.weights, columns, splat(1 / ONE));
-  const Ints first = truncate_lanes(shadow.first);
+  const Ints first = truncate_lanes(shadow.first), taps_of = taps_to_use<TURNS>(shadow, columns, rows);
   const Frames<TURNS> frames(job, view, rows.first);
   const Vec step = reach.ladder.step;
   const float longest = greater(step[0], step[LAST]);
   const int outputs = outputs_per_vector(longest);
+  const float band = band_taps(step[0], step[LAST], fdk ? 1.0f : longest);
 
   constexpr int GROUP = LINES_AT_ONCE / TURNS;
   for (int group = 0; group < strip.count; group += GROUP) {
     const int count = strip.count - group < GROUP ? strip.count - group : GROUP;
-    for_tap_groups(columns, [&](auto taps, int tap) {
-      for (int i = 0; i < count; i++) {
+    for (int i = 0; i < count; i++)
+      for_tap_groups(taps_of[group + i], [&](auto taps, int tap) {
         const ColumnWeights<taps.count> weights(job, tap, group + i);
         float* line = job.lines + i * TURNS * job.line_stride + rows.first;
         int64_t pixel = (first[group + i] + tap) * job.column_stride;
@@ -169,29 +184,37 @@ INLINE void cone_back_strip(const TileJob& job, const Strip& strip, int view) {
             const Vec sum = weights.gather(frames.of[turn] + pixel);
             store(line + turn * job.line_stride, tap ? sum + load(line + turn * job.line_stride) : sum);
           }
-      }
-    });
+      });
 
     float* voxels = strip.voxels + group * job.voxel_stride + slices.first;
-    auto slices_of = [&](auto axial, auto sparse, int i) {
-      const double pitch = step[group + i], centre = fdk ? 0.5 : 0.0;
-      return Resampler<axial.count, sparse.count>(
-          job.lines + i * TURNS * job.line_stride, reach.ladder.start[group + i] + (slices.first + centre) * pitch - centre,
-          pitch, fdk ? 1.0f : step[group + i], outputs, int(longest) + 2);
+    auto line_at = [&](int i) { return job.lines + i * TURNS * job.line_stride; };
+    auto width_of = [&](int i) { return fdk ? 1.0f : step[group + i]; };
+    auto start_of = [&](int i) {
+      const double centre = fdk ? 0.5 : 0.0;
+      return reach.ladder.start[group + i] + (slices.first + centre) * step[group + i] - centre;
     };
-    if (outputs == LANES) {  // the usual case adds straight to the voxels
-      auto add = [&](auto axial, auto sparse) {
-        for (int i = 0; i < count; i++) {
-          auto line = slices_of(axial, sparse, i);
-          float* out = voxels + i * job.voxel_stride;
-          UNROLL for (const float* const end = out + slices.count; out < end; out += LANES, line.move_on())
-            EACH_TURN {
-              float* sums = out + turn * job.turn_stride;
-              store(sums, line.template outputs<true>(turn * job.line_stride, load(sums)));
-            }
-        }
-      };
-      longest <= 1 ? add(Taps<2>{}, Taps<false>{}) : add(Taps<fdk ? 2 : 3>{}, Taps<true>{});
+    auto slices_of = [&](auto axial, auto sparse, int i) {
+      return Resampler<axial.count, sparse.count>(line_at(i), start_of(i), step[group + i], width_of(i), outputs, int(longest) + 2);
+    };
+    auto add = [&](auto line_of) {  // the usual case adds straight to the voxels
+      for (int i = 0; i < count; i++) {
+        auto line = line_of(i);
+        float* out = voxels + i * job.voxel_stride;
+        for (const float* const end = out + slices.count; out < end; out += LANES, line.move_on())
+          EACH_TURN {
+            float* sums = out + turn * job.turn_stride;
+            store(sums, line.template outputs<true>(turn * job.line_stride, load(sums)));
+          }
+      }
+    };
+    auto in_band = [&](auto axial) {
+      add([&](int i) { return Band<axial.count>(line_at(i), start_of(i), step[group + i], width_of(i)); });
+    };
+    if (band <= 4 || outputs == LANES) {
+      if (band <= 3) in_band(Taps<3>{});
+      else if (longest <= 1) add([&](int i) { return slices_of(Taps<2>{}, Taps<false>{}, i); });
+      else if (outputs == LANES) add([&](int i) { return slices_of(Taps<fdk ? 2 : 3>{}, Taps<true>{}, i); });
+      else in_band(Taps<4>{});
       continue;
     }
     float* resampled = job.lines + LINES_AT_ONCE * job.line_stride;

@@ -72,4 +72,42 @@ struct Resampler {
   }
 };
 
+// How many taps a `Band` needs for steps within this range, and outputs up to this wide.
+INLINE float band_taps(float first_step, float last_step, float widest) {
+  return 1.001f + widest + (LANES - 1) * greater(fabsf(first_step - 1), fabsf(last_step - 1));
+}
+
+// A `Resampler` for steps near 1, as most are. Output i of a vector then draws on inputs i to i + TAPS - 1 of one
+// window, so no lane needs a shuffle of its own.
+template <int TAPS>
+struct Band {
+  const float* in;
+  int64_t position, advance;  // of the lane that lags furthest behind its own input
+  Bits ramp, offset;
+  Vec span;
+
+  METHOD Band(const float* line, double start, double step, float width) : in(line), span(splat(width * ONE)) {
+    const int64_t drift = int64_t(step * ONE + 0.5) - int64_t(ONE), lag = drift < 0 ? (LANES - 1) * drift : 0;
+    position = int64_t(start * ONE) + lag, advance = (drift + int64_t(ONE)) * LANES;
+    ramp = Bits(truncate_lanes(lane_numbers())) * uint32_t(drift) - uint32_t(lag);
+    offset = Bits{} + (uint32_t(position) & FRACTION_MASK);
+  }
+
+  template <bool ADD = false>
+  METHOD Vec outputs(int64_t apart, Vec sum = Vec{}) const {
+    const float* window = in + (position >> FRACTION_BITS) + apart;
+    const Vec at = to_floats(Ints(offset + ramp));
+    auto before = [&](int tap) { return lesser(greater(tap * ONE - at, Vec{}), span); };  // the width up to a tap
+    sum = ADD ? sum + before(1) * load(window) : before(1) * load(window);
+    sum += (before(2) - before(1)) * load_shifted<1>(window);
+    if (TAPS == 4) sum += (before(3) - before(2)) * load_shifted<2>(window);
+    return sum + (span - before(TAPS - 1)) * load_shifted<TAPS - 1>(window);
+  }
+
+  METHOD void move_on() {
+    position += advance;
+    offset = (offset + uint32_t(advance)) & FRACTION_MASK;
+  }
+};
+
 }  // namespace

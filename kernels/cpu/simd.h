@@ -54,6 +54,16 @@ INLINE void transpose_quads(Quad v[4]) {
   v[0] = low(a, b), v[1] = high(a, b), v[2] = low(c, d), v[3] = high(c, d);
 }
 
+// The vector that starts SHIFT floats past `from`, for a SHIFT of up to 4. With AVX2, all such shifts share two
+// loads, of which some processors make only one in a cycle.
+template <int SHIFT>
+INLINE Vec load_shifted(const float* from) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  if constexpr (SHIFT % 4) return (Vec)_mm256_alignr_epi8((__m256i)load(from + 4), (__m256i)load(from), 4 * SHIFT);
+#endif
+  return load(from + SHIFT);
+}
+
 // Each target defines `pick(window, selector(index))`, which is window[index % LANES] for each lane. It is
 // one shuffle, and several times cheaper than a gather. With HAS_WIDE_PICK, `pick_wide` takes two vectors.
 #if defined(__AVX512F__)

@@ -66,6 +66,11 @@ struct Shadow {
     return taps;
   }
 
+  // After `place_evenly`: how many of those taps each lane needs.
+  METHOD Ints own_taps(int taps) const {
+    return truncate_lanes(greater(lesser(shape.start + shape.wide + shape.narrow - first + 1.0f, splat(taps)), splat(1)));
+  }
+
   METHOD Vec integral(int tap) const { return integral_to(shape, first + float(tap)); }
 
   METHOD void store_weights(float* weights, int taps, Vec scale) const {
@@ -83,17 +88,21 @@ struct Taps {
   static constexpr int count = N;
 };
 
-// Calls run(Taps<N>, first tap) on groups of at most four, with N known at compile time.
+// Calls run(Taps<N>) with N known at compile time: these taps, but at most four.
+template <class Run>
+INLINE void with_taps(int taps, Run run) {
+  switch (taps) {
+    case 1: return run(Taps<1>{});
+    case 2: return run(Taps<2>{});
+    case 3: return run(Taps<3>{});
+    default: return run(Taps<4>{});
+  }
+}
+
+// Calls run(Taps<N>, first tap) on groups of at most four.
 template <class Run>
 INLINE void for_tap_groups(int taps, Run run) {
-  for (int tap = 0; tap < taps; tap += 4) {
-    switch (taps - tap) {
-      case 1: run(Taps<1>{}, tap); break;
-      case 2: run(Taps<2>{}, tap); break;
-      case 3: run(Taps<3>{}, tap); break;
-      default: run(Taps<4>{}, tap);
-    }
-  }
+  for (int tap = 0; tap < taps; tap += 4) with_taps(taps - tap, [&](auto some) { run(some, tap); });
 }
 
 }  // namespace
