@@ -1,5 +1,7 @@
 """Turns errors into messages and exit codes, and sends the log to stderr."""
 
+import atexit
+import gc
 import logging
 import os
 import shlex
@@ -28,6 +30,11 @@ class StderrHandler(logging.Handler):
 
 class CommandGroup(click.Group):
     """Runs a command with the log on stderr, and users' errors as messages."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # At the exit, Python would search all the libraries' objects for cycles, which slows a small job.
+        atexit.register(gc.freeze)
+        return super().__call__(*args, **kwargs)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.meta[ARGUMENTS] = list(args)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from cbct_mbir.design.response import ALIAS_REACH, FdkResponse, Response, SolveResponse, System
 from cbct_mbir.design.sightlines import Exposure, Sightlines
@@ -190,7 +190,7 @@ class Design:
         if wanted is None:
             best = int(np.argmax([detectability(math.exp(each)) for each in logs]))
             around = logs[max(best - 1, 0)], logs[min(best + 1, BETA_STEPS - 1)]
-            found = optimize.minimize_scalar(
+            found = scipy.optimize.minimize_scalar(
                 lambda b: -detectability(math.exp(b)), bounds=around, options={"xatol": 0.02}
             )
             return rounded(math.exp(found.x))
@@ -198,7 +198,7 @@ class Design:
         if not ends[1] < wanted < ends[0]:
             warn("A variance of %g is out of reach of a design, which has %.2g to %.2g.", wanted, *ends[::-1])
             return rounded(math.exp(logs[0 if wanted >= ends[0] else -1]))
-        root = optimize.brentq(
+        root = scipy.optimize.brentq(
             lambda b: math.log(variance(math.exp(b)) / wanted), logs[0], logs[-1], xtol=1e-3
         )
         return rounded(math.exp(root))

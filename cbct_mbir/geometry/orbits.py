@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry.poses import UP, Poses, Vectors, dot, length, unit
@@ -81,7 +81,7 @@ def following(scanner: Scanner, motion: Array) -> Scanner:
     `motion` is the object's pose in each view: its shift along x, y and z in mm, after a turn about the
     origin whose rotation vector, in degrees, is the other three numbers.
     """
-    back = Rotation.from_rotvec(motion[:, 3:], degrees=True).inv()
+    back = scipy.spatial.transform.Rotation.from_rotvec(motion[:, 3:], degrees=True).inv()
     source, centre, column_step, row_step = before = scanner.vectors
     seen = Vectors(*map(back.apply, (source - motion[:, :3], centre - motion[:, :3], column_step, row_step)))
     # FDK weights each view by its share of the arc, which the motion changes.

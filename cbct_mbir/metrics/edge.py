@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.geometry import Grid
@@ -67,7 +68,7 @@ def _fit(radii: Array, image: Array, expected: float, limit: float, voxel: float
 
     guess = [(inner + outer) / 2, (outer - inner) / 2, expected, 3 * voxel]
     bounds = ([-np.inf, -np.inf, 0, 1e-3 * voxel], np.inf)
-    fit = optimize.least_squares(misfit, guess, x_scale=[size, size, voxel, voxel], bounds=bounds)
+    fit = scipy.optimize.least_squares(misfit, guess, x_scale=[size, size, voxel, voxel], bounds=bounds)
     _, step, position, width = fit.x
     spread = size * fit.fun.std()
     # Where voxels are finer than the pixels, neighbours share their noise, and count as fewer.

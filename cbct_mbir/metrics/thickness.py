@@ -6,7 +6,8 @@ grey values cross the threshold, and each sphere's centre between voxels.
 """
 
 import numpy as np
-from scipy import ndimage, spatial
+import scipy
+from scipy import ndimage
 
 from cbct_mbir.runtime.arrays import Array, Doubles
 from cbct_mbir.runtime.threads import thread_count
@@ -16,17 +17,17 @@ RIDGE_SLOPE = 0.8  # where the depth rises more slowly than this, a second surfa
 RADIUS_STEP = 1.02  # spheres are searched in classes of radius, each this much larger than the next
 
 
-def _surface(volume: Array, threshold: float, voxel: Doubles) -> spatial.KDTree:
+def _surface(volume: Array, threshold: float, voxel: Doubles) -> "scipy.spatial.KDTree":
     """The points, in mm, at which the threshold is crossed between neighbouring voxels."""
     points = []
     for axis, step in enumerate(np.eye(3, dtype=int)):
         first = np.argwhere(np.diff(volume > threshold, axis=axis))
         before, after = volume[*first.T], volume[*(first + step).T]
         points.append((first + ((threshold - before) / (after - before))[:, None] * step) * voxel)
-    return spatial.KDTree(np.concatenate(points), balanced_tree=False)
+    return scipy.spatial.KDTree(np.concatenate(points), balanced_tree=False)
 
 
-def _nearest(tree: spatial.KDTree, places: Doubles, within: float = np.inf) -> tuple[Doubles, Array]:
+def _nearest(tree: "scipy.spatial.KDTree", places: Doubles, within: float = np.inf) -> tuple[Doubles, Array]:
     """The distance from each place to the tree's nearest point, and its index. Beyond `within` it is inf."""
     distance, index = tree.query(places, distance_upper_bound=within, workers=thread_count())
     return np.asarray(distance), np.minimum(index, tree.n - 1)
@@ -44,7 +45,9 @@ def _ridge(bone: Array, voxel: Doubles) -> Array:
     return np.argwhere(bone & (squares <= RIDGE_SLOPE**2))
 
 
-def _largest_spheres(surface: spatial.KDTree, places: Doubles, step_mm: float) -> tuple[Doubles, Doubles]:
+def _largest_spheres(
+    surface: "scipy.spatial.KDTree", places: Doubles, step_mm: float
+) -> tuple[Doubles, Doubles]:
     """Grow a sphere from each place, away from the surface, and give the centres and radii at the end."""
     depth, index = _nearest(surface, places)
     inward = (places - surface.data[index]) / (depth[:, None] + 1e-30)
@@ -85,7 +88,7 @@ def mean_thickness_mm(volume: Array, threshold: float, voxel_mm: tuple[float, fl
     classes = np.floor(np.log(radii + 1e-3 * step) / np.log(RADIUS_STEP))
     for number in np.unique(classes)[::-1]:
         members, smaller = np.flatnonzero(classes == number), np.flatnonzero(largest < RADIUS_STEP**number)
-        tree = spatial.KDTree(centres[members], balanced_tree=False)
+        tree = scipy.spatial.KDTree(centres[members], balanced_tree=False)
         # A voxel reaches half its width beyond its centre.
         distance, index = _nearest(tree, places[smaller], RADIUS_STEP**number + step / 2)
         largest[smaller[distance < np.inf]] = radii[members[index[distance < np.inf]]]

@@ -67,11 +67,14 @@ class Bundles:
 
     @classmethod
     def suiting(cls, plan: Plan) -> Self | None:
-        """The quickest bundles for this plan. None if they gain little, or if the orbit is no circle."""
+        """The quickest bundles for this plan.
+
+        None if the orbit is no circle, or if they gain little. One slice has a quicker kernel of its own.
+        """
         scanner, voxel_mm = plan.scanner, plan.grid.voxel_mm
         nearness = scanner.field_radius_mm / scanner.source_to_axis_mm
         is_circle = not (scanner.is_fan_beam or scanner.is_helical) and is_upright(scanner)
-        if not is_circle or scanner.shape[1] < NARROWEST or nearness > WIDEST_FAN:
+        if not is_circle or scanner.shape[1] < NARROWEST or nearness > WIDEST_FAN or plan.grid.shape[0] == 1:
             return None
         views, size = plan.views(), max(voxel_mm[1:]) / scanner.pixel_at_axis_mm[1]
         phases = 2 ** max(math.ceil(math.log2(1.9 * voxel_mm[0] / scanner.pixel_at_axis_mm[0])), 0)

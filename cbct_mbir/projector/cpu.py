@@ -1,12 +1,28 @@
 """The CPU back end: the C++ in kernels/cpu."""
 
+from functools import cached_property
+
 import numpy as np
 
+from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.geometry.poses import UP, dot, unit
 from cbct_mbir.projector.bundles import Bundles
 from cbct_mbir.projector.interface import Backend, Plan, Projector
 from cbct_mbir.runtime import _cpu, threads
 from cbct_mbir.runtime.arrays import Floats, as_floats
 from cbct_mbir.runtime.compiled import KERNELS
+
+
+def slice_matrices(scanner: Scanner, grid: Grid) -> Floats:
+    """For each view, the map from (x, y, 1) in the first slice to (column, row, 1) times relative depth."""
+    vectors, (z, y, x), (_, dy, dx) = scanner.vectors, grid.origin_mm, grid.voxel_mm
+    from_source = np.zeros((scanner.views, 3, 3))
+    from_source[:, 0, 0], from_source[:, 1, 1], from_source[:, :, 2] = dx, dy, (x, y, z) - vectors.source
+    if scanner.is_fan_beam:
+        from_source[:, 2, 2] = 0
+    matrices = np.linalg.inv(vectors.rays(scanner.shape)) @ from_source
+    to_detector = dot(vectors.centre - vectors.source, unit(vectors.normal * (1 - UP)))
+    return as_floats(matrices * (to_detector / scanner.source_to_axis_mm)[:, None, None])
 
 
 class CpuProjector(Projector):
@@ -38,7 +54,16 @@ class CpuProjector(Projector):
             adds,
         )
 
+    @cached_property
+    def _matrices(self) -> Floats:
+        return slice_matrices(self.plan.scanner, self.plan.grid)
+
     def _add_back(self, frames: Floats, views: slice, volume: Floats, *, fdk: bool) -> None:
+        scanner = self.plan.scanner
+        if fdk and volume.shape[2] == 1 and not scanner.is_fan_beam:
+            arrays = (as_floats(frames), as_floats(self._matrices[views]), self.spans, volume[..., 0])
+            _cpu.fdk_slice(*arrays, not scanner.is_helical, threads.thread_count(), self.kernels)
+            return
         geometry, poses = self.plan.packed(volume.shape[2]), as_floats(self.poses[views])
         _cpu.back(
             geometry,

@@ -39,6 +39,9 @@ def fdk_bundled(
     kernels: str,
     /,
 ) -> None: ...
+def divide_by_curvature(
+    modes: Floats, across: list[Floats], along: list[Floats], share: float, /
+) -> None: ...
 def fdk_slice(
     frames: Floats,
     matrices: Floats,

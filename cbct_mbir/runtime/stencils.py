@@ -47,7 +47,7 @@ class Stencils:
 
     def admm_memory(self, volume: Floats) -> Array:
         """Zeros for each pair of neighbours, packed into four axes, of which the first is y."""
-        return np.zeros((len(volume), 4, *volume.shape[1:]), np.uint16)
+        return np.zeros((len(volume), 2, *volume.shape[1:]), np.uint32)
 
     def add_admm_moves(self, step: Floats, memory: Array, relaxation: float) -> None:
         """Add the step's differences to the memory. `step` has the memory's planes, and the next if any."""

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate, ndimage, optimize
+import scipy
+from scipy import ndimage
 
 from cbct_mbir.correct.filling import filled
 from cbct_mbir.errors import InputError
@@ -191,7 +192,7 @@ def measure_edge_response(
         np.bincount(bins, weights)[counts > 0] / counts[counts > 0] for weights in (distance, values)
     )
     offsets = np.arange(-int(reach / step), int(reach / step) + 1) * step
-    profile = interpolate.Akima1DInterpolator(centres, means)(offsets)
+    profile = scipy.interpolate.Akima1DInterpolator(centres, means)(offsets)
     middles = offsets[1:] - step / 2
     spread = np.diff(profile) * np.sin(np.pi / 2 * np.clip(2 - 2 * np.abs(middles) / reach, 0, 1)) ** 2
     frequency = np.linspace(0, 1.2 / pitch, EDGE_FREQUENCIES)
@@ -220,7 +221,7 @@ def fit_gaussian(frequency: Doubles, values: Doubles, envelope: Doubles | float 
     def misfit(width: Array) -> Doubles:
         return gaussian(frequency, width[0]) * envelope - values
 
-    fit = optimize.least_squares(misfit, [0.5 / frequency[-1]])
+    fit = scipy.optimize.least_squares(misfit, [0.5 / frequency[-1]])
     return float(abs(fit.x[0])), float(np.sqrt(np.mean(fit.fun**2)))
 
 

@@ -23,8 +23,6 @@ constexpr float SHARPENING = 0.1f;
 
 #define EACH_NODE _Pragma("GCC unroll 8") for (int node = 0; node < NODES; node++)
 
-INLINE Vec between(Vec a, Vec b, Vec share) { return a + share * (b - a); }
-
 // Where each view of a bundle sees the patch.
 INLINE void aim(const BundleJob& job, const Bundle& bundle, const Patch& patch) {
   const Geometry& g = job.g;

@@ -116,7 +116,11 @@ void cosine_transform(const CosineJob& shared) {
   for (int k = 0; job.lines < 2 * LANES && k < length; k++) values[k] = Complex{};
   copy_lines<false>(job, values, !job.inverse);
   if (!job.inverse) fft(values, spare, length, job.roots);
-  for (int k = 0; k < length; k++) {
+  // The batch that comes next is fetched meanwhile. It follows this one, or lies beside it.
+  const bool follows = job.sample_stride == 1;
+  const float* next = job.data + job.lines * job.line_stride + 2 * LANES - 1;
+  for (int k = 0; k < length; k++, next += follows ? job.lines : job.sample_stride) {
+    for (int part = 0; part < 2 * LANES; part += 16) __builtin_prefetch(next - part, 1, 2);
     const int opposite = k ? length - k : 0;
     const Phasor other = job.shifts[job.inverse ? opposite : k];
     spare[k] = values[k] * job.shifts[k] + values[opposite] * Phasor{other.re, -other.im};

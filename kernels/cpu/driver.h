@@ -6,7 +6,7 @@
 #include "staging.h"
 
 // Enough views to pay for copying a tile in or out.
-constexpr int FORWARD_VIEWS = 16, FAN_FORWARD_VIEWS = 48, BACK_VIEWS = 128;
+constexpr int FORWARD_VIEWS = 32, FAN_FORWARD_VIEWS = 48, BACK_VIEWS = 128;
 constexpr int64_t MAX_STAGED_FLOATS = int64_t(1) << 26;
 
 // Calls work(staging, set) for each set of views and, in fan-beam, each batch of images.

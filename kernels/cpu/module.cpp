@@ -3,6 +3,8 @@
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
 
+#include <memory>
+
 #include "bundle_driver.h"
 #include "cosine_driver.h"
 #include "dispatch.h"
@@ -17,14 +19,14 @@ namespace {
 using Input = nb::ndarray<const float, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
 using Output = nb::ndarray<float, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
 using Image = nb::ndarray<float, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
-using Memory = nb::ndarray<uint16_t, nb::shape<-1, 4, -1, -1>, nb::c_contig, nb::device::cpu>;
+using Memory = nb::ndarray<uint32_t, nb::shape<-1, 2, -1, -1>, nb::c_contig, nb::device::cpu>;
 using Spans = nb::ndarray<const int32_t, nb::shape<-1, 2>, nb::c_contig, nb::device::cpu>;
 using Views = nb::ndarray<const float, nb::shape<-1, sizeof(View) / sizeof(float)>, nb::c_contig, nb::device::cpu>;
 using Integers = nb::ndarray<const int32_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 template <int COLUMNS>
 using Table = nb::ndarray<const float, nb::shape<-1, COLUMNS>, nb::c_contig, nb::device::cpu>;
 using Features = nb::ndarray<float, nb::ndim<4>, nb::device::cpu>;
-using Biases = nb::ndarray<const float, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+using Line = nb::ndarray<const float, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 using Weights = nb::ndarray<float, nb::ndim<5>, nb::c_contig, nb::device::cpu>;
 using Homographies = nb::ndarray<const float, nb::shape<-1, 3, 3>, nb::c_contig, nb::device::cpu>;
 
@@ -181,6 +183,16 @@ std::array<double, 3> along(Input planes, Input direction, int64_t first, int64_
   return parabola(block, planes.data(), direction.data(), step, threshold);
 }
 
+void divide_modes(Output modes, std::array<Input, 3> across, std::array<Line, 3> along, float share) {
+  for (int i = 0; i < 3; i++)
+    if (!has_shape(across[i], modes.shape(0), modes.shape(1), 1) || along[i].shape(0) != modes.shape(2))
+      throw nb::value_error("the tables do not fit the modes");
+  nb::gil_scoped_release unlocked;
+  divide_by_curvature(modes.data(), modes.shape(0) * modes.shape(1), modes.shape(2),
+                      {across[0].data(), across[1].data(), across[2].data()},
+                      {along[0].data(), along[1].data(), along[2].data()}, share);
+}
+
 AdmmJob admm_job(const Input& planes, const Memory& memory, int axis, float relaxation) {
   const Block b = block_of(planes, 0, memory.shape(0));
   if (axis < 0 || axis > 2 || b.planes > b.stop + (axis == 0) || int64_t(memory.shape(2)) != b.lines ||
@@ -200,9 +212,9 @@ void admm_pulls(Input stiffness, Memory memory, Output total, int axis, float we
                 float relaxation, const char* kernels) {
   AdmmJob job = admm_job(stiffness, memory, axis, relaxation);
   if (!has_shape(total, job.planes, job.lines, job.length)) throw nb::value_error("the blocks differ");
-  std::vector<float> forces(std::max(job.lines, job.length));
+  const std::unique_ptr<float[]> forces(new float[job.lines * job.length]);
   job.weight = weight, job.following = following, job.beta = beta;
-  job.total = total.data(), job.forces = forces.data();
+  job.total = total.data(), job.forces = forces.get();
   const TileKernels& chosen = choose_kernels(kernels, false);
   nb::gil_scoped_release unlocked;
   chosen.admm_pulls(job);
@@ -234,7 +246,7 @@ void run_convolution(Features source, Weights weights, Features target, const ch
   (chosen.*work)(job);
 }
 
-void add_layer(Features source, Weights weights, Biases biases, Features target, Features rectified, const char* kernels) {
+void add_layer(Features source, Weights weights, Line biases, Features target, Features rectified, const char* kernels) {
   ConvolutionJob job = convolution_job(source, weights, target);
   bool fits = biases.shape(0) == target.shape(3);
   for (int axis = 0; axis < 4; axis++) fits &= rectified.shape(axis) == target.shape(axis);
@@ -261,6 +273,7 @@ NB_MODULE(_cpu, m) {
         nb::arg(), nb::arg());
   m.def("add_weighted_roughness", add_weighted_roughness, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg());
   m.def("huber_stiffness", update_block<find_huber_stiffness, float>, nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg());
+  m.def("divide_by_curvature", divide_modes, nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg());
   m.def("roughness_along", along<roughness_parabola>);
   m.def("huber_along", along<huber_parabola>);
   m.def("add_admm_pulls", admm_pulls, nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(), nb::arg(), nb::arg(),

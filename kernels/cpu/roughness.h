@@ -62,6 +62,21 @@ inline void find_huber_stiffness(const Block& b, const float* volume, float* tar
   });
 }
 
+// Divides `lines` lines of cosine modes by `_curvature` of recon/solve/preconditioner.py. Each of `across` has a value
+// for each line, and each of `along` one for each place in a line.
+inline void divide_by_curvature(float* modes, int64_t lines, int64_t length, std::array<const float*, 3> across,
+                                std::array<const float*, 3> along, float share) {
+  const float *cone2 = along[0], *axial = along[1], *rough_axial = along[2];
+  for (int64_t line = 0; line < lines; line++, modes += length) {
+    const float radial2 = across[0][line], plane = across[1][line], rough_plane = across[2][line];
+#pragma omp simd
+    for (int64_t z = 0; z < length; z++) {
+      const float frequency = sqrtf(radial2 + cone2[z]);
+      modes[z] *= frequency / (plane * axial[z] + frequency * share * (rough_plane + rough_axial[z]));
+    }
+  }
+}
+
 // The value, slope and bounding curvature along `direction`, at `step`, of Huber's penalty on each voxel's gradient.
 inline std::array<double, 3> huber_parabola(const Block& b, const float* volume, const float* direction, float step,
                                             float threshold) {

@@ -32,6 +32,7 @@ typedef float LooseQuad __attribute__((vector_size(16), aligned(4)));
 INLINE Vec load(const float* from) { return *reinterpret_cast<const LooseVec*>(from); }
 INLINE void store(float* to, Vec value) { *reinterpret_cast<LooseVec*>(to) = value; }
 INLINE Vec splat(float a) { return a - Vec{}; }
+INLINE Vec between(Vec a, Vec b, Vec share) { return a + share * (b - a); }
 INLINE Vec to_floats(Ints a) { return __builtin_convertvector(a, Vec); }
 INLINE Ints truncate_lanes(Vec a) { return __builtin_convertvector(a, Ints); }
 

@@ -74,6 +74,28 @@ struct Landings {
     }
     return sum * load(weight + i);
   }
+
+  // Whether all the rays land on the detector, between the same two rows, and less than a pixel apart.
+  METHOD bool are_plain(const SliceJob& job, int count) const {
+    const int last = count - 1;
+    auto is_inside = [&](int i) { return left[i] >= 0 && left[i] < job.columns - LANES; };
+    auto is_close = [&](int i) { return fabsf(column[i + 1] - column[i]) < 0.999f; };
+    return count > 1 && top[0] == top[last] && top[0] >= 0 && top[0] + 1 < job.rows && is_inside(0) && is_inside(last) &&
+           is_close(0) && is_close(last - 1);
+  }
+
+  // `readings` for such rays, with no branch.
+  METHOD Vec plain_readings(const SliceJob& job, const float* frame, int i) const {
+    const int start = left[i] < left[i + LANES - 1] ? left[i] : left[i + LANES - 1];
+    const Ints whole = *(const Ints*)(left + i);
+    const Bits lanes = selector((Bits)(whole - start));
+    const Vec across = load(column + i) - to_floats(whole), down = load(row + i) - float(top[0]);
+    auto in_row = [&](int k) {
+      const float* window = frame + int64_t(top[0] + k) * job.columns + start;
+      return between(pick(window, lanes), pick(window + 1, lanes), across);
+    };
+    return between(in_row(0), in_row(1), down) * load(weight + i);
+  }
 };
 
 void add_fdk_slice(const SliceJob& shared) {
@@ -86,7 +108,10 @@ void add_fdk_slice(const SliceJob& shared) {
         const int count = stop - first < Landings::MOST ? stop - first : Landings::MOST;
         float* voxels = job.image + int64_t(y) * job.width + first;
         landings.find(job, job.matrices + 9 * view, y, first, count);
-        for (int i = 0; i < count; i += LANES) {
+        int i = 0;
+        if (landings.are_plain(job, count))
+          for (; i + LANES <= count; i += LANES) store(voxels + i, load(voxels + i) + landings.plain_readings(job, frame, i));
+        for (; i < count; i += LANES) {
           const Vec gain = landings.readings(job, frame, i);
           if (i + LANES <= count) store(voxels + i, load(voxels + i) + gain);
           else for (int lane = 0; lane < count - i; lane++) voxels[i + lane] += gain[lane];

@@ -57,11 +57,11 @@ struct AdmmJob {
   int64_t planes, lines, length;
   int axis;
   const float* values;
-  uint16_t* memory;  // [y][4][x][z], as admm.h packs it
+  uint32_t* memory;  // [y][2][x][z], as admm.h packs it
   float relaxation;
   // The rest is for the pulls.
   float weight = 0, following = 0, beta = 0;  // the first two are ADMM's own, over beta, in the last step and the next
-  float *total = nullptr, *forces = nullptr;  // the latter is room for a run
+  float *total = nullptr, *forces = nullptr;  // the latter is room for a plane
 };
 
 constexpr int CHANNEL_GROUP = 16;  // a convolution's outputs come in whole groups

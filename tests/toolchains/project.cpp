@@ -23,8 +23,8 @@ void give(const std::vector<float>& values) { std::fwrite(values.data(), sizeof(
 
 // The volume serves as the last step and as the stiffness.
 std::vector<float> huber_pulls(const TileKernels& kernels, const Geometry& g, const std::vector<float>& volume) {
-  std::vector<uint16_t> memory(4 * volume.size());
-  std::vector<float> total(volume.size()), forces(std::max(g.nx, g.nz));
+  std::vector<uint32_t> memory(2 * volume.size());
+  std::vector<float> total(volume.size()), forces(g.nx * g.nz);
   for (int axis = 0; axis < 3; axis++) {
     const float* values = volume.data();
     const AdmmJob job{g.ny, g.nx, g.nz, axis, values, memory.data(), 1.5f, 0.5f, 0.25f, 3, total.data(), forces.data()};

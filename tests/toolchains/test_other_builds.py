@@ -50,7 +50,7 @@ def built(compiler, tables, folder):
 def huber_pulls(volume):
     """As project.cpp asks for them."""
     planes, lines, length = volume.shape
-    memory, total = np.zeros((planes, 4, lines, length), np.uint16), np.zeros_like(volume)
+    memory, total = np.zeros((planes, 2, lines, length), np.uint32), np.zeros_like(volume)
     for axis in range(3):
         _cpu.add_admm_moves(volume, memory, axis, 1.5, KERNELS[0])
         _cpu.add_admm_pulls(volume, memory, total, axis, 0.5, 0.25, 3, 1.5, KERNELS[0])

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from cbct_mbir.calibration import SPOT_WIDTH_KEYS, Calibration, Finding, Findings
 from cbct_mbir.estimate.bands import INNER_FIELD, BandSinograms
@@ -118,7 +118,9 @@ def _explain(
             None,
             f"the object's sharpest edges are {edge_mm:.2g} mm wide, which is too soft for any focal spot",
         )
-    found = optimize.brentq(lambda mm: fdk_edge_width_mm(scanner, blur, mm) - edge_mm, least, most, rtol=1e-4)
+    found = scipy.optimize.brentq(
+        lambda mm: fdk_edge_width_mm(scanner, blur, mm) - edge_mm, least, most, rtol=1e-4
+    )
     return share * float(found), ""
 
 

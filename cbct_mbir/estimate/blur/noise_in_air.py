@@ -9,7 +9,8 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage, optimize
+import scipy
+from scipy import fft, ndimage
 
 from cbct_mbir.physics.blur import gaussian
 from cbct_mbir.physics.constants import SIGMA_PER_MEDIAN_DEVIATION
@@ -141,7 +142,7 @@ def _fit(
 
     start = min((np.array([width, 0.05]) for width in (0.3, 0.7, 1.2, 2, 3, 5)), key=misfit)
     bounds = ((0, max(power.shape) / 2), (0, np.sqrt(most_share)))
-    best = optimize.minimize(
+    best = scipy.optimize.minimize(
         misfit, start, method="Nelder-Mead", bounds=bounds, options={"xatol": 2e-3, "fatol": 1e-7}
     )
     return float(best.fun), float(best.x[0]), *model(best.x[0], best.x[1] ** 2)

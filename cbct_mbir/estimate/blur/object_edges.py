@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, optimize, special
+import scipy
+from scipy import ndimage, special
 
 from cbct_mbir.runtime.arrays import Array, Doubles, Floats
 
@@ -156,9 +157,9 @@ class _Patch:
             overlaps[: len(changes), step] = changes @ residual
         return np.asarray(model.T - columns @ np.linalg.solve(gram, (model @ columns + overlaps).T))
 
-    def _fit_from(self, start: Array) -> optimize.OptimizeResult:
+    def _fit_from(self, start: Array) -> "scipy.optimize.OptimizeResult":
         scale = [1, 1, 1 / self.reach, 1 / self.reach**2, 1, 1][: len(start)]
-        return optimize.least_squares(
+        return scipy.optimize.least_squares(
             self.residual,
             start,
             self.jacobian,
@@ -168,7 +169,7 @@ class _Patch:
             max_nfev=25 * len(start),
         )
 
-    def fit(self) -> optimize.OptimizeResult:
+    def fit(self) -> "scipy.optimize.OptimizeResult":
         one = self._fit_from(np.array([self.reach / 2.5, 0, 0, 0, 0]))
         starts = [
             np.array([width, offset, *one.x[2:], at])
@@ -181,7 +182,7 @@ class _Patch:
 
 
 def _stretch(
-    patch: _Patch, fit: optimize.OptimizeResult, band_voxels: float, height: int, sources: Array
+    patch: _Patch, fit: "scipy.optimize.OptimizeResult", band_voxels: float, height: int, sources: Array
 ) -> EdgeStretch | None:
     """The fitted stretch, or None unless it is a clear edge, nearly along the axis and within the patch."""
     shape = np.array([abs(fit.x[0]), *fit.x[1:]])

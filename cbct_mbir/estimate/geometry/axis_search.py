@@ -12,7 +12,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize
+import scipy
+from scipy import ndimage
 
 from cbct_mbir.estimate.geometry.opposite_rays import UNMATCHED, OppositeRays, standard_error
 from cbct_mbir.geometry import Scanner
@@ -63,7 +64,7 @@ class Tilt(NamedTuple):
     error: float | None = None
 
 
-def _tilt_error(fit: optimize.OptimizeResult, inside: Array) -> float | None:
+def _tilt_error(fit: "scipy.optimize.OptimizeResult", inside: Array) -> float | None:
     """The roll's standard error in a fit of the axis and the roll to the pixels of a mask."""
     by_axis, by_tilt = fit.jac.T
     residuals, slopes = np.zeros((2, *inside.shape))
@@ -105,7 +106,9 @@ def _mirror_tilt(mean: Array, scanner: Scanner, axis: float) -> Tilt:
         )
         if inside.sum() < 8:
             break
-        fit = optimize.least_squares(asymmetry, guess, args=(inside,), loss="soft_l1", f_scale=ROBUST_SCALE)
+        fit = scipy.optimize.least_squares(
+            asymmetry, guess, args=(inside,), loss="soft_l1", f_scale=ROBUST_SCALE
+        )
         guess, error = fit.x, _tilt_error(fit, inside)
     return Tilt(float(guess[1]), error)
 

@@ -9,7 +9,7 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+import scipy
 
 from cbct_mbir.calibration import CIRCLING_KEYS
 from cbct_mbir.correct.stored_geometry import stored_scanner
@@ -71,21 +71,21 @@ class _Elimination:
     def weigh(self, steps: Doubles, variance: float) -> None:
         """Set the quadratic prior that touches total variation at these sizes of step between views."""
         views = len(self.changes)
-        differences = sparse.eye_array(views - 1, views, k=1) - sparse.eye_array(views - 1, views)
-        stiffness = sparse.diags_array(variance / (USUAL_STEP * np.hypot(steps, STILL_STEP)))
+        differences = scipy.sparse.eye_array(views - 1, views, k=1) - scipy.sparse.eye_array(views - 1, views)
+        stiffness = scipy.sparse.diags_array(variance / (USUAL_STEP * np.hypot(steps, STILL_STEP)))
         own = slice(views * self.count)
         self.prior[own, own] = np.kron(
             (differences.T @ stiffness @ differences).toarray(), np.eye(self.count)
         )
         # The ridge holds the object's place, which the volume could take over.
-        self.factor = linalg.cho_factor(self.gram + self.prior + variance * np.eye(len(self.gram)))
+        self.factor = scipy.linalg.cho_factor(self.gram + self.prior + variance * np.eye(len(self.gram)))
 
     def solve(self, residual: Floats, current: Doubles | None = None) -> Doubles:
         """The steps that best explain a residual. The prior pulls on the `current` values too, if given."""
         overlaps = (self.changes @ residual.reshape(len(residual), -1, 1))[..., 0]
         pull = np.bincount(self.places.ravel(), overlaps.ravel())
         return np.asarray(
-            linalg.cho_solve(
+            scipy.linalg.cho_solve(
                 self.factor, pull - (0 if current is None else self.prior @ current), check_finite=False
             )
         )

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.runtime.arrays import Array
@@ -118,7 +118,7 @@ class OppositeRays:
     def best_axis(self, near: float, within: float, tilt_deg: float, direction: int) -> tuple[float, float]:
         """The least mismatch within this many columns of `near`, and the column that has it."""
         sinogram = self.sinogram(near, tilt_deg)
-        found = optimize.minimize_scalar(
+        found = scipy.optimize.minimize_scalar(
             lambda axis: min(self.mismatch(sinogram, axis, tilt_deg, direction), UNMATCHED),
             bounds=(near - within, near + within),
             options={"xatol": 2e-3},

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, ndimage, sparse
-from scipy.sparse.linalg import splu
+import scipy
+from scipy import fft, ndimage
 
 from cbct_mbir.estimate.measure.verdict import CERTAIN, credence
 from cbct_mbir.estimate.rings.concentric import FAINTEST_ERROR, ConcentricFit, spread_about_zero
@@ -39,9 +39,11 @@ ABOVE_NOISE = 1.5  # gain errors are sought only if they raise the mean frame's 
 
 def high_pass(columns: int, period: float) -> Callable[[Array], Floats]:
     """A function that subtracts a smoothing spline from each row. It needs no padding, unlike a filter."""
-    third = sparse.diags_array([-1.0, 3.0, -3.0, 1.0], offsets=range(4), shape=(columns - 3, columns))
+    third = scipy.sparse.diags_array([-1.0, 3.0, -3.0, 1.0], offsets=range(4), shape=(columns - 3, columns))
     stiffness = (2 * np.sin(np.pi / period)) ** -6
-    smoother = splu(sparse.csc_array(sparse.eye_array(columns) + stiffness * third.T @ third))
+    smoother = scipy.sparse.linalg.splu(
+        scipy.sparse.csc_array(scipy.sparse.eye_array(columns) + stiffness * third.T @ third)
+    )
     return lambda rows: as_floats(rows - smoother.solve(rows.T.astype(float)).T)
 
 

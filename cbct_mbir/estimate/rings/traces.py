@@ -8,7 +8,8 @@ circle, of a slice's slope across it, tells how much of the mean frame is due to
 import math
 
 import numpy as np
-from scipy import ndimage, sparse
+import scipy
+from scipy import ndimage
 
 from cbct_mbir.estimate.rings.mean_frame import measured_integrals
 from cbct_mbir.geometry import Scanner
@@ -42,7 +43,7 @@ def disc_shadows(scanner: Scanner, radii: Array) -> Doubles:
     return np.asarray(np.diff(radius**2 * (np.arcsin(sine) + sine * np.sqrt(1 - sine**2))) / np.diff(borders))
 
 
-def _spokes(scanner: Scanner) -> sparse.csr_array:
+def _spokes(scanner: Scanner) -> "scipy.sparse.csr_array":
     """The sparse matrix that samples a slice at each ray's closest point to the axis, as [column, view]."""
     side, columns = slice_grid(scanner).shape[1], np.arange(scanner.shape[1])
     angles = np.radians(scanner.angles_deg[:: math.ceil(scanner.views / MOST_SPOKES)])
@@ -58,7 +59,7 @@ def _spokes(scanner: Scanner) -> sparse.csr_array:
         [(1 - np.abs(y - row)) * (1 - np.abs(x - column)) for row, column in corners], np.float32
     )
     voxels = np.array([row * side + column for row, column in corners])
-    return sparse.csr_array(
+    return scipy.sparse.csr_array(
         (weights.T.ravel(), voxels.T.ravel(), 4 * np.arange(len(y) + 1)), (len(y), side**2)
     )
 

@@ -9,7 +9,7 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from cbct_mbir.calibration import Finding
 from cbct_mbir.estimate.bands import occupied_rows
@@ -72,7 +72,7 @@ def fit_filtration(scan: Scan, *, is_quiet: bool = False) -> Finding:
                 *(doubt, USUAL_ALUMINIUM_MM),
             )
         return Finding(USUAL_ALUMINIUM_MM, "default", doubt=doubt)
-    fitted = float(optimize.brentq(excess, *ends, xtol=0.005))
+    fitted = float(scipy.optimize.brentq(excess, *ends, xtol=0.005))
     finding = Finding(float(f"{math.exp(fitted):.3g}"))
     if is_quiet:
         return finding
@@ -85,7 +85,7 @@ def fit_filtration(scan: Scan, *, is_quiet: bool = False) -> Finding:
         return float(np.linalg.norm(regions.shading(volume(log_mm))))
 
     nearby = max(fitted - 2, ends[0]), min(fitted + 2, ends[1])
-    flattest = float(optimize.minimize_scalar(shading, bounds=nearby, options={"xatol": 0.1}).x)
+    flattest = float(scipy.optimize.minimize_scalar(shading, bounds=nearby, options={"xatol": 0.1}).x)
     is_rivalled = shading(fitted) > SEEMS_NEEDED * shading(flattest) and abs(excess(flattest)) > NEGLIGIBLE
     if is_rivalled or shading(fitted) > NEGLIGIBLE or finding.value > UNUSUAL_MM:
         warn(

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Self
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from cbct_mbir.correct.normalized import FAINTEST_READING
 from cbct_mbir.estimate.measure.residual import size
@@ -144,7 +144,9 @@ def _robust_step(ripples: Doubles, slopes: Doubles, bounds: Array, priors: Array
         # Reduced to a triangle first, which makes the bounded solve cheap.
         rows = np.column_stack([slopes, -ripples]) * (weights / math.sqrt(len(ripples)))[:, None]
         reduced = np.asarray(np.linalg.qr(np.vstack([rows, priors]), mode="r"))
-        step = optimize.lsq_linear(reduced[:, :-1], reduced[:, -1], (bounds[0], bounds[1]), method="bvls").x
+        step = scipy.optimize.lsq_linear(
+            reduced[:, :-1], reduced[:, -1], (bounds[0], bounds[1]), method="bvls"
+        ).x
         left = ripples + slopes @ step
         weights = 1 / np.hypot(1, left / (OUTLIER_RIPPLE * np.median(np.abs(left)) + 1e-12))
     return np.asarray(step)

@@ -12,7 +12,7 @@ import tifffile
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.formats import text_frames
 from cbct_mbir.io.formats.colour import grey, is_tinted
-from cbct_mbir.io.formats.tiff import tiff_frames, upright
+from cbct_mbir.io.formats.tiff import plain_rows, tiff_frames, upright
 from cbct_mbir.io.reading import reading
 from cbct_mbir.runtime.arrays import Array
 from cbct_mbir.runtime.memory import release_pages
@@ -94,6 +94,14 @@ def read_image(path: Path) -> Array:
             return np.asarray(stack.read(slice(0, 1))[0])
         frames = (stack.read(slice(index, index + 1))[0] for index in range(count))
         return (sum(frames, np.zeros(stack.shape[1:])) / count).astype(np.float32)
+
+
+def read_plain_rows(path: Path, shape: tuple[int, int], rows: slice) -> Array | None:
+    """Some rows of an image of this shape, if they can be read without the others."""
+    if path.suffix.lower() not in TIFF_SUFFIXES or rows.stop - rows.start == shape[0]:
+        return None
+    with reading(path):
+        return plain_rows(path, shape, rows)
 
 
 def is_darker_at_sides(frame: Array) -> bool:

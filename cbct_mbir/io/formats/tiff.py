@@ -94,6 +94,24 @@ def upright(frame: Array, orientation: int | None) -> Array:
     return np.flip(frame.T if is_transposed else frame, flipped)
 
 
+def plain_rows(path: Path, shape: tuple[int, int], rows: slice) -> Array | None:
+    """Read only these rows, if the file is one grey frame of this shape, uncompressed and upright."""
+    with tifffile.TiffFile(path) as file:
+        page = file.pages.first
+        is_plain = (
+            page.shape == shape and page.is_final and page.photometric == tifffile.PHOTOMETRIC.MINISBLACK
+        )
+        if not is_plain or page.dtype is None or page.tags.valueof("Orientation", 1) != 1:
+            return None
+        imagej, stored = file.imagej_metadata or {}, page.dtype.newbyteorder(file.byteorder)
+        # A second frame may be there without a page of its own.
+        if len(file.pages) > 1 or file.filehandle.size >= 2 * page.nbytes or "cf" in imagej:
+            return None
+        file.filehandle.seek(page.dataoffsets[0] + rows.start * shape[1] * stored.itemsize)
+        count = rows.stop - rows.start
+        return file.filehandle.read_array(stored, count * shape[1]).reshape(count, shape[1])
+
+
 def tiff_frames(file: tifffile.TiffFile, path: Path) -> Frames:
     """The frames of an open file, upright and in grey."""
     imagej = file.imagej_metadata or {}

@@ -12,7 +12,7 @@ import numpy as np
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.claim import CLAIM
 from cbct_mbir.io.configs.angles import ANGLE_FILE, read_angles
-from cbct_mbir.io.formats.images import note_losses, read_image, read_stack
+from cbct_mbir.io.formats.images import note_losses, read_image, read_plain_rows, read_stack
 from cbct_mbir.io.reading import note_files
 from cbct_mbir.io.scans.contents import ScanContents
 from cbct_mbir.io.scans.references import joined, with_references
@@ -27,6 +27,7 @@ from cbct_mbir.io.scans.series import (
     references_in,
 )
 from cbct_mbir.runtime.arrays import Array, Doubles
+from cbct_mbir.runtime.rows import ByRows
 from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.scan import RawScan, ReferenceFrames
 from cbct_mbir.settings import ScanSettings
@@ -85,10 +86,17 @@ def _frames(paths: list[Path], folder: Path, resources: ExitStack) -> RawScan:
             folder,
             pages,
         )
+
+    def frame(path: Path, wanted: slice) -> Array:
+        alone = read_plain_rows(path, (rows, columns), wanted)
+        return checked(read_image(path), path)[wanted] if alone is None else alone
+
     return RawScan(
         name=str(folder),
         shape=(len(paths), rows, columns),
-        read=lambda some: np.stack([checked(read_image(path), path) for path in paths[some]]),
+        read=ByRows(
+            lambda some, wanted: np.stack([frame(path, wanted) for path in paths[some]]), range(rows)
+        ),
         places=places_in_sequence(paths, folder),
     )
 

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from cbct_mbir.geometry import Grid, Scanner
-from cbct_mbir.geometry.poses import UP, dot, unit
+from cbct_mbir.geometry import Grid
 from cbct_mbir.projector import Plan
+from cbct_mbir.projector.cpu import slice_matrices
 from cbct_mbir.recon.analytic.fdk import sees
 from cbct_mbir.recon.analytic.ramp import RampFilter
 from cbct_mbir.recon.analytic.shadow import sample_profiles
 from cbct_mbir.recon.analytic.truncation import Truncation
 from cbct_mbir.recon.deblur import integral_reader
 from cbct_mbir.runtime import _cpu
-from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.chunks import own_chunks
 from cbct_mbir.runtime.communicator import SINGLE_PROCESS
 from cbct_mbir.runtime.compiled import KERNELS
@@ -25,18 +25,6 @@ CHUNK_PIXELS = 1 << 21  # few enough for the filtered frames to stay in cache
 MOST_VIEWS = 90  # of a chunk, so that progress shows
 
 
-def _matrices(scanner: Scanner, grid: Grid) -> Floats:
-    """For each view, the map from a voxel's (x, y, 1) to its (column, row, 1), times its relative depth."""
-    vectors, (z, y, x), (_, dy, dx) = scanner.vectors, grid.origin_mm, grid.voxel_mm
-    from_source = np.zeros((scanner.views, 3, 3))
-    from_source[:, 0, 0], from_source[:, 1, 1], from_source[:, :, 2] = dx, dy, (x, y, z) - vectors.source
-    if scanner.is_fan_beam:
-        from_source[:, 2, 2] = 0
-    matrices = np.linalg.inv(vectors.rays(scanner.shape)) @ from_source
-    to_detector = dot(vectors.centre - vectors.source, unit(vectors.normal * (1 - UP)))
-    return as_floats(matrices * (to_detector / scanner.source_to_axis_mm)[:, None, None])
-
-
 def fdk_slice(scan: Scan, grid: Grid, radius_mm: float) -> Floats:
     """Reconstruct a grid of one slice as [y, x], from a scan that is cut to the rows which see it.
 
@@ -46,7 +34,10 @@ def fdk_slice(scan: Scan, grid: Grid, radius_mm: float) -> Floats:
     truncation = Truncation.measure(scan.scanner, sample_profiles(scan.scanner, integrals, SINGLE_PROCESS))
     ramp = RampFilter(scan.scanner, truncation, scan.config.reconstruction.window)
     scanner, image = ramp.scanner, np.zeros(grid.shape[1:], np.float32)
-    matrices, spans = _matrices(scanner, grid), Plan(scanner=scanner, grid=grid, radius_mm=radius_mm).spans()
+    matrices, spans = (
+        slice_matrices(scanner, grid),
+        Plan(scanner=scanner, grid=grid, radius_mm=radius_mm).spans(),
+    )
     at_once = min(math.ceil(CHUNK_PIXELS / math.prod(scanner.shape)), MOST_VIEWS)
     chunks = [
         views

@@ -15,10 +15,12 @@ from cbct_mbir.recon.objective.penalties import SKIN_PENALTY_SHARES
 from cbct_mbir.recon.objective.spectrum import ZERO, DataSpectrum, roughness
 from cbct_mbir.recon.solve.state import SolverState
 from cbct_mbir.recon.support.region import margins_mm
+from cbct_mbir.runtime import _cpu
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps, Table
 from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.blocks import look_up
 from cbct_mbir.runtime.communicator import Communicator
+from cbct_mbir.runtime.compiled import is_compiled_for
 
 COARSE_CELLS = 48  # cells across the map of weights: a scaling must be smooth to commute with the filter
 PENALTY_SHARE = 0.25  # the share of the curvature that is taken not to scale with the weights
@@ -167,18 +169,20 @@ class FilterPreconditioner(Preconditioner):
 
     def scale(self, volume: Floats) -> Floats:
         """D times the volume, in place."""
-        self.ops.map(np.multiply, volume, Table(self.scaling), out=volume)
+        self.ops.map(lambda block, by: np.multiply(block, by, out=block), volume, Table(self.scaling))
         return volume
 
     def invert(self, volume: Floats, share: float = 1.0) -> Floats:
         """Apply the filter F alone, for this share of beta. It overwrites its argument."""
+
+        def divide(modes: Floats, *across: Floats) -> None:
+            if is_compiled_for(modes):
+                _cpu.divide_by_curvature(modes, list(across), self.along, share)
+            else:
+                modes /= _curvature(list(across), self.along, share)
+
         spectrum = self.ops.cosine_transform(volume)
-        self.ops.map(
-            np.divide,
-            spectrum,
-            Table(lambda part: _curvature([table[part] for table in self.across], self.along, share)),
-            out=spectrum,
-        )
+        self.ops.map(divide, spectrum, *self.across)
         return self.ops.cosine_transform(spectrum, inverse=True)
 
     def apply(self, copy: Floats, gradient: Floats) -> Floats:

@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from cbct_mbir.geometry import Scanner
 from cbct_mbir.physics.blur import Blur, gaussian
@@ -35,7 +36,7 @@ def fitted_width_mm(frequency: Doubles, kept: Doubles) -> float:
         return float(within + beyond)
 
     bounds = (np.log(0.1 / highest), np.log(SAMPLES / 8 / highest))
-    return float(np.exp(optimize.minimize_scalar(misfit, bounds=bounds, method="bounded").x))
+    return float(np.exp(scipy.optimize.minimize_scalar(misfit, bounds=bounds, method="bounded").x))
 
 
 def edge_width_mm(spectrum: DataSpectrum, beta: float) -> float:
@@ -66,7 +67,9 @@ def beta_for(spectrum: DataSpectrum, width_mm: float) -> float:
             *(width_mm, reachable),
         )
         width_mm = reachable
-    return float(np.exp(optimize.brentq(lambda b: edge_width_mm(spectrum, np.exp(b)) - width_mm, low, high)))
+    return float(
+        np.exp(scipy.optimize.brentq(lambda b: edge_width_mm(spectrum, np.exp(b)) - width_mm, low, high))
+    )
 
 
 def nominal_width_mm(scanner: Scanner, voxel_mm: float, blur: Blur) -> float:

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import fft, ndimage, optimize
+import scipy
+from scipy import fft, ndimage
 
 from cbct_mbir.physics.constants import FEWEST_PHOTONS
 from cbct_mbir.physics.noise_power import quantum_noise_power
@@ -112,7 +113,7 @@ class FrameNoise:
         if not terms.size:
             return cls(*least[:2].tolist())
         sizes = np.maximum(np.linalg.norm(terms, axis=0), 1e-300)
-        excess = optimize.nnls(terms / sizes, 1 - terms @ least)[0] / sizes
+        excess = scipy.optimize.nnls(terms / sizes, 1 - terms @ least)[0] / sizes
         # A slightly wrong blur misleads the fit in the highest rings, so cap the noise at each ring's power.
         room = (POWER_TOLERANCE - terms @ least) / np.maximum(terms[:, :2] @ excess[:2], 1e-30)
         return cls(*(least + np.clip(room.min(), 0, 1) * excess)[:2].tolist())
