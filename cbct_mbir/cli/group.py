@@ -32,7 +32,9 @@ class CommandGroup(click.Group):
     """Runs a command with the log on stderr, and users' errors as messages."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        # At the exit, Python would search all the libraries' objects for cycles, which slows a small job.
+        # Python would search the libraries' objects for cycles as they load, and again at the exit, which is
+        # a tenth of a small job. Young cycles, which may hold a frame, are still collected soon.
+        gc.set_threshold(2000, 20, 100)
         atexit.register(gc.freeze)
         return super().__call__(*args, **kwargs)
 

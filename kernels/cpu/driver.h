@@ -36,8 +36,8 @@ inline void project_forward(const TileKernels& kernels, const Problem& problem, 
         kernels.forward(job);
       }
       for (int view = 0; view < views; view++)
-        staging.unstage(first + view, staged.data() + view * staging.view_stride(),
-                        frames + set.views[first + view] * frame_size, adds);
+        if (const int own = set.views[first + view]; own != ABSENT)
+          staging.unstage(first + view, staged.data() + view * staging.view_stride(), frames + own * frame_size, adds);
     });
   });
 }
@@ -55,7 +55,9 @@ inline void project_back(const TileKernels& kernels, const Problem& problem, con
     for (int first = 0; first < count; first += most) {
       const int views = std::min(most, count - first);
       pool.run(views, [&](int view, int) {
-        staging.stage(first + view, frames + set.views[first + view] * frame_size, staged.data() + view * staging.view_stride());
+        float* place = staged.data() + view * staging.view_stride();
+        if (const int own = set.views[first + view]; own != ABSENT) staging.stage(first + view, frames + own * frame_size, place);
+        else std::fill_n(place, staging.view_stride(), 0.0f);
       });
       pool.run(staging.tiles(), [&](int tile, int worker) {
         const TileJob job = staging.job(tile, spaces[worker], staged.data(), first, views);

@@ -26,8 +26,8 @@ class Buffer {
 class Staging {
  public:
   Staging(const Problem& problem, const ViewSet& set, int first_image, bool fdk, int lanes)
-      : frame_(problem.g), lanes_(lanes), first_image_(first_image), spans_(sector_spans(problem, set.turns)) {
-    for (int view : set.views) views_.push_back(problem.view[view]);
+      : frame_(problem.g), lanes_(lanes), first_image_(first_image), spans_(sector_spans(problem, set.turns)),
+        views_(set.geometry) {
     job_.g = problem.g, job_.turns = set.turns;
     tile_height_ = set.turns == 4 ? TILE / 2 : TILE;  // four whole tiles would not stay in the cache
     if (frame_.fan_beam) lay_out_fan();

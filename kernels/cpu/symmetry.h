@@ -22,8 +22,14 @@ struct Problem {
 // Views that are projected together: runs of `turns`, each of which is a whole turn over `turns` past the last.
 struct ViewSet {
   int turns;
-  std::vector<int> views;
+  std::vector<int> views;      // ABSENT where a run is made up with a view that the scan lacks
+  std::vector<View> geometry;  // of each
 };
+
+constexpr int ABSENT = -1;
+// A pass of their own would copy the whole volume for a few lone views, as for the one that closes a turn.
+// Up to this many are quicker in runs that are made up.
+constexpr size_t FEW_VIEWS = 2;
 
 struct Column {
   int x, y;
@@ -72,6 +78,8 @@ inline View quarter_turned(View v) {
   return v;
 }
 
+inline View next_in_run(const View& v, int turns) { return quarter_turned(turns == 4 ? v : quarter_turned(v)); }
+
 inline bool is_same_view(const Geometry& g, const View& a, const View& b) {
   return is_near(a.cosine, b.cosine, 1) && is_near(a.sine, b.sine, 1) &&
          is_near(a.source_across, b.source_across, g.nx * g.dx) && is_near(a.source_z, b.source_z, g.nz * g.dz) &&
@@ -91,13 +99,13 @@ inline ViewSet take_runs(const Problem& problem, int turns, std::vector<int>& si
       if (!is_taken[at->second] && is_same_view(problem.g, wanted, problem.view[at->second])) return at->second;
     return -1;
   };
-  ViewSet set{turns, {}};
+  ViewSet set{turns, {}, {}};
   for (int first : single) {
     std::vector<int> run{is_taken[first] ? -1 : first};
     for (View next = problem.view[first]; run.back() >= 0 && int(run.size()) < turns; run.push_back(find(next)))
-      next = turns == 4 ? quarter_turned(next) : quarter_turned(quarter_turned(next));
+      next = next_in_run(next, turns);
     if (run.back() < 0) continue;
-    for (int view : run) is_taken[view] = true, set.views.push_back(view);
+    for (int view : run) is_taken[view] = true, set.views.push_back(view), set.geometry.push_back(problem.view[view]);
   }
   single.erase(std::remove_if(single.begin(), single.end(), [&](int view) { return is_taken[view]; }), single.end());
   return set;
@@ -110,7 +118,14 @@ inline std::vector<ViewSet> view_sets(const Problem& problem, bool shares) {
   std::vector<ViewSet> sets;
   for (int turns = shares ? 4 : 1; turns > 1; turns /= 2)
     if (is_own_image(problem, turns)) sets.push_back(take_runs(problem, turns, single));
-  sets.push_back({1, single});
   sets.erase(std::remove_if(sets.begin(), sets.end(), [](const ViewSet& set) { return set.views.empty(); }), sets.end());
+  if (!single.empty() && (sets.empty() || single.size() > FEW_VIEWS)) sets.push_back({1, {}, {}});
+  for (int view : single) {
+    ViewSet& set = sets.back();
+    for (int turn = 0; turn < set.turns; turn++) {
+      set.views.push_back(turn ? ABSENT : view);
+      set.geometry.push_back(turn ? next_in_run(set.geometry.back(), set.turns) : problem.view[view]);
+    }
+  }
   return sets;
 }

@@ -71,12 +71,12 @@ def test_hubers_compiled_inner_steps_are_those_of_numpy(monkeypatch, kernels, sh
     refiner.linear = SimpleNamespace(axes=axes, beta=3.0)
     bits = np.zeros((3, *shape), np.uint32)
     bits[axes] = np.array(values).view(np.uint32) >> 11
-    lowest = sum((bits[axis] & 31) << 5 * axis for axis in range(3))
-    packed = np.stack([*(bits >> 5), lowest], axis=1).astype(np.uint16)
+    packed = np.stack([bits[0] << 11 | bits[2] >> 10, bits[1] << 11 | bits[2] & 1023], axis=1)
 
     def unpacked(memory):
-        parts = memory.swapaxes(0, 1).astype(np.uint32)
-        return np.array([parts[a] << 16 | (parts[3] >> 5 * a & 31) << 11 for a in axes]).view(np.float32)
+        first, second = memory.swapaxes(0, 1)
+        parts = np.array([first >> 11, second >> 11, (first & 2047) << 10 | second & 1023])
+        return (parts[axes] << 11).view(np.float32)
 
     def remember(memories):
         HOST.map(refiner._remember, Halo(volume), *memories)
