@@ -7,6 +7,7 @@ INSTALLED := $(VENV)/installed
 DEV_INSTALLED := $(VENV)/dev-installed
 PYTEST := OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest --quiet --numprocesses 2
 USUAL_TESTS := --dist loadfile -m "not measured and not older_release"
+EARLIER ?= 8ff89a2
 TORCH ?= torch==2.13.0
 OLDEST_TESTS := tests/inputs tests/api tests/released tests/lab/test_server.py
 
@@ -33,7 +34,7 @@ help:
 	@echo "make texture          each method's error on a textured limb, and what faint lesions and cracks keep"
 	@echo "make attenuation      what is left of hardening, scatter, rings and metal"
 	@echo "make faults           what --auto finds in random objects with random faults, and what it harms"
-	@echo "make bench            speed, beside RTK, mbirjax and ASTRA"
+	@echo "make bench            speed, beside RTK, mbirtorch and ASTRA"
 
 $(PYTHON):
 	$(SYSTEM_PYTHON) -m venv $(VENV)
@@ -129,17 +130,17 @@ lint: $(INSTALLED) $(DEV_INSTALLED)
 # The peers get an environment of their own.
 build/peers/installed:
 	$(SYSTEM_PYTHON) -m venv build/peers
-	build/peers/bin/pip install --quiet itk-rtk mbirjax astra-toolbox
+	build/peers/bin/pip install --quiet $(TORCH) itk-rtk mbirtorch astra-toolbox
 	touch $@
 
-# So does the first release, whose FDK is the unit of time for whole jobs.
-build/released/installed:
-	$(SYSTEM_PYTHON) -m venv build/released
-	build/released/bin/pip install --quiet "git+file://$(CURDIR)@9bac8d0"
+# So does an earlier commit, against which `make bench BENCH=earlier` times whole jobs.
+build/$(EARLIER)/installed:
+	$(SYSTEM_PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet "git+file://$(CURDIR)@$(EARLIER)"
 	touch $@
 
-bench: build/peers/installed build/released/installed $(INSTALLED) $(DEV_INSTALLED)
-	$(PYTHON) -m benchmarks --peer-python build/peers/bin/python --released-python build/released/bin/python $(BENCH)
+bench: build/peers/installed build/$(EARLIER)/installed $(INSTALLED) $(DEV_INSTALLED)
+	$(PYTHON) -m benchmarks --peer-python build/peers/bin/python --earlier-python build/$(EARLIER)/bin/python $(BENCH)
 
 clean:
 	rm -rf build dist out

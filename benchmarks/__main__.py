@@ -9,11 +9,13 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 from benchmarks.calibration import calibration
 from benchmarks.commands import growth, scaling
 from benchmarks.jobs import bench_size, demo, learned, pepper, threads
+from benchmarks.large import bundles, earlier, largest
 from benchmarks.layouts import layouts
-from benchmarks.memory import larger_than_memory, ranks
+from benchmarks.memory import ranks
 from benchmarks.orbits import orbits
 from benchmarks.preview import preview
 from benchmarks.projector import instruction_sets, peers, rates, whole
+from benchmarks.promises import promises
 from benchmarks.solver import batching, convergence
 from cbct_mbir.runtime.threads import set_threads
 
@@ -25,7 +27,10 @@ MEASURES = {
         threads,
         demo,
         bench_size,
+        bundles,
+        earlier,
         calibration,
+        promises,
         peers,
         whole,
         instruction_sets,
@@ -41,14 +46,16 @@ MEASURES = {
     )
 }
 USUAL = list(MEASURES)
-MEASURES["larger_than_memory"] = larger_than_memory  # only when named: it fills the disk for a while
+MEASURES["largest"] = largest  # only when named: it takes an hour for each method, and fills the disk
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("measures", nargs="*", help=f"some of: {', '.join(MEASURES)} (default: all but the last)")
-parser.add_argument("--peer-python", help="an interpreter that has itk-rtk, mbirjax and astra-toolbox")
-parser.add_argument("--released-python", help="an interpreter that has the first release")
+parser.add_argument("--peer-python", help="an interpreter that has itk-rtk, mbirtorch and astra-toolbox")
+parser.add_argument("--earlier-python", help="an interpreter that has an earlier commit")
 parser.add_argument("--pepper", type=Path, help="the folder that holds the measured pepper's low-dose-tiff")
-parser.add_argument("--views", type=int, default=60, help="of the scan for larger_than_memory")
+parser.add_argument("--measured", type=Path, help="the folder of all the measured scans, for promises")
+parser.add_argument("--side", type=int, default=2000, help="of the frames for largest, in pixels")
+parser.add_argument("--method", default="wiener-fdk", help="for largest")
 parser.add_argument("--repeats", type=int, default=3, help="of ours and of each peer")
 options = parser.parse_args()
 if unknown := set(options.measures) - set(MEASURES):

@@ -4,10 +4,13 @@ import tempfile
 from argparse import Namespace
 from pathlib import Path
 
+import h5py
+import tifffile
+
 from benchmarks.commands import JOB
 from benchmarks.jobs import run
-from benchmarks.memory import write_job
 from benchmarks.ours import Rows
+from benchmarks.scans import write_job
 
 VIEWS, ROWS, COLUMNS = 720, 704, 1024  # 1 GB as 16-bit counts
 
@@ -19,9 +22,18 @@ def calibration(_: Namespace) -> Rows:
         "One slice with --auto": ([*fdk, "--auto"], one_slice, "v.h5"),
         "characterize scan": (["characterize", "scan", "scan.h5", "-c", "job.yaml"], [], "scanner.h5"),
         "One slice with --calibration": ([*fdk, "--calibration=scanner.h5"], one_slice, "v.h5"),
+        "The same from TIFFs": (
+            ["reconstruct", "frames", *fdk[2:], "--calibration=scanner.h5"],
+            one_slice,
+            "v.h5",
+        ),
     }
     with tempfile.TemporaryDirectory() as folder:
         write_job(folder, VIEWS, ROWS, COLUMNS, gain_error=0.01, method="fdk")
+        Path(folder, "frames").mkdir()
+        with h5py.File(Path(folder, "scan.h5")) as file:
+            for view, frame in enumerate(file["exchange/data"]):
+                tifffile.imwrite(Path(folder, "frames", f"view{view}.tif"), frame)
         unit = run(fdk, [], Path(folder, "v.h5")).cpu_seconds
         yield f"FDK of all of {VIEWS} views of {ROWS} x {COLUMNS}: CPU seconds", f"{unit:.0f}"
         for name, (arguments, settings, output) in jobs.items():

@@ -95,14 +95,9 @@ def pepper(options: Namespace) -> Rows:
         return
     scan = options.pepper / "low-dose-tiff"
     with tempfile.TemporaryDirectory() as folder:
-        output, fdk = Path(folder, "v.h5"), [*PEPPER, "reconstruction.method=fdk"]
-        baselines = [run(reconstruction(scan), fdk, output, options.released_python).cpu_seconds]
+        output = Path(folder, "v.h5")
         plain = run(reconstruction(scan), PEPPER, output)
-        baselines.append(run(reconstruction(scan), fdk, output, options.released_python).cpu_seconds)
-        yield (
-            "The low-dose pepper: iterations, CPU seconds, times the first release's FDK",
-            f"{plain.iterations}, {plain.cpu_seconds:.0f}, {plain.cpu_seconds / np.mean(baselines):.1f}",
-        )
+        yield "The low-dose pepper: iterations, CPU seconds", f"{plain.iterations}, {plain.cpu_seconds:.0f}"
         auto = run(reconstruction(scan, "--auto"), [*PEPPER, "reconstruction.penalty=quadratic"], output)
         yield (
             "With --auto: iterations; what the estimates add; and that with the cost of modelling their blur",

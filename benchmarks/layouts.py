@@ -9,8 +9,8 @@ import numpy as np
 import tifffile
 
 from benchmarks.jobs import run
-from benchmarks.memory import write_job
 from benchmarks.ours import Rows
+from benchmarks.scans import write_job
 
 SHAPE = (720, 512, 1024)  # 0.7 GiB of 16 bits
 JOB = [

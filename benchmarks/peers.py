@@ -49,10 +49,12 @@ def rtk(work: Workload) -> Contender:
     )
 
 
-def _mbirjax_model(work: Workload) -> object:
-    os.environ["JAX_PLATFORMS"] = "cpu"
-    from mbirjax import ConeBeamModel
+def _mbirtorch_model(work: Workload) -> object:
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    import torch
+    from mbirtorch import ConeBeamModel
 
+    torch.set_num_threads(1)
     model = ConeBeamModel(
         (work.views, work.rows, work.columns),
         np.radians(work.degrees).astype(np.float32),
@@ -64,17 +66,34 @@ def _mbirjax_model(work: Workload) -> object:
     return model
 
 
-def mbirjax_whole(counts: np.ndarray) -> np.ndarray:
-    """Reconstruct with mbirjax, using transmission weights and otherwise its defaults."""
-    transmission = counts / AIR_PHOTONS
-    volume, _ = _mbirjax_model(WHOLE).recon(
-        -np.log(transmission), weights=transmission, logfile_path=None, print_logs=False
-    )
-    return np.asarray(volume).transpose(2, 0, 1)
+def mbirtorch_whole(repeats: int) -> dict[str, dict[str, float]]:
+    """Time mbirtorch, with transmission weights, at its defaults and then at other settings.
+
+    Its sharpness is searched with the truth in hand, and then the iterations are cut at the best.
+    """
+    model = _mbirtorch_model(WHOLE)
+
+    def measured(sharpness: float, iterations: int = 15) -> dict[str, float]:
+        def reconstruct(counts: np.ndarray) -> np.ndarray:
+            model.set_params(sharpness=sharpness)
+            transmission = counts / AIR_PHOTONS
+            options = {"logfile_path": None, "print_logs": False, "rng": np.random.default_rng(0)}
+            volume, _ = model.recon(-np.log(transmission), transmission, max_iterations=iterations, **options)
+            return np.asarray(volume).transpose(2, 0, 1)
+
+        return measure_whole(reconstruct, repeats)
+
+    by_sharpness = {sharpness: measured(sharpness) for sharpness in (1, 0, -1, -2, -3)}
+    best = min(by_sharpness, key=lambda sharpness: by_sharpness[sharpness]["error"])
+    return {
+        "its defaults": by_sharpness.pop(1),
+        **{f"sharpness {sharpness}": result for sharpness, result in by_sharpness.items()},
+        **{f"sharpness {best}, {count} iterations": measured(best, count) for count in (1, 2, 4, 8)},
+    }
 
 
-def mbirjax(work: Workload) -> Contender:
-    model = _mbirjax_model(work)
+def mbirtorch(work: Workload) -> Contender:
+    model = _mbirtorch_model(work)
     return Contender(
         lambda x: np.asarray(model.forward_project(x)),
         lambda y: np.asarray(model.back_project(y)),
@@ -103,13 +122,13 @@ def astra_line(work: Workload) -> Contender:
     )
 
 
-PEERS = {"itk-rtk": (rtk, CONE), "mbirjax": (mbirjax, CONE), "astra-toolbox": (astra_line, FAN)}
+PEERS = {"itk-rtk": (rtk, CONE), "mbirtorch": (mbirtorch, CONE), "astra-toolbox": (astra_line, FAN)}
 
 if __name__ == "__main__":
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # JAX sizes its thread pool by this
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     name, repeats = sys.argv[1], int(sys.argv[2])
-    if name == "mbirjax-whole":
-        print(json.dumps(measure_whole(mbirjax_whole, repeats)))
+    if name == "mbirtorch-whole":
+        print(json.dumps(mbirtorch_whole(repeats)))
     else:
         make, workload = PEERS[name]
         print(json.dumps({**measure(make(workload), workload, repeats), "version": version(name)}))

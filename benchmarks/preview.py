@@ -9,8 +9,8 @@ from argparse import Namespace
 from statistics import median
 from urllib.request import ProxyHandler, build_opener
 
-from benchmarks.memory import write_job
 from benchmarks.ours import Rows
+from benchmarks.scans import write_job
 
 SHAPE = (720, 1000, 1000)
 CHANGES = [

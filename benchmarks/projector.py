@@ -35,7 +35,10 @@ def _peer(options: Namespace, name: str) -> dict:
 
 
 def whole(options: Namespace) -> Rows:
-    """Time our reconstruction and mbirjax's, each at its defaults, from frames to a volume in memory."""
+    """Time our reconstruction and mbirtorch's, from frames to a volume in memory, and compare at equal error.
+
+    That error is the lowest that both reach.
+    """
     geometry = {
         "source_to_axis_mm": WHOLE.source_to_axis,
         "source_to_detector_mm": WHOLE.source_to_detector,
@@ -47,14 +50,25 @@ def whole(options: Namespace) -> Rows:
         "scan": {"air_level": AIR_PHOTONS},
         "volume": {"shape": [WHOLE.slices, WHOLE.width, WHOLE.width], "voxel_mm": WHOLE.voxel},
     }
-    ours = measure_whole(
-        lambda counts: cbct_mbir.reconstruct(counts, config, backend="cpu").values, options.repeats
-    )
-    for name, result in (("Ours", ours), ("mbirjax", _peer(options, "mbirjax-whole"))):
-        yield (
-            f"{name}, a whole default reconstruction: seconds, RMS error",
-            f"{result['seconds']:.1f}, {result['error']:.1%}",
+
+    def measured(**settings: str) -> dict[str, float]:
+        job = config | {"reconstruction": settings}
+        return measure_whole(
+            lambda counts: cbct_mbir.reconstruct(counts, job, backend="cpu").values, options.repeats
         )
+
+    ours = {"its defaults": measured(), "huber": measured(penalty="huber")}
+    ours |= {method: measured(method=method) for method in ("wiener-fdk", "fdk")}
+    contenders = {"Ours": ours, "mbirtorch": _peer(options, "mbirtorch-whole")}
+    error = max(min(result["error"] for result in results.values()) for results in contenders.values())
+    for name, results in contenders.items():
+        for setting, result in results.items():
+            yield (
+                f"{name}, with {setting}: seconds, RMS error",
+                f"{result['seconds']:.2f}, {result['error']:.1%}",
+            )
+        seconds = min(result["seconds"] for result in results.values() if result["error"] <= error)
+        yield f"{name}: the least seconds to an error of {error:.1%}", f"{seconds:.2f}"
 
 
 def instruction_sets(options: Namespace) -> Rows:
@@ -78,10 +92,10 @@ def peers(options: Namespace) -> Rows:
     if "AVX2" in KERNELS[1:]:
         seconds = measure(contender(CONE, CpuBackend("AVX2")), CONE, options.repeats)
         yield "3D pair with the AVX2 kernels, against RTK's", f"{_pair(rtk) / _pair(seconds):.1f} times"
-    astra, jax = _peer(options, "astra-toolbox"), _peer(options, "mbirjax")
-    yield "Peers", f"RTK {rtk['version']}, mbirjax {jax['version']}, ASTRA {astra['version']}"
-    yield "3D pair, seconds: ours, RTK, mbirjax", f"{_pair(cone):.2f}, {_pair(rtk):.1f}, {_pair(jax):.1f}"
-    yield "3D pair against the fastest peer", f"{min(_pair(rtk), _pair(jax)) / _pair(cone):.1f} times"
+    astra, torch = _peer(options, "astra-toolbox"), _peer(options, "mbirtorch")
+    yield "Peers", f"RTK {rtk['version']}, mbirtorch {torch['version']}, ASTRA {astra['version']}"
+    yield "3D pair, seconds: ours, RTK, mbirtorch", f"{_pair(cone):.2f}, {_pair(rtk):.1f}, {_pair(torch):.1f}"
+    yield "3D pair against the fastest peer", f"{min(_pair(rtk), _pair(torch)) / _pair(cone):.1f} times"
     yield "FDK against RTK's", f"{rtk['fdk'] / cone['fdk']:.1f} times"
     yield "Fan-beam pair against ASTRA, one image", f"{_pair(astra) / _pair(fan):.1f} times"
     batched = _pair_rate(FAN, options.repeats, images=8) / (2e-9 * FAN.updates / _pair(astra))

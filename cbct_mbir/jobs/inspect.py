@@ -27,6 +27,7 @@ from cbct_mbir.io.scans.opening import ScanInput, open_scan
 from cbct_mbir.io.scans.series import images_in
 from cbct_mbir.io.volumes import is_own_volume, open_volume
 from cbct_mbir.jobs.plan import Planner
+from cbct_mbir.jobs.promise import promised
 from cbct_mbir.projector import Backend
 from cbct_mbir.projector.backends import select_backend
 from cbct_mbir.recon.support.field_of_view import field_of_view_mm
@@ -146,7 +147,7 @@ def describe_scan(source: ScanInput, backend: Backend) -> dict[str, Any]:
     )
     planner = Planner.of(raw, _with_stand_ins(config, raw.shape, missing)).on(backend)
     slabs = planner.slabs()
-    plan = planner.describe(slabs, backend) if slabs else {"slabs": None, "reason": str(planner.refusal())}
+    plan = promised(planner, slabs, backend) if slabs else {"slabs": None, "reason": str(planner.refusal())}
     return {
         "layout": source.layout,
         "shape": list(raw.shape),

@@ -169,9 +169,8 @@ class Planner:
             parts["solve"] = "cpu" if self._exceeds_device(slabs) else backend.name
         return parts
 
-    def describe(self, slabs: list[slice], backend: Backend) -> dict[str, Any]:
-        """The plan, for a summary."""
-        rates = Rates.measured(self.work, slabs, backend)
+    def describe(self, slabs: list[slice], backend: Backend, rates: Rates) -> dict[str, Any]:
+        """The plan, for a summary. Its time leaves out the calibration."""
         seconds = estimated_seconds(self.work, slabs, rates, self.device_bytes)
         plan: dict[str, Any] = {
             "slabs": len(slabs),
@@ -217,7 +216,7 @@ class Planner:
         if backend.name != "cpu":
             self._announce_placement(slabs, backend)
         if slabs != [slice(0, self.work.visible.shape[0])] or voxel_views(self.work, slabs) > LONG_JOB:
-            plan = self.describe(slabs, backend)
+            plan = self.describe(slabs, backend, Rates.measured(self.work, slabs, backend))
             log.info(
                 "Plan: %d slab%s of up to %d slices, in %.2g of %.2g GiB. The estimated time is %s.",
                 *(len(slabs), "s" * (len(slabs) > 1), plan["slices_a_slab"], plan["memory_gib"]),

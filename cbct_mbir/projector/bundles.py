@@ -60,6 +60,7 @@ class Bundles:
 
     tile: int  # voxels a side
     phases: int  # the nodes' rows to a slice, a power of two
+    cost: float  # about the time that they take, over exact FDK's
     of_view: Array  # the number of each view's bundle
     weights: Floats  # [view, node]
     nodes: Floats  # `struct View` of kernels/footprint.h, for each bundle's nodes
@@ -109,6 +110,7 @@ class Bundles:
         return cls(
             tile=tile,
             phases=phases,
+            cost=cost(tile),
             of_view=of_view,
             weights=as_floats(_lagrange_weights(turns * count - of_view, places)),
             nodes=as_floats(nodes),

@@ -5,21 +5,26 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from cbct_mbir.geometry import Grid
-from cbct_mbir.projector import Backend
+from cbct_mbir.geometry import Grid, Scanner
+from cbct_mbir.projector import Backend, Plan
+from cbct_mbir.projector.bundles import Bundles
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.projector.rates import measure_rates
 from cbct_mbir.recon.memory import LIBRARIES, Workload
+from cbct_mbir.recon.support.region import Support
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 
-USUAL_ITERATIONS, HUBER_ITERATIONS = 10, 20  # simulations take half as many with the quadratic penalty
-# The least and most time spent measuring rates, and a job's size that earns one second of it. A small test
-# volume is slow for its size, so a large job is worth a longer measurement.
-MEASURING_SECONDS, VOXEL_VIEWS_A_MEASURING_SECOND = (0.03, 0.2), 1e11
+# Scans take from half to twice as many, and those with metal more.
+USUAL_ITERATIONS, HUBER_ITERATIONS = 8, 14
+MEASURING_SECONDS = 0.02  # the least that a measured projection takes
+# On a CPU, setting up a column of voxels costs as much as this many of its slices. Fan-beam is little but
+# that.
+COLUMN_SLICES, FAN_SLICES = 14, 11
+UNSHARED_COST = 1.5  # a projection whose views share no footprints, over one whose views do
 # The cost of work other than projection, in cosine transforms of as many values: reading and filtering a
-# pixel; an iteration's work on a pixel or voxel; and on a voxel with Huber's penalty. From profiles of the
-# jobs in docs/speed.md.
-READING, ITERATING, HUBER_ITERATING = 30, 10, 50
+# pixel, with and without deblurring; an iteration's work on a pixel or voxel; and on a voxel with Huber's
+# penalty. `make bench BENCH=promises` compares the estimates with real jobs.
+READING, PLAIN_READING, ITERATING, HUBER_ITERATING = 15, 5, 10, 50
 DENOISING, TRAINING = 250, 1.2e10  # likewise, the network's work on a voxel, and all of its training
 DEPTH_COST = 3  # an iteration with system.extended_source, over one without
 
@@ -30,6 +35,28 @@ def _seen(work: Workload, grid: Grid | None, radius_mm: float) -> float:
         return 0.0
     columns = min(grid.shape[1] * grid.shape[2], math.pi * radius_mm**2 / math.prod(grid.voxel_mm[1:]))
     return columns * grid.shape[0] * work.scanner.views_per_voxel
+
+
+def _cpu_cost(work: Workload, grid: Grid, cube_side: float) -> float:
+    """A CPU's time for a voxel-view of this grid, over its time for one of the cube that was measured."""
+    slices = FAN_SLICES if work.scanner.is_fan_beam else grid.shape[0] + COLUMN_SLICES
+    return slices / grid.shape[0] / (1 + COLUMN_SLICES / cube_side)
+
+
+def _shares_footprints(scanner: Scanner) -> bool:
+    """Whether most views have another half a turn away, on an orbit that repeats."""
+    places = np.unique(np.round(np.mod(scanner.angles_deg, 180), 4) % 180)
+    return scanner.poses is None and len(places) < 0.75 * scanner.views
+
+
+def _fdk_cost(work: Workload, support: Support) -> float:
+    """A CPU's time for FDK of this support, over that of the exact backprojection."""
+    if not work.config.reconstruction.bundle_views or len(set(work.scanner.angles_deg)) < 2:
+        return 1.0
+    bundles = Bundles.suiting(
+        Plan(scanner=work.scanner, grid=support.working, radius_mm=work.scanner.field_radius_mm)
+    )
+    return bundles.cost if bundles else 1.0
 
 
 def voxel_views(work: Workload, slabs: list[slice]) -> float:
@@ -46,20 +73,20 @@ class Rates(NamedTuple):
     transform: float  # a voxel of a cosine transform, on the back end
     on_host: float  # the same, on the CPU
     crossing: float  # a value, to or from a GPU
+    cube_side: float | None = None  # of the cube on which a CPU was measured; None for a GPU
 
     @classmethod
     def measured(cls, work: Workload, slabs: list[slice], backend: Backend) -> Self:
-        """Measure this machine, for as long as the job is worth."""
-        size = voxel_views(work, slabs)
-        measuring = float(np.clip(size / VOXEL_VIEWS_A_MEASURING_SECOND, *MEASURING_SECONDS))
+        """Measure this machine."""
         # A fast machine reaches large cubes, which must not take more memory than the slabs will.
         room = max(map(work.bytes_needed, slabs)) - LIBRARIES
-        rates = measure_rates(backend, measuring, room)
-        host = rates if backend.name == "cpu" else measure_rates(CpuBackend(), MEASURING_SECONDS[0], room)
+        rates = measure_rates(backend, MEASURING_SECONDS, room)
+        host = rates if backend.name == "cpu" else measure_rates(CpuBackend(), MEASURING_SECONDS, room)
         kinds = ("forward", "back", "fdk")
         seconds = [1e-9 / rates[f"{kind}_giga_voxel_views_per_s"] for kind in kinds]
         seconds += [1e-9 * FLOAT_BYTES / each["cosine_transform_gb_per_s"] for each in (rates, host)]
-        return cls._make([*seconds, 1e-9 * FLOAT_BYTES / rates.get("to_device_gb_per_s", math.inf)])
+        seconds.append(1e-9 * FLOAT_BYTES / rates.get("to_device_gb_per_s", math.inf))
+        return cls._make([*seconds, rates["cube_side"] if backend.name == "cpu" else None])
 
 
 # Assumed, and not measured, so that a job is cut the same way in every run: a GPU half as fast as the
@@ -70,7 +97,7 @@ TYPICAL_GPU_NODE = Rates(1 / 90e9, 1 / 90e9, 1 / 150e9, 0.1e-9, 1.3e-9, 0.33e-9)
 def estimated_seconds(
     work: Workload, slabs: list[slice], rates: Rates, device_bytes: float = math.inf
 ) -> float:
-    """Estimate the reconstruction's run time. It leaves out calibration, and guesses the iterations.
+    """Estimate the time to reconstruct a scan that is calibrated. It guesses the iterations.
 
     A solve that needs more than `device_bytes` of a GPU keeps its arrays on the host.
     """
@@ -89,7 +116,15 @@ def estimated_seconds(
         )
         pixels = work.scanner.views * (support.rows.stop - support.rows.start) * work.scanner.shape[1]
         voxels = math.prod(support.working.shape)
-        total += READING * on_host * pixels + rates.fdk * max(own, around)
+        backprojected = max(own, around)
+        if rates.cube_side:
+            cost = _cpu_cost(work, support.working, rates.cube_side)
+            backprojected *= cost * _fdk_cost(work, support)
+            cost *= 1 if work.scanner.is_fan_beam or _shares_footprints(work.scanner) else UNSHARED_COST
+            own, around = cost * own, cost * around
+        total += (
+            READING if settings.method != "fdk" else PLAIN_READING
+        ) * on_host * pixels + rates.fdk * backprojected
         if settings.is_learned:
             total += DENOISING * rates.transform * voxels
         if settings.is_iterative:
