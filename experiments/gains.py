@@ -1,7 +1,8 @@
 """What the defaults gain over FDK, with nothing tuned: python -m experiments.gains OUT [PART FOLDER]
 
 `cylinder FOLDER` takes the folder of its scan.h5, and `pepper FOLDER` that of slab-high-dose.h5 and
-slab-low-dose.h5. docs/gains.md says where those come from. With no part, the scans are simulated.
+slab-low-dose.h5. docs/explanations/results.md says where those come from. With no part, the scans are
+simulated.
 """
 
 import sys

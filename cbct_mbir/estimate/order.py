@@ -1,6 +1,6 @@
 """Runs the estimates in order. Each sees the sample as corrected by all that came before it.
 
-docs/auto.md describes the order for users.
+docs/explanations/auto.md describes the order for users.
 """
 
 import logging

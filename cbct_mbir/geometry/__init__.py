@@ -1,4 +1,4 @@
-"""Orbits and grids, as frozen values. docs/conventions.md draws them."""
+"""Orbits and grids, as frozen values. docs/reference/geometry.md draws them."""
 
 from cbct_mbir.geometry.grid import Grid
 from cbct_mbir.geometry.scanner import Scanner

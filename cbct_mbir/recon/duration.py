@@ -90,7 +90,7 @@ class Rates(NamedTuple):
 
 
 # Assumed, and not measured, so that a job is cut the same way in every run: a GPU half as fast as the
-# estimates for an A100 in docs/gpu.md, beside eight cores, on a bus of 12 GB/s.
+# estimates for an A100 in docs/explanations/gpu-code.md, beside eight cores, on a bus of 12 GB/s.
 TYPICAL_GPU_NODE = Rates(1 / 90e9, 1 / 90e9, 1 / 150e9, 0.1e-9, 1.3e-9, 0.33e-9)
 
 

@@ -1,4 +1,4 @@
-"""The config as frozen, validated values. docs/config.md describes every key."""
+"""The config as frozen, validated values. docs/reference/config.md describes every key."""
 
 import json
 import zlib

@@ -19,7 +19,7 @@ from tests import oracle
 from tests.builders import dense, relative_error, scanner_of, voxelised
 from tests.dense_model import dense_weighting, graph_laplacian
 
-MANUAL = Path(__file__).parents[2] / "docs" / "python.md"
+MANUAL = Path(__file__).parents[2] / "docs/reference/python.md"
 SYSTEM = {"detector_blur_fwhm_mm": 0.7, "source_blur_fwhm_mm": [0.8, 1.0], "readout_noise_photons": 4}
 
 

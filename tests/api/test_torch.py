@@ -86,7 +86,7 @@ def test_any_tensor_of_the_right_shape_is_taken(torch):
 
 @pytest.mark.torch
 def test_the_manuals_example_fits_the_data(tmp_path, monkeypatch):
-    manual, names = (Path(__file__).parents[2] / "docs" / "python.md").read_text(), {}
+    manual, names = (Path(__file__).parents[2] / "docs/reference/python.md").read_text(), {}
     monkeypatch.chdir(tmp_path)
     for example in re.findall(r"```python\n(.*?)```", manual, re.DOTALL):
         exec(example, names)

@@ -135,5 +135,5 @@ def test_every_shipped_config_loads():
 
 
 def test_the_manual_describes_every_key():
-    manual = (ROOT / "docs/config.md").read_text()
+    manual = (ROOT / "docs/reference/config.md").read_text()
     assert [key for _, key in KEYS if f"`{key}`" not in manual] == []

@@ -1,4 +1,4 @@
-"""The objective with `extend_grid`, written out as dense matrices from its description in docs/method.md.
+"""The objective with `extend_grid`, as dense matrices, from its description in docs/explanations/method.md.
 
 From the product come only its inputs: the grids, the first image, and the missing cone's table of gains.
 """

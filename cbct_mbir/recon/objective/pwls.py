@@ -12,8 +12,8 @@
 
 y is the measurement and G its level in air, both in photons. B = B_d B_s is the transfer function of
 scintillator and focal spot together, s is the readout noise, and D{} makes a diagonal matrix. A is the
-projector, in mm, and x the attenuation. docs/method.md lists where these differ from the printed equations,
-and why.
+projector, in mm, and x the attenuation. docs/explanations/method.md lists where these differ from the printed
+equations, and why.
 """
 
 from collections.abc import Sequence
