@@ -4,7 +4,7 @@ The number of views that a backprojection needs grows with the width of the volu
 Once each frame is shifted and scaled to keep the tile's centre in place, where a voxel lands is a slow
 function of the angle. Over a bundle of neighbouring views, a polynomial through six angles, the nodes, stands
 in for it. Each view is then shared among the nodes by its Lagrange weights, and only the nodes are
-backprojected. This is one level of the method of Basu and Bresler (IEEE Trans. Image Process. 9, 1760, 2000).
+backprojected. This is one level of the method of Basu and Bresler (2000).
 
 The cost for each voxel grows as the square root of the number of views, and not in proportion to it. The
 image has the exact one's resolution and noise power. It differs mostly in the aliasing of its finest noise.
@@ -35,7 +35,7 @@ PIXEL_COST, VOXEL_COST = 8.0, 3.6
 LEAST_GAIN = 1.5
 BUNDLE_REACH = 2  # slices: how far above and below a voxel its resampling and sharpening read
 # Each bundle samples its frames a different fraction of a sample further on, so that what the resampling does
-# to fine detail averages out. These steps spread the fractions evenly (Roberts's sequence).
+# to fine detail averages out. These irrational steps spread the fractions evenly.
 DITHER_STEPS = (0.7548777, 0.5698403)
 
 
@@ -96,11 +96,8 @@ class Bundles:
         reach_mm = tile * max(voxel_mm[1:]) / 2**0.5
         furthest_mm = min(plan.radius_mm, plan.grid.radius_range_mm[1]) + 2 * reach_mm
         is_steady = _stray_pixels(scanner, views, usual, reach_mm) <= STRAY_PIXELS
-        if (
-            cost(tile) * LEAST_GAIN > 1
-            or furthest_mm > FURTHEST_TILE * scanner.least_depth_mm
-            or not is_steady
-        ):
+        is_clear = furthest_mm <= FURTHEST_TILE * scanner.least_depth_mm
+        if cost(tile) * LEAST_GAIN > 1 or not (is_clear and is_steady):
             return None
         count, places = count_for(tile), (np.polynomial.legendre.leggauss(NODES)[0] + 1) / 2
         of_view = np.minimum(turns * count, count - 1).astype(np.int32)

@@ -6,6 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -46,6 +47,12 @@ if hasattr(os, "register_at_fork"):  # a forked child has the pools, but none of
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def _in_this_context(work: Callable[[U], T]) -> Callable[[U], T]:
+    """Let other threads do `work` as this one would, so their warnings count and a watcher stops them."""
+    context = copy_context()
+    return lambda item: context.copy().run(work, item)
+
+
 def split_range(count: int, size: int) -> list[slice]:
     """range(count) cut into slices of at most `size`."""
     size = max(size, 1)
@@ -75,14 +82,16 @@ def map_blocks(work: Callable[[slice], T], shape: tuple[int, ...], *, touches_ne
     parts = split_range(shape[0], BLOCK_ELEMENTS // max(math.prod(shape[1:]), 1))
     run = map if len(parts) <= 1 or thread_count() == 1 else _pool(thread_count()).map
     rounds = (parts[::2], parts[1::2]) if touches_next else (parts,)
-    return [result for together in rounds for result in run(work, together)]
+    return [result for together in rounds for result in run(_in_this_context(work), together)]
 
 
 def map_items(work: Callable[[U], T], items: Sequence[U], workers: int | None = None) -> list[T]:
     """Call `work` on each item, in at most `workers` threads."""
     stop_if_asked()
     workers = min(workers or thread_count(), thread_count())
-    return list((map if len(items) <= 1 or workers == 1 else _pool(workers).map)(work, items))
+    return list(
+        (map if len(items) <= 1 or workers == 1 else _pool(workers).map)(_in_this_context(work), items)
+    )
 
 
 def map_in_order(work: Callable[[U], T], items: Iterable[U], workers: int) -> Iterator[T]:
@@ -93,7 +102,7 @@ def map_in_order(work: Callable[[U], T], items: Iterable[U], workers: int) -> It
     pending: deque[Future[T]] = deque()
     try:
         for item in items:
-            pending.append(_pool(workers).submit(work, item))
+            pending.append(_pool(workers).submit(_in_this_context(work), item))
             if len(pending) > workers:
                 yield pending.popleft().result()
         while pending:

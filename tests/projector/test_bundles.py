@@ -15,6 +15,7 @@ from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from tests import oracle
 from tests.builders import relative_error, scan_of, scanner_of, voxelised
 from tests.projector.plans import bundled_plan
+from tests.scans import AIR, MPIEXEC, run_process, volume_in, write_config
 
 
 def backprojected(plan, frames, kernels=KERNELS[0], *, bundled=True, chunks=(slice(None),)):
@@ -117,3 +118,20 @@ def test_a_scan_of_spheres_is_as_true_as_by_exact_fdk_and_its_slabs_meet():
     assert relative_error(near.volume, truth) < 1.02 * relative_error(right.volume, truth)
     slabs = Task.of(bundled, CpuBackend()).in_memory([slice(0, 3), slice(3, 5), slice(5, 10)], Checkpointer())
     assert relative_error(slabs.volume, near.volume) < 2e-5
+
+
+def test_three_ranks_give_the_volume_of_one_although_they_cut_through_bundles(cli, tmp_path):
+    exact = circle(views=910, rows=6)
+    counts = AIR * np.exp(
+        -oracle.line_integrals(exact, [(0, 0, 0, 30, 0.02), (22, 1, 0, 2, 0.03)], samples=1)
+    )
+    oracle.write_scan(tmp_path / "scan.h5", np.random.default_rng(0).poisson(counts), exact.degrees)
+    volume = {"shape": [4, 70, 50], "voxel_mm": 0.2, "center_mm": [0, 0, 22]}
+    config = write_config(tmp_path / "job.yaml", exact, volume=volume, reconstruction={"method": "fdk"})
+    job = ["reconstruct", tmp_path / "scan.h5", "-c", config, "--backend", "cpu", "-o"]
+    cli.summary(*job, tmp_path / "one.h5")
+    cli.summary(*job, tmp_path / "exact.h5", "--set", "reconstruction.bundle_views=false")
+    done = run_process(*job, tmp_path / "three.h5", launcher=[MPIEXEC, "-n", 3])
+    assert done.returncode == 0, done.stderr
+    one, three, plain = (volume_in(tmp_path / f"{name}.h5") for name in ("one", "three", "exact"))
+    assert relative_error(three, one) < 0.02 * relative_error(plain, one)

@@ -3,6 +3,7 @@ import threading
 import pytest
 
 from cbct_mbir.runtime import threads
+from cbct_mbir.runtime.warnings import collected_warnings, warn
 
 
 @pytest.fixture(autouse=True)
@@ -42,3 +43,11 @@ def test_work_within_a_thread_stays_in_that_thread():
 
     assert all(threads.map_items(work, range(6)))
     assert threads.thread_count() == 3
+
+
+def test_a_warning_from_any_thread_counts_for_the_job():
+    with collected_warnings() as warnings:
+        threads.map_items(warn, ["one", "two"])
+        list(threads.map_in_order(warn, ["three"], 3))
+        threads.map_blocks(lambda part: warn("block %d", part.start), (2, threads.BLOCK_ELEMENTS))
+    assert sorted(warnings) == ["block 0", "block 1", "one", "three", "two"]
