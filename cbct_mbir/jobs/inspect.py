@@ -163,7 +163,7 @@ def describe_scan(source: ScanInput, backend: Backend) -> dict[str, Any]:
         "disk_needed_gib": FLOAT_BYTES * math.prod(planner.work.requested.shape) / 2**30,
         "plan": plan,
         "next": FILL_IN * bool(missing)
-        + f"cbct-mbir reconstruct SCAN {'-c JOB.yaml ' * bool(missing)}--auto -o volume.h5",
+        + f"cbct-mbir reconstruct SCAN {'-c JOB.yaml ' * bool(missing or source.given)}--auto -o volume.h5",
     }
 
 
