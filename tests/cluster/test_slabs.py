@@ -208,7 +208,7 @@ def test_a_disk_without_room_is_refused_first(cli, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("gibibytes", [0.22, 0.28])
 def test_timing_the_machine_stays_within_the_plan_however_fast_it_is(cli, tmp_path, monkeypatch, gibibytes):
-    monkeypatch.setattr("cbct_mbir.recon.duration.MEASURING_SECONDS", (np.inf, np.inf))
+    monkeypatch.setattr("cbct_mbir.recon.duration.MEASURING_SECONDS", np.inf)
     scan, *config = small_job(tmp_path, method="fdk")[1:4]
     volume = ["--set=volume.shape=[320, 500, 500]", "--set=volume.voxel_mm=0.02"]
     cli.summary("inspect", scan)  # its imports are no part of the measure
