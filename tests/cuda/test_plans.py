@@ -96,7 +96,7 @@ def test_the_log_says_where_the_solve_really_runs(cli, tmp_path, with_memory, it
     """At sizes around the least that holds it, with a method that is still to be chosen."""
     job, places = [*job_in(tmp_path, "gpu.h5", max_iterations=2, tolerance=0), "--force"], set()
     needed = cli.summary("inspect", *job[1:4])["plan"]["gpu_memory_gib"] * 2**30
-    for share in np.random.default_rng(6).uniform(0, 0.15, 6) + np.arange(0.4, 1.2, 0.15):
+    for share in np.random.default_rng(6).uniform(0, 0.15, 7) + np.arange(0.25, 1.2, 0.15):
         with_memory(share * needed)
         iterations.clear()
         is_said = "On the GPU: projections, solve." in cli.invoke(*job).stderr

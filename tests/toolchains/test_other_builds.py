@@ -88,7 +88,7 @@ def packed(bundles):
 @pytest.mark.parametrize("name", BUILDS)
 def test_another_build_gives_the_same(name, tmp_path):
     compiler, tables, emulator = BUILDS[name]
-    request, expected = b"", []
+    request, expected, allowed = b"", [], []
     plans = [*map(random_plan, range(96)), *map(symmetric_plan, range(48)), *map(bundled_plan, range(4))]
     for seed, plan in enumerate(plans):
         rng = np.random.default_rng(seed)
@@ -109,6 +109,8 @@ def test_another_build_gives_the_same(name, tmp_path):
             results += (np.zeros_like(volume),)
             BundledProjector(plan, KERNELS[0], bundles).accumulate_fdk(frames, slice(None), results[-1])
         expected += results * (1 if emulator else len(KERNELS))
+        # Where a ray lands is rounded more coarsely on the wide detector that bundles need.
+        allowed += [1e-4 if bundles else 1e-5] * (len(expected) - len(allowed))
 
     answer = subprocess.run(
         [*emulator, built(compiler, tables, tmp_path)],
@@ -119,5 +121,5 @@ def test_another_build_gives_the_same(name, tmp_path):
     )
     *results, rest = np.split(np.frombuffer(answer.stdout, np.float32), np.cumsum([e.size for e in expected]))
     assert not rest.size
-    for result, right in zip(results, expected, strict=True):
-        assert np.linalg.norm(result - right.ravel()) <= 1e-5 * np.linalg.norm(right)
+    for result, right, error in zip(results, expected, allowed, strict=True):
+        assert np.linalg.norm(result - right.ravel()) <= error * np.linalg.norm(right)
