@@ -3,7 +3,7 @@
 import threading
 import zlib
 from collections import Counter
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,12 @@ def row_checksums(stored: Array) -> Array:
     return np.fromiter(map(zlib.crc32, np.ascontiguousarray(stored)), np.uint32).astype(np.uint16)
 
 
+def _read_alone(raw: RawScan, columns: slice, lock: threading.Lock, rows: slice, view: int) -> Array:
+    """Read part of a view under a lock, since not every format can be read by two threads at once."""
+    with lock:
+        return only_rows(raw.read, rows)(slice(view, view + 1))[0, :, columns]
+
+
 class FrameReader:
     """Reads views as counts, and line integrals as transmission.
 
@@ -47,11 +53,11 @@ class FrameReader:
     ) -> None:
         self.raw, self.settings = raw, settings
         self.selection = selection = selection or Selection.of(raw.shape, settings)
-        self._reading = threading.Lock()  # not every format can be read by two threads at once
+        # This holds no reference to the reader, whose cached frames are therefore freed as soon as it is.
+        self._read = partial(_read_alone, raw, selection.columns, threading.Lock())
         # Zinger detection compares adjacent views, so without a cache each would be read three times.
-        self._whole_view = lru_cache(views_at_once(selection.pixels_read) + 2)(
-            lambda view: self._read(view, selection.rows)
-        )
+        cached = lru_cache(views_at_once(selection.pixels_read) + 2)
+        self._whole_view = cached(partial(self._read, selection.rows))
         is_signal = settings.values != "line_integrals"
         self.sign = -1 if settings.values == "inverted" else 1
         self.dark = self._cropped(raw.dark, "the dark frames have") if is_signal else None
@@ -134,11 +140,7 @@ class FrameReader:
         cropped = range(self.raw.shape[1])[self.selection.rows]
         if (wanted := cropped[rows]) == cropped:
             return self._whole_view(view)
-        return self._read(view, slice(wanted.start, wanted.stop))
-
-    def _read(self, view: int, rows: slice) -> Array:
-        with self._reading:
-            return only_rows(self.raw.read, rows)(slice(view, view + 1))[0, :, self.selection.columns]
+        return self._read(slice(wanted.start, wanted.stop), view)
 
     def _unrepaired(self, view: int, stored: Array, rows: slice = slice(None)) -> Floats:
         with np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 """A few rows of a folder's frames are the same however they are read."""
 
+import weakref
 from contextlib import ExitStack
 from unittest import mock
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 
+from cbct_mbir.correct.reader import FrameReader
 from cbct_mbir.errors import InputError
 from cbct_mbir.io.scans import folder
 from cbct_mbir.runtime.rows import only_rows
@@ -51,3 +53,11 @@ def test_a_frame_of_another_size_or_cut_short_is_refused(tmp_path):
     for view, cause in ((3, "has shape"), (4, "damaged or incomplete")):
         with pytest.raises(InputError, match=f"view{view}.tif.*{cause}"):
             only_rows(raw.read, slice(30, 40))(slice(view, view + 1))
+
+
+def test_a_reader_and_its_cached_frames_go_as_soon_as_it_is_dropped(tmp_path):
+    reader = FrameReader(opened(tmp_path, np.ones((9, 48, 64), np.uint16)), ScanSettings())
+    frame = weakref.ref(reader.stored(0))
+    assert frame() is not None
+    del reader
+    assert frame() is None
