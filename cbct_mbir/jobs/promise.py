@@ -1,8 +1,8 @@
 """The time that `inspect` promises for a whole job: its start, its estimates and its reconstruction."""
 
 import math
-import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import fft
 from cbct_mbir.estimate import Request
 from cbct_mbir.jobs.plan import Planner
 from cbct_mbir.projector import Backend
+from cbct_mbir.projector.rates import quickest_seconds
 from cbct_mbir.recon.duration import Rates, estimated_seconds
 from cbct_mbir.recon.tuning.method import with_auto_penalty
 from cbct_mbir.runtime.threads import thread_count
@@ -28,22 +29,14 @@ SAMPLED_VIEWS = 3
 
 def _seconds_a_value() -> float:
     """The time in which one core takes one value through a cosine transform in three dimensions."""
-    values, times = np.ones((64, 64, 64), np.float32), []
-    for _ in range(5):
-        start = time.perf_counter()
-        fft.dctn(values)
-        times.append(time.perf_counter() - start)
-    return min(times) / values.size
+    values = np.ones((64, 64, 64), np.float32)
+    return quickest_seconds([partial(fft.dctn, values)] * 5) / values.size
 
 
 def _seconds_to_read(raw: RawScan) -> float:
     """The time to decode every frame once, judged from a few."""
-    times = []
-    for view in np.linspace(0, raw.shape[0] - 1, SAMPLED_VIEWS).astype(int).tolist():
-        start = time.perf_counter()
-        raw.read(slice(view, view + 1))
-        times.append(time.perf_counter() - start)
-    return min(times) * raw.shape[0]
+    views = np.linspace(0, raw.shape[0] - 1, SAMPLED_VIEWS).astype(int).tolist()
+    return quickest_seconds(partial(raw.read, slice(view, view + 1)) for view in views) * raw.shape[0]
 
 
 def promised(planner: Planner, slabs: list[slice], backend: Backend) -> dict[str, Any]:
@@ -63,7 +56,8 @@ def promised(planner: Planner, slabs: list[slice], backend: Backend) -> dict[str
         values = STARTING + SURVEYING * pixels / thread_count()
         if Request.of(raw, work.config, auto=auto).needs_sample:
             values += ESTIMATING * coarse_share + SPOT_SLICES * views * columns**2
-        solving = estimated_seconds(own.work, own.slabs() or slabs, rates, planner.device_bytes)
+        own_slabs = slabs if config is work.config else own.slabs() or slabs
+        solving = estimated_seconds(own.work, own_slabs, rates, planner.device_bytes)
         return solving + unit * values + reading
 
     times = {

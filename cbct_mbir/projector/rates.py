@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -36,14 +36,19 @@ def _floats_held(side: int) -> int:
     return 3 * side**3 + 3 * VIEWS * side**2
 
 
-def _seconds(work: Callable[[], Array]) -> float:
-    """Time `work`, as the faster of two runs. Fetching one value makes it wait for a GPU to finish."""
+def quickest_seconds(runs: Iterable[Callable[[], object]]) -> float:
+    """The time of the quickest of these runs, which other work on the machine has disturbed least."""
     times = []
-    for _ in range(2):
+    for run in runs:
         start = time.perf_counter()
-        on_host(work()[0, 0, :1])
+        run()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def _seconds(work: Callable[[], Array]) -> float:
+    """Time `work`, as the faster of two runs. Fetching one value makes it wait for a GPU to finish."""
+    return quickest_seconds([lambda: on_host(work()[0, 0, :1])] * 2)
 
 
 def _rates(backend: Backend, side: int) -> tuple[dict[str, float], float]:

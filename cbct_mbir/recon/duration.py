@@ -108,7 +108,7 @@ def estimated_seconds(
     if work.config.system.extended_source and settings.method in ("auto", "one-stage"):
         iterations *= DEPTH_COST
 
-    total = 0.0
+    total, reading = 0.0, PLAIN_READING if settings.method == "fdk" else READING
     for slab in slabs:
         support = work.support(slab)
         own, around = (
@@ -122,9 +122,7 @@ def estimated_seconds(
             backprojected *= cost * _fdk_cost(work, support)
             cost *= 1 if work.scanner.is_fan_beam or _shares_footprints(work.scanner) else UNSHARED_COST
             own, around = cost * own, cost * around
-        total += (
-            READING if settings.method != "fdk" else PLAIN_READING
-        ) * on_host * pixels + rates.fdk * backprojected
+        total += reading * on_host * pixels + rates.fdk * backprojected
         if settings.is_learned:
             total += DENOISING * rates.transform * voxels
         if settings.is_iterative:

@@ -11,7 +11,8 @@ from cbct_mbir.recon.objective import huber, penalties
 from cbct_mbir.recon.objective.huber import HuberPenalty
 from cbct_mbir.recon.objective.penalties import PerAxisHuberPenalty, QuadraticPenalty
 from cbct_mbir.recon.solve.huber_preconditioner import HuberPreconditioner
-from cbct_mbir.runtime import stencils
+from cbct_mbir.recon.solve.preconditioner import _curvature
+from cbct_mbir.runtime import _cpu, stencils
 from cbct_mbir.runtime.array_ops import HOST, Halo
 from cbct_mbir.runtime.compiled import KERNELS, cosine_transform
 from tests.builders import relative_error
@@ -92,3 +93,12 @@ def test_hubers_compiled_inner_steps_are_those_of_numpy(monkeypatch, kernels, sh
         (rounded, found), (exact, expected) = stage([packed.copy()]), stage(unpacked(packed))
         assert relative_error(found, expected) < 2e-6
         np.testing.assert_allclose(unpacked(rounded[0]), exact, rtol=2**-13, atol=2e-6)
+
+
+def test_the_compiled_division_by_the_curvature_is_that_of_numpy():
+    rng = np.random.default_rng(3)
+    modes = rng.standard_normal((3, 5, 37), np.float32)
+    across, along = (list(rng.random((3, *shape), np.float32) + 0.1) for shape in ((3, 5, 1), (37,)))
+    expected = modes / _curvature(across, along, 0.25)
+    _cpu.divide_by_curvature(modes, across, along, 0.25)
+    np.testing.assert_allclose(modes, expected, rtol=1e-5)
