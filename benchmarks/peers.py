@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from benchmarks.workloads import AIR_PHOTONS, CONE, FAN, WHOLE, Contender, Workload, measure, measure_whole
+from benchmarks.workloads import AIR_PHOTONS, CONE, FAN, WHOLE, Contender, Workload, measure, measure_tuned
 
 
 def rtk(work: Workload) -> Contender:
@@ -67,29 +67,17 @@ def _mbirtorch_model(work: Workload) -> object:
 
 
 def mbirtorch_whole(repeats: int) -> dict[str, dict[str, float]]:
-    """Time mbirtorch, with transmission weights, at its defaults and then at other settings.
-
-    Its sharpness is searched with the truth in hand, and then the iterations are cut at the best.
-    """
+    """Time mbirtorch with transmission weights. A step of smoothing lowers its sharpness by 1."""
     model = _mbirtorch_model(WHOLE)
 
-    def measured(sharpness: float, iterations: int = 15) -> dict[str, float]:
-        def reconstruct(counts: np.ndarray) -> np.ndarray:
-            model.set_params(sharpness=sharpness)
-            transmission = counts / AIR_PHOTONS
-            options = {"logfile_path": None, "print_logs": False, "rng": np.random.default_rng(0)}
-            volume, _ = model.recon(-np.log(transmission), transmission, max_iterations=iterations, **options)
-            return np.asarray(volume).transpose(2, 0, 1)
+    def solve(counts: np.ndarray, steps: int, iterations: int = 15) -> np.ndarray:
+        model.set_params(sharpness=1 - steps)
+        transmission = counts / AIR_PHOTONS
+        options = {"logfile_path": None, "print_logs": False, "rng": np.random.default_rng(0)}
+        volume, _ = model.recon(-np.log(transmission), transmission, max_iterations=iterations, **options)
+        return np.asarray(volume).transpose(2, 0, 1)
 
-        return measure_whole(reconstruct, repeats)
-
-    by_sharpness = {sharpness: measured(sharpness) for sharpness in (1, 0, -1, -2, -3)}
-    best = min(by_sharpness, key=lambda sharpness: by_sharpness[sharpness]["error"])
-    return {
-        "its defaults": by_sharpness.pop(1),
-        **{f"sharpness {sharpness}": result for sharpness, result in by_sharpness.items()},
-        **{f"sharpness {best}, {count} iterations": measured(best, count) for count in (1, 2, 4, 8)},
-    }
+    return measure_tuned(solve, repeats)
 
 
 def mbirtorch(work: Workload) -> Contender:

@@ -10,7 +10,18 @@ import numpy as np
 
 import cbct_mbir
 from benchmarks.ours import FIXED, Rows, Stopwatch, ball_scan, contender, plan_of
-from benchmarks.workloads import AIR_PHOTONS, BENCH, CONE, FAN, WHOLE, Workload, measure, measure_whole, timed
+from benchmarks.workloads import (
+    AIR_PHOTONS,
+    BENCH,
+    CONE,
+    FAN,
+    WHOLE,
+    Workload,
+    measure,
+    measure_tuned,
+    measure_whole,
+    timed,
+)
 from cbct_mbir.projector.backends import cuda_backend
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import reconstruct
@@ -34,11 +45,8 @@ def _peer(options: Namespace, name: str) -> dict:
     return json.loads(subprocess.run(line, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
 
 
-def whole(options: Namespace) -> Rows:
-    """Time our reconstruction and mbirtorch's, from frames to a volume in memory, and compare at equal error.
-
-    That error is the lowest that both reach.
-    """
+def _ours_whole(repeats: int) -> dict[str, dict[str, float]]:
+    """Time our methods, and Huber's at other strengths. A step of smoothing doubles its beta."""
     geometry = {
         "source_to_axis_mm": WHOLE.source_to_axis,
         "source_to_detector_mm": WHOLE.source_to_detector,
@@ -50,23 +58,36 @@ def whole(options: Namespace) -> Rows:
         "scan": {"air_level": AIR_PHOTONS},
         "volume": {"shape": [WHOLE.slices, WHOLE.width, WHOLE.width], "voxel_mm": WHOLE.voxel},
     }
+    chosen = {}
 
-    def measured(**settings: str) -> dict[str, float]:
-        job = config | {"reconstruction": settings}
-        return measure_whole(
-            lambda counts: cbct_mbir.reconstruct(counts, job, backend="cpu").values, options.repeats
-        )
+    def volume(counts: np.ndarray, **settings: object) -> cbct_mbir.Volume:
+        return cbct_mbir.reconstruct(counts, config | {"reconstruction": settings}, backend="cpu")
 
-    ours = {"its defaults": measured(), "huber": measured(penalty="huber")}
-    ours |= {method: measured(method=method) for method in ("wiener-fdk", "fdk")}
-    contenders = {"Ours": ours, "mbirtorch": _peer(options, "mbirtorch-whole")}
+    def huber(counts: np.ndarray, steps: int, iterations: int = 100) -> np.ndarray:
+        strength = chosen | {"beta": chosen["beta"] * 2**steps} if steps else {}
+        result = volume(counts, penalty="huber", max_iterations=iterations, **strength)
+        if not steps:
+            chosen.update(
+                {key: result.config["reconstruction"][key] for key in ("beta", "huber_threshold_per_mm")}
+            )
+        return result.values
+
+    return {
+        method: measure_whole(lambda counts, method=method: volume(counts, method=method).values, repeats)
+        for method in ("fdk", "wiener-fdk", "auto")
+    } | {f"huber at {setting}": result for setting, result in measure_tuned(huber, repeats).items()}
+
+
+def whole(options: Namespace) -> Rows:
+    """Time our reconstruction and mbirtorch's, from frames to a volume in memory, and compare at equal error.
+
+    That error is the lowest that both reach.
+    """
+    contenders = {"Ours": _ours_whole(options.repeats), "mbirtorch": _peer(options, "mbirtorch-whole")}
     error = max(min(result["error"] for result in results.values()) for results in contenders.values())
     for name, results in contenders.items():
         for setting, result in results.items():
-            yield (
-                f"{name}, with {setting}: seconds, RMS error",
-                f"{result['seconds']:.2f}, {result['error']:.1%}",
-            )
+            yield f"{name}, {setting}: seconds, RMS error", f"{result['seconds']:.2f}, {result['error']:.1%}"
         seconds = min(result["seconds"] for result in results.values() if result["error"] <= error)
         yield f"{name}: the least seconds to an error of {error:.1%}", f"{seconds:.2f}"
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -49,6 +50,7 @@ FAN = Workload(1000, 1, 0.1, 1750, 1, 0.14, 600, 1200, ball_radius=40)
 BENCH = Workload(600, 210, 0.15, 512, 176, 0.388, 600, 1180, ball_radius=40, views=720)
 WHOLE = Workload(80, 48, 0.2, 80, 48, 0.388, 600, 1180, ball_radius=4, views=90)
 AIR_PHOTONS = 10_000
+RAYS_PER_SIDE = 6  # of a pixel
 
 
 @dataclass(frozen=True)
@@ -105,17 +107,43 @@ def measure(
     return seconds
 
 
-def measure_whole(reconstruct: Callable[[np.ndarray], np.ndarray], repeats: int) -> dict[str, float]:
-    """Time a whole reconstruction of nested balls, and measure its relative error.
+def _nested_balls() -> tuple[np.ndarray, np.ndarray]:
+    """The true volume of three nested balls, and the counts of a noisy scan of them with no blur."""
+    steps = {4.2: 0.1, 3: -0.05, 1.2: 0.1}  # the change of attenuation at each radius
+    truth = sum(step * replace(WHOLE, ball_radius=radius).ball() for radius, step in steps.items())
+    # A pixel counts over its whole area. One ray each would be sharper than any detector, and a solve that
+    # models the area would overshoot at every edge.
+    rows, columns = WHOLE.rows * RAYS_PER_SIDE, WHOLE.columns * RAYS_PER_SIDE
+    fine = replace(WHOLE, views=1, rows=rows, columns=columns, pixel=WHOLE.pixel / RAYS_PER_SIDE)
+    rays = np.exp(-sum(step * replace(fine, ball_radius=radius).chords() for radius, step in steps.items()))
+    frame = rays.reshape(WHOLE.rows, RAYS_PER_SIDE, WHOLE.columns, RAYS_PER_SIDE).mean(axis=(1, 3))
+    counts = np.random.default_rng(0).poisson(AIR_PHOTONS * frame, (WHOLE.views, *frame.shape))
+    return truth, counts.astype(np.float32)
 
-    `reconstruct` takes the counts of a noisy scan with no blur, and returns a volume [z, y, x].
+
+def measure_whole(reconstruct: Callable[[np.ndarray], np.ndarray], repeats: int) -> dict[str, float]:
+    """Measure the relative error of a whole reconstruction of nested balls, and time `repeats` more.
+
+    `reconstruct` takes counts, and returns a volume [z, y, x].
     """
-    balls = [
-        (replace(WHOLE, ball_radius=radius), step) for radius, step in ((4.2, 0.1), (3, -0.05), (1.2, 0.1))
-    ]
-    truth, integrals = (
-        sum(step * of(ball) for ball, step in balls) for of in (Workload.ball, Workload.chords)
-    )
-    counts = np.random.default_rng(0).poisson(AIR_PHOTONS * np.exp(-integrals)).astype(np.float32)
-    error = np.linalg.norm(reconstruct(counts) - truth) / np.linalg.norm(truth)
-    return {"seconds": timed(lambda: reconstruct(counts), repeats), "error": float(error)}
+    truth, counts = _nested_balls()
+    error = float(np.linalg.norm(reconstruct(counts) - truth) / np.linalg.norm(truth))
+    return {"error": error} | ({"seconds": timed(lambda: reconstruct(counts), repeats)} if repeats else {})
+
+
+def measure_tuned(solve: Callable[..., np.ndarray], repeats: int) -> dict[str, dict[str, float]]:
+    """Measure a solve at its default strength, and then at its best for 1 to 8 iterations.
+
+    `solve` takes counts, the steps of smoothing to add to its default, and perhaps a limit on its iterations.
+    The best strength is found with the truth in hand, by adding steps while the error falls.
+    """
+    default = measure_whole(partial(solve, steps=0), repeats)
+    best, least = 0, default["error"]
+    while (error := measure_whole(partial(solve, steps=best + 1), 0)["error"]) < least:
+        best, least = best + 1, error
+    return {"its default strength": default} | {
+        f"{best} steps smoother, {count} iterations": measure_whole(
+            partial(solve, steps=best, iterations=count), repeats
+        )
+        for count in (1, 2, 4, 8)
+    }
