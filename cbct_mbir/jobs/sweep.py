@@ -21,7 +21,7 @@ from cbct_mbir.jobs.report import Report, require_positive
 from cbct_mbir.jobs.requests import request_for
 from cbct_mbir.metrics.edge import measure_edge
 from cbct_mbir.metrics.noise import measure_noise
-from cbct_mbir.metrics.regions import Point, crop
+from cbct_mbir.metrics.regions import Point, check_centre, crop
 from cbct_mbir.metrics.tradeoff import (
     PointResult,
     PointSetting,
@@ -152,6 +152,8 @@ class Sweep:
             radius_mm=radius_mm, beta=min(betas, default=None), resolution_mm=min(widths, default=None)
         )
         scans = _corrected_scans(sources, folder)
+        requested = requested_grid(scans[0].scanner, scans[0].config.volume)
+        check_centre(requested, center_mm)
         scans[0] = choose_threshold(scans[0])  # once, for every point and for the noise-free scan too
         # The noise is what a sweep measures, so it must not decide when the solves end.
         scans[0] = scans[0].with_settings(
@@ -159,7 +161,7 @@ class Sweep:
         )
         solves = [method for method in methods if method != "wiener-fdk"]
         if solves and scans[0].config.reconstruction.penalty == "learned":  # one network for all the points
-            visible = visible_grid(scans[0].scanner, requested_grid(scans[0].scanner, scans[0].config.volume))
+            visible = visible_grid(scans[0].scanner, requested)
             scans[0] = with_network(scans[0].with_settings("reconstruction", method=solves[0]), visible)
         clean = scans[1] if len(scans) > 1 else None
         self.study = DiscStudy(noisy=scans[0], clean=clean, center_mm=center_mm, radius_mm=radius_mm)

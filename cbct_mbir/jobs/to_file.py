@@ -7,10 +7,12 @@ from typing import Any
 from cbct_mbir.geometry import Grid
 from cbct_mbir.io.scans.opening import ScanInput
 from cbct_mbir.io.volumes import open_volume
+from cbct_mbir.io.volumes.encoding import Encoding
 from cbct_mbir.jobs.file_output import FileOutput
 from cbct_mbir.jobs.file_sink import Destination, own_picture_path, picture_path
 from cbct_mbir.jobs.finished import finished_summary
 from cbct_mbir.jobs.reconstruct import reconstruct_scan
+from cbct_mbir.recon.misfit import Misfit
 from cbct_mbir.runtime.arrays import Floats
 from cbct_mbir.runtime.communicator import Communicator
 from cbct_mbir.settings.reconstruction import method_name
@@ -22,12 +24,18 @@ def _draw(
     summary: Mapping[str, Any],
     sections: list[Floats],
     grid: Grid,
-    *more: Any,
+    misfit: Misfit | None = None,
+    before: Sequence[Floats] = (),
 ) -> None:
     from cbct_mbir.plots.slices import plot_slices  # imported late, on rank 0: Matplotlib is large
 
-    title, window = f"{source.title}, {method_name(summary)}", source.config.output_settings.window_per_mm
-    plot_slices(picture, sections, grid, title, window, summary["warnings"], *more)
+    title, scale = (
+        f"{source.title}, {method_name(summary)}",
+        Encoding.of_floats(source.config.output_settings),
+    )
+    plot_slices(
+        picture, sections, grid, title, scale.window_per_mm, summary["warnings"], misfit, before, scale
+    )
 
 
 def reconstruct_to_file(

@@ -18,9 +18,8 @@ def finite(values: Array) -> Array:
     return values
 
 
-def crop(volume: Voxels, grid: Grid, center_mm: Point, half_mm: Point) -> tuple[Array, Grid]:
-    """The voxels whose centres lie within `half_mm` of the centre; at least the nearest along each axis."""
-    first, stop = [], []
+def check_centre(grid: Grid, center_mm: Point) -> None:
+    """Refuse a centre that lies outside the grid."""
     for axis, name in enumerate("zyx"):
         low, high = grid.bounds_mm(axis)
         if not low - 1e-6 <= center_mm[axis] <= high + 1e-6 and grid.shape[axis] > 1:
@@ -28,6 +27,13 @@ def crop(volume: Voxels, grid: Grid, center_mm: Point, half_mm: Point) -> tuple[
                 f"--center-mm has {name} = {center_mm[axis]:g}, but the volume spans {low:g} to {high:g} mm. "
                 "The order is Z Y X."
             )
+
+
+def crop(volume: Voxels, grid: Grid, center_mm: Point, half_mm: Point) -> tuple[Array, Grid]:
+    """The voxels whose centres lie within `half_mm` of the centre; at least the nearest along each axis."""
+    check_centre(grid, center_mm)
+    first, stop = [], []
+    for axis in range(3):
         distance = np.abs(grid.centres_mm(axis) - center_mm[axis])
         near = np.flatnonzero(distance <= half_mm[axis])
         first.append(int(near[0] if near.size else distance.argmin()))

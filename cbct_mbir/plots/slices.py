@@ -7,10 +7,13 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import SubFigure
 from scipy import ndimage
 
 from cbct_mbir.geometry import Grid
+from cbct_mbir.io.volumes.encoding import Encoding, Window
 from cbct_mbir.plots.style import grey_window, plain, reduced, saved_figure, show_slice
 from cbct_mbir.recon.misfit import Misfit
 from cbct_mbir.runtime.arrays import Array
@@ -23,6 +26,7 @@ THIN_SLAB, SQUAT = 0.2, 0.6
 PANEL, LEAST_SIDE, LABELS, COLOUR_BAR, LINE = 5.6, 0.4, 0.75, 1.1, 0.17
 RESIDUAL_ROW, RESIDUAL_COLUMN = (14.4, 3.2), (5.4, 7.5)  # width and height of the residual's three plots
 MOST_WARNING_LINES = 14
+PER_MM = Encoding()
 
 
 @dataclass(frozen=True)
@@ -91,14 +95,14 @@ def _draw_misfit(figure: SubFigure, misfit: Misfit, *, is_column: bool) -> None:
 
 
 def _draw_sections(
-    figure: SubFigure, images: Mapping[int, Array], grid: Grid, window: tuple[float, float], label: str
+    figure: SubFigure, images: Mapping[int, Array], grid: Grid, window: Window, ends: Window, label: str
 ) -> None:
-    """Draw the middle slices, each under the position of its plane."""
+    """Draw the middle slices, each under the position of its plane. The colour bar runs between `ends`."""
     places = _Arrangement.of(grid)
     panels = figure.subplot_mosaic(places.mosaic, width_ratios=places.widths, height_ratios=places.heights)
     for normal, image in images.items():
         up, across = (axis for axis in range(3) if axis != normal)
-        shown = show_slice(panels[normal], image, grid.bounds_mm(across), grid.bounds_mm(up), window)
+        show_slice(panels[normal], image, grid.bounds_mm(across), grid.bounds_mm(up), window)
         position = round(grid.centres_mm(normal)[grid.shape[normal] // 2], 6) + 0
         is_stretched = bool(normal and places.is_stretched)
         if is_stretched:
@@ -109,7 +113,8 @@ def _draw_sections(
             ylabel=f"{NAMES[up]}, mm",
             title=f"{NAMES[normal]} = {position:.3g} mm" + ", stretched along z" * is_stretched,
         )
-    figure.colorbar(shown, ax=list(panels.values()), label=label, shrink=0.8, aspect=30)
+    greys = ScalarMappable(Normalize(*ends), "gray")
+    figure.colorbar(greys, ax=list(panels.values()), label=label, shrink=0.8, aspect=30)
 
 
 def _draw_removed(figure: SubFigure, before: Sequence[Array], after: Mapping[int, Array], grid: Grid) -> None:
@@ -119,7 +124,7 @@ def _draw_removed(figure: SubFigure, before: Sequence[Array], after: Mapping[int
         for normal, image in after.items()
     }
     limit = max(map(abs, grey_window(*removed.values())))
-    _draw_sections(figure, removed, grid, (-limit, limit), "taken away, 1/mm")
+    _draw_sections(figure, removed, grid, (-limit, limit), (-limit, limit), "taken away, 1/mm")
     caption = (
         f"{LEARNED_CAUTION} This was taken from the deblurred FDK, and lightly smoothed. It should show only "
         "noise."
@@ -145,12 +150,13 @@ def plot_slices(
     sections: Sequence[Array],
     grid: Grid,
     title: str,
-    window: tuple[float, float] | None = None,
+    window: Window | None = None,
     warnings: Sequence[str] = (),
     misfit: Misfit | None = None,
     before: Sequence[Array] = (),
+    scale: Encoding = PER_MM,
 ) -> None:
-    """Plot the middle slices along z, y and x in one grey scale, under any warnings.
+    """Plot the middle slices along z, y and x in one grey scale, in the units of `scale`, under any warnings.
 
     What a network took away from the slices `before` it, and the residual, follow if there are those: to the
     right of a thin slab, and else below.
@@ -182,7 +188,11 @@ def plot_slices(
         )
         figures = body.subfigures(squeeze=False, **shape).ravel()
         shown = {normal: reduced(image) for normal, image in images.items()}
-        _draw_sections(figures[0], shown, grid, window or grey_window(*shown.values()), "attenuation, 1/mm")
+        low, high = window or grey_window(*shown.values())
+        label = f"{'density' if scale.density else 'attenuation'}, {scale.units}"
+        _draw_sections(
+            figures[0], shown, grid, (low, high), (scale.in_units(low), scale.in_units(high)), label
+        )
         figures[0].suptitle(plain(title))
         if before:
             _draw_removed(figures[1], before, images, grid)

@@ -7,7 +7,7 @@ from skimage.metrics import structural_similarity
 import cbct_mbir
 from cbct_mbir.metrics.tradeoff import PointSetting, Score, matched_points, reaching_further
 from tests import oracle
-from tests.scans import volume_in, write_config
+from tests.scans import small_job, volume_in, write_config
 
 
 def write(path, volume, voxel=0.1, origin=None):
@@ -151,3 +151,12 @@ def test_a_sweep_takes_wiener_fdk():
     sharp, smooth = (point for point in summary["points"] if point["method"] == "wiener-fdk")
     assert [sharp["fwhm_mm"], smooth["fwhm_mm"]] == pytest.approx([0.26, 0.36], rel=0.08)
     assert sharp["variance"] > 2 * smooth["variance"]
+
+
+def test_a_sweep_refuses_a_centre_outside_the_volume_before_it_solves(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "cbct_mbir.jobs.sweep.DiscStudy.measure", lambda *_: pytest.fail("a point was solved")
+    )
+    _, *job = small_job(tmp_path)
+    disc = ["--center-mm", 0, 0, 500, "--radius-mm", 2]
+    assert "x = 500, but the volume spans" in cli.refusal("evaluate", "tradeoff", *job, *disc)

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from PIL import Image
 
 from cbct_mbir.geometry import Grid
 from cbct_mbir.plots.slices import plot_slices
+from tests.scans import small_job
 
 
 @pytest.mark.parametrize(
@@ -19,3 +21,21 @@ def test_slices_fill_the_picture(tmp_path, shape, warnings):
     is_banner = np.median(red - blue, axis=1) > 30
     assert is_banner.any() == bool(warnings) and is_banner.mean() < 0.35
     assert (red[~is_banner] == 0).mean() > 1 / 3
+
+
+@pytest.mark.parametrize(
+    ("output", "label", "ends"),
+    [
+        ("{}", "attenuation, 1/mm", (0, 0.04)),
+        ("{units: hu, water_per_mm: 0.02}", "attenuation, HU", (-1000, 1000)),
+        ("{units: density, density_scale: {slope: 1000, intercept: -5}}", "density, mg/cm3", (-5, 35)),
+    ],
+)
+def test_the_colour_bar_is_in_the_units_asked_for(drawing_cli, tmp_path, monkeypatch, output, label, ends):
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, path, **_: (figures.append(figure), path.touch()))
+    (tmp_path / "units.yaml").write_text(f"output: {output}")
+    settings = ["-c", tmp_path / "units.yaml", "--set=output.window_per_mm=[0, 0.04]"]
+    drawing_cli.summary(*small_job(tmp_path, method="fdk"), *settings)
+    (bar,) = (axes for axes in figures[0].axes if axes.get_ylabel() == label)
+    assert bar.get_ylim() == pytest.approx(ends)

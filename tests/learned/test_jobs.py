@@ -85,7 +85,7 @@ def test_slabs_and_a_resumed_job_give_the_whole_volume_and_its_picture(
         beta = cbct_mbir.read_volume(file.filename).config["reconstruction"]["network"]["wiener_beta"]
     weak = ["--set=reconstruction.method=wiener-fdk", f"--set=reconstruction.beta={beta}"]
     drawing_cli.summary(*job, *weak, "-o", tmp_path / "input.h5")
-    (*_, whole), (*_, in_slabs), (_, inputs, *_, nothing) = pictures
+    (*_, whole, _), (*_, in_slabs, _), (_, inputs, *_, nothing, _) = pictures
     assert not nothing
     for expected, *found in zip(inputs, whole, in_slabs, strict=True):
         assert all(relative_error(each, expected) < 1e-4 for each in found)

@@ -62,15 +62,19 @@ class Encoding:
     clips_to_window: bool = False
 
     @classmethod
+    def of_floats(cls, settings: OutputSettings) -> Self:
+        """The encoding as float32 in the units that these settings ask for."""
+        return cls(
+            water_per_mm=(settings.water_per_mm or WATER_PER_MM) if settings.units == "hu" else None,
+            density=settings.density_scale if settings.units == "density" else None,
+            window_per_mm=settings.window_per_mm,
+        )
+
+    @classmethod
     def choose(cls, asked: OutputSettings, capacity: Capacity, value_range: Callable[[], Window]) -> Self:
         """The encoding for these settings. `value_range` reads the volume, and is called only if need be."""
         settings = capacity.settled(asked)
-        window, water = settings.window_per_mm, settings.water_per_mm or WATER_PER_MM
-        floats = cls(
-            water_per_mm=water if settings.units == "hu" else None,
-            density=settings.density_scale if settings.units == "density" else None,
-            window_per_mm=window,
-        )
+        window, floats = settings.window_per_mm, cls.of_floats(settings)
         if settings.bits == 32:
             return floats
         least, greatest = value_range()

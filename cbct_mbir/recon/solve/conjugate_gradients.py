@@ -52,7 +52,8 @@ class ConjugateGradients:
                 if tolerance and self.objective.ranks.allgather(is_over)[0]:
                     break
                 self.iterate(state, checkpointer.uninterrupted)
-                progress.advance(note=f"estimated error {self.error(state):.2g}")
+                error = self.error(state)  # infinite until the steps shrink
+                progress.advance(note=f"estimated error {error:.2g}" if np.isfinite(error) else "")
                 checkpointer.after_iteration(state)
 
     def error(self, state: SolverState) -> float:
