@@ -12,7 +12,8 @@ from cbct_mbir.physics.filters import Filter
 from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.recon.objective.pwls import line_integrals, thresholded_inverse
 from cbct_mbir.runtime.arrays import Array, Floats
-from cbct_mbir.runtime.threads import fill
+from cbct_mbir.runtime.rows import ByRows
+from cbct_mbir.runtime.threads import map_blocks
 from cbct_mbir.runtime.warnings import warn
 from cbct_mbir.scan import Scan
 
@@ -97,13 +98,21 @@ def restored(scan: Scan, restoration: Restoration, rows: slice = slice(None)) ->
     """These rows of the scan, filtered as they are read."""
     context, rows = with_context(scan, rows)
     restore = restoration.on(context.scanner, faintest_transmission(scan))
+    views, height, width = context.scanner.frames_shape
 
-    def transmission(views: slice) -> Floats:
-        frames = context.transmission(views)
-        return fill(frames, lambda part: restore(frames[part]))
+    def read(wanted: slice, kept: slice) -> Floats:
+        indices = range(views)[wanted]
+        frames = np.empty((len(indices), kept.stop - kept.start, width), np.float32)
 
-    sharp = replace(context, transmission=transmission, deblurred=True)
-    return sharp.select_rows(rows)
+        # A few views at a time, since the rows that are read may be many more than those that are kept.
+        def restore_views(part: slice) -> None:
+            own = indices[part]
+            frames[part] = restore(context.transmission(slice(own.start, own.stop, own.step)))[:, kept]
+
+        map_blocks(restore_views, (len(frames), height, width))
+        return frames
+
+    return replace(context, transmission=ByRows(read, range(height)), deblurred=True).select_rows(rows)
 
 
 def deblurred(scan: Scan, rows: slice = slice(None)) -> Scan:

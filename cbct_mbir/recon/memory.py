@@ -13,6 +13,7 @@ from cbct_mbir.physics.padding import PaddedFrame
 from cbct_mbir.projector import Backend, Plan
 from cbct_mbir.projector.warp import is_upright
 from cbct_mbir.recon.analytic.truncation import NO_TRUNCATION, Truncation
+from cbct_mbir.recon.deblur import CONTEXT_ROWS
 from cbct_mbir.recon.learned.sizes import context_of, denoising_bytes
 from cbct_mbir.recon.solve.preconditioner import COARSE_CELLS
 from cbct_mbir.recon.support.depth_blur import MOST_TERMS, SECTORS
@@ -22,7 +23,7 @@ from cbct_mbir.recon.support.region import Support, exact_support, extended_supp
 from cbct_mbir.runtime.array_ops import HOST, ArrayOps
 from cbct_mbir.runtime.arrays import FLOAT_BYTES
 from cbct_mbir.runtime.chunks import floats_for_frames, slices_per_chunk, views_per_chunk
-from cbct_mbir.runtime.threads import equal_parts
+from cbct_mbir.runtime.threads import equal_parts, thread_count
 from cbct_mbir.scan import Scan
 from cbct_mbir.settings import Config, SystemSettings
 
@@ -143,6 +144,15 @@ class Workload:
         shape = (min(rows, self.scanner.shape[0]), self.scanner.shape[1])
         return min(views_per_chunk(shape), math.ceil(self.scanner.views / self.rank_count)) * math.prod(shape)
 
+    def _fdk_chunk(self, rows: int) -> int:
+        """The pixels that FDK holds at once, for a slab that sees this many rows."""
+        (height, width), method = self.scanner.shape, self.config.reconstruction.method
+        rows = rows if is_upright(self.scanner) else height
+        # Each thread deblurs a view at a time, with more rows than it keeps.
+        read = {"fdk": rows, "deblurred-fdk": height}.get(method, min(rows + 2 * CONTEXT_ROWS, height))
+        chunk = self._chunk(rows)
+        return max(chunk, min(thread_count(), chunk // (rows * width)) * read * width)
+
     def _fitted_detector(self, support: Support) -> Scanner:
         """The detector of a solve's frames."""
         seeing = self.scanner.select_rows(support.rows)
@@ -175,10 +185,7 @@ class Workload:
             denoised = support.working if settings.is_iterative else self.visible.slices(slices)
             learning = denoising_bytes(scanner, denoised, self.rank_count)
         if not settings.is_iterative:
-            # Deblurring and a tilted detector need every row, whatever the slab.
-            is_whole = settings.method != "fdk" or not is_upright(scanner)
-            views = self._chunk(rows) // (rows * scanner.shape[1])
-            chunk = views * scanner.shape[1] * (scanner.shape[0] if is_whole else rows)
+            chunk = self._fdk_chunk(rows)
             return LIBRARIES + max(
                 FLOAT_BYTES * (volume + max(floats_for_frames(chunk, volume), passing)), learning
             )

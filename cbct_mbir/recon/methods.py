@@ -59,23 +59,37 @@ class FilteredBackprojection(SlabMethod):
     def __init__(self, scan: Scan, visible: Grid, backend: Backend, ranks: Communicator) -> None:
         self.visible, self.backend, self.ranks = visible, backend, ranks
         settings, self.radius_mm = scan.config.reconstruction, scan.scanner.field_radius_mm
-        rows = rows_seeing(scan.scanner, visible, self.radius_mm)
+        self.rows = rows_seeing(scan.scanner, visible, self.radius_mm)
         summary = dict(NO_SOLVE)
+        self.scan, self.wiener = scan, None
         if settings.method == "wiener-fdk" and not scan.deblurred:
             design = design_for_fdk(scan, visible.voxel_mm)
-            seen = restored(scan, design.restoration, rows)
+            seen, self.wiener = restored(scan, design.restoration, self.rows), design.restoration
             summary |= {"beta": design.beta, "resolution_mm": design.resolution_mm}
             settings = settings.model_copy(update={"beta": design.beta, "resolution_mm": None})
+        elif settings.method == "deblurred-fdk":
+            seen = deblurred(scan, self.rows)
         else:
-            seen = deblurred(scan, rows) if settings.method == "deblurred-fdk" else scan.select_rows(rows)
+            seen = scan.select_rows(self.rows)
         profiles = sample_profiles(seen.scanner, integral_reader(seen), ranks)
         self.seen, self.record = seen, Record(settings=settings, summary=summary)
         self.extent = ObjectExtent(Truncation.measure(seen.scanner, profiles), is_enclosed=False)
 
+    def _seeing(self, grid: Grid) -> Scan:
+        """The filtered rows from which this slab is made."""
+        if grid == self.visible or not is_upright(
+            self.seen.scanner
+        ):  # a tilted frame is weighted by its middle row
+            return self.seen
+        rows = rows_for_fdk(self.seen.scanner, grid, self.radius_mm)
+        if not self.wiener:  # the paper's threshold rings too far for a slab to be deblurred apart
+            return self.seen.select_rows(rows)
+        first = self.rows.start
+        return restored(self.scan, self.wiener, slice(first + rows.start, first + rows.stop))
+
     def slab(self, slices: slice, checkpointer: Checkpointer) -> Slab:
-        grid, seen = self.visible.slices(slices), self.seen
-        if grid != self.visible and is_upright(seen.scanner):  # a tilted frame is weighted by its middle row
-            seen = seen.select_rows(rows_for_fdk(seen.scanner, grid, self.radius_mm))
+        grid = self.visible.slices(slices)
+        seen = self._seeing(grid)
         ramp = RampFilter(seen.scanner, self.extent.truncation, self.record.settings.window)
         volume = fdk(
             ramp,

@@ -19,13 +19,16 @@ from cbct_mbir.api.values import opened
 from cbct_mbir.estimate import Request, calibrate
 from cbct_mbir.io.formats.hdf5 import FrameStack
 from cbct_mbir.io.volumes.growing import GrowingVolume
+from cbct_mbir.physics.filters import Filter
 from cbct_mbir.projector.cpu import CpuBackend
 from cbct_mbir.recon import Task, methods
+from cbct_mbir.recon.deblur import deblurred
 from cbct_mbir.recon.memory import LIBRARIES, Workload
 from cbct_mbir.recon.solve.checkpointer import Checkpointer
 from cbct_mbir.runtime.threads import equal_parts
+from cbct_mbir.settings import Config
 from tests import oracle, orbits
-from tests.builders import relative_error
+from tests.builders import relative_error, scan_of, scanner_of
 from tests.kills import kill, three_slabs
 from tests.scans import EXACT, command_line, small_frames, small_job, volume_in, write_config
 
@@ -82,6 +85,41 @@ def test_fdk_in_slabs_is_exact(sections, monkeypatch):
     assert np.abs(slabs.volume - whole.volume).max() < 1e-4 * whole.volume.max()
     monkeypatch.undo()
     assert relative_error(cbct_mbir.reconstruct(frames, tall_config(**sections)).values, whole.volume) < 1e-6
+
+
+def test_a_slab_of_wiener_fdk_deblurs_only_the_rows_near_it(monkeypatch):
+    exact = replace(TALL, sad=1200.0, sdd=2400.0, shape=(400, 32))
+    balls = [(1, 0, z, 5.0, 0.03) for z in np.random.default_rng(0).uniform(-95, 95, 12)]
+    frames = oracle.detect(oracle.line_integrals(exact, balls), exact.pixel, 0.7, 0.9, 1e4)[1]
+    heights, forward, slab = [], Filter.forward, methods.FilteredBackprojection.slab
+    monkeypatch.setattr(Filter, "forward", lambda *a: heights.append(a[1].shape[1]) or forward(*a))
+    monkeypatch.setattr(methods.FilteredBackprojection, "slab", lambda *a: heights.clear() or slab(*a))
+    config = tall_config(geometry=exact.config(), reconstruction={"method": "wiener-fdk"})
+    whole, slabs = whole_and_in_slabs(frames, config)
+    assert 0 < max(heights) < 200
+    assert np.abs(slabs.volume - whole.volume).max() < 1e-4 * whole.volume.max()
+
+
+@pytest.mark.parametrize("method", ["fdk", "deblurred-fdk", "wiener-fdk", "learned-fdk"])
+def test_an_everyday_scan_goes_in_slabs_on_a_small_laptop(method, monkeypatch):
+    monkeypatch.setattr("cbct_mbir.recon.memory.thread_count", lambda: 8)
+    exact = oracle.Scanner(400.0, 800.0, (2000, 2000), (0.1, 0.1), np.arange(1800) / 5)
+    config = Config.model_validate({"reconstruction": {"method": method}})
+    work = Workload(scanner=scanner_of(exact), config=config)
+    assert work.least_bytes() < 4 << 30 < work.bytes_needed(slice(0, 2000))
+    assert len(work.slabs(4 << 30)) < 70
+
+
+def test_deblurring_a_few_rows_of_many_views_holds_few_whole_frames(monkeypatch):
+    monkeypatch.setattr("cbct_mbir.runtime.threads._threads", 1)
+    exact = replace(TALL, shape=(400, 400))
+    scan = scan_of(exact, np.ones((48, 400, 400), np.float32), system=BLUR)
+    read = deblurred(scan).select_rows(slice(200, 204)).transmission
+    tracemalloc.start()
+    frames, peak = read(slice(0, 48)), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert frames.shape == (48, 4, 400)
+    assert peak < 8 * np.float32().nbytes * 400**2
 
 
 def test_fdk_of_a_wandering_helix_in_slabs_is_exact(monkeypatch):
