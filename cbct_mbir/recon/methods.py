@@ -113,7 +113,7 @@ class LearnedBackprojection(SlabMethod):
     def slab(self, slices: slice, checkpointer: Checkpointer) -> Slab:
         grid, scan = self.visible.slices(slices), self.learned.scan
         sections = partial(middle_sections, grid, self.requested, self.learned.ranks)
-        volume, before = self.learned.volume(grid, scan.scanner.field_radius_mm, sections)
+        volume, before = self.learned.volume(grid, scan.scanner.field_radius_mm, sections, skips_corners=True)
         record = Record(settings=scan.config.reconstruction, summary=dict(NO_SOLVE), before=before)
         return Slab(volume=volume, grid=grid, record=record)
 

@@ -17,6 +17,7 @@ struct Bundling {
 };
 
 constexpr int BLOCK_RUNS = 8;  // taller blocks waste fewer rows at their ends, and fit less well in the cache
+constexpr int COLUMNS_AHEAD = 3;  // that are fetched while a block is added to the volume
 
 // Where the lattice's cell around the first of some voxels begins, counted from that voxel: zero or less.
 // Centres are at whole or half multiples of the size, so a quarter keeps rounding from deciding.
@@ -122,6 +123,10 @@ inline void backproject_bundles(const TileKernels& kernels, const Problem& probl
     for (int y = 0; y < tile; y++)
       for (int x = spans[2 * y]; x < spans[2 * y + 1]; x++) {
         float* column = volume + (int64_t(y0 + y) * g.nx + x0 + x) * g.nz;
+        // A block's part of each column is too short for the processor to foresee the next.
+        if (x + COLUMNS_AHEAD < spans[2 * y + 1])
+          for (int z = std::max(z0, 0); z < std::min(z0 + job.runs * RUN, g.nz); z += RUN)
+            __builtin_prefetch(column + int64_t(COLUMNS_AHEAD) * g.nz + z, 1);
         for (int run = 0; run < job.runs; run++) {
           const float* sums = job.voxels + ((run * tile + y) * tile + x) * RUN;
           const int bottom = z0 + run * RUN;

@@ -149,6 +149,18 @@ def test_tiles_leave_no_seam(monkeypatch, is_flat):
     assert whole.size > 20 and np.abs(denoiser(volume) - whole).max() < 1e-5
 
 
+def test_skipping_tiles_changes_no_column_that_is_wanted(monkeypatch):
+    rng = np.random.default_rng(8)
+    denoiser, volume = random_denoiser(rng, False), rng.random((90, 96, 58), np.float32)
+    whole = denoiser(volume)
+    monkeypatch.setattr(sizes, "VOLUME_TILE", 13)
+    for y, x in rng.integers(whole.shape[:2], size=(3, 2)):
+        wanted = np.zeros(whole.shape[:2], bool)
+        wanted[y, x] = True
+        errors = np.abs(denoiser(volume, wanted=wanted) - whole)
+        assert errors[y, x].max() < 1e-5 and errors.max() > 1e-3
+
+
 def test_it_takes_no_more_from_a_voxel_than_noise_could_be():
     rng = np.random.default_rng(6)
     denoiser, image = random_denoiser(rng, True), 100 * rng.random((1, 70, 70), np.float32)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from scipy import ndimage
 
 from cbct_mbir.errors import InputError
 from cbct_mbir.projector import Backend
@@ -27,7 +28,7 @@ from cbct_mbir.recon.learned.filters import (
 )
 from cbct_mbir.recon.learned.network import INPUTS, Network, centred_part
 from cbct_mbir.recon.learned.sizes import Tiling
-from cbct_mbir.runtime.arrays import Floats, as_floats
+from cbct_mbir.runtime.arrays import Array, Floats, as_floats
 from cbct_mbir.runtime.blocks import on_host
 
 
@@ -48,8 +49,8 @@ class Denoiser:
         """Whether it is for the single slice of a fan-beam scan, laid out as [1, y, x]."""
         return len(self.wiener) == 1
 
-    def _correction(self, linear: Floats, tiling: Tiling) -> Floats:
-        """What the network adds to the linear estimate."""
+    def _correction(self, linear: Floats, tiling: Tiling, wanted: Array | None) -> Floats:
+        """What the network adds to the linear estimate, wherever the last filter carries it to `wanted`."""
         put = tiling.ops.put
         network = Network([put(each) for each in self.network.parameters])
         offsets, scales = put(self.offsets), put(self.scales)
@@ -59,16 +60,19 @@ class Denoiser:
             return on_host(network(inputs) * np.float32(self.unit))
 
         margins = tuple(np.add(network.reach, margins_for(linear.shape, BAND_REACH)).tolist())
-        return in_tiles(correct, linear, margins, tiling.side, tiling.workers)
+        if wanted is not None:
+            wanted = ndimage.maximum_filter(np.pad(wanted, KERNEL_REACH), 2 * KERNEL_REACH + 1)
+        return in_tiles(correct, linear, margins, tiling.side, tiling.workers, wanted)
 
-    def __call__(self, volume: Floats, backend: Backend | None = None) -> Floats:
+    def __call__(self, volume: Floats, backend: Backend | None = None, wanted: Array | None = None) -> Floats:
         """The denoised volume, which is smaller by `sizes.reach_of` at each side.
 
         The volume stays on the host. With a GPU as `backend`, its tiles are filtered and corrected there.
+        With `wanted`, a mask of the result's first two axes, only those columns are sure to be denoised.
         """
         tiling = Tiling.on(backend or CpuBackend(), is_flat=self.is_flat)
         linear = convolved(volume, self.wiener, tiling.ops)
-        removed = self._correction(linear, tiling)
+        removed = self._correction(linear, tiling, wanted)
         removed += centred_part(linear, removed.shape)
         del linear  # as large as the volume
         np.subtract(centred_part(volume, removed.shape), removed, out=removed)

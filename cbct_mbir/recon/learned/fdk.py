@@ -189,12 +189,18 @@ class LearnedFdk:
         ]
         return np.pad(volume, widths, "symmetric")
 
-    def volume(self, grid: Grid, radius_mm: float, look: Callable[[Floats, Grid], T]) -> tuple[Floats, T]:
-        """This rank's planes of the learned volume, and what `look` makes of the network's input."""
+    def volume(
+        self, grid: Grid, radius_mm: float, look: Callable[[Floats, Grid], T], *, skips_corners: bool = False
+    ) -> tuple[Floats, T]:
+        """This rank's planes of the learned volume, and what `look` makes of the network's input.
+
+        With `skips_corners`, the voxels beyond the radius are of no use, which saves their time.
+        """
         volume, context = self._deblurred(grid, radius_mm)
         seen, volume = look(volume, context), self._padded(volume, context, grid)
         own, is_flat = self.ranks.own_part(grid.shape[1]), self.denoiser.is_flat
         if own.start == own.stop:
             return np.zeros((0, *grid.native_shape[1:]), np.float32), seen
-        volume = self.denoiser(laid_out(volume, is_flat), self.backend)
+        wanted = (grid.radii_mm() <= radius_mm)[own] if skips_corners and not is_flat else None
+        volume = self.denoiser(laid_out(volume, is_flat), self.backend, wanted)
         return volume[0, :, :, None] if is_flat else volume, seen

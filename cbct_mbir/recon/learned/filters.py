@@ -31,10 +31,18 @@ def margins_for(shape: tuple[int, ...], reach: int) -> tuple[int, ...]:
 
 
 def in_tiles(
-    work: Callable[[Floats], Floats], volume: Floats, margins: tuple[int, ...], side: int, workers: int = 1
+    work: Callable[[Floats], Floats],
+    volume: Floats,
+    margins: tuple[int, ...],
+    side: int,
+    workers: int = 1,
+    needed: Array | None = None,
 ) -> Floats:
-    """Apply `work`, which returns its argument's shape less these margins, to tiles of at most this side."""
-    result = np.empty(inner_part(volume, margins).shape, np.float32)
+    """Apply `work`, which returns its argument's shape less these margins, to tiles of at most this side.
+
+    `needed` is a mask of the result's first two axes. A tile that lies wholly outside it is left at zero.
+    """
+    result = np.zeros(inner_part(volume, margins).shape, np.float32)
 
     def fill(tile: tuple[slice, ...]) -> None:
         widened = (
@@ -43,7 +51,8 @@ def in_tiles(
         result[tile] = work(volume[*widened])
 
     cuts = (equal_parts(length, math.ceil(length / side)) for length in map(int, result.shape))
-    map_items(fill, list(itertools.product(*cuts)), workers)
+    tiles = [tile for tile in itertools.product(*cuts) if needed is None or needed[tile[:2]].any()]
+    map_items(fill, tiles, workers)
     return result
 
 
