@@ -40,7 +40,7 @@ def read_readings(used: Scan, views: slice) -> Readings:
 
     def in_photons(read: Callable[[slice], Floats], floor: float | None) -> Floats:
         frames = np.empty((views.stop - views.start, *used.scanner.shape), np.float32)
-        # Deblurring also reads context rows, so the chunks are sized for those too.
+        # Context rows are read too, so the chunks are sized for those.
         for part in own_chunks(
             (len(frames), frames.shape[1] + 2 * CONTEXT_ROWS * (frames.shape[1] > 1), frames.shape[2])
         ):
@@ -61,15 +61,15 @@ def read_readings(used: Scan, views: slice) -> Readings:
 
 def read_measurements(scan: Scan, rows: slice, ranks: Communicator) -> Measurements:
     """Read this rank's views of these rows."""
-    checksums: list[int] = []
+    checksums, own = np.zeros(scan.scanner.views, "<u4"), ranks.own_part(scan.scanner.views)
     context, rows = with_context(scan, rows)
 
     def summed(views: slice) -> Floats:
         frames = context.transmission(views)
-        checksums.extend(zlib.crc32(np.ascontiguousarray(frame[rows]).data) for frame in frames)
+        checksums[views] = [zlib.crc32(np.ascontiguousarray(frame[rows]).data) for frame in frames]
         return frames
 
     used = rows_for_method(replace(context, transmission=summed), rows)
-    readings = read_readings(used, ranks.own_part(scan.scanner.views))
-    checksum = zlib.crc32(np.concatenate(ranks.allgather(np.array(checksums, "<u4"))).data)
+    readings = read_readings(used, own)
+    checksum = zlib.crc32(np.concatenate(ranks.allgather(checksums[own])).data)
     return Measurements(scan=used, readings=readings, checksum=checksum)

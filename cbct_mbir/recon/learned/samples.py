@@ -26,7 +26,7 @@ from cbct_mbir.recon.support.field_of_view import rows_seeing
 from cbct_mbir.recon.tuning.frame_noise import FrameNoise
 from cbct_mbir.runtime.arrays import Doubles, Floats, as_floats
 from cbct_mbir.runtime.progress import Progress
-from cbct_mbir.runtime.threads import split_range
+from cbct_mbir.runtime.threads import split_range, within
 from cbct_mbir.scan import Scan
 
 VOLUME_DRAWS, IMAGE_DRAWS = 2, 8  # a volume gets more from other heights
@@ -62,8 +62,8 @@ def _at_one_height(
     scan = scan.select_rows(slice(max(first - MARGIN_ROWS, 0), stop + MARGIN_ROWS))
     scanner, seeds = scan.scanner, range(IMAGE_DRAWS if scan.scanner.is_fan_beam else VOLUME_DRAWS)
 
-    frames = np.zeros(0, np.float32)  # the chunk in hand, which is read once for all its uses
-    held = replace(scan, transmission=lambda _: frames.copy())
+    frames, views = np.zeros(0, np.float32), slice(0, 0)  # the chunk in hand, read once for all its uses
+    held = replace(scan, transmission=lambda part: frames[within(part, views)].copy())
     versions = [held, *(with_drawn_noise(held, noise, DRAWN_SHARE, seed) for seed in seeds if noise)]
     plain, *noisier = (
         integral_reader(restored(each, restoration) if restoration else each) for each in versions
