@@ -77,9 +77,8 @@ class FilteredBackprojection(SlabMethod):
 
     def _seeing(self, grid: Grid) -> Scan:
         """The filtered rows from which this slab is made."""
-        if grid == self.visible or not is_upright(
-            self.seen.scanner
-        ):  # a tilted frame is weighted by its middle row
+        # A tilted frame is weighted by its middle row, so it stays whole.
+        if grid == self.visible or not is_upright(self.seen.scanner):
             return self.seen
         rows = rows_for_fdk(self.seen.scanner, grid, self.radius_mm)
         if not self.wiener:  # the paper's threshold rings too far for a slab to be deblurred apart
