@@ -80,6 +80,8 @@ RUNS = {
     "variance.h5": "evaluate noise defaults.h5 --center-mm 0 0 1 --radius-mm 1.5",
     "comparison.h5": "evaluate compare defaults.h5 huber.h5",
     "sweep.h5": f"evaluate tradeoff fan.h5 -c job.yaml {DISC} {POINTS}",
+    "quality.h5": "evaluate quality wiener-fdk.h5 fan.h5",
+    "designs.h5": "evaluate design -c cone.yaml --center-mm 0 1 0 --vary simulation.photons=1e4,1e5",
 }
 # Solves that are stopped after two iterations, and the volumes above that they would have reached.
 STOPPED = ("defaults.h5", "huber.h5")
@@ -125,5 +127,6 @@ def record():
 
 if __name__ == "__main__":
     Path(sys.argv[1]).mkdir(parents=True)
-    with contextlib.chdir(sys.argv[1]):
+    # A volume names its scan by an absolute path, which must not be stored with the project.
+    with contextlib.chdir(sys.argv[1]), mock.patch.object(Path, "absolute", lambda path: path):
         record()
