@@ -13,7 +13,7 @@ import yaml
 import cbct_mbir
 from cbct_mbir import InputError, characterize, evaluate
 from tests.builders import relative_error
-from tests.released.releases import RELEASES, recorded
+from tests.released.releases import NEWEST, recorded
 from tests.scans import AIR, EXACT, small_frames, volume_in
 
 DISC = ((0, 0, 1), 2.5)
@@ -22,8 +22,8 @@ DISC = ((0, 0, 1), 2.5)
 @pytest.fixture
 def samples(tmp_path, monkeypatch):
     """Small inputs of every kind, and the commands that use them."""
-    monkeypatch.chdir(shutil.copytree(RELEASES[0], tmp_path / "samples"))
-    return {name: shlex.split(run["command"]) for name, run in recorded(RELEASES[0], "runs")["runs"].items()}
+    monkeypatch.chdir(shutil.copytree(NEWEST, tmp_path / "samples"))
+    return {name: shlex.split(run["command"]) for name, run in recorded(NEWEST, "runs")["runs"].items()}
 
 
 def job():

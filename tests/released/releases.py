@@ -4,7 +4,8 @@ import json
 from pathlib import Path
 
 RELEASES = sorted(path.parent for path in Path(__file__).parents[1].glob("formats/*/*/surface.json"))
-OLDER = {"9bac8d0"}  # all but the newest; `make test-releases` replays their commands
+OLDER = {"9bac8d0", "d386d94"}  # all but the newest; `make test-releases` replays their commands
+(NEWEST,) = (release for release in RELEASES if release.name not in OLDER)
 
 
 def recorded(release, name):

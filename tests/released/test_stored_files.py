@@ -115,7 +115,7 @@ def test_a_checkpoint_of_frames_that_were_corrected_otherwise_is_a_start(cli, re
     with h5py.File(f"stopped-{name}.checkpoint", "r+") as file:
         identity = json.loads(file.pop("identity")[()])
         if "corrections" in identity:  # the first release's are known to differ
-            identity["corrections"] -= 1
+            identity["corrections"] = 2  # the last version that corrects this scan differently
         file["identity"] = json.dumps(identity | {"data": {"checksum": 1}})
     assert cli.summary(*shlex.split(line), "-o", f"stopped-{name}", "--resume")["resumed_from"] == 0
     assert relative_error(volume_in(f"stopped-{name}"), volume_in(name)) < allowed_error(summary)

@@ -8,7 +8,7 @@ import pytest
 from cbct_mbir.io.resume.sweep_points import _settings_text
 from cbct_mbir.settings import Config
 from tests.released import surface
-from tests.released.releases import OLDER, RELEASES, recorded
+from tests.released.releases import NEWEST, RELEASES, recorded
 
 for_each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
@@ -56,5 +56,4 @@ def test_a_sweeps_points_are_named_by_no_key_that_the_newest_release_lacked():
     """Or the points that it stored for a simulated scan would be solved again."""
     scan = SimpleNamespace(config=Config(simulation={}), report={})
     named = {f"{name}.{key}" for name, keys in json.loads(_settings_text(scan)).items() for key in keys}
-    (newest,) = (release for release in RELEASES if release.name not in OLDER)
-    assert named <= recorded(newest, "surface")["config"].keys()
+    assert named <= recorded(NEWEST, "surface")["config"].keys()
